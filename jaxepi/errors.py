@@ -1,0 +1,57 @@
+"""What jaxepi raises and warns, and the wording that its messages share."""
+
+import difflib
+import importlib
+from collections.abc import Iterable
+from types import ModuleType
+
+
+class InputError(ValueError):
+    """Something that is the user's to fix. The message says what, where and what would be right."""
+
+
+class SweepWarning(UserWarning):
+    """The sweep went ahead, but its result needs a second look."""
+
+
+def listed(names: Iterable[object], last: str = "and") -> str:
+    """'a, b and c'."""
+    *most, final = [str(name) for name in names] or ["nothing"]
+    return f"{', '.join(most)} {last} {final}" if most else final
+
+
+def suggestion(name: object, known: Iterable[str]) -> str:
+    """' Did you mean "x"?' for the nearest known name, or '' if none is near."""
+    by_lower_case = {option.lower(): option for option in known}
+    nearest = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1, cutoff=0.5)
+    return f' Did you mean "{by_lower_case[nearest[0]]}"?' if nearest else ""
+
+
+def check_names(given: Iterable[object], known: Iterable[str], where: str, owner: str) -> None:
+    """Refuse the first of the `given` names that `owner` does not take."""
+    known = list(known)
+    for name in given:
+        if name not in known:
+            raise InputError(
+                f'{where} has "{name}". {owner} takes {listed(known)}.{suggestion(name, known)}'
+            )
+
+
+def check_choice(key: str, value: object, choices: Iterable[str]) -> str:
+    choices = list(choices)
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(
+            f"{key} is {value!r}, but must be {listed(choices, 'or')}.{suggestion(value, choices)}"
+        )
+    return value
+
+
+def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise InputError(
+            f'{purpose} needs the extra "{extra}". In a clone of jaxepi, run: '
+            f'pip install ".[{extra}]"  (elsewhere: pip install {module})'
+        ) from None

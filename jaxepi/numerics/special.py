@@ -1,0 +1,116 @@
+"""Exponentials and logarithms that vectorise on a CPU.
+
+XLA calls the C library once for each element, and that call is nearly the whole cost of an
+epidemic map. These are range reductions and polynomials, good to about 3e-16 relative. Other
+devices and float32 keep the native functions. Subnormal numbers count as zero, as they do in XLA.
+"""
+
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+# ln 2 in two parts, the first short enough that its product with an exponent is exact.
+_LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+_LOG2_E = 1.4426950408889634
+_SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
+_SMALLEST_EXPONENT = -708.0
+
+# Chebyshev fits: (e^r - 1 - r)/r^2 for |r| <= ln(2)/2, and (2 atanh(s)/s - 2)/s^2 in s^2.
+_EXP_SERIES = (
+    0.5000000000000001, 0.16666666666666669, 0.04166666666662413, 0.008333333333330062,
+    0.0013888888917213717, 0.00019841269863053618, 2.4801521295954376e-05,
+    2.7557268459997064e-06, 2.7620088445409746e-07, 2.510038549551032e-08,
+)  # fmt: skip
+_LOG_SERIES = (
+    0.666666666666667, 0.3999999999989889, 0.28571428626253836, 0.22222211089379496,
+    0.1818289243253687, 0.15331611722055008, 0.14617807153417325,
+)  # fmt: skip
+
+
+def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
+    """Estrin's scheme, lowest power first: shorter chains of dependence than Horner's."""
+    terms: list = list(coefficients)
+    while len(terms) > 1:
+        pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms = pairs + terms[2 * len(pairs) :]
+        x = x * x
+    return terms[0]
+
+
+def _split_exp(x: Array) -> tuple[Array, Array]:
+    """(h, e) with exp(x) = 2h(1 + e). Half the scale, so that 2^1024 is never formed."""
+    x = lax.select(x < _SMALLEST_EXPONENT, lax.full_like(x, _SMALLEST_EXPONENT), x)
+    x = lax.select(x > 710.0, lax.full_like(x, 710.0), x)
+    k = lax.round(x * _LOG2_E, lax.RoundingMethod.TO_NEAREST_EVEN)
+    r = (x - k * _LN2_HIGH) - k * _LN2_LOW
+    biased = lax.bitcast_convert_type(k + (1.5 * 2**52 + 1022), jnp.int64)
+    half_scale = lax.bitcast_convert_type(biased << 52, jnp.float64)
+    return half_scale, r + r * r * polynomial(r, _EXP_SERIES)
+
+
+def _exp(x: Array) -> Array:
+    half_scale, excess = _split_exp(x)
+    value = 2 * (half_scale * excess + half_scale)
+    return lax.select(x < _SMALLEST_EXPONENT, lax.full_like(x, 0), value)
+
+
+def _expm1(x: Array) -> Array:
+    half_scale, excess = _split_exp(x)
+    return 2 * (half_scale * excess + (half_scale - 0.5))
+
+
+def _log_near(x: Array, minus_one: Array) -> Array:
+    """log(x), where `minus_one` is x - 1 with any digits that forming x lost."""
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - _SQRT_HALF_BITS) >> 52
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    f = lax.select(exponent == 0, minus_one, mantissa - 1)
+    s = f / (2 + f)
+    k = exponent.astype(jnp.float64)
+    value = k * _LN2_HIGH + (f - (s * (f - s * s * polynomial(s * s, _LOG_SERIES)) - k * _LN2_LOW))
+    edge = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
+    return lax.select((x > 0) & (x < jnp.inf), value, edge)
+
+
+def _tuned(fast: Callable[[Array], Array], native: Callable[[Array], Array], x: ArrayLike) -> Array:
+    x = jnp.asarray(x)
+    if x.dtype != jnp.float64:
+        return native(x)
+    return lax.platform_dependent(x, cpu=fast, default=native)
+
+
+@jax.custom_jvp
+@jax.jit
+def exp(x: ArrayLike) -> Array:
+    """e^x."""
+    return _tuned(_exp, jnp.exp, x)
+
+
+@jax.custom_jvp
+@jax.jit
+def expm1(x: ArrayLike) -> Array:
+    """e^x - 1, with all its digits for small x."""
+    return _tuned(_expm1, jnp.expm1, x)
+
+
+@jax.custom_jvp
+@jax.jit
+def log(x: ArrayLike) -> Array:
+    """The natural logarithm."""
+    return _tuned(lambda x: _log_near(x, x - 1), jnp.log, x)
+
+
+@jax.custom_jvp
+@jax.jit
+def log1p(x: ArrayLike) -> Array:
+    """log(1 + x), with all its digits for small x."""
+    return _tuned(lambda x: _log_near(1 + x, x), jnp.log1p, x)
+
+
+exp.defjvps(lambda dx, value, x: dx * value)
+expm1.defjvps(lambda dx, value, x: dx * exp(x))
+log.defjvps(lambda dx, value, x: dx / x)
+log1p.defjvps(lambda dx, value, x: dx / (1 + x))
