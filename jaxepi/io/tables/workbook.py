@@ -1,0 +1,92 @@
+"""One sheet of an Excel workbook, as rows of text."""
+
+import io
+import re
+import warnings
+from datetime import datetime
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxepi.errors import InputError, import_extra, listed, suggestion
+from jaxepi.io.tables.cells import name_key
+from jaxepi.io.tables.layout import Grid
+
+_LITERAL_IN_FORMAT = re.compile(r'"[^"]*"|[\\_*].')
+
+
+def read_sheet(data: bytes, source: str, sheet: str | int | None) -> Grid:
+    """Cells that hold numbers come as `StoredNumber`, so no decimal mark is guessed for them."""
+    values = _choose_sheet(_load(data, source, computed=True), source, sheet)
+    formulas = _load(data, source, computed=False)[values.title]
+    texts = np.full((values.max_row, values.max_column), "", dtype=object)
+    for row in values.iter_rows():
+        for cell in row:
+            text = _cell_text(cell)
+            if cell.value is None and cell.data_type == "n":
+                # A formula that was never calculated must not pass for a missing value.
+                text = str(formulas.cell(cell.row, cell.column).value or "")
+            texts[cell.row - 1, cell.column - 1] = text
+    _fill_merged_labels(texts, values)
+    lines = np.arange(1, len(texts) + 1, dtype=np.int64)
+    return Grid(f'{source} (sheet "{values.title}")', list(map(tuple, texts)), lines)
+
+
+class StoredNumber(str):
+    """The text of a cell that was a number already. Its decimal mark is always a point."""
+
+    __slots__ = ()
+
+
+def _load(data: bytes, source: str, computed: bool) -> Any:
+    openpyxl = import_extra("openpyxl", "excel", f"Reading {source}")
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
+            return openpyxl.load_workbook(io.BytesIO(data), data_only=computed)
+    except Exception as error:  # a damaged file fails in the zip, XML or workbook layer
+        raise InputError(
+            f"{source} is not an xlsx workbook that can be read ({error}). Save it as xlsx or CSV."
+        ) from None
+
+
+def _choose_sheet(book: Any, source: str, wanted: str | int | None) -> Any:
+    sheets = book.worksheets
+    if wanted is None:
+        visible = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
+        used = [s for s in visible if any(cell is not None for row in s.values for cell in row)]
+        if len(used) > 1:
+            names = listed(f'"{sheet.title}"' for sheet in used)
+            raise InputError(f"{source} has the sheets {names}. Say which to read with --sheet.")
+        return (used or sheets)[0]
+    for sheet in sheets:
+        if isinstance(wanted, str) and name_key(sheet.title) == name_key(wanted):
+            return sheet
+    if str(wanted).isdecimal() and 1 <= int(wanted) <= len(sheets):
+        return sheets[int(wanted) - 1]
+    titles = [sheet.title for sheet in sheets]
+    raise InputError(
+        f'{source} has no sheet "{wanted}" (--sheet). It has {listed(titles)}.'
+        f"{suggestion(wanted, titles)}"
+    )
+
+
+def _cell_text(cell: Any) -> str:
+    value = cell.value
+    if isinstance(value, datetime):
+        return value.isoformat(" ").removesuffix(" 00:00:00")
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        if "%" in _LITERAL_IN_FORMAT.sub("", cell.number_format):
+            return StoredNumber(f"{Decimal(repr(value)).scaleb(2):f}%")
+        return StoredNumber(f"{value!r}%" if "%" in cell.number_format else repr(value))
+    return "" if value is None else str(value)
+
+
+def _fill_merged_labels(texts: NDArray[np.object_], sheet: Any) -> None:
+    """A cell merged down several rows, such as a district, belongs to each of them."""
+    for merged in sheet.merged_cells.ranges:
+        if merged.min_col == merged.max_col:
+            column = texts[merged.min_row - 1 : merged.max_row, merged.min_col - 1]
+            column[1:] = column[:1]
