@@ -40,7 +40,7 @@ def assert_clean(table):
         "site\tn\tprev\nA\t1'234\t1.25e-1\nB\t20\tnull",
         "# a survey\n# site n prev\nA   1234  .125\n  B 20 NaN\n",
         '"site" "n" "prev"\n"1" "A" 1234 0.125\n"2" "B" 20 NA\n',
-        "Survey, Kenya, 2020\n\n" + CLEAN,
+        CLEAN.replace("0.125", "０．１２５"),
         "Survey,,\n" + CLEAN,
     ],
 )
@@ -52,7 +52,9 @@ def test_other_spellings_give_the_clean_result(read, text):
     ("text", "warning"),
     [
         (CLEAN + "Total,1254,\n", "row 4.*totals"),
+        (CLEAN.replace("A,1", ",(people),[-]\nA,1"), "row 2.*units"),
         (CLEAN + ",1254,\n", "row 4.*totals"),
+        ("Survey, Kenya, 2020\n\n" + CLEAN, "row 1.*above the header"),
         (CLEAN + "\nSource: a survey,,\n", "row 5.*note"),
         (CLEAN.replace("B,", "site,n,prev\nB,"), "row 3.*repeat"),
         (CLEAN.replace(",NA", ""), "row 3.*shorter"),

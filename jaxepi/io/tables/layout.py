@@ -18,7 +18,8 @@ SAMPLE_ROWS = 200
 _TOTAL = re.compile(
     r"\W*((grand |sub-?)?total(s|e|es)?|sum|summe|gesamt|mean|average|overall)( ?\(.*)?\W*", re.I
 )
-_NOTE = re.compile(r"\s*([*†]|(notes?|sources?)\b|.*:|\S+( \S+){3})", re.I)
+_NOTE = re.compile(r"\s*([*†`]|(notes?|sources?)\b|.*:|\S+( \S+){3})", re.I)
+_UNIT = re.compile(r"\s*(\(\D*\)|\[\D*\]|[-%])\s*")
 _YEAR = re.compile(r"(18|19|20)\d\d")
 
 
@@ -109,6 +110,8 @@ def extract(
         above = [i for i in above if any(map(is_value, grid.rows[i][1:]))]
         _warn(grid, above, "left out, above the header (see --header-row)")
     kept = _without_interruptions(grid, kept, leads, grid.rows[start])
+    if kept and all(map(_UNIT.fullmatch, _filled(grid.rows[kept[0]]))):
+        _warn(grid, [kept.pop(0)], "left out as the columns' units")
     if not kept:
         raise InputError(f"{grid.source} has no rows below its header (row {grid.lines[start]}).")
     kept = _without_footer(grid, kept, leads, extent(headers))

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from jaxepi.io.tables.cells import CellError, is_missing, trimmed
 
 _OTHER_MARK = {".": ",", ",": "."}
+_FULL_WIDTH = str.maketrans("０１２３４５６７８９．，＋－％", "0123456789.,+-%")
 _DECIMAL_ADVICE = "Say which is the decimal mark with --decimal point or --decimal comma."
 
 
@@ -40,6 +41,8 @@ def parse_plain(cells: NDArray[np.object_]) -> NDArray[np.float64] | None:
 
 
 def _normalised(cell: str) -> str:
+    if not cell.isascii():
+        cell = cell.translate(_FULL_WIDTH)
     # A leading apostrophe is how spreadsheets mark a number that is kept as text.
     return trimmed(cell).replace("−", "-").replace("–", "-").replace("’", "'").removeprefix("'")
 
