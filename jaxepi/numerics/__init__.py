@@ -1,0 +1,1 @@
+"""Roots, special functions and samplers: arrays in, arrays out, no epidemiology."""

@@ -1,0 +1,175 @@
+"""Compute one chunk of a layer: its points go out in batches, and come back as arrays."""
+
+import math
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future
+from typing import Any
+
+import numpy as np
+
+from jaxepi.analyses.base import Call, Results
+from jaxepi.engine.chunks import Region, region_shape
+from jaxepi.engine.devices import Devices
+from jaxepi.engine.kernels import POSSIBLE, STREAM, Batch, compiled
+from jaxepi.engine.layers import Layer
+from jaxepi.engine.streams import streams
+from jaxepi.engine.tiles import Group, groups_of, tiling_for
+from jaxepi.models.parameters import Named
+from jaxepi.status import Status
+
+Arrays = dict[str, np.ndarray]
+
+
+class Computer:
+    """Computes chunks of one layer on some devices. Several threads may call it at once."""
+
+    def __init__(self, layer: Layer, devices: Devices) -> None:
+        self.layer, self.devices = layer, devices
+        self.tiling = tiling_for(layer, devices.platform, devices.threads)
+        self._identity = layer.identity()
+        self._float = np.float64 if layer.float64 else np.float32
+
+    def chunk(
+        self,
+        region: Region,
+        into: Arrays | None = None,
+        progress: Callable[[float], Any] = lambda points: None,
+    ) -> Arrays:
+        """The region's variables, written `into` contiguous arrays if those are given."""
+        layer, shape = self.layer, region_shape(region)
+        arrays = into or {
+            name: np.empty(shape + layer.inner_shape(name), layer.dtype_of(name))
+            for name in layer.variables
+        }
+        rows = {name: self._in_rows(array, len(shape)) for name, array in arrays.items()}
+        varying, fixed, possible, keys = self._inputs(region)
+        count, per_row = len(rows["status"]), math.prod(rows["status"].shape[1:])
+        if possible is not None:
+            rows["status"][~possible] = Status.IMPOSSIBLE_PARAMETERS
+            progress(per_row * (count - possible.sum()))
+
+        def keep(group: Group, found: Results) -> None:
+            for name, array in rows.items():
+                array[group.points] = found[name]
+
+        def block(device: Any, group: Group, number: int) -> Results | None:
+            found = self._run(device, group, varying, fixed, number)
+            points = group.points
+            distinct = len(found["status"]) if isinstance(points, slice) else len(np.unique(points))
+            progress(per_row * distinct / layer.plan.blocks)
+            return found if layer.plan.collect else keep(group, found)
+
+        some = possible is None or possible.any()
+        groups = list(groups_of(count, possible, keys, self.tiling)) if some else []
+        parts = self._in_order(block, ((g, n) for g in groups for n in range(layer.plan.blocks)))
+        for group in groups:
+            own = (next(parts) for _ in range(layer.plan.blocks))
+            if layer.plan.collect:
+                keep(group, layer.plan.collect(own))
+            deque(own, maxlen=0)
+        self._blank_failures(rows)
+        if layer.carried_axis is not None:
+            for name, array in arrays.items():
+                moved = np.moveaxis(array, layer.carried_axis, len(shape) - 1)
+                moved[...] = rows[name].reshape(moved.shape)
+        return arrays
+
+    def _in_rows(self, array: np.ndarray, dims: int) -> np.ndarray:
+        """One row for each point, or for each line along a carried axis."""
+        axis = self.layer.carried_axis
+        if axis is None:
+            return array.reshape(math.prod(array.shape[:dims]), *array.shape[dims:])
+        return np.moveaxis(array, axis, dims - 1).reshape(
+            -1, array.shape[axis], *array.shape[dims:]
+        )
+
+    def _inputs(self, region: Region) -> tuple[Arrays, Arrays, np.ndarray | None, Arrays]:
+        """The values in rows, those that are fixed, which rows are possible, and their keys."""
+        layer, shape = self.layer, region_shape(region)
+        plan, space = layer.plan, layer.space
+        values = space.values(region)
+
+        def in_rows(array: Any) -> np.ndarray:
+            return self._in_rows(np.broadcast_to(array, shape), len(shape))
+
+        possible = space.possible(values)
+        if not possible.all() and possible.any():
+            # Impossible values could size an array or a loop, so borrow a possible point's.
+            good = np.unravel_index(np.argmax(np.broadcast_to(possible, shape)), shape)
+            for name in space.varying:
+                values[name] = np.where(
+                    possible, values[name], np.broadcast_to(values[name], shape)[good]
+                )
+        # A random point must compile the same way alone as in a grid, to be replayed exactly.
+        own = set(space.names) if plan.random else space.varying | set(plan.shared)
+        varying = {name: in_rows(values[name].astype(self._float, copy=False)) for name in own}
+        fixed = {name: values[name].astype(self._float) for name in set(space.names) - own}
+        if plan.random:
+            names = layer.view.parameters if plan.random == "own" else ()
+            varying[STREAM] = in_rows(streams(layer.seed, {name: values[name] for name in names}))
+        if plan.carry or not own - set(plan.shared):
+            varying[POSSIBLE] = in_rows(possible)
+        sizes = in_rows(plan.size(values) if plan.size and possible.any() else 0)
+        keys = {name: varying[name] for name in plan.shared}
+        keys["size"] = sizes.max(axis=1) if plan.carry else sizes
+        if possible.all():
+            return varying, fixed, None, keys
+        return (
+            varying,
+            fixed,
+            in_rows(possible).any(axis=1) if plan.carry else in_rows(possible),
+            keys,
+        )
+
+    def batch(self, group: Group, varying: Arrays, fixed: Arrays, block: int) -> tuple[Batch, int]:
+        """A kernel's arguments, and how many of their points are real."""
+        lanes, tiles = self.tiling
+        taken = {name: values[group.points] for name, values in varying.items()}
+        count = len(next(iter(taken.values())))
+        for name, values in taken.items():
+            if count < lanes * tiles:
+                values = np.concatenate([values, values[-1:].repeat(lanes * tiles - count, 0)])
+            taken[name] = values.reshape(tiles, lanes, *values.shape[1:])
+        shared = {name: taken.pop(name)[:, 0] for name in self.layer.plan.shared}
+        return Batch(taken, shared, fixed, np.int32(-(-count // lanes)), np.int32(block)), count
+
+    def _run(
+        self, device: Any, group: Group, varying: Arrays, fixed: Arrays, block: int
+    ) -> Results:
+        if self.layer.plan.on_host:
+            point = {name: values[group.points].item() for name, values in varying.items()}
+            call = Call(group.size, point.pop(STREAM, None), block)
+            point.pop(POSSIBLE, None)
+            p = Named(
+                point | {name: x.item() for name, x in fixed.items()}, self.layer.space.formulas
+            )
+            return {
+                name: np.asarray(x)[None] for name, x in self.layer.plan.compute(p, call).items()
+            }
+        batch, count = self.batch(group, varying, fixed, block)
+        found = compiled(self.layer, self._identity, group.size, batch, device)(batch)
+        arrays = {name: np.asarray(x) for name, x in found.items()}
+        return {
+            name: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:])[:count]
+            for name, x in arrays.items()
+        }
+
+    def _in_order(
+        self, work: Callable[..., Any], tasks: Iterable[tuple[Any, ...]]
+    ) -> Iterator[Any]:
+        """The results of `work` on the devices, with only a few under way at a time."""
+        running: deque[Future[Any]] = deque()
+        for task in tasks:
+            running.append(self.devices.submit(self.layer.float64, work, *task))
+            if len(running) > 2 * self.devices.threads:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+
+    def _blank_failures(self, rows: Arrays) -> None:
+        if rows["status"].any():
+            failed = ~np.isin(rows["status"], [Status.OK, *self.layer.plan.keeps])
+            for name, array in rows.items():
+                if name != "status":
+                    array[failed] = self.layer.missing(name)

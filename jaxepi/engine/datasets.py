@@ -1,0 +1,112 @@
+"""The labels of a result: coordinates and attributes, the same in memory and in a store."""
+
+import json
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+import jaxepi
+from jaxepi.axes import is_logarithmic
+from jaxepi.engine.layers import Layer
+from jaxepi.engine.points import Points
+from jaxepi.models.base import Model
+from jaxepi.results import POINT
+
+FORMAT_VERSION = 1
+_LONGEST_LIST = 64
+
+
+def spec_for(model: Model, layers: Sequence[Layer], given: Points, title: str) -> dict[str, Any]:
+    """The sweep as a spec. A long axis that has no short form names its coordinate instead."""
+    main = layers[0]
+    spec = {
+        "title": title,
+        "model": {"name": model.name, **model.structure},
+        "params": given.params,
+        "grid": {name: _described(name, axis) for name, axis in given.grid.items()},
+        "points": {name: _described(name, column) for name, column in given.points.items()},
+        "derived": {name: formula.text for name, formula in given.derived.items()},
+        "analysis": main.analysis.options(),
+        "overlay": [layer.analysis.options() for layer in layers[1:]],
+        "run": {"seed": main.seed, "dtype": main.dtype.name},
+    }
+    return {key: value for key, value in spec.items() if value}
+
+
+def _described(name: str, values: np.ndarray) -> Any:
+    if values.size <= _LONGEST_LIST:
+        return values.tolist()
+    ends = {"start": float(values[0]), "stop": float(values[-1]), "num": values.size}
+    if np.array_equal(values, np.linspace(values[0], values[-1], values.size)):
+        return ends
+    if values.min() > 0 and np.array_equal(
+        values, np.geomspace(values[0], values[-1], values.size)
+    ):
+        return ends | {"scale": "log"}
+    return {"coordinate": name}
+
+
+def attributes(layers: Sequence[Layer], spec: Mapping[str, Any]) -> dict[str, Any]:
+    versions = {"jaxepi": jaxepi.__version__, "jax": jax.__version__, "numpy": np.__version__}
+    attrs = {
+        "format_version": FORMAT_VERSION,
+        "title": spec.get("title", ""),
+        "model": layers[0].view.name,
+        "spec": json.dumps(spec, default=str),
+        "seed": layers[0].seed,
+        "device": jax.local_devices()[0].device_kind,
+        "versions": json.dumps(versions | {"xarray": xr.__version__}),
+    }
+    for layer in layers:
+        attrs[f"{layer.prefix}analysis"] = layer.analysis.name
+        attrs[f"{layer.prefix}params"] = json.dumps(layer.space.constants())
+        attrs[f"{layer.prefix}infected"] = " ".join(layer.view.infected)
+    return attrs
+
+
+def coordinates(layers: Sequence[Layer]) -> dict[str, xr.Variable]:
+    """The axes, whatever is derived along a single one of them, and the analyses' dimensions."""
+    space, coords = layers[0].space, {}
+    outputs = {*layers[0].variables, *layers[0].coords}
+    if POINT in space.dims:
+        coords[POINT] = xr.Variable(POINT, np.arange(space.shape[0]), {"long_name": "point"})
+    for name in [*space.columns, *space.formulas]:
+        dims = space.dims_of([name])
+        if len(dims) != 1 or name in outputs or name in space.unknown:
+            continue
+        values = np.concatenate([piece[name].ravel() for piece in space.pieces([name])])
+        parameter = space.parameters.get(name)
+        attrs = {"long_name": parameter.label(name) if parameter else name}
+        if dims != (POINT,) and is_logarithmic(values):
+            attrs["scale"] = "log"
+        if parameter and parameter.whole and name in space.columns and values.max() < 2**62:
+            values = values.astype(np.int64)
+        coords[name] = xr.Variable(dims, values, attrs)
+    for layer in layers:
+        for name, (values, long_name) in layer.coords.items():
+            dim = layer.prefix + name
+            coords[dim] = xr.Variable(dim, values, {"long_name": long_name})
+    return coords
+
+
+def dims_of(layer: Layer, name: str) -> tuple[str, ...]:
+    return (*layer.space.dims, *(layer.prefix + dim for dim in layer.variables[name].dims))
+
+
+def attributes_of(layer: Layer, name: str) -> dict[str, Any]:
+    variable = layer.variables[name]
+    return {"long_name": variable.long_name, **variable.attrs}
+
+
+def dataset(
+    layers: Sequence[Layer], attrs: Mapping[str, Any], data: Callable[[Layer, str], Any]
+) -> xr.Dataset:
+    variables = {
+        layer.prefix + name: (dims_of(layer, name), data(layer, name), attributes_of(layer, name))
+        for layer in layers
+        for name in layer.variables
+    }
+    return xr.Dataset(variables, coordinates(layers), dict(attrs))

@@ -1,0 +1,180 @@
+"""One analysis over one set of points. A sweep is its main layer and one for each overlay."""
+
+import dataclasses
+import json
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxepi.analyses.base import Analysis, Coordinate, Variable
+from jaxepi.engine.chunks import Region, chunk_shape, regions
+from jaxepi.engine.points import Points
+from jaxepi.engine.space import Space
+from jaxepi.errors import InputError, SweepWarning
+from jaxepi.models.base import Model
+from jaxepi.models.tracing import signature
+from jaxepi.numerics.formulas import Formula
+from jaxepi.results import DIRECTION, overlay_prefix
+from jaxepi.status import Status, flag_attributes
+
+STATUS = Variable("status", dtype=np.int8, attrs=flag_attributes(Status))
+_CHUNK_POINTS, _CHUNK_BYTES, _CHUNK_NANOSECONDS = 2**18, 2**25, 5e9
+
+
+class Layer:
+    """Everything about a layer that is settled before any work."""
+
+    def __init__(
+        self,
+        model: Model,
+        analysis: Analysis,
+        given: Points,
+        seed: int,
+        dtype: np.dtype,
+        main: "Layer | None" = None,
+        number: int = 0,
+    ) -> None:
+        self.analysis, self.seed, self.dtype = analysis, seed, dtype
+        self.prefix = overlay_prefix(number)
+        self.view = analysis.view(model)
+        self.space = self._space(model, given, main)
+        with jax.enable_x64(True):
+            self.plan = plan = analysis.plan(self.view, self.space)
+        self.float64 = plan.needs_float64 or dtype == np.float64
+        with jax.enable_x64(self.float64):
+            self.signature = signature(self.view)
+
+        self.coords, self.variables = dict(plan.coords), dict(plan.variables)
+        self.carried_axis: int | None = None
+        if plan.carry:
+            self._add_direction(plan.carry.axis)
+        self.variables["status"] = STATUS
+        self._check_names()
+        self.point_bytes = sum(
+            math.prod(self.inner_shape(name)) * self.dtype_of(name).itemsize
+            for name in self.variables
+        )
+        self.chunk = self.chunk_of(None)
+
+    def _space(self, model: Model, given: Points, main: "Layer | None") -> Space:
+        solves = self.analysis.solves(self.view)
+        if main is None:
+            for name in given.names.intersection(solves):
+                raise InputError(
+                    f"{self.analysis.name} solves for {name}, so {name} cannot also be given. "
+                    "Remove it, and say where to look with bracket = [low, high]."
+                )
+        axes = given.grid | given.points
+        spans = {k: (float(axes[k].min()), float(axes[k].max())) for k in solves if k in axes}
+        spans = {name: span for name, span in spans.items() if span[0] < span[1]}
+        given = _paired(model, self.view, given.without(solves), main)
+        parameters = {**model.parameters, **self.view.parameters, **self.analysis.parameters}
+        if main is not None and not set(solves) <= {*parameters, *main.space.names}:
+            main = None
+        return Space(
+            given,
+            model.name,
+            parameters,
+            self.view.constraints,
+            {name: spans.get(name) for name in solves},
+            strict=main is None,
+        )
+
+    def _add_direction(self, axis: str) -> None:
+        if self.space.columns.get(axis, ("",))[0] != axis:
+            raise InputError(f'carry is "{axis}", but must name an axis of [grid].')
+        self.carried_axis = self.space.dims.index(axis)
+        self.coords[DIRECTION] = Coordinate(np.array(["up", "down"]), f"direction along {axis}")
+        self.variables = {
+            name: dataclasses.replace(variable, dims=(DIRECTION, *variable.dims))
+            for name, variable in self.variables.items()
+        }
+
+    def _check_names(self) -> None:
+        inputs = () if self.prefix else (*self.space.columns, *self.space.dims)
+        taken = [*dict.fromkeys(inputs), *self.coords, *self.variables]
+        for name in {name for name in taken if taken.count(name) > 1} | (
+            {"status"} & self.plan.variables.keys()
+        ):
+            raise InputError(
+                f'"{name}" would name two things in the result of {self.analysis.name}. Rename it '
+                f'in the model, or sweep another name and tie them in [derived]: {name} = "other".'
+            )
+
+    def chunk_of(self, points: int | None) -> tuple[int, ...]:
+        """The shape of chunks of `points`. The default depends on the sweep, not the machine."""
+        if points is None:
+            by_time = _CHUNK_NANOSECONDS / (self.plan.cost * self.plan.blocks)
+            by_memory = _CHUNK_BYTES / self.point_bytes
+            points = int(max(min(_CHUNK_POINTS, by_memory, max(by_time, self.plan.lanes)), 1))
+        return chunk_shape(self.space.shape, points, self.carried_axis)
+
+    def regions(self) -> Iterator[Region]:
+        return regions(self.space.shape, self.chunk)
+
+    def inner_shape(self, name: str) -> tuple[int, ...]:
+        """The shape of a variable at one point."""
+        return tuple(len(self.coords[dim].values) for dim in self.variables[name].dims)
+
+    def dtype_of(self, name: str) -> np.dtype:
+        return np.dtype(self.variables[name].dtype or self.dtype)
+
+    def missing(self, name: str) -> Any:
+        """What a variable holds where there is no answer."""
+        if name == "status":
+            return Status.PENDING.value
+        return {"f": np.nan, "i": -1, "b": False}[self.dtype_of(name).kind]
+
+    def identity(self) -> tuple[Any, ...]:
+        """All that decides what is compiled, apart from the shape of a batch."""
+        return (
+            self.signature,
+            type(self.analysis),
+            json.dumps(self.analysis.options()),
+            self.plan.key,
+            tuple((name, self.inner_shape(name)) for name in self.variables),
+            tuple((name, formula.text) for name, formula in self.space.formulas.items()),
+            self.float64,
+        )
+
+
+def _paired(model: Model, view: Model, given: Points, main: Layer | None) -> Points:
+    """Start a map in proportions where its chain in counts would, unless told where to start."""
+    pairing = model.pairing
+    if pairing is None:
+        return given
+    has_start, has_count = pairing.start in given.names, pairing.count in given.names
+    if pairing.start not in view.parameters:
+        if has_start and not has_count and main is None:
+            warnings.warn(
+                f"{pairing.start} starts only the deterministic {model.name}. In whole "
+                f"individuals it starts from {pairing.count}, which you have not set.",
+                SweepWarning,
+                stacklevel=2,
+            )
+        return given
+    beside_chain = main is not None and pairing.start not in main.view.parameters
+    if has_start or not (has_count or beside_chain):
+        return given
+    derived = given.derived | {pairing.start: Formula(pairing.formula)}
+    return dataclasses.replace(given, derived=derived)
+
+
+def layers_for(
+    model: Any, analyses: Sequence[Any], given: Points, seed: int, dtype: np.dtype
+) -> list[Layer]:
+    """The main layer, then one for each overlay."""
+    if not isinstance(model, Model):
+        raise InputError(f"The model is {model!r}, but must be one like jx.models.DelaySIS().")
+    layers: list[Layer] = []
+    for number, analysis in enumerate(analyses):
+        if not isinstance(analysis, Analysis):
+            raise InputError(
+                f"The analysis is {analysis!r}, but must be one like jx.analyses.Equilibrium()."
+            )
+        layers.append(Layer(model, analysis, given, seed, dtype, next(iter(layers), None), number))
+    return layers

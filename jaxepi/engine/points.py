@@ -1,0 +1,80 @@
+"""The points of a sweep as the user gave them, checked for their form alone."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxepi.axes import axis_values, number
+from jaxepi.errors import InputError
+from jaxepi.numerics.formulas import Formula
+
+
+@dataclass(frozen=True)
+class Points:
+    params: dict[str, float]
+    grid: dict[str, np.ndarray]
+    points: dict[str, np.ndarray]
+    derived: dict[str, Formula]
+
+    @classmethod
+    def checked(cls, params: Any, grid: Any, points: Any, derived: Any) -> "Points":
+        given = cls(
+            {key: _fixed(key, value) for key, value in _table("params", params)},
+            {key: axis_values(f"[grid] {key}", axis) for key, axis in _table("grid", grid)},
+            {key: axis_values(f"[points] {key}", row) for key, row in _table("points", points)},
+            {key: _formula(key, text) for key, text in _table("derived", derived)},
+        )
+        homes: dict[str, str] = {}
+        for table, names in given.tables().items():
+            for name in names:
+                if homes.setdefault(name, table) != table:
+                    raise InputError(f"{name} is in both [{homes[name]}] and [{table}]. Keep one.")
+        lengths = {name: column.size for name, column in given.points.items()}
+        if len(set(lengths.values())) > 1:
+            counts = ", ".join(f"{name} has {length}" for name, length in lengths.items())
+            raise InputError(f"The lists in [points] must be equally long, but {counts}.")
+        return given
+
+    def tables(self) -> dict[str, Mapping[str, Any]]:
+        return vars(self)
+
+    @property
+    def names(self) -> set[str]:
+        return {name for table in self.tables().values() for name in table}
+
+    def without(self, names: tuple[str, ...]) -> "Points":
+        kept = (
+            {key: value for key, value in table.items() if key not in names}
+            for table in self.tables().values()
+        )
+        return Points(*kept)
+
+
+def _table(name: str, table: Any) -> list[tuple[str, Any]]:
+    if table is None:
+        return []
+    if not hasattr(table, "items") or not all(isinstance(key, str) for key, _ in table.items()):
+        raise InputError(f"[{name}] must be a table of names and values, not {table!r}.")
+    return list(table.items())
+
+
+def _fixed(key: str, value: Any) -> float:
+    try:
+        return number(f"[params] {key}", value)
+    except InputError as error:
+        several = isinstance(value, list | tuple | Mapping) or np.ndim(value) > 0
+        hint = " Formulas go in [derived]." if isinstance(value, str) else ""
+        raise InputError(
+            f"{error}{' To sweep it, move it to [grid].' if several else hint}"
+        ) from None
+
+
+def _formula(key: str, text: Any) -> Formula:
+    if not isinstance(text, str):
+        raise InputError(f'[derived] {key} is {text!r}, but must be a formula such as "c / N".')
+    try:
+        return Formula(text)
+    except InputError as error:
+        raise InputError(f"[derived] {key}: {error}") from None

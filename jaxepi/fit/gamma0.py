@@ -1,0 +1,29 @@
+"""γ₀(σ): the transmission parameter above which the delay model's level is reached by oscillation."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxepi.analyses import Boundary
+from jaxepi.engine.sweep import sweep
+from jaxepi.errors import InputError
+from jaxepi.models import DelaySIS
+
+
+def gamma0(sigma: ArrayLike, incidence: str = "exponential") -> np.ndarray:
+    """γ₀ for each infectious period in `sigma`, found from the model itself. NaN if there is none.
+
+    >>> gamma0([1, 5]).round(4)
+    array([2.4674, 0.4196])
+    """
+    periods = np.asarray(sigma)
+    if periods.dtype.kind not in "iuf":
+        raise InputError(f"sigma is {sigma!r}, but must be whole numbers of steps.")
+    if not periods.size:
+        return np.empty(periods.shape)
+    distinct, places = np.unique(periods, return_inverse=True)
+    boundary = Boundary("oscillation", "gamma", (1e-16, 16))
+    try:
+        found = sweep(DelaySIS(incidence), boundary, grid={"sigma": distinct})
+    except InputError as error:
+        raise InputError(str(error).removeprefix("[grid] ")) from None
+    return found["gamma"].values[places.reshape(periods.shape)]

@@ -1,0 +1,177 @@
+"""What every kind of model has: named state, parameters with ranges, and views of itself."""
+
+import dataclasses
+import keyword
+import math
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxepi.errors import InputError, check_names
+from jaxepi.models.parameters import Constraint, Named, Parameter, values_of
+from jaxepi.numerics.formulas import Formula
+
+State = dict[str, Array]
+Rule = Callable[[Named, Named, Array], Any]
+"""A function of the state, the parameters and the time."""
+
+
+def real(value: Any) -> Array:
+    """`value` in the sweep's floating-point type."""
+    return jnp.asarray(value, dtype=float)
+
+
+class Path(NamedTuple):
+    """A deterministic path: each variable over time, and the peak's height and time if asked."""
+
+    states: State
+    status: Array
+    peak: tuple[Array, ...] = ()
+
+
+class Pairing(NamedTuple):
+    """A map in proportions starts at `start` = `formula` where its chain starts from `count`."""
+
+    start: str
+    formula: str
+    count: str
+
+
+class Model:
+    """The base of all kinds. An analysis asks for the view that it needs, or is told why not.
+
+    `state` gives each variable's initial value: a number, which becomes the default of a
+    parameter (`x0` for `x`), or a formula in the parameters.
+    """
+
+    name = "model"
+    transmission: str | None = None
+    """The parameter that an observed level is solved for, unless the user names another."""
+    initial_value = Parameter(0.0)
+    time_step: float | None = 1
+    """The length of a step, or None in continuous time."""
+    delays: tuple[str, ...] = ()
+    """Whole-number parameters that say how much history there is."""
+    units = "1"
+    """What the state is measured in: "proportion", "individuals", or "1" if unknown."""
+    pairing: Pairing | None = None
+    choices: Mapping[str, Sequence[str]] = {}
+    """The named values of each structural option, for `jaxepi list`."""
+
+    def __init__(
+        self,
+        *,
+        state: Mapping[str, float | str | Parameter],
+        params: Mapping[str, float | Parameter] | None = None,
+        infected: str | Sequence[str] | None = None,
+        constraints: Sequence[str] = (),
+        name: str | None = None,
+    ) -> None:
+        if not isinstance(state, Mapping) or not state:
+            raise InputError('state must give each variable its initial value: {"x": 0.1}.')
+        if not isinstance(params, Mapping | None):
+            raise InputError('params must give each parameter its default: {"r": 3.5}.')
+        self.name = name or self.name
+        self.structure: dict[str, Any] = {}
+        self.parameters = {
+            _checked_name(key): _as_parameter(key, value, Parameter(0.0))
+            for key, value in (params or {}).items()
+        }
+        self.initial: dict[str, Formula] = {}
+        for variable, value in state.items():
+            if not isinstance(value, str):
+                start = f"{_checked_name(variable)}0"
+                if start in self.parameters:
+                    raise InputError(
+                        f"params has {start}, which is already the initial value of {variable}. "
+                        "Give that value in state, or rename the parameter."
+                    )
+                template = dataclasses.replace(self.initial_value, meaning="initial value")
+                self.parameters[start] = _as_parameter(start, value, template)
+                value = start
+            self.initial[variable] = Formula(value)
+            check_names(self.initial[variable].names, self.parameters, "state", self.name)
+        self.state = tuple(state)
+        self.infected = (infected,) if isinstance(infected, str) else tuple(infected or ())
+        check_names(self.infected, self.state, "infected", "The state")
+        self.constraints = tuple(Constraint(text) for text in constraints)
+        self.labels = {variable: variable for variable in self.state}
+        """What plots call each state variable."""
+
+    def deterministic(self) -> "Model":
+        """The map or differential equation."""
+        return self
+
+    def stochastic(self) -> "Model":
+        """The process in whole individuals."""
+        raise InputError(
+            f"{self.name} is deterministic. For chance, write a ChainBinomial or a JumpProcess."
+        )
+
+    def path(self, p: Named, size: int, times: Any, peak: bool = False) -> Path:
+        """The deterministic view at `times`, which count steps in discrete time."""
+        raise NotImplementedError
+
+    def initial_state(self, p: Named) -> State:
+        return {name: real(start(values_of(p), jnp)) for name, start in self.initial.items()}
+
+    def allows(self, values: Mapping[str, Any], xp: ModuleType = np) -> Any:
+        """Whether every parameter is in range and every constraint holds."""
+        allowed = xp.asarray(True)
+        for name, parameter in self.parameters.items():
+            allowed = allowed & parameter.allows(values[name], xp)
+        for constraint in self.constraints:
+            allowed = allowed & constraint.holds(values, xp)
+        return allowed
+
+    def formulas(self, s: State, p: Named, t: Array) -> Any:
+        """Every function that defines the model, evaluated once. Its trace identifies the model."""
+        raise NotImplementedError
+
+    def layout(self) -> dict[str, Any]:
+        """Whatever else decides the numbers, as plain data. Defaults are not part of it."""
+        return {
+            "kind": type(self).__name__,
+            "initial": {name: formula.text for name, formula in self.initial.items()},
+            "infected": self.infected,
+            "delays": self.delays,
+            "time_step": self.time_step,
+            "ranges": {
+                name: (value.interval, value.whole) for name, value in self.parameters.items()
+            },
+            "constraints": [constraint.text for constraint in self.constraints],
+        }
+
+    def require(self, name: str, role: str, parameter: Parameter) -> None:
+        """Give a user's parameter the range that its `role` in the model needs."""
+        check_names([name], self.parameters, role, self.name)
+        given = self.parameters[name]
+        if given.low < parameter.low or (parameter.whole and not given.whole):
+            self.parameters[name] = dataclasses.replace(parameter, default=given.default)
+
+    def __repr__(self) -> str:
+        choices = ", ".join(f"{key}={value!r}" for key, value in self.structure.items())
+        return f"{type(self).__name__}({choices})"
+
+
+def _checked_name(name: object) -> str:
+    if not (isinstance(name, str) and name.isidentifier()) or name[0] == "_" or name == "pi":
+        raise InputError(f"{name!r} cannot be a name: use letters, digits and inner underscores.")
+    if keyword.iskeyword(name):
+        raise InputError(f'"{name}" is a word of Python\'s own. Call it "{name}_", say.')
+    return name
+
+
+def _as_parameter(name: str, value: object, template: Parameter) -> Parameter:
+    if isinstance(value, Parameter):
+        return value
+    if getattr(value, "shape", None) == ():
+        value = np.asarray(value).item()
+    if not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise InputError(f"{name} is {value!r}, but must be a single finite number.")
+    return dataclasses.replace(template, default=float(value))

@@ -1,0 +1,68 @@
+"""The parts of a chain binomial: moves between classes, and births."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from jaxepi.errors import InputError, check_choice
+from jaxepi.models.base import Rule
+
+OFFSPRING_LAWS = ("poisson", "bernoulli", "binomial", "geometric")
+
+
+@dataclass(frozen=True)
+class Flow:
+    """Each member of `source` moves to `target` with `probability(s, p, t)` in each step.
+
+    Flows out of one class compete, so their probabilities may sum to 1 at most. With
+    `after="sigma"` instead, members move once they have stayed that many steps, and the first
+    members have just arrived. A `target` of None leaves the population.
+    """
+
+    source: str
+    target: str | None
+    probability: Rule | None = None
+    after: str | None = None
+
+    def __post_init__(self) -> None:
+        where = f"The flow from {self.source} to {self.target}"
+        if (self.probability is None) == (self.after is None):
+            raise InputError(f'{where} needs either a probability or after="a parameter".')
+        if self.after is None:
+            _check_rule(where, self.probability)
+        elif not isinstance(self.after, str):
+            raise InputError(f'{where} has after={self.after!r}. Name a parameter: after="sigma".')
+        if self.source == self.target:
+            raise InputError(f"{where} goes nowhere. Those who take no flow stay where they are.")
+
+
+@dataclass(frozen=True)
+class Birth:
+    """Each member of `parent` has `mean(s, p, t)` offspring in a step, who join `target`.
+
+    `moves` gives the probability that a newborn joins another class instead. A `parent` of None
+    means arrivals from outside, `mean` of them in all. The binomial `law` names in `trials` the
+    parameter that holds the largest litter. Geometric counts start at 0.
+    """
+
+    parent: str | None
+    target: str
+    mean: Rule
+    moves: Mapping[str, Rule] = field(default_factory=dict)
+    law: str = "poisson"
+    trials: str | None = None
+
+    def __post_init__(self) -> None:
+        where = f"The birth from {self.parent} to {self.target}"
+        check_choice("law", self.law, OFFSPRING_LAWS)
+        if not isinstance(self.moves, Mapping):
+            raise InputError(f'{where} needs moves like {{"y": lambda s, p, t: p.q}}.')
+        for rule in (self.mean, *self.moves.values()):
+            _check_rule(where, rule)
+        if (self.law == "binomial") != isinstance(self.trials, str):
+            raise InputError(f'{where}: law="binomial" and trials="a parameter" go together.')
+
+
+def _check_rule(where: str, rule: Any) -> None:
+    if not callable(rule):
+        raise InputError(f"{where} has {rule!r}, but needs a function: lambda s, p, t: p.g, say.")

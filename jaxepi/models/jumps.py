@@ -1,0 +1,132 @@
+"""Jump processes: whole individuals and random events, in continuous time."""
+
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxepi.errors import InputError, check_names
+from jaxepi.models.base import Model, Rule, State, real
+from jaxepi.models.counts import Counts
+from jaxepi.models.maps import returned_number
+from jaxepi.models.parameters import Named, Parameter, values_of
+from jaxepi.models.tracing import depends_on_time
+from jaxepi.numerics.formulas import Formula
+
+
+@dataclass(frozen=True)
+class Event:
+    """Adds `change` to the counts, at `rate(s, p, t)` per unit time."""
+
+    change: Mapping[str, int]
+    rate: Rule
+
+    def __post_init__(self) -> None:
+        steps = list(self.change.values()) if isinstance(self.change, Mapping) else []
+        if not all(isinstance(n, numbers.Real) and n % 1 == 0 for n in steps) or not any(steps):
+            raise InputError(
+                f'An event has the change {self.change!r}, but needs whole numbers: {{"y": -1}}.'
+            )
+        if not callable(self.rate):
+            raise InputError(
+                f"An event has the rate {self.rate!r}, but needs a function: "
+                "lambda s, p, t: p.mu * s.y, say."
+            )
+
+
+class JumpProcess(Counts):
+    """A population that changes by `events`. One definition gives its ODE, exact simulation, its
+    master equation and, by `stepped`, a chain binomial.
+
+    A rate may change with `t` at the `breaks`: parameters, formulas in them, or numbers. One that
+    changes smoothly suits the ODE and the stepped chain only.
+    """
+
+    name = "jump_process"
+    time_step = None
+
+    def __init__(
+        self,
+        *,
+        state: Mapping[str, float | str | Parameter],
+        events: Sequence[Event],
+        params: Mapping[str, float | Parameter] | None = None,
+        infected: str | Sequence[str] | None = None,
+        breaks: Sequence[str | float] = (),
+        observables: Mapping[str, Rule] | None = None,
+        constraints: Sequence[str] = (),
+        name: str | None = None,
+    ) -> None:
+        super().__init__(
+            state=state,
+            params=params,
+            infected=infected,
+            observables=observables,
+            constraints=constraints,
+            name=name,
+        )
+        self.events = self.parts("events", events, Event)
+        if not self.events:
+            raise InputError("events is empty, but needs at least one jx.Event(...).")
+        for event in self.events:
+            check_names(event.change, self.state, "An event", "The state")
+        self.breaks = tuple(
+            Formula(str(at)) for at in ([breaks] if np.isscalar(breaks) else breaks)
+        )
+        for formula in self.breaks:
+            check_names(formula.names, self.parameters, "breaks", self.name)
+
+    @property
+    def changes(self) -> np.ndarray:
+        return np.array([[int(e.change.get(name, 0)) for name in self.state] for e in self.events])
+
+    def deterministic(self) -> Model:
+        from jaxepi.models.odes import ODE
+
+        return ODE(self)
+
+    def rates(self, state: State, p: Named, t: Array) -> list[Array]:
+        return [returned_number(e.rate, "a rate", e.rate(Named(state), p, t)) for e in self.events]
+
+    def break_times(self, p: Named) -> Array:
+        """The breaks in ascending order. Rates are to be read strictly between them."""
+        return jnp.sort(real([formula(values_of(p), jnp) for formula in self.breaks]))
+
+    def check_steady_between_breaks(
+        self, points: Sequence[Mapping[str, float]], end: float
+    ) -> None:
+        """Refuse rates that change with time between the breaks, at these sample `points`."""
+        if not depends_on_time(self):
+            return
+
+        def changing(values: Mapping[str, Array]) -> Array:
+            p = Named(values)
+            edges = jnp.concatenate([real([0]), jnp.clip(self.break_times(p), 0, end), real([end])])
+            inside = jnp.linspace(1e-9, 1 - 1e-9, 1021)
+            times = edges[:-1, None] + jnp.diff(edges)[:, None] * inside
+            state = {name: count + 2 for name, count in self.initial_state(p).items()}
+            rates = jax.vmap(jax.vmap(lambda t: jnp.stack(self.rates(state, p, t))))(times)
+            long_enough = (jnp.diff(edges) > 1e-6 * end)[:, None, None]
+            return jnp.any(long_enough & (jnp.abs(rates - rates[:, :1]) > 0))
+
+        columns = {name: np.array([point[name] for point in points]) for name in self.parameters}
+        if points and jax.vmap(changing)(columns).any():
+            raise InputError(
+                f"A rate of {self.name} changes with t between its breaks, which no exact method "
+                'can follow. Name each time of a sudden change, as in breaks=["t_start"]. For a '
+                "smooth change use trajectory, or the chain that .stepped(0.1) gives."
+            )
+
+    def formulas(self, s: State, p: Named, t: Array) -> Any:
+        return self.rates(s, p, t), self.observe(s, p, t)
+
+    def layout(self) -> dict[str, Any]:
+        return super().layout() | {
+            "changes": self.changes.tolist(),
+            "breaks": [formula.text for formula in self.breaks],
+        }

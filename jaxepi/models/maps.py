@@ -1,0 +1,215 @@
+"""Deterministic models in discrete time, and the loop that iterates them."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxepi.errors import InputError, check_names, listed
+from jaxepi.models.base import Model, Path, Rule, State, real
+from jaxepi.models.parameters import Named, Parameter, formulas_of, values_of
+from jaxepi.models.tracing import place_of
+from jaxepi.numerics.history import Each, lanes_last
+from jaxepi.status import Status
+
+
+class Orbit(NamedTuple):
+    """An orbit under way. `memory` is whatever a kind keeps in order to step quickly."""
+
+    state: State
+    escaped: Array
+    peak: tuple[Array, ...] = ()
+    memory: Any = ()
+
+
+class Map(Model):
+    """A map s' = step(s, p, t), with any number of named state variables.
+
+    `bounds` says where fixed points are sought and what an orbit may not leave. For `r0`, name
+    the `infected` variables, and give `new_infections(s, p, t)`: the part of their next values
+    that is new infection. Without it, r0 is their growth factor in one step.
+
+    >>> import jaxepi as jx
+    >>> halving = jx.Map(lambda s, p, t: {"x": p.k * s.x}, state={"x": 1.0}, params={"k": 0.5})
+    >>> jx.sweep(halving, jx.analyses.Trajectory(times=[0, 3]))["x"].values
+    array([1.   , 0.125])
+
+    Analyses see a map through its *phase*: the state, with any history that the next step needs
+    under names that start with an underscore. `size` is the room for that history.
+    """
+
+    name = "map"
+    changes: np.ndarray | None = None
+    """If known, rows that span every step. What none of them changes is conserved."""
+    escape_status = Status.LEFT_BOUNDS
+    confined = False
+    """The mathematics keeps every orbit within the bounds, so no step needs checking."""
+
+    def __init__(
+        self,
+        step: Callable[..., Mapping[str, Any]],
+        *,
+        state: Mapping[str, float | str | Parameter],
+        params: Mapping[str, float | Parameter] | None = None,
+        bounds: Mapping[str, Sequence[float]] | None = None,
+        infected: str | Sequence[str] | None = None,
+        new_infections: Rule | None = None,
+        cycle: str | None = None,
+        constraints: Sequence[str] = (),
+        name: str | None = None,
+    ) -> None:
+        if not callable(step):
+            raise InputError(f"step must be a function of (s, p, t), not {step!r}.")
+        super().__init__(
+            state=state, params=params, infected=infected, constraints=constraints, name=name
+        )
+        self._step, self._new_infections = step, new_infections
+        self.bounds = checked_bounds(bounds, self.state)
+        self.cycle = cycle
+        """The parameter that holds the number of steps after which a forced map repeats."""
+        if cycle is not None:
+            self.require(cycle, "cycle", Parameter(1, "steps in a cycle", 1, whole=True))
+        if new_infections is not None and not self.infected:
+            raise InputError("new_infections needs infected, the variables that it adds to.")
+
+    def start(self, p: Named, size: int) -> State:
+        return self.settled(self.initial_state(p), p, size)
+
+    def settled(self, state: State, p: Named, size: int) -> State:
+        """The phase of an orbit that has always been at `state`."""
+        return state
+
+    def advance(self, phase: State, p: Named, t: Array) -> State:
+        return returned_state(self._step, self.state, self._step(Named(phase), p, t))
+
+    def infections(self, phase: State, p: Named, t: Array) -> State | None:
+        """What new infections add to the next phase, if the model marks them."""
+        if self._new_infections is None:
+            return None
+        new = self._new_infections(Named(phase), p, t)
+        if not isinstance(new, Mapping):
+            new = {self.infected[0]: new}
+        check_names(new, self.infected, "new_infections", "infected")
+        return returned_state(self._new_infections, tuple(new), new)
+
+    def dimension(self, delays: Mapping[str, Any]) -> Any:
+        """How many numbers of the phase are in use."""
+        return len(self.state)
+
+    def begin(self, p: Named, size: int) -> Orbit:
+        phase = self.start(p, size)
+        return Orbit(phase, self.outside(phase))
+
+    def path(self, p: Named, size: int, times: Any, peak: bool = False) -> Path:
+        orbit = self.begin(p, size)
+        if peak:
+            orbit = orbit._replace(peak=(self._ill(orbit.state), jnp.zeros((), int)))
+        orbit, states = self.follow(orbit, p, times)
+        finite = jnp.stack([jnp.isfinite(values).all() for values in states.values()]).all()
+        status = jnp.where(
+            orbit.escaped, self.escape_status, jnp.where(finite, 0, Status.NOT_FINITE)
+        )
+        top = (orbit.peak[0], real(orbit.peak[1]) * self.time_step) if peak else ()
+        return Path(states, status.astype(jnp.int8), top)
+
+    def follow(self, orbit: Orbit, p: Named, times: Any) -> tuple[Orbit, State]:
+        """Move an orbit from time 0 through `times`, and give its state at each."""
+
+        def run(each: Each, orbit: Orbit, values: Mapping[str, Array]) -> tuple[Orbit, State]:
+            def at_each(function: Callable[..., Any], *arrays: Any) -> Any:
+                return each(lambda v, *x: function(*x, Named(v, formulas_of(p))), *arrays)
+
+            def leg(orbit: Orbit, span: tuple[Array, Array]) -> tuple[Orbit, State]:
+                orbit = self.iterate(orbit, Named(values), *span, at_each)
+                return orbit, {name: orbit.state[name] for name in self.state}
+
+            stops = jnp.asarray(times, int)
+            return lax.scan(leg, orbit, (jnp.append(0, stops[:-1]), stops))
+
+        return lanes_last(run, orbit, dict(values_of(p)), wanted=bool(self.delays))
+
+    def iterate(self, orbit: Orbit, p: Named, start: Array, stop: Array, each: Each) -> Orbit:
+        """Move an orbit from time `start` to time `stop`.
+
+        With delays, the arrays here hold many points along their last axis, and only the delays
+        are single numbers. `each(f, *arrays)` gives f(*arrays, p) point by point.
+        """
+
+        def step(t: Array, orbit: Orbit) -> Orbit:
+            return self.moved(orbit, each(lambda s, p: self.advance(s, p, t), orbit.state), t + 1)
+
+        return lax.fori_loop(start, stop, step, orbit)
+
+    def moved(self, orbit: Orbit, state: State, t: Array, memory: Any = ()) -> Orbit:
+        """The orbit once it has reached `state`, at time `t`."""
+        escaped = orbit.escaped if self.confined else orbit.escaped | self.outside(state)
+        peak = orbit.peak
+        if peak:
+            higher = self._ill(state) > peak[0]
+            peak = jnp.where(higher, self._ill(state), peak[0]), jnp.where(higher, t, peak[1])
+        return Orbit(state, escaped, peak, memory)
+
+    def _ill(self, state: State) -> Any:
+        return sum(state[name] for name in self.infected)
+
+    def outside(self, state: State) -> Array:
+        """Whether `state` is beyond the bounds by more than rounding."""
+        slack = 4 * float(jnp.finfo(real(0).dtype).eps)
+        outside = jnp.array(False)
+        for name, (low, high) in self.bounds.items():
+            x = state[name]
+            outside |= (x < low - slack * abs(low)) | (x > high + slack * abs(high))
+        return outside
+
+    def formulas(self, s: State, p: Named, t: Array) -> Any:
+        phase = self.settled(s, p, 2)
+        return self.advance(phase, p, t), self.infections(phase, p, t)
+
+    def layout(self) -> dict[str, Any]:
+        return super().layout() | {"bounds": self.bounds, "cycle": self.cycle}
+
+
+def checked_bounds(
+    bounds: Mapping[str, Sequence[float]] | None, state: Sequence[str]
+) -> dict[str, tuple[float, float]]:
+    if not isinstance(bounds, Mapping | None):
+        raise InputError('bounds must give variables their (low, high): {"x": (0, 1)}.')
+    check_names(bounds or {}, state, "bounds", "The state")
+    checked = {}
+    for name, pair in (bounds or {}).items():
+        try:
+            low, high = (float(end) for end in pair)
+        except (TypeError, ValueError):
+            low = high = math.nan
+        if not low < high:
+            raise InputError(f"The bounds of {name} are {pair!r}, but must be (low, high).")
+        checked[name] = (low, high)
+    return checked
+
+
+def returned_state(function: Any, names: Sequence[str], returned: object) -> State:
+    """What a user's function returned, if it is one real number for each name."""
+    if not isinstance(returned, Mapping) or set(returned) != set(names):
+        got = listed(returned) if isinstance(returned, Mapping) else "something else"
+        example = ", ".join(f'"{name}": ...' for name in names)
+        raise InputError(
+            f"{place_of(function)}the step must return a dict with {listed(names)}, "
+            f"but returns {got}. Write: return {{{example}}}"
+        )
+    return {name: returned_number(function, name, returned[name]) for name in names}
+
+
+def returned_number(function: Any, name: str, value: Any) -> Array:
+    if value is None or isinstance(value, str | Mapping):
+        raise InputError(f"{place_of(function)}{name} must be a number, not {value!r}.")
+    value = jnp.asarray(value)
+    if value.shape != () or jnp.iscomplexobj(value):
+        raise InputError(
+            f"{place_of(function)}{name} must be a single real number, but has shape "
+            f"{value.shape} and type {value.dtype}. Write the formula for one point: "
+            "index or sum any array in it."
+        )
+    return real(value)

@@ -1,0 +1,113 @@
+"""The numbers of a model: what they mean, where they may lie, and how a step reads them."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi.errors import listed, suggestion
+from jaxepi.numerics.formulas import Formula, downstream
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A number with its meaning and range. `default` may be a formula in other parameters.
+
+    `ends` gives the brackets of the range, so "(]" leaves out `low`.
+    """
+
+    default: float | str
+    meaning: str = ""
+    low: float = -math.inf
+    high: float = math.inf
+    ends: str = "[]"
+    whole: bool = False
+    symbol: str = ""
+
+    def allows(self, value: Any, xp: ModuleType = np) -> Any:
+        """Whether `value` is in range. Being whole is checked apart: roots may fall between."""
+        above = value > self.low if self.ends[0] == "(" else value >= self.low
+        below = value < self.high if self.ends[1] == ")" else value <= self.high
+        return above & below & xp.isfinite(value)
+
+    @property
+    def interval(self) -> str:
+        opening = "(" if math.isinf(self.low) else self.ends[0]
+        closing = ")" if math.isinf(self.high) else self.ends[1]
+        return f"{opening}{self.low:g}, {self.high:g}{closing}"
+
+    def label(self, name: str) -> str:
+        return f"{self.meaning} {self.symbol or name}".strip()
+
+
+def probability(default: float, meaning: str, ends: str = "[]", symbol: str = "") -> Parameter:
+    return Parameter(default, meaning, 0, 1, ends, symbol=symbol)
+
+
+def nonnegative(default: float | str, meaning: str, symbol: str = "") -> Parameter:
+    return Parameter(default, meaning, 0, symbol=symbol)
+
+
+def count(default: int, meaning: str, low: int = 0, symbol: str = "") -> Parameter:
+    return Parameter(default, meaning, low, whole=True, symbol=symbol)
+
+
+class Constraint:
+    """A limit on a combination of parameters, written "smaller <= larger"."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+        self._smaller, self._larger = (Formula(side) for side in text.split("<="))
+        self.names = self._smaller.names | self._larger.names
+
+    def holds(self, values: Mapping[str, Any], xp: ModuleType = np) -> Any:
+        larger = self._larger(values, xp)
+        return self._smaller(values, xp) <= larger + 4 * xp.finfo(larger.dtype).eps * abs(larger)
+
+
+class Named:
+    """The `s` and `p` that a step is given: values read as `p.g` or `p["g"]`.
+
+    It has no public attributes of its own, so that any name is free for a model.
+    """
+
+    def __init__(
+        self, values: Mapping[str, Any], formulas: Mapping[str, Formula] | None = None
+    ) -> None:
+        self._values = values
+        self._formulas = formulas or {}
+
+    def __getitem__(self, name: str) -> Any:
+        return self._values[name]
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        if name not in self._values:
+            known = [key for key in self._values if not key.startswith("_")]
+            raise AttributeError(
+                f'There is no "{name}" here, only {listed(known)}.{suggestion(name, known)}'
+            )
+        return self._values[name]
+
+
+def values_of(named: Named) -> Mapping[str, Any]:
+    return named._values
+
+
+def formulas_of(named: Named) -> Mapping[str, Formula]:
+    return named._formulas
+
+
+def replaced(p: Named, changes: Mapping[str, Any]) -> Named:
+    """`p` with new values, and with whatever is derived from them computed again."""
+    values = {**p._values, **changes}
+    stale = downstream(set(changes), p._formulas) - changes.keys()
+    for name, formula in p._formulas.items():
+        if name in stale:
+            values[name] = formula(values, jnp)
+    return Named(values, p._formulas)

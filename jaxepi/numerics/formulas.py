@@ -1,0 +1,111 @@
+"""Arithmetic on named numbers, parsed from text. Nothing here can run a user's code."""
+
+import ast
+import math
+import operator
+from collections.abc import Callable, Mapping
+from functools import reduce
+from graphlib import CycleError, TopologicalSorter
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from jaxepi.errors import InputError, listed
+
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.FloorDiv: operator.floordiv,
+    ast.Mod: operator.mod,
+    ast.Pow: operator.pow,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+}
+_FUNCTIONS = (
+    "exp", "expm1", "log", "log1p", "log10", "sqrt", "abs", "round", "floor", "ceil", "sin", "cos",
+)  # fmt: skip
+_REDUCTIONS = {"min": "minimum", "max": "maximum"}
+_LONGEST_TEXT = 500
+
+
+class Formula:
+    """An expression such as "c / N", evaluated with NumPy or with `jax.numpy`."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text.strip()
+        self.names: set[str] = set()
+        if len(self.text) > _LONGEST_TEXT:
+            raise InputError(f"A formula may have {_LONGEST_TEXT} characters at most.")
+        try:
+            self._tree = ast.parse(self.text, mode="eval").body
+        except (SyntaxError, ValueError, RecursionError):
+            raise InputError(f'"{text}" is not arithmetic, such as "c / N".') from None
+        self._check(self._tree)
+
+    def __repr__(self) -> str:
+        return f"Formula({self.text!r})"
+
+    def __call__(self, values: Mapping[str, Any], xp: ModuleType = np) -> Any:
+        def evaluate(node: Any) -> Any:
+            match node:
+                case ast.Constant(value):
+                    return xp.asarray(float(value))  # type: ignore[arg-type]
+                case ast.Name("pi"):
+                    return xp.asarray(math.pi)
+                case ast.Name(name):
+                    return xp.asarray(values[name])
+                case ast.BinOp(left, op, right):
+                    return _OPERATORS[type(op)](evaluate(left), evaluate(right))
+                case ast.UnaryOp(op, operand):
+                    return _OPERATORS[type(op)](evaluate(operand))
+            arguments = [evaluate(argument) for argument in node.args]
+            if node.func.id in _REDUCTIONS:
+                return reduce(getattr(xp, _REDUCTIONS[node.func.id]), arguments)
+            return getattr(xp, node.func.id)(*arguments)
+
+        with np.errstate(all="ignore"):
+            return evaluate(self._tree)
+
+    def _check(self, node: ast.expr) -> None:
+        children: list[ast.expr] = []
+        match node:
+            case ast.Constant(int() | float() as value) if abs(value) < 1e308:
+                pass
+            case ast.Name(name):
+                self.names |= {name} - {"pi"}
+            case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
+                children = [left, right]
+            case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
+                children = [operand]
+            case ast.Call(ast.Name(name), [argument], []) if name in _FUNCTIONS:
+                children = [argument]
+            case ast.Call(ast.Name(name), [_, _, *_] as arguments, []) if name in _REDUCTIONS:
+                children = arguments
+            case _:
+                raise InputError(
+                    f'"{self.text}" may hold only names, numbers, + - * / // %, ** for a power, '
+                    f"and the functions {listed([*_FUNCTIONS, *_REDUCTIONS])}; "
+                    f'not "{ast.unparse(node)}".'
+                )
+        for child in children:
+            self._check(child)
+
+
+def in_dependency_order(formulas: Mapping[str, Formula]) -> dict[str, Formula]:
+    graph = {name: sorted(formula.names & formulas.keys()) for name, formula in formulas.items()}
+    try:
+        return {name: formulas[name] for name in TopologicalSorter(graph).static_order()}
+    except CycleError as error:
+        raise InputError(f"The formulas go in a circle: {' -> '.join(error.args[1])}.") from None
+
+
+def downstream(names: set[str], formulas: Mapping[str, Formula]) -> set[str]:
+    """`names`, and all that the (ordered) formulas compute from them."""
+    reached = set(names)
+    for name, formula in formulas.items():
+        if formula.names & reached:
+            reached.add(name)
+    return reached

@@ -1,0 +1,50 @@
+"""How a result describes itself. Only Datasets are read here, so plots may use it.
+
+The dimensions of `status` are the swept ones. The attributes `title`, `model` and `analysis` are
+text; `spec` and `params` (every number that was held fixed) are JSON. An overlay is kept in the
+same Dataset, with a prefix on its variables, its own dimensions and its attributes.
+"""
+
+import json
+from typing import Any
+
+import xarray as xr
+
+POINT = "point"
+"""The dimension of a list of points."""
+DIRECTION = "direction"
+"""The dimension that a carried axis adds: "up", then "down"."""
+
+
+def overlay_prefix(number: int) -> str:
+    return f"overlay{number}_" if number else ""
+
+
+def spec_of(ds: xr.Dataset) -> dict[str, Any]:
+    return json.loads(ds.attrs.get("spec", "{}"))
+
+
+def fixed_params(ds: xr.Dataset) -> dict[str, float]:
+    return json.loads(ds.attrs.get("params", "{}"))
+
+
+def layers_of(ds: xr.Dataset) -> list[xr.Dataset]:
+    """The main result and then each overlay, as Datasets of their own without prefixes."""
+    spec = spec_of(ds)
+    overlays = spec.pop("overlay", [])
+    prefixes = tuple(overlay_prefix(number + 1) for number in range(len(overlays)))
+    common = {key: value for key, value in ds.attrs.items() if not key.startswith(prefixes)}
+    main = ds.drop_vars([name for name in ds.variables if str(name).startswith(prefixes)])
+    layers = [main.drop_attrs(deep=False).assign_attrs(common, spec=json.dumps(spec))]
+    for prefix, analysis in zip(prefixes, overlays, strict=True):
+        names = [name for name in ds.data_vars if str(name).startswith(prefix)]
+        if not names:
+            continue
+        part = ds[names].drop_attrs(deep=False)
+        plain = {name: str(name).removeprefix(prefix) for name in {*part.variables, *part.dims}}
+        renamed = {old: new for old, new in plain.items() if old != new}
+        part = part.drop_vars([name for name in renamed.values() if name in part.coords])
+        own = {k.removeprefix(prefix): v for k, v in ds.attrs.items() if k.startswith(prefix)}
+        own["spec"] = json.dumps(spec | {"analysis": analysis})
+        layers.append(part.rename(renamed).assign_attrs(common | own))
+    return layers

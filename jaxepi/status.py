@@ -1,0 +1,29 @@
+"""Why a point has no answer."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    """Stores hold these numbers, so a code never changes its meaning."""
+
+    OK = 0
+    IMPOSSIBLE_PARAMETERS = 1
+    NOT_CONVERGED = 2
+    LEFT_BOUNDS = 3
+    NOT_FINITE = 4
+    INVALID_PROBABILITY = 5
+    INVALID_RATE = 6
+    NEGATIVE_COUNT = 7
+    COUNT_OVERFLOW = 8
+    TOO_MANY_EVENTS = 9
+    ODE_FAILED = 10
+    MASS_LOST = 11
+    PENDING = 100
+
+
+def flag_attributes(codes: type[IntEnum]) -> dict[str, object]:
+    """The CF attributes that name each code."""
+    return {
+        "flag_values": [int(code) for code in codes],
+        "flag_meanings": " ".join(code.name.lower() for code in codes),
+    }
