@@ -6,9 +6,13 @@ same Dataset, with a prefix on its variables, its own dimensions and its attribu
 """
 
 import json
+import math
+from collections.abc import Iterator
 from typing import Any
 
 import xarray as xr
+
+from jaxepi.chunks import chunk_shape, regions
 
 POINT = "point"
 """The dimension of a list of points."""
@@ -48,3 +52,14 @@ def layers_of(ds: xr.Dataset) -> list[xr.Dataset]:
         own["spec"] = json.dumps(spec | {"analysis": analysis})
         layers.append(part.rename(renamed).assign_attrs(common | own))
     return layers
+
+
+def pieces(data: xr.DataArray, most: int = 2**21) -> Iterator[dict[str, slice]]:
+    """Selections for `isel` that cover `data` in whole stored chunks, about `most` values each."""
+    stored = data.encoding.get("preferred_chunks", {})
+    unit = [min(stored.get(dim, 1), length) or 1 for dim, length in data.sizes.items()]
+    in_units = tuple(math.ceil(n / step) for n, step in zip(data.shape, unit, strict=True))
+    together = chunk_shape(in_units, max(most // math.prod(unit), 1))
+    shape = tuple(count * step for count, step in zip(together, unit, strict=True))
+    for region in regions(data.shape, shape):
+        yield dict(zip(map(str, data.dims), region, strict=True))

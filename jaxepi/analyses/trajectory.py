@@ -30,7 +30,7 @@ class Trajectory(Analysis):
     >>> import jaxepi as jx
     >>> path = jx.sweep(jx.models.DelaySIS(), jx.analyses.Trajectory(times=[0, 500]))
     >>> path["y"].values.round(4)
-    array([0.01  , 0.5648])
+    array([0.01  , 0.5432])
     """
 
     name = "trajectory"

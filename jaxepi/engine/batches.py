@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxepi.analyses.base import Call, Results
-from jaxepi.engine.chunks import Region, region_shape
+from jaxepi.chunks import Region, region_shape
 from jaxepi.engine.devices import Devices
 from jaxepi.engine.kernels import POSSIBLE, STREAM, Batch, compiled
 from jaxepi.engine.layers import Layer

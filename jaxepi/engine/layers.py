@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxepi.analyses.base import Analysis, Coordinate, Variable
-from jaxepi.engine.chunks import Region, chunk_shape, regions
+from jaxepi.chunks import Region, chunk_shape, regions
 from jaxepi.engine.points import Points
 from jaxepi.engine.space import Space
 from jaxepi.errors import InputError, SweepWarning

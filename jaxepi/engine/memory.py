@@ -7,8 +7,8 @@ import numpy as np
 import psutil
 import xarray as xr
 
+from jaxepi.chunks import Region
 from jaxepi.engine.batches import Arrays
-from jaxepi.engine.chunks import Region
 from jaxepi.engine.datasets import dataset
 from jaxepi.engine.layers import Layer
 from jaxepi.errors import InputError
@@ -26,7 +26,7 @@ def check_points_fit(layers: Sequence[Layer]) -> None:
         if needed > psutil.virtual_memory().available:
             raise InputError(
                 f"{layer.analysis.name} needs {needed / 1e9:,.1f} GB of memory for {line:,} of "
-                f"its {layer.space.size:,} points. Ask for fewer times, samples, paths or quantiles."
+                f"its {layer.space.size:,} points. Ask for fewer times, samples or paths."
             )
 
 

@@ -11,8 +11,8 @@ import numpy as np
 import xarray as xr
 from tqdm import tqdm
 
+from jaxepi.chunks import Region
 from jaxepi.engine.batches import Arrays, Computer
-from jaxepi.engine.chunks import Region
 from jaxepi.engine.devices import Devices
 from jaxepi.engine.layers import Layer
 from jaxepi.errors import SweepWarning, listed

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
-from jaxepi.engine.chunks import Region, chunk_shape, regions
+from jaxepi.chunks import Region, chunk_shape, regions
 from jaxepi.engine.points import Points
 from jaxepi.errors import InputError, check_names, listed
 from jaxepi.models.parameters import Constraint, Parameter
@@ -71,7 +71,7 @@ class Space:
     def possible(
         self, values: Mapping[str, np.ndarray], among: set[str] | None = None
     ) -> np.ndarray:
-        """Where the derived values are in range and the constraints hold, of those `among` names."""
+        """Where derived values are in range and constraints hold, of those `among` names."""
         among = set(self.names) if among is None else among
         possible = np.asarray(True)
         for name in (self.formulas.keys() - self.unknown) & self.varying & among:

@@ -10,8 +10,8 @@ from typing import Any
 import xarray as xr
 import zarr
 
+from jaxepi.chunks import Region
 from jaxepi.engine.batches import Arrays
-from jaxepi.engine.chunks import Region
 from jaxepi.engine.datasets import attributes_of, coordinates, dims_of
 from jaxepi.engine.layers import Layer
 from jaxepi.errors import InputError

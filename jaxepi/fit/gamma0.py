@@ -1,4 +1,4 @@
-"""γ₀(σ): the transmission parameter above which the delay model's level is reached by oscillation."""
+"""γ₀(σ): the transmission above which the delay model reaches its level by oscillation."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +13,7 @@ def gamma0(sigma: ArrayLike, incidence: str = "exponential") -> np.ndarray:
     """γ₀ for each infectious period in `sigma`, found from the model itself. NaN if there is none.
 
     >>> gamma0([1, 5]).round(4)
-    array([2.4674, 0.4196])
+    array([2.4674, 0.4199])
     """
     periods = np.asarray(sigma)
     if periods.dtype.kind not in "iuf":

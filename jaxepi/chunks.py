@@ -13,7 +13,7 @@ def chunk_shape(shape: tuple[int, ...], most: int, whole: int | None = None) -> 
     The axis `whole` is never cut, even if that makes a chunk larger.
     """
     chunk = [1] * len(shape)
-    order = sorted(reversed(range(len(shape))), key=lambda axis: axis != whole)
+    order = sorted(range(len(shape)), key=lambda axis: (axis != whole, -axis))
     for axis in order:
         room = shape[axis] if axis == whole else max(most // math.prod(chunk), 1)
         pieces = math.ceil(shape[axis] / room)
