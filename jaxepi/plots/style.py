@@ -1,0 +1,49 @@
+"""The look that all pictures share. Nothing here touches pyplot or Matplotlib's global settings."""
+
+import io
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
+PURPLE, SKY, YELLOW = "#CC79A7", "#56B4E9", "#F0E442"
+PALETTE = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY)
+INK, GREY, PALE = "#1A1A1A", "#8C8C8C", "#E6E6E6"
+DASHES: tuple[Any, ...] = ("-", "--", "-.", ":", (0, (6, 1.5, 1, 1.5, 1, 1.5)))
+DPI = 150
+TEXT, SMALL = 10, 9
+"""Font sizes in points: for labels, and for ticks and legends."""
+
+
+class Picture(Figure):
+    """A Figure that a notebook shows even though pyplot has never heard of it."""
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        self.savefig(image, format="png")
+        return image.getvalue()
+
+
+def new_figure(width: float = 6.4, height: float = 4.6) -> Figure:
+    """An empty Figure of this size in inches, which keeps its labels from overlapping."""
+    return Picture(figsize=(width, height), dpi=DPI, layout="constrained", facecolor="white")
+
+
+def tidy(ax: Axes) -> Axes:
+    """Give `ax` the common look: small ticks, and no frame above or to the right."""
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.tick_params(labelsize=SMALL)
+    return ax
+
+
+def new_axes(width: float = 6.4, height: float = 4.6) -> tuple[Figure, Axes]:
+    """A new Figure with one panel."""
+    figure = new_figure(width, height)
+    return figure, tidy(figure.add_subplot())
+
+
+def literal(text: object) -> str:
+    """`text` as Matplotlib should show it: a user's $ is a dollar, and starts no formula."""
+    return str(text).replace("$", r"\$")
