@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from jaxepi.analyses import Boundary
 from jaxepi.engine.sweep import sweep
 from jaxepi.errors import InputError
+from jaxepi.fit.data import without_spec_tables
 from jaxepi.models import DelaySIS
 
 
@@ -22,8 +23,6 @@ def gamma0(sigma: ArrayLike, incidence: str = "exponential") -> np.ndarray:
         return np.empty(periods.shape)
     distinct, places = np.unique(periods, return_inverse=True)
     boundary = Boundary("oscillation", "gamma", (1e-16, 16))
-    try:
+    with without_spec_tables():
         found = sweep(DelaySIS(incidence), boundary, grid={"sigma": distinct})
-    except InputError as error:
-        raise InputError(str(error).removeprefix("[grid] ")) from None
     return found["gamma"].values[places.reshape(periods.shape)]

@@ -114,6 +114,14 @@ def parse_written(cells: Sequence[str], mark: str, percent: bool) -> NDArray[np.
     return values
 
 
+def respelled(cells: Sequence[str], mark: str) -> NDArray[np.object_]:
+    """The same digits with a decimal point and no separators. Missing values stay as they are."""
+    parse_written(cells, mark, percent=False)
+    to_plain = str.maketrans(mark, ".", f"{_OTHER_MARK[mark]} '")
+    plain = [cell if is_missing(cell) else _normalised(cell).translate(to_plain) for cell in cells]
+    return np.array(plain, dtype=object)
+
+
 def check_percent_signs(cells: NDArray[np.object_], values: NDArray[np.float64]) -> None:
     """Among percentages, a bare 0.5 could be a half or half a percent."""
     signed = np.array(["%" in cell for cell in cells], dtype=bool)

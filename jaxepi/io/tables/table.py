@@ -1,7 +1,7 @@
 """A table of text, whose columns are parsed when they are asked for."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
@@ -39,13 +39,24 @@ class Table:
 
     @classmethod
     def from_frame(
-        cls, frame: pd.DataFrame, *, decimal: str | None = None, date_order: str | None = None
+        cls,
+        frame: pd.DataFrame,
+        *,
+        decimal: str | None = None,
+        date_order: str | None = None,
+        only: Iterable[str] | None = None,
     ) -> "Table":
-        """A DataFrame's columns, and its index if that is named. Rows count from 1."""
+        """A DataFrame's columns, and its index if that is named. Rows count from 1.
+
+        If `only` some columns will be read, the others are left empty, which saves time.
+        """
+        wanted = None if only is None else {name_key(name) for name in only}
         if any(name is not None and name not in frame.columns for name in frame.index.names):
             frame = frame.reset_index(allow_duplicates=True)
-        cells = np.empty(frame.shape, dtype=object)
-        for place, (_, column) in enumerate(frame.items()):
+        cells = np.full(frame.shape, "", dtype=object)
+        for place, (name, column) in enumerate(frame.items()):
+            if wanted is not None and name_key(str(name)) not in wanted:
+                continue
             cells[:, place] = [
                 StoredNumber(value) if isinstance(value, float | np.floating) else str(value)
                 for value in column.tolist()
@@ -77,6 +88,27 @@ class Table:
         """The original headers and cells, as text, for an output that repeats them."""
         return pd.DataFrame(self.cells, columns=list(self.headers), dtype=object, copy=True)
 
+    def to_tidy_frame(self, read_as_counts: Mapping[str, bool]) -> pd.DataFrame:
+        """`to_frame` with trimmed headers, and numbers with a decimal point and no separators.
+
+        That goes for the columns that were read, as counts or not, and in a file with decimal
+        commas for every column of numbers.
+        """
+        frame = self.to_frame().set_axis([trimmed(name) for name in self.headers], axis=1)
+        read = {self._position(column): whole for column, whole in read_as_counts.items()}
+        mark = _DECIMAL_MARKS.get(self.decimal or "") or self._mark_of_table()
+        everywhere = mark == "," and (self.delimiter != "," or self.decimal is not None)
+        for place, cells in enumerate(self.cells.T):
+            whole = read.get(place, False)
+            if (place in read or everywhere) and self._plain_numbers(cells, whole) is None:
+                written = np.array([type(cell) is not StoredNumber for cell in cells], dtype=bool)
+                codes, distinct = pd.factorize(cells[written])
+                with suppress(CellError):
+                    tidy = cells.copy()
+                    tidy[written] = numbers.respelled(distinct, self._mark(distinct, whole))[codes]
+                    frame.isetitem(place, tidy)
+        return frame
+
     def text(self, column: str) -> NDArray[np.object_]:
         """The column's strings without stray spaces. "NA" stays: it may be Namibia."""
         codes, distinct = pd.factorize(self.cells[:, self._position(column)])
@@ -99,12 +131,7 @@ class Table:
             codes, distinct = pd.factorize(cells[stored])
             values[stored] = numbers.parse_written(distinct, ".", percent)[codes]
             codes, distinct = pd.factorize(cells[~stored])
-            mark = _DECIMAL_MARKS.get(self.decimal or "") or numbers.choose_mark(
-                distinct,
-                whole=whole,
-                point_is_usual=self.delimiter != ";",
-                mark_elsewhere=self._mark_of_table,
-            )
+            mark = self._mark(distinct, whole)
             values[~stored] = numbers.parse_written(distinct, mark, percent)[codes]
             if not percent:
                 numbers.check_percent_signs(cells, values)
@@ -156,6 +183,14 @@ class Table:
         if "." in numbers.proven_marks(cells[:_EVIDENCE_ROWS]):
             return values
         return None if whole or self.delimiter == ";" or self._mark_of_table() == "," else values
+
+    def _mark(self, distinct: Sequence[str], whole: bool) -> str:
+        return _DECIMAL_MARKS.get(self.decimal or "") or numbers.choose_mark(
+            distinct,
+            whole=whole,
+            point_is_usual=self.delimiter != ";",
+            mark_elsewhere=self._mark_of_table,
+        )
 
     def _mark_of_table(self) -> str | None:
         sample = self.cells[:_EVIDENCE_ROWS].ravel()

@@ -1,0 +1,96 @@
+"""What every fit takes: a table in any form, a model, and a level of confidence."""
+
+import os
+import re
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxepi.axes import number
+from jaxepi.errors import InputError
+from jaxepi.io.tables import Table, read_table
+from jaxepi.models.base import Model
+
+Data = pd.DataFrame | Mapping[str, Any] | Table | str | os.PathLike[str]
+
+
+class FitWarning(UserWarning):
+    """The fit went ahead, but its result needs a second look."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, FitWarning, stacklevel=3)
+
+
+@contextmanager
+def without_spec_tables() -> Iterator[None]:
+    """The engine's messages name the tables of a spec, which a fit does not have."""
+    try:
+        yield
+    except InputError as error:
+        text = str(error).replace("[params] has", "--set has")
+        raise InputError(re.sub(r"^\[(params|points|grid)\] ", "", text)) from None
+
+
+def as_table(data: Data, columns: Iterable[str]) -> Table:
+    """`data` as a table in which at least `columns` can be read."""
+    if isinstance(data, Table):
+        return data
+    if isinstance(data, str | os.PathLike):
+        return read_table(data)
+    return Table.from_frame(as_frame(data), only=columns)
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    if isinstance(data, Mapping):
+        try:
+            columns = np.broadcast_arrays(*map(np.atleast_1d, data.values()))
+            data = pd.DataFrame(dict(zip(data, columns, strict=True)))
+        except ValueError:
+            raise InputError("The columns must be flat arrays of the same length.") from None
+    if not isinstance(data, pd.DataFrame):
+        raise InputError(
+            f"The data is a {type(data).__name__}, but must be a DataFrame, a dict of arrays or "
+            "the path of a table."
+        )
+    if data.empty:
+        raise InputError("The data has no rows.")
+    return data
+
+
+def checked_model(model: Any) -> Model:
+    if not isinstance(model, Model):
+        raise InputError(f"The model is {model!r}, but must be one like jx.models.DelaySIS().")
+    return model
+
+
+def checked_confidence(confidence: Any) -> float:
+    if not 0 < (checked := number("confidence", confidence)) < 1:
+        raise InputError(f"confidence is {checked:g}, but must lie between 0 and 1, as 0.95 does.")
+    return checked
+
+
+def name_list(names: str | Iterable[str]) -> list[str]:
+    return list(dict.fromkeys([names] if isinstance(names, str) else names))
+
+
+def refuse_cells(table: Table, column: str, wrong: np.ndarray, problem: str) -> None:
+    """Raise InputError for the first row that is `wrong`."""
+    if wrong.any():
+        row = int(wrong.argmax())
+        raise InputError(f'{table.where(row, column)} has "{table.text(column)[row]}", {problem}')
+
+
+def distinct_rows(columns: Iterable[np.ndarray], rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """The first row with each combination of values, and each row's place among those."""
+    places = np.zeros(rows, np.int64)
+    for column in columns:
+        codes, distinct = pd.factorize(column, use_na_sentinel=False)
+        places = pd.factorize(places * len(distinct) + codes)[0]
+    first = np.empty(places.max(initial=-1) + 1, np.int64)
+    first[places[::-1]] = np.arange(rows)[::-1]
+    return first, places
