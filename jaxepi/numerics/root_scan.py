@@ -1,19 +1,35 @@
 """The lowest roots of a scalar function over an interval, close pairs included.
 
 The function and its slope are sampled at nodes. A cell whose ends differ in sign holds a root. A
-cell in which |f| falls and then rises, or in which f stops being defined, is searched for a point
+cell in which |f| falls and then rises, or in which f stops being defined, is probed for a point
 of the other sign. So two roots are told apart however close they are, as long as f turns at most
 once between neighbouring nodes.
+
+Scanning, probing and solving share one loop, so that f is compiled once, and so that points side
+by side need not wait for each other.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxepi.numerics.lanes import any_lane
-from jaxepi.numerics.roots import Function, Root, bracketed_root, implicit, value_and_slope
+from jaxepi.numerics.roots import (
+    MOST_STEPS,
+    Function,
+    Root,
+    Search,
+    absolute_tolerance,
+    implicit,
+    safe_step,
+    undifferentiated,
+    value_and_slope,
+)
+
+_SCAN, _DIP, _EDGE, _SOLVE = range(4)
 
 
 def scan_nodes(low: float, high: float, cells: int = 48) -> np.ndarray:
@@ -24,96 +40,119 @@ def scan_nodes(low: float, high: float, cells: int = 48) -> np.ndarray:
     return nodes
 
 
+class _Sample(NamedTuple):
+    x: Array
+    value: Array
+    slope: Array
+
+
+class _Walk(NamedTuple):
+    task: Array
+    node: Array
+    """The next node to scan."""
+    left: _Sample
+    """The last point scanned."""
+    anchor: _Sample
+    """The end of the cell in hand at which f is defined: the lower, if it is at both."""
+    search: Search
+    """While probing, `low` is the side of the anchor, and `last_move` counts the halvings."""
+    roots: Array
+    found: Array
+    converged: Array
+
+
 def lowest_roots(f: Function, nodes: Array, count: int) -> Root:
     """The first `count` roots along the ascending `nodes`, padded with NaN, and differentiable.
 
     f may be NaN where it is not defined. A jump across zero is not a root.
     """
-    values, slopes = lax.map(lambda x: lax.stop_gradient(value_and_slope(f, x)), nodes)
-    splits, split_values = _split_cells(f, nodes, values, slopes)
-    x = jnp.append(jnp.stack([nodes[:-1], splits], axis=1).ravel(), nodes[-1])
-    y = jnp.append(jnp.stack([values[:-1], split_values], axis=1).ravel(), values[-1])
-    crossing = (jnp.sign(y[:-1]) * jnp.sign(y[1:]) < 0) | ((y[1:] == 0) & (y[:-1] != 0))
-    crossing = crossing.at[0].set(crossing[0] | ((y[0] == 0) & (y[2] != 0)))
 
-    def solve_next(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        waiting, roots, found, converged = state
-        cell, wanted = jnp.argmax(waiting), waiting.any() & (found < count)
-        low, high, at_low, at_high = x[cell], x[cell + 1], y[cell], y[cell + 1]
-        on_node = (at_low == 0) | (at_high == 0)
-        root = bracketed_root(
-            f, low, high, rising=at_low < 0, start=(low + high) / 2, wanted=wanted & ~on_node
-        )
-        at = jnp.where(on_node, jnp.where(at_low == 0, low, high), root.x)
-        heights = jnp.abs(jnp.stack([at_low, at_high]))
-        scale = jnp.max(jnp.where(jnp.isfinite(heights), heights, 1))
-        noise = 1e3 * jnp.finfo(x.dtype).eps
-        genuine = wanted & (jnp.abs(lax.stop_gradient(f(at))) <= 1e-3 * scale + noise)
-        return (
-            waiting & (jnp.arange(waiting.size) != cell),
-            jnp.where(genuine & (jnp.arange(count) == found), at, roots),
-            found + genuine.astype(found.dtype),
-            converged & root.converged,
-        )
+    def busy(walk: _Walk) -> Array:
+        return (walk.found < count) & ((walk.task != _SCAN) | (walk.node < nodes.size))
 
-    _, roots, _, converged = lax.while_loop(
-        lambda state: any_lane(state[0].any() & (state[2] < count)),
-        solve_next,
-        (crossing, jnp.full(count, jnp.nan, x.dtype), jnp.int32(0), jnp.array(True)),
+    def step(state: tuple[_Walk, Array]) -> tuple[_Walk, Array]:
+        walk, steps = state
+        scanning = walk.task == _SCAN
+        x = jnp.where(scanning, nodes[jnp.minimum(walk.node, nodes.size - 1)], walk.search.x)
+        # Without the barrier, XLA would copy the evaluation into each of its many uses.
+        here = lax.optimization_barrier(_Sample(x, *value_and_slope(f, x)))
+        in_cell = _either(walk.task == _SOLVE, _solved(walk, here), _probed(walk, here))
+        return _either(
+            busy(walk), _either(scanning, _scanned(walk, here), in_cell), walk
+        ), steps + 1
+
+    def search() -> Root:
+        nan, zero = jnp.full((), jnp.nan, nodes.dtype), jnp.int32(0)
+        nowhere, idle = _Sample(nan, nan, nan), Search(nan, nan, nan, nan, jnp.array(False))
+        first = _Walk(
+            zero, zero, nowhere, nowhere, idle, jnp.full(count, nan), zero, jnp.array(True)
+        )
+        most_steps = 64 * nodes.size + MOST_STEPS * count
+        walk, _ = lax.while_loop(
+            lambda state: any_lane(busy(state[0])) & (state[1] < most_steps), step, (first, zero)
+        )
+        return Root(walk.roots, walk.converged & ~busy(walk))
+
+    roots = undifferentiated(search)
+    return Root(implicit(f, roots.x), roots.converged)
+
+
+def _either(condition: Array, a: Any, b: Any) -> Any:
+    return jax.tree.map(lambda x, y: x if x is y else lax.select(condition, x, y), a, b)
+
+
+def _with_root(walk: _Walk, is_root: Array, x: Array) -> _Walk:
+    slot = is_root & (jnp.arange(walk.roots.size) == walk.found)
+    found = walk.found + is_root.astype(walk.found.dtype)
+    return walk._replace(roots=jnp.where(slot, x, walk.roots), found=found)
+
+
+def _scanned(walk: _Walk, here: _Sample) -> _Walk:
+    left = walk.left
+    sign, left_sign = jnp.sign(here.value), jnp.sign(left.value)
+    crosses = sign * left_sign < 0
+    dips = (sign == left_sign) & (sign * left.slope < 0) & (sign * here.slope > 0)
+    edge = (jnp.isnan(left.value) != jnp.isnan(here.value)) & (walk.node > 0)
+    anchor, other = _either(jnp.isnan(left.value), (here, left), (left, here))
+    task = crosses * _SOLVE + dips * _DIP + edge * _EDGE
+    last_move = jnp.where(crosses, 2 * (here.x - left.x), 0)
+    search = Search((left.x + here.x) / 2, anchor.x, other.x, last_move, walk.search.done)
+    walk = walk._replace(
+        task=task.astype(jnp.int32), node=walk.node + 1, left=here, anchor=anchor, search=search
     )
-    return Root(lax.map(lambda root: implicit(f, root), roots), converged)
+    return _with_root(walk, (here.value == 0) & (left.value != 0), here.x)
 
 
-class _Probe(NamedTuple):
-    near: Array
-    far: Array
-    x: Array
-    value: Array
-    searching: Array
-    count: Array
-
-
-def _split_cells(f: Function, nodes: Array, values: Array, slopes: Array) -> tuple[Array, Array]:
-    """For each cell a point inside where f has changed sign unseen, or else its left end."""
-    signs, undefined = jnp.sign(values), jnp.isnan(values)
-    dips = (signs[:-1] == signs[1:]) & (signs[:-1] * slopes[:-1] < 0) & (signs[1:] * slopes[1:] > 0)
-    edges = undefined[:-1] != undefined[1:]
-    halvings = jnp.finfo(nodes.dtype).nmant - 8
-
-    def search_next(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        waiting, splits, split_values = state
-        cell = jnp.argmax(waiting)
-        backward = undefined[cell].astype(cell.dtype)
-        sign = signs[cell + backward]
-
-        def halve(s: _Probe) -> _Probe:
-            x = (s.near + s.far) / 2
-            value, slope = lax.stop_gradient(value_and_slope(f, x))
-            onward = jnp.where(edges[cell], ~jnp.isnan(value), sign * slope < 0)
-            hit = s.searching & (sign * value < 0)
-            return _Probe(
-                jnp.where(onward, x, s.near),
-                jnp.where(onward, s.far, x),
-                jnp.where(hit, x, s.x),
-                jnp.where(hit, value, s.value),
-                s.searching & ~hit,
-                s.count + 1,
-            )
-
-        near, far = nodes[cell + backward], nodes[cell + 1 - backward]
-        probe = lax.while_loop(
-            lambda s: any_lane(s.searching) & (s.count < halvings),
-            halve,
-            _Probe(near, far, splits[cell], split_values[cell], waiting.any(), jnp.int32(0)),
-        )
-        here = jnp.arange(waiting.size) == cell
-        return (
-            waiting & ~here,
-            jnp.where(here, probe.x, splits),
-            jnp.where(here, probe.value, split_values),
-        )
-
-    _, splits, split_values = lax.while_loop(
-        lambda state: any_lane(state[0]), search_next, (dips | edges, nodes[:-1], values[:-1])
+def _probed(walk: _Walk, here: _Sample) -> _Walk:
+    """Halve the cell. A point of the other sign becomes a node, before the cell's upper end."""
+    s, anchor = walk.search, walk.anchor
+    sign = jnp.sign(anchor.value)
+    onward = jnp.where(walk.task == _EDGE, ~jnp.isnan(here.value), sign * here.slope < 0)
+    near, far = jnp.where(onward, here.x, s.low), jnp.where(onward, s.high, here.x)
+    exhausted = s.last_move >= jnp.finfo(here.x.dtype).nmant - 8
+    missed = walk._replace(
+        task=jnp.where(exhausted, _SCAN, walk.task),
+        search=Search((near + far) / 2, near, far, s.last_move + 1, s.done),
     )
-    return splits, split_values
+    width = here.x - anchor.x
+    hit = walk._replace(
+        task=jnp.where(width > 0, _SOLVE, _SCAN).astype(jnp.int32),
+        node=walk.node - 1,
+        left=here,
+        search=Search(anchor.x + width / 2, anchor.x, here.x, 2 * width, s.done),
+    )
+    return _either(sign * here.value < 0, hit, missed)
+
+
+def _solved(walk: _Walk, here: _Sample) -> _Walk:
+    floor = absolute_tolerance(walk.anchor.x, walk.left.x)
+    search = safe_step(walk.search, here.value, here.slope, walk.anchor.value < 0, floor)
+    heights = (jnp.abs(end.value) for end in (walk.anchor, walk.left))
+    scale = jnp.maximum(*(jnp.where(jnp.isfinite(height), height, 1) for height in heights))
+    small = jnp.abs(here.value) <= 1e-3 * scale + 1e3 * jnp.finfo(here.x.dtype).eps
+    walk = walk._replace(
+        task=jnp.where(search.done, _SCAN, walk.task),
+        search=search._replace(done=walk.search.done),
+        converged=walk.converged & ~jnp.isnan(search.x),
+    )
+    return _with_root(walk, search.done & small, search.x)

@@ -1,18 +1,20 @@
 """One root of a scalar function inside a bracket: Newton's method, kept safe by bisection."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxepi.numerics.lanes import any_lane
 
 Function = Callable[[Array], Array]
+Found = TypeVar("Found")
 
-_MOST_STEPS = 256
+MOST_STEPS = 256
 
 
 def value_and_slope(f: Function, x: Array) -> tuple[Array, Array]:
@@ -30,10 +32,44 @@ def midpoint(low: Array, high: Array) -> Array:
     return jnp.where((low >= 0) & (high > 8 * low), geometric, low + (high - low) / 2)
 
 
+def undifferentiated(search: Callable[[], Found]) -> Found:
+    """search(), as a constant. Unlike `stop_gradient`, this spares JAX differentiating it first."""
+    traced, shapes = jax.make_jaxpr(search, return_shape=True)()
+    run = jax.custom_jvp(lambda closure: jax.core.eval_jaxpr(traced.jaxpr, closure))
+
+    @run.defjvp
+    def no_change(primals: Any, tangents: Any) -> tuple[Any, Any]:
+        found = run(*primals)
+        inexact = [jnp.issubdtype(x.dtype, jnp.inexact) for x in found]
+        return found, [
+            jnp.zeros_like(x) if smooth else np.zeros(x.shape, jax.dtypes.float0)
+            for x, smooth in zip(found, inexact, strict=True)
+        ]
+
+    return jax.tree.unflatten(jax.tree.structure(shapes), run(traced.consts))
+
+
 def implicit(f: Function, root: Array) -> Array:
-    """`root`, with the derivatives that f(root) = 0 implies for whatever `f` closes over."""
-    root = lax.stop_gradient(root)
-    return lax.custom_root(f, root, lambda _, x: x, lambda line, y: y / line(jnp.ones_like(y)))
+    """`root`, with the derivatives that f(root) = 0 implies for whatever `f` closes over.
+
+    `root` may be a row of several roots.
+    """
+    traced = jax.make_jaxpr(f)(jax.ShapeDtypeStruct((), root.dtype))
+    at_root = jax.custom_jvp(lambda root, closure: root)
+
+    def residual(x: Array, closure: Any) -> Array:
+        def at(x: Array) -> Array:
+            return jax.core.eval_jaxpr(traced.jaxpr, closure, x)[0]
+
+        return jax.vmap(at)(x) if x.ndim else at(x)
+
+    @at_root.defjvp
+    def moved(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        x, closure = at_root(*primals), primals[1]
+        _, push = jax.jvp(lambda closure: residual(x, closure), (closure,), (tangents[1],))
+        return x, -push / derivative(lambda x: residual(x, closure))(x)
+
+    return at_root(root, traced.consts)
 
 
 class Root(NamedTuple):
@@ -41,13 +77,39 @@ class Root(NamedTuple):
     converged: Array
 
 
-class _Search(NamedTuple):
+class Search(NamedTuple):
+    """A search under way. `x` is NaN if it met a point where f is not defined."""
+
     x: Array
     low: Array
     high: Array
     last_move: Array
     done: Array
-    count: Array
+
+
+def safe_step(s: Search, value: Array, slope: Array, rising: Any, floor: Array) -> Search:
+    """Go on from f and its slope at `s.x`. `floor` is the absolute tolerance."""
+    eps = float(jnp.finfo(s.x.dtype).eps)
+    proposal = s.x - value / slope
+    below = (value < 0) == rising
+    low, high = jnp.where(below, s.x, s.low), jnp.where(below, s.high, s.x)
+    move = jnp.abs(proposal - s.x)
+    tolerance = eps**0.7 * jnp.abs(s.x) + floor
+    # A slope that overflowed gives a move of 0 far from any root.
+    trusted = (proposal >= low) & (proposal <= high) & (move <= s.last_move / 2)
+    trusted &= (move > 0) | (s.last_move <= eps**0.25 * jnp.abs(s.x))
+    x = jnp.where(value == 0, s.x, jnp.where(trusted, proposal, midpoint(low, high)))
+    x = jnp.where(jnp.isnan(value), jnp.nan, x)
+    narrow = high - low <= jnp.maximum(tolerance / 64, 2 * eps * jnp.abs(s.x))
+    done = (value == 0) | (trusted & (move <= tolerance)) | narrow | jnp.isnan(x)
+    last_move = jnp.where(trusted, move, high - low)
+    return Search(jnp.where(s.done, s.x, x), low, high, last_move, s.done | done)
+
+
+def absolute_tolerance(low: Array, high: Array) -> Array:
+    """A bracket around 0 cannot give relative accuracy. Any other can."""
+    limits = jnp.finfo(low.dtype)
+    return jnp.where((low < 0) & (high >= 0), limits.eps * (high - low), limits.tiny)
 
 
 def bracketed_root(
@@ -66,50 +128,34 @@ def bracketed_root(
     up. The first `quick_steps` are plain Newton steps with no bookkeeping, which pays where the
     start is good and the bracket holds a single simple root.
     """
-    low, high, start = (lax.stop_gradient(jnp.asarray(x, start.dtype)) for x in (low, high, start))
-    eps = float(jnp.finfo(start.dtype).eps)
-    floor = jnp.where(low < 0, eps * (high - low), jnp.finfo(start.dtype).tiny)
+    lowest, highest = jnp.asarray(low, start.dtype), jnp.asarray(high, start.dtype)
+    unwanted = ~jnp.asarray(wanted)
 
-    def newton(x: Array) -> tuple[Array, Array]:
-        value, slope = lax.stop_gradient(value_and_slope(f, x))
-        return value, x - value / slope
+    def quick_step(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        before = inside(*pair)
+        value, slope = value_and_slope(f, before)
+        return before - value / slope, before
 
     def inside(x: Array, before: Array) -> Array:
-        return jnp.where(x > low, jnp.where(x < high, x, high), (low + before) / 2)
+        return jnp.where(x > lowest, jnp.minimum(x, highest), (lowest + before) / 2)
 
-    x, done = start, ~jnp.asarray(wanted)
-    if quick_steps:
-        before = lax.fori_loop(0, quick_steps - 1, lambda _, x: inside(newton(x)[1], x), x)
-        x = newton(before)[1]
-        # The error after a Newton step is about the square of the step.
-        done |= jnp.abs(x - before) <= eps**0.5 * jnp.abs(before)
-        x = inside(x, before)
+    def careful_step(state: tuple[Search, Array]) -> tuple[Search, Array]:
+        value, slope = value_and_slope(f, state[0].x)
+        floor = absolute_tolerance(lowest, highest)
+        return safe_step(state[0], value, slope, rising, floor), state[1] + 1
 
-    def safe_step(s: _Search) -> _Search:
-        value, proposal = newton(s.x)
-        below = (value < 0) == rising
-        low, high = jnp.where(below, s.x, s.low), jnp.where(below, s.high, s.x)
-        move = jnp.abs(proposal - s.x)
-        tolerance = eps**0.7 * jnp.abs(s.x) + floor
-        # A slope that overflowed gives a move of 0 far from any root.
-        trusted = (proposal >= low) & (proposal <= high) & (move <= s.last_move / 2)
-        trusted &= (move > 0) | (s.last_move <= eps**0.25 * jnp.abs(s.x))
-        x = jnp.where(value == 0, s.x, jnp.where(trusted, proposal, midpoint(low, high)))
-        done = (value == 0) | (trusted & (move <= tolerance)) | (high - low <= tolerance / 64)
-        x = jnp.where(jnp.isnan(value), jnp.nan, x)
-        last_move = jnp.where(trusted, move, high - low)
-        return _Search(
-            jnp.where(s.done, s.x, x),
-            low,
-            high,
-            last_move,
-            s.done | done | jnp.isnan(x),
-            s.count + 1,
+    def search() -> Root:
+        x, done = start, unwanted
+        if quick_steps:
+            x, before = lax.fori_loop(0, quick_steps, quick_step, (x, x))
+            # The error after a Newton step is about the square of the step.
+            done |= jnp.abs(x - before) <= float(jnp.finfo(x.dtype).eps) ** 0.5 * jnp.abs(before)
+            x = inside(x, before)
+        found, _ = lax.while_loop(
+            lambda state: any_lane(~state[0].done) & (state[1] < MOST_STEPS),
+            careful_step,
+            (Search(x, lowest, highest, 2 * (highest - lowest), done), jnp.int32(0)),
         )
+        return Root(found.x, unwanted | (found.done & ~jnp.isnan(found.x)))
 
-    found = lax.while_loop(
-        lambda s: any_lane(~s.done) & (s.count < _MOST_STEPS),
-        safe_step,
-        _Search(x, low, high, 2 * (high - low), done, jnp.int32(0)),
-    )
-    return Root(found.x, ~jnp.asarray(wanted) | (found.done & ~jnp.isnan(found.x)))
+    return undifferentiated(search)
