@@ -15,7 +15,7 @@ _HOMES = {
     "run": "io.spec",
     "plot": "plots",
     "gamma0": "fit.gamma0",
-    "gamma_from_prevalence": "fit.endemic",
+    "gamma_from_prevalence": "fit.levels",
     "Map": "models.maps",
     "DelayMap": "models.delay_maps",
     "ChainBinomial": "models.chains",

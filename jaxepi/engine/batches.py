@@ -1,11 +1,13 @@
 """Compute one chunk of a layer: its points go out in batches, and come back as arrays."""
 
+import functools
 import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxepi.analyses.base import Call, Results
@@ -14,7 +16,7 @@ from jaxepi.engine.devices import Devices
 from jaxepi.engine.kernels import POSSIBLE, STREAM, Batch, compiled
 from jaxepi.engine.layers import Layer
 from jaxepi.engine.streams import streams
-from jaxepi.engine.tiles import Group, groups_of, tiling_for
+from jaxepi.engine.tiles import Group, Tiling, groups_of, tiling_for
 from jaxepi.models.parameters import Named
 from jaxepi.status import Status
 
@@ -26,7 +28,7 @@ class Computer:
 
     def __init__(self, layer: Layer, devices: Devices) -> None:
         self.layer, self.devices = layer, devices
-        self.tiling = tiling_for(layer, devices.platform, devices.threads)
+        self.tiling = self._fitting = tiling_for(layer, devices.platform, devices.threads)
         self._identity = layer.identity()
         self._float = np.float64 if layer.float64 else np.float32
 
@@ -54,8 +56,10 @@ class Computer:
                 array[group.points] = found[name]
 
         def block(device: Any, group: Group, number: int) -> Results | None:
-            found = self._run(device, group, varying, fixed, number)
-            points = group.points
+            points, run = group.points, self._on_host if layer.plan.on_host else self._on_device
+            found = run(
+                device, group.size, {k: x[points] for k, x in varying.items()}, fixed, number
+            )
             distinct = len(found["status"]) if isinstance(points, slice) else len(np.unique(points))
             progress(per_row * distinct / layer.plan.blocks)
             return found if layer.plan.collect else keep(group, found)
@@ -122,38 +126,61 @@ class Computer:
             keys,
         )
 
-    def batch(self, group: Group, varying: Arrays, fixed: Arrays, block: int) -> tuple[Batch, int]:
-        """A kernel's arguments, and how many of their points are real."""
-        lanes, tiles = self.tiling
+    def first_batch(self, region: Region) -> tuple[int, Batch] | None:
+        """The size and arguments of the region's first kernel, if it needs one."""
+        varying, fixed, possible, keys = self._inputs(region)
+        if self.layer.plan.on_host or not (possible is None or possible.any()):
+            return None
+        group = next(groups_of(len(keys["size"]), possible, keys, self.tiling))
         taken = {name: values[group.points] for name, values in varying.items()}
-        count = len(next(iter(taken.values())))
+        return group.size, self._batch(taken, fixed, 0, self.tiling)
+
+    def compile(self, region: Region) -> None:
+        """Compile the region's first kernel without running it, so that bad input shows early."""
+        if first := self.first_batch(region):
+            work = functools.partial(compiled, self.layer, self._identity, *first)
+            self.devices.submit(self.layer.float64, work).result()
+
+    def _batch(self, taken: Arrays, fixed: Arrays, block: int, tiling: Tiling) -> Batch:
+        (lanes, tiles), count, tiled = tiling, _length(taken), {}
         for name, values in taken.items():
             if count < lanes * tiles:
                 values = np.concatenate([values, values[-1:].repeat(lanes * tiles - count, 0)])
-            taken[name] = values.reshape(tiles, lanes, *values.shape[1:])
-        shared = {name: taken.pop(name)[:, 0] for name in self.layer.plan.shared}
-        return Batch(taken, shared, fixed, np.int32(-(-count // lanes)), np.int32(block)), count
+            tiled[name] = values.reshape(tiles, lanes, *values.shape[1:])
+        shared = {name: tiled.pop(name)[:, 0] for name in self.layer.plan.shared}
+        return Batch(tiled, shared, fixed, np.int32(-(-count // lanes)), np.int32(block))
 
-    def _run(
-        self, device: Any, group: Group, varying: Arrays, fixed: Arrays, block: int
-    ) -> Results:
-        if self.layer.plan.on_host:
-            point = {name: values[group.points].item() for name, values in varying.items()}
-            call = Call(group.size, point.pop(STREAM, None), block)
-            point.pop(POSSIBLE, None)
-            p = Named(
-                point | {name: x.item() for name, x in fixed.items()}, self.layer.space.formulas
+    def _on_device(
+        self, device: Any, size: int, taken: Arrays, fixed: Arrays, block: int
+    ) -> Arrays:
+        """A batch that does not fit on the device is halved, and so are those that follow it."""
+        tiling, count = self._fitting, _length(taken)
+        room = tiling.lanes * tiling.tiles
+        if count > room:
+            pieces = (
+                {k: x[at : at + room] for k, x in taken.items()} for at in range(0, count, room)
             )
-            return {
-                name: np.asarray(x)[None] for name, x in self.layer.plan.compute(p, call).items()
-            }
-        batch, count = self.batch(group, varying, fixed, block)
-        found = compiled(self.layer, self._identity, group.size, batch, device)(batch)
-        arrays = {name: np.asarray(x) for name, x in found.items()}
-        return {
-            name: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:])[:count]
-            for name, x in arrays.items()
-        }
+            parts = [self._on_device(device, size, piece, fixed, block) for piece in pieces]
+            return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        batch = self._batch(taken, fixed, block, tiling)
+        try:
+            found = compiled(self.layer, self._identity, size, batch, device)(batch)
+            arrays = {name: np.asarray(x) for name, x in found.items()}
+        except jax.errors.JaxRuntimeError as error:
+            if "RESOURCE_EXHAUSTED" not in str(error):
+                raise
+            if room == 1:
+                raise MemoryError(f"A single point does not fit on {device}.") from error
+            self._fitting = min(self._fitting, tiling.halved())
+            return self._on_device(device, size, taken, fixed, block)
+        return {name: x.reshape(room, *x.shape[2:])[:count] for name, x in arrays.items()}
+
+    def _on_host(self, device: Any, size: int, taken: Arrays, fixed: Arrays, block: int) -> Arrays:
+        point = {name: values.item() for name, values in (taken | fixed).items()}
+        call = Call(size, point.pop(STREAM, None), block)
+        point.pop(POSSIBLE, None)
+        found = self.layer.plan.compute(Named(point, self.layer.space.formulas), call)
+        return {name: np.asarray(x)[None] for name, x in found.items()}
 
     def _in_order(
         self, work: Callable[..., Any], tasks: Iterable[tuple[Any, ...]]
@@ -173,3 +200,7 @@ class Computer:
             for name, array in rows.items():
                 if name != "status":
                     array[failed] = self.layer.missing(name)
+
+
+def _length(rows: Arrays) -> int:
+    return len(next(iter(rows.values())))

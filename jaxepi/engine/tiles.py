@@ -18,6 +18,9 @@ class Tiling(NamedTuple):
     lanes: int
     tiles: int
 
+    def halved(self) -> "Tiling":
+        return Tiling(self.lanes, self.tiles // 2) if self.tiles > 1 else Tiling(self.lanes // 2, 1)
+
 
 class Group(NamedTuple):
     """The points of one batch. A short tile repeats its last point."""

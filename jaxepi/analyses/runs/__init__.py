@@ -1,0 +1,1 @@
+"""Ways to move many random runs of one parameter point forward, side by side."""

@@ -1,0 +1,49 @@
+"""What an ensemble needs of a simulation method."""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxepi.analyses.base import status_from
+from jaxepi.models.base import State
+from jaxepi.models.counts import LARGEST_COUNT, Counts
+from jaxepi.models.parameters import Named
+from jaxepi.status import Status
+
+
+class Runs(NamedTuple):
+    """Runs under way, with one lane for each. `peak` is empty unless it is being followed."""
+
+    counts: State
+    status: Array
+    peak: tuple[Array, ...] = ()
+    clock: Any = ()
+
+
+class Method(Protocol):
+    def start(self, streams: Array) -> Runs: ...
+
+    def advance(self, runs: Runs, streams: Array, start: Array, stop: Array) -> Runs:
+        """From time `start` to `stop`. Where a run stops on the way must not change its path."""
+
+
+def start_status(model: Counts, p: Named) -> Array:
+    """Formulas can give a start that is no count of individuals."""
+    start = jnp.stack(list(model.initial_state(p).values()))
+    return status_from(
+        (jnp.any(start < 0), Status.NEGATIVE_COUNT),
+        (jnp.any(start > LARGEST_COUNT), Status.COUNT_OVERFLOW),
+        (jnp.any(start != jnp.round(start)), Status.IMPOSSIBLE_PARAMETERS),
+    )
+
+
+def infectives(model: Counts, counts: State) -> Any:
+    return sum(counts[name] for name in model.infected)
+
+
+def raised_peak(model: Counts, peak: tuple[Array, ...], counts: State, t: Any) -> tuple[Array, ...]:
+    if not peak:
+        return ()
+    height = infectives(model, counts)
+    return jnp.maximum(height, peak[0]), jnp.where(height > peak[0], t, peak[1])

@@ -1,0 +1,97 @@
+"""A jump process, event by event: Gillespie's direct method, with each run on its own clock."""
+
+import itertools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxepi.analyses.base import status_from
+from jaxepi.analyses.runs.base import Runs, raised_peak, start_status
+from jaxepi.models.base import State
+from jaxepi.models.counts import LARGEST_COUNT
+from jaxepi.models.jumps import JumpProcess
+from jaxepi.models.parameters import Named
+from jaxepi.numerics.lanes import any_lane
+from jaxepi.numerics.random import uniform
+from jaxepi.numerics.special import log
+from jaxepi.status import Status
+
+_EVENTS_BETWEEN_CHECKS = 4
+
+
+class Events:
+    """A run's clock is the time of its last event, and the number of its events.
+
+    An event that would fall after `stop` is not taken. The same draw gives it again later, so
+    stopping changes nothing. A run that fails has NaN for its time.
+    """
+
+    def __init__(self, process: JumpProcess, p: Named, max_events: int) -> None:
+        self._process, self._p, self._max_events = process, p, max_events
+        self._breaks = list(process.break_times(p))
+
+    def start(self, streams: Array) -> Runs:
+        counts = {
+            name: jnp.full(streams.shape, count)
+            for name, count in self._process.initial_state(self._p).items()
+        }
+        status = jnp.full(streams.shape, start_status(self._process, self._p))
+        return Runs(counts, status, clock=(jnp.zeros(streams.shape), jnp.zeros(streams.shape, int)))
+
+    def advance(self, runs: Runs, streams: Array, start: Array, stop: Array) -> Runs:
+        def attempt(_: Array, runs: Runs) -> Runs:
+            counts, clock = jax.vmap(self._next, (0, 0, 0, None))(
+                runs.counts, runs.clock, streams, stop
+            )
+            peak = raised_peak(self._process, runs.peak, counts, clock[0])
+            return Runs(counts, runs.status, peak, clock)
+
+        def burst(state: tuple[Runs, Array]) -> tuple[Runs, Array]:
+            runs = lax.fori_loop(0, _EVENTS_BETWEEN_CHECKS, attempt, state[0])
+            events = runs.clock[1]
+            busy = events - state[0].clock[1] == _EVENTS_BETWEEN_CHECKS
+            return runs, any_lane(busy & (events <= self._max_events))
+
+        runs, _ = lax.while_loop(lambda state: state[1], burst, (runs, jnp.array(True)))
+        counts = jnp.stack(list(runs.counts.values()))
+        status = status_from(
+            (counts.min(0) < 0, Status.NEGATIVE_COUNT),
+            (counts.max(0) > LARGEST_COUNT, Status.COUNT_OVERFLOW),
+            (jnp.isnan(runs.clock[0]), Status.INVALID_RATE),
+            (runs.clock[1] > self._max_events, Status.TOO_MANY_EVENTS),
+        )
+        return runs._replace(status=jnp.where(runs.status != 0, runs.status, status))
+
+    def _next(
+        self, counts: State, clock: tuple[Array, Array], stream: Array, stop: Array
+    ) -> tuple[State, tuple[Array, Array]]:
+        now, number = clock
+        inside, next_break = self._stretch(now)
+        rates = self._process.rates(counts, self._p, inside)
+        sums = list(itertools.accumulate(rates))
+        valid = sums[-1] < jnp.inf
+        for value in (*rates, *counts.values()):
+            valid &= value >= 0
+        due = now - log(uniform(stream, 2 * number)) / jnp.where(valid, jnp.abs(sums[-1]), jnp.nan)
+        then = jnp.minimum(due, next_break) if self._breaks else due
+        moves = then <= stop
+        happens = moves & (due < next_break) if self._breaks else moves
+
+        target = jnp.where(happens, uniform(stream, 2 * number + 1) * sums[-1], jnp.inf)
+        after = {}
+        for name, changes in zip(self._process.state, self._process.changes.T, strict=True):
+            change: Any = 0.0
+            for reach, size in reversed(list(zip(sums, changes, strict=True))):
+                change = jnp.where(target < reach, float(size), change)
+            after[name] = counts[name] + change
+        return after, (jnp.where(then > stop, now, then), number + moves.astype(number.dtype))
+
+    def _stretch(self, now: Array) -> tuple[Array, Any]:
+        """A time strictly inside the stretch between breaks that holds `now`, and its end."""
+        last, following = jnp.zeros(()), jnp.array(jnp.inf)
+        for at in self._breaks:
+            last = jnp.where(at <= now, jnp.maximum(at, last), last)
+            following = jnp.where(at > now, jnp.minimum(at, following), following)
+        return last + jnp.minimum((following - last) / 2, 1e-9 * jnp.maximum(last, 1)), following

@@ -1,0 +1,95 @@
+"""Summaries of replicates: taken tile by tile on the device, and merged in order on the host."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxepi.analyses.base import Results
+
+ALIVE = "_alive"
+
+
+def tile_moments(values: Mapping[str, Array], counted: Array) -> Array:
+    """For each quantity: its first lane, and the sum of the lanes' offsets and of their squares.
+
+    Offsets from a lane keep the digits of a variance that is small beside the mean.
+    """
+    lanes = jnp.stack(list(values.values()))
+    offsets = jnp.where(counted, lanes - lanes[:, :1], 0)
+    return jnp.stack([lanes[:, 0], offsets.sum(-1), (offsets * offsets).sum(-1)], -1)
+
+
+class Moments:
+    """The running count, sum and sum of squared deviations, by Chan's rule for merging."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self.total: Any = 0.0
+        self.squares: Any = 0.0
+
+    def add(self, tile: np.ndarray, count: int) -> None:
+        first, offsets, squares = np.moveaxis(tile, -1, 0)
+        total, squares = first * count + offsets, np.maximum(squares - offsets**2 / count, 0)
+        if self.count:
+            gap = total / count - self.total / self.count
+            squares = squares + gap**2 * (self.count * count / (self.count + count))
+        self.count, self.total, self.squares = (
+            self.count + count,
+            self.total + total,
+            self.squares + squares,
+        )
+
+
+class Summary:
+    """Named quantities with one shape, over the replicates of several points."""
+
+    def __init__(self, names: Sequence[str], replicates: int, lanes: int, kept: int) -> None:
+        self._names, self._replicates, self._lanes, self._kept = names, replicates, lanes, kept
+        self._moments = Moments()
+        self._values: list[np.ndarray] = []
+
+    def add(self, moments: np.ndarray, values: np.ndarray | None) -> None:
+        """One block, shaped (point, tile, ..., quantity, 3) and (point, tile, ..., quantity, lane)."""
+        for tile in range(moments.shape[1]):
+            done = self._moments.count
+            if done < self._kept and values is not None:
+                self._values.append(values[:, tile, ..., : self._kept - done].copy())
+            if done < self._replicates:
+                self._moments.add(moments[:, tile], min(self._lanes, self._replicates - done))
+
+    def variables(self, paths: int, quantiles: Sequence[float], infected: Sequence[str]) -> Results:
+        count, found = self._replicates, {}
+        totals = dict(zip(self._names, np.moveaxis(self._moments.total, -1, 0), strict=True))
+        squares = dict(zip(self._names, np.moveaxis(self._moments.squares, -1, 0), strict=True))
+        with np.errstate(all="ignore"):
+            for name in self._names:
+                variance = squares[name] / (count - 1)
+                found |= {
+                    f"{name}_mean": totals[name] / count,
+                    f"{name}_var": variance,
+                    f"{name}_se": np.sqrt(variance / count),
+                }
+            if ALIVE in totals:
+                alive = totals[ALIVE]
+                found |= {"extinct": (count - alive) / count, "extinct_se": found[f"{ALIVE}_se"]}
+                for name in infected:
+                    # Runs that are extinct hold 0, so the sums over all runs serve.
+                    mean = totals[name] / alive
+                    among = np.maximum(squares[name] - mean**2 * alive * (count - alive) / count, 0)
+                    error = np.where(alive > 1, np.sqrt(among / (alive - 1) / alive), np.nan)
+                    found |= {f"{name}_mean_surviving": mean, f"{name}_mean_surviving_se": error}
+        for name, values in self._kept_values():
+            found[f"{name}_paths"] = np.moveaxis(values[..., :paths], -1, 1)
+            if quantiles:
+                found[f"{name}_quantile"] = np.moveaxis(
+                    np.quantile(values, quantiles, axis=-1), 0, 1
+                )
+        return found
+
+    def _kept_values(self) -> Iterator[tuple[str, np.ndarray]]:
+        for place, name in enumerate(self._names if self._values else ()):
+            if name != ALIVE:
+                yield name, np.concatenate([part[..., place, :] for part in self._values], -1)
