@@ -1,0 +1,1 @@
+"""The command line: arguments in, calls out. Heavy libraries load only once a command runs."""

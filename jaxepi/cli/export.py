@@ -1,0 +1,66 @@
+"""`jaxepi export`: a store as tidy tables."""
+
+import argparse
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jaxepi as jx
+from jaxepi.errors import InputError, SweepWarning
+
+if TYPE_CHECKING:
+    from jaxepi.io.tidy import TidyTable
+
+
+def add_parser(commands: Any) -> None:
+    parser = commands.add_parser(
+        "export",
+        help="write a store as a tidy table",
+        description="Write a CSV file with a column for each axis and variable. Variables with "
+        "further dimensions, and overlays, go to files beside it, such as FILE_quantile.csv.",
+    )
+    add = parser.add_argument
+    add("store", metavar="STORE")
+    add("-o", "--out", metavar="FILE.csv", required=True)
+    add("--var", action="append", metavar="NAME", help="write only this variable; repeatable")
+    parser.set_defaults(handler=export)
+
+
+def export(arguments: argparse.Namespace) -> None:
+    from tqdm import tqdm
+
+    from jaxepi.cli.summary import Summary
+    from jaxepi.io.tables import check_output_path, write_csv
+    from jaxepi.io.tidy import tidy_tables
+
+    ds = jx.open(arguments.store)
+    if Path(arguments.store).resolve() in check_output_path(arguments.out).parents:
+        raise InputError(f"{arguments.out} is inside the store. Choose a place outside it.")
+    out = Path(arguments.out)
+    first, *others = tidy_tables(ds, arguments.var)
+    beside = {out.with_stem(f"{out.stem}_{table.name}"): table for table in others}
+    for path, table in beside.items():
+        check_output_path(path)
+        _check_replaceable(path, table)
+    if pending := Summary(ds).pending:
+        warnings.warn(
+            f"{pending:,} points are pending. Their rows have status {jx.Status.PENDING:d} and "
+            "no results.",
+            SweepWarning,
+            stacklevel=1,
+        )
+    for path, table in ({out: first} | beside).items():
+        with tqdm(total=table.rows, unit=" rows", unit_scale=True, delay=2, leave=False) as bar:
+            write_csv(table.frames(bar.update), path)
+        print(f"Wrote {path}: {table.rows:,} rows of {', '.join(table.columns)}.")
+
+
+def _check_replaceable(path: Path, table: "TidyTable") -> None:
+    """A file whose name the user did not give may replace only an earlier export."""
+    if path.exists():
+        with path.open(encoding="utf-8", errors="replace") as file:
+            if file.readline(2**16).rstrip("\n") != ",".join(table.columns):
+                raise InputError(
+                    f"{path} exists, and is not an earlier export of such a table. Move it, give "
+                    "another -o, or choose variables with --var."
+                )

@@ -1,0 +1,75 @@
+"""`jaxepi plot`, and the saving of pictures that `run` shares."""
+
+import argparse
+import os
+import uuid
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jaxepi as jx
+from jaxepi.errors import InputError, listed
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_FORMATS = (".png", ".pdf", ".svg")
+_OUR_MARK = b"tEXtSoftware\0jaxepi"
+
+
+def add_parser(commands: Any) -> None:
+    parser = commands.add_parser(
+        "plot", help="draw a store", description="Draw a store, whether finished or not."
+    )
+    add = parser.add_argument
+    add("store", metavar="STORE")
+    add("overlays", metavar="OVERLAY", nargs="*", default=[], help="more stores, to draw on top")
+    add("-o", "--out", metavar="FILE", help="a PNG, PDF or SVG (default: a PNG beside the store)")
+    parser.set_defaults(handler=plot)
+
+
+def plot(arguments: argparse.Namespace) -> None:
+    from jaxepi.io.tables import check_output_path
+
+    ds, *overlays = (jx.open(path) for path in (arguments.store, *arguments.overlays))
+    if arguments.out:
+        picture = Path(arguments.out)
+        check_output_path(arguments.out)
+        if picture.suffix.lower() not in _FORMATS:
+            raise InputError(f"-o is {picture}, but must end in {listed(_FORMATS, 'or')}.")
+    else:
+        picture = picture_beside(Path(arguments.store))
+        check_replaceable(picture, "Move it, or name the picture with -o.")
+    draw(ds, picture, *overlays)
+    print(f"Wrote {picture}.")
+
+
+def picture_beside(store: Path) -> Path:
+    if store.name in ("", ".."):
+        store = store.resolve()
+    return store.parent / f"{store.name.removesuffix('.zarr')}.png"
+
+
+def check_replaceable(picture: Path, advice: str) -> None:
+    """A picture whose name the user did not give may replace only one of our own."""
+    from jaxepi.io.tables import check_output_path
+
+    if picture.is_file():
+        with picture.open("rb") as file:
+            if _OUR_MARK not in file.read(256):
+                raise InputError(f"{picture} exists, and jaxepi did not draw it. {advice}")
+    check_output_path(picture)
+
+
+def draw(ds: "xr.Dataset", picture: Path, *overlays: "xr.Dataset") -> None:
+    """Save the result's picture, whole or not at all: several parts may finish together."""
+    figure = jx.plot(ds, *overlays)
+    kind = picture.suffix[1:].lower()
+    target = Path(os.path.realpath(picture))
+    target.parent.mkdir(parents=True, exist_ok=True)
+    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        mark = {"Software" if kind == "png" else "Creator": f"jaxepi {jx.__version__}"}
+        figure.savefig(partial, format=kind, metadata=mark)
+        partial.replace(target)
+    finally:
+        partial.unlink(missing_ok=True)

@@ -1,0 +1,31 @@
+"""Settings of the whole process, which the program may change and the library may not."""
+
+import gc
+import io
+import os
+import sys
+from pathlib import Path
+
+
+def prepare_process() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    # Importing and tracing make many objects and little garbage, so look for it less often.
+    gc.set_threshold(100_000)
+    _keep_compiled_kernels()
+
+
+def _keep_compiled_kernels() -> None:
+    """Through the environment, so that JAX need not be loaded yet and workers inherit it."""
+    folder = _cache_folder() / "jaxepi" / "kernels"
+    nearest = next((path for path in (folder, *folder.parents) if os.path.exists(path)), folder)
+    if folder.is_absolute() and os.path.isdir(nearest) and os.access(nearest, os.W_OK | os.X_OK):
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
+
+def _cache_folder() -> Path:
+    named = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
+    usual = "~/Library/Caches" if sys.platform == "darwin" else "~/.cache"
+    return Path(named or os.path.expanduser(usual))

@@ -1,0 +1,125 @@
+"""What a spec or a command may name: models, analyses and the bundled specs."""
+
+import dataclasses
+import inspect
+import re
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
+
+import jaxepi
+from jaxepi import analyses, models
+from jaxepi.errors import InputError, check_names, listed, suggestion
+from jaxepi.io.user_files import is_reference, load_attribute, users_code
+
+if TYPE_CHECKING:
+    from jaxepi.analyses.base import Analysis
+    from jaxepi.models.base import Model
+
+
+def _by_spec_name(package: ModuleType) -> dict[str, str]:
+    return {re.sub("(?<=[a-z])(?=[A-Z])", "_", name).lower(): name for name in package.__all__}
+
+
+MODELS, ANALYSES = _by_spec_name(models), _by_spec_name(analyses)
+"""The name of each class, by its name in a spec. Nothing is imported until it is asked for."""
+
+
+def model_class(name: object) -> type["Model"]:
+    if not isinstance(name, str) or name not in MODELS:
+        raise InputError(
+            f'There is no model "{name}". Choose {listed(MODELS, "or")}, or name your own as '
+            f'"file.py:attribute".{suggestion(name, MODELS)}'
+        )
+    return getattr(models, MODELS[name])
+
+
+def analysis_class(name: object) -> type["Analysis"]:
+    if not isinstance(name, str) or name not in ANALYSES:
+        raise InputError(
+            f'There is no analysis "{name}". Choose {listed(ANALYSES, "or")}.'
+            f"{suggestion(name, ANALYSES)}"
+        )
+    return getattr(analyses, ANALYSES[name])
+
+
+def bundled_specs() -> dict[str, Path]:
+    """Each bundled spec by its bare name: the examples, then those of the papers."""
+    package = Path(jaxepi.__file__).parent
+    folder = package / "sweeps" if (package / "sweeps").is_dir() else package.parent / "sweeps"
+    paths = [*sorted(folder.glob("*.toml")), *sorted(folder.glob("*/*.toml"))]
+    return {path.stem: path for path in paths}
+
+
+def structure_options(make: Callable[..., Any]) -> dict[str, Any]:
+    """The keywords that a model's class or factory takes, with their defaults."""
+    keywords = inspect.signature(make).parameters.values()
+    return {
+        k.name: k.default for k in keywords if k.kind in (k.POSITIONAL_OR_KEYWORD, k.KEYWORD_ONLY)
+    }
+
+
+def load_model(
+    name: str, structure: Mapping[str, Any] | None = None, base: Path = Path()
+) -> "Model":
+    """A built-in model, or the one that "file.py:attribute" names, relative to `base`.
+
+    The attribute is a model, or a function or class that makes one from `structure`. An option
+    may be such a reference too. `time_step` turns a jump process into its stepped chain.
+    """
+    from jaxepi.models.base import Model
+
+    options = dict(structure or {})
+    found = load_attribute(name, base) if is_reference(name) else model_class(name)
+    make = found if callable(found) else lambda: found
+    known = structure_options(make)
+    time_step = None if "time_step" in known else options.pop("time_step", None)
+    if not inspect.getfullargspec(make).varkw:
+        _check_structure(name, make, options, list(known))
+    options = {k: load_attribute(v, base) if is_reference(v) else v for k, v in options.items()}
+    if is_reference(name):
+        with users_code():
+            model = make(**options)
+    else:
+        model = make(**options)
+    if not isinstance(model, Model):
+        raise InputError(
+            f'"{name}" gives a {type(model).__name__}, but must give a model: a jx.Map, '
+            "jx.DelayMap, jx.ChainBinomial or jx.JumpProcess."
+        )
+    return model if time_step is None else _stepped(model, time_step)
+
+
+def _check_structure(
+    name: str, make: Callable[..., Any], options: Mapping[str, Any], known: list[str]
+) -> None:
+    unknown = [key for key in options if key not in known]
+    if not unknown:
+        return
+    try:
+        plain = make(**{key: value for key, value in options.items() if key in known})
+        parameters, continuous = plain.parameters, plain.time_step is None
+    except Exception:  # Only a hint is lost: the unknown key is refused all the same.
+        parameters, continuous = {}, False
+    if unknown[0] in parameters:
+        raise InputError(
+            f'[model] has "{unknown[0]}", which is a number of {name} and not part of its '
+            "structure. Move it to [params] or [grid]."
+        )
+    check_names(unknown, ["name", *known, *["time_step"] * continuous], "[model]", name)
+
+
+def _stepped(model: "Model", time_step: Any) -> "Model":
+    if not hasattr(model, "stepped"):
+        raise InputError(
+            f"[model] has time_step, which is for models in continuous time. {model.name} "
+            "already moves in steps."
+        )
+    return model.stepped(time_step)
+
+
+def load_analysis(name: str, options: Mapping[str, Any], where: str = "[analysis]") -> "Analysis":
+    kind = analysis_class(name)
+    check_names(options, ["name", *(field.name for field in dataclasses.fields(kind))], where, name)
+    return kind(**options)

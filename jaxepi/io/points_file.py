@@ -1,0 +1,89 @@
+"""`[points]` read from a user's table."""
+
+import inspect
+import re
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxepi.errors import InputError, check_names, listed, suggestion
+from jaxepi.io.tables import Table, read_table
+from jaxepi.models.parameters import Parameter
+
+_READER_OPTIONS = list(inspect.signature(read_table).parameters)[1:]
+
+
+def read_points(
+    options: Mapping[str, Any],
+    base: Path,
+    parameters: Mapping[str, Parameter],
+    other_names: Collection[str],
+) -> dict[str, np.ndarray]:
+    """The columns of the table that `options` names. `other_names` are those that formulas use."""
+    check_names(options, ["file", "columns", *_READER_OPTIONS], "[points]", "With a file, it")
+    how = {key: value for key, value in options.items() if key in _READER_OPTIONS}
+    for key, value in how.items():
+        if not isinstance(value, str) and key not in ("sheet", "header_row"):
+            raise InputError(f"[points] {key} is {value!r}, but must be text in quotes.")
+    try:
+        table = read_table(base / Path(options["file"]).expanduser(), **how)
+        if "columns" in options:
+            columns = _chosen(options["columns"])
+        else:
+            columns = _matched(table, list(dict.fromkeys([*parameters, *other_names])))
+        return {
+            name: _numbers(table, column, name, parameters.get(name, Parameter(0)))
+            for name, column in columns.items()
+        }
+    except InputError as error:
+        raise InputError(_with_spec_keys(str(error))) from None
+
+
+def _chosen(columns: Any) -> Mapping[str, str]:
+    pairs = {str(name): name for name in columns} if isinstance(columns, list | tuple) else columns
+    if not (pairs and isinstance(pairs, Mapping) and all(type(c) is str for c in pairs.values())):
+        raise InputError(
+            f'[points] columns is {columns!r}, but must be like ["gamma", "sigma"], or like '
+            '{ sigma = "Days ill" } to take a parameter from a column of another name.'
+        )
+    return pairs
+
+
+def _matched(table: Table, names: list[str]) -> dict[str, str]:
+    """Every column as the name that it spells. One that spells none may be a slip, so it stops."""
+    columns: dict[str, str] = {}
+    for header in table.headers:
+        near = [name for name in names if name in table and table.header(name) == header]
+        matches = [name for name in near if name == header.strip()] or near
+        if len(matches) != 1:
+            raise InputError(
+                f'{table.source} has the column "{header.strip()}", but the sweep takes '
+                f"{listed(names)}.{suggestion(header.strip(), names)} To leave columns out or "
+                f'rename them, say which to use in [points]: columns = {{ {names[0]} = "..." }}.'
+            )
+        columns[matches[0]] = header
+    return columns
+
+
+def _numbers(table: Table, column: str, name: str, parameter: Parameter) -> np.ndarray:
+    values = table.numbers(column, whole=parameter.whole)
+    wrong = ~parameter.allows(values) | (parameter.whole & (values != np.round(values)))
+    if wrong.any():
+        row = int(wrong.argmax())
+        if np.isnan(values[row]):
+            raise InputError(f"{table.where(row, column)} has no value, but every point needs one.")
+        rule = "be a whole number" if parameter.whole else "lie"
+        raise InputError(
+            f"{table.where(row, column)} has {values[row]:.12g}, but {name} must {rule} in "
+            f"{parameter.interval}."
+        )
+    return values
+
+
+def _with_spec_keys(message: str) -> str:
+    """The reader advises flags such as --header-row, which a spec writes as keys."""
+    for key in _READER_OPTIONS:
+        message = re.sub(rf"--{key.replace('_', '-')}\b", f"[points] {key}", message)
+    return message

@@ -1,0 +1,177 @@
+"""Spec files: a sweep written down as TOML, or as a dict of the same shape."""
+
+import contextlib
+import inspect
+import os
+import re
+import tomllib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jaxepi.errors import InputError, check_names, suggestion
+from jaxepi.io.catalogue import bundled_specs, load_analysis, load_model
+from jaxepi.io.text import read_text
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from jaxepi.analyses.base import Analysis
+    from jaxepi.models.base import Model
+
+VALUE_TABLES = ("params", "grid", "points", "derived")
+RUN_KEYS = ("seed", "dtype", "chunk_size")
+_KEYS = ("title", "model", *VALUE_TABLES, "analysis", "overlay", "run")
+_EXAMPLES = {"model": "contact_sis", "analysis": "equilibrium", "overlay": "boundary"}
+
+
+@dataclass(frozen=True)
+class Spec:
+    """A spec's tables, checked for their form. `source` is what messages call it."""
+
+    tables: Mapping[str, Any]
+    source: str = ""
+    base: Path = Path()
+    """The folder where its relative paths start."""
+
+    def __post_init__(self) -> None:
+        with self.named_in_errors():
+            _check_form(self.tables)
+
+    @contextlib.contextmanager
+    def named_in_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            if self.source:
+                error.args = (f"{self.source}: {error}",)
+            raise
+
+    def model(self) -> "Model":
+        structure = dict(self.tables["model"])
+        return load_model(structure.pop("name"), structure, self.base)
+
+    def analyses(self) -> list["Analysis"]:
+        """The main analysis, and then the overlays."""
+        tables = {"[analysis]": self.tables["analysis"]}
+        for number, table in enumerate(self.tables.get("overlay", ()), 1):
+            tables[f"[[overlay]] {number}"] = table
+        return [
+            load_analysis(table["name"], {k: v for k, v in table.items() if k != "name"}, where)
+            for where, table in tables.items()
+        ]
+
+    def run(self, **options: Any) -> "xr.Dataset":
+        from jaxepi.engine.sweep import sweep
+
+        own = {"model", "analysis", "overlays", "spec", *VALUE_TABLES}
+        known = [name for name in inspect.signature(sweep).parameters if name not in own]
+        check_names(options, known, "The call", "Besides the spec, run")
+        with self.named_in_errors():
+            model, (analysis, *overlays) = self.model(), self.analyses()
+            given = {
+                key: self.tables[key] for key in ("title", *VALUE_TABLES) if key in self.tables
+            }
+            if isinstance(given.get("points", {}).get("file"), str | os.PathLike):
+                given["points"] = self._points_from_file(model, analysis)
+            as_written = {"model": {"name": model.name, **model.structure, **self.tables["model"]}}
+            given |= {**self.tables.get("run", {}), **options}
+            return sweep(model, analysis, overlays=overlays, spec=as_written, **given)
+
+    def _points_from_file(self, model: "Model", analysis: "Analysis") -> Mapping[str, Any]:
+        from jaxepi.io.points_file import read_points
+
+        formulas = " ".join(map(str, self.tables.get("derived", {}).values()))
+        in_formulas = re.findall(r"\b[^\W\d]\w*\b(?!\s*\()", formulas)
+        parameters = {**model.parameters, **analysis.parameters}
+        return read_points(self.tables["points"], self.base, parameters, in_formulas)
+
+
+def run(spec: str | os.PathLike[str] | Mapping[str, Any], **run_options: Any) -> "xr.Dataset":
+    """Run a spec: a TOML file, the bare name of a bundled one, or a dict shaped like the TOML.
+
+    `run_options` are those of `jx.sweep`, and override `[run]`. Nothing is written without `out`.
+
+    >>> import jaxepi as jx
+    >>> spec = {"model": {"name": "contact_sis"}, "analysis": {"name": "equilibrium"}}
+    >>> jx.run(spec | {"grid": {"g": [0.25, 1]}})["r0"].values
+    array([8., 2.])
+    """
+    return read_spec(spec).run(**run_options)
+
+
+def read_spec(spec: str | os.PathLike[str] | Mapping[str, Any]) -> Spec:
+    if isinstance(spec, Mapping):
+        return Spec(spec)
+    if not isinstance(spec, str | os.PathLike):
+        raise InputError(f"The spec is {spec!r}, but must be a path, a bundled name or a dict.")
+    path, source = _located(os.fspath(spec))
+    text = read_text(path)
+    try:
+        tables = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(_broken_toml(source, text, str(error))) from None
+    return Spec(tables, source, path.parent)
+
+
+def _located(name: str) -> tuple[Path, str]:
+    """The file, and what to call it. A user's own file comes before a bundled one."""
+    path, bundled = Path(name), bundled_specs()
+    if os.path.exists(name) and not os.path.isdir(name):
+        return path, name
+    if name in bundled:
+        return bundled[name], bundled[name].name
+    if os.path.isdir(name):
+        raise InputError(f'"{name}" is a folder, but a spec is a TOML file.')
+    hint = suggestion(name, [*map(str, path.parent.glob("*.toml")), *bundled])
+    raise InputError(
+        f'{name}: there is no such file, nor a bundled spec of that name ("jaxepi list" names '
+        f"them).{hint}"
+    )
+
+
+def _broken_toml(source: str, text: str, problem: str) -> str:
+    lines = text.rstrip("\n").split("\n")
+    place = re.search(r" \(at (?:line (\d+), column \d+|end of document)\)$", problem)
+    number = min(int(place[1]), len(lines)) if place and place[1] else len(lines)
+    line = lines[number - 1].strip()
+    hints = {
+        "[“”‘’]": "Use straight quotes.",
+        "[−–\u00a0]": "Use a plain hyphen for minus, and plain spaces.",
+        r"=\s*-?\d+,\d+\s*$": "Write decimals with a point, and lists in [ ].",
+        r"[\s=\[,-]\.\d|\d\.(?![\d\w])": "Write digits on both sides of a point: 0.5 and 1.0.",
+        r"=\s*(True|False)\b": "Write true and false in lower case.",
+        r"=\s*(?!true|false)[A-Za-z]": 'Text goes in "quotes".',
+        r'"[^"]*\\': "Write paths with / in place of \\.",
+    }
+    hint = next((f" {text}" for pattern, text in hints.items() if re.search(pattern, line)), "")
+    problem = problem[: place.start()] if place else problem
+    return f"{source}, line {number}:\n    {line[:200]}\nThis is not valid TOML: {problem}.{hint}"
+
+
+def _check_form(tables: Mapping[str, Any]) -> None:
+    check_names(tables, _KEYS, "The spec", "A spec")
+    if not isinstance(tables.get("title", ""), str):
+        raise InputError(f"title is {tables['title']!r}, but must be text in quotes.")
+    for key in ("model", "analysis"):
+        _check_named(f"[{key}]", tables.get(key), _EXAMPLES[key])
+    overlays = tables.get("overlay", ())
+    if not isinstance(overlays, list | tuple):
+        raise InputError("Each overlay is a table headed [[overlay]], with two pairs of brackets.")
+    for overlay in overlays:
+        _check_named("[[overlay]]", overlay, _EXAMPLES["overlay"])
+    for key in (*VALUE_TABLES, "run"):
+        if not hasattr(tables.get(key, {}), "items"):
+            raise InputError(f"[{key}] must be a table of names and values, not {tables[key]!r}.")
+    check_names(tables.get("run", {}), RUN_KEYS, "[run]", "It")
+
+
+def _check_named(header: str, table: Any, example: str) -> None:
+    if isinstance(table, Mapping) and isinstance(table.get("name"), str):
+        return
+    near = [key for key in table if suggestion(key, ["name"])] if isinstance(table, Mapping) else []
+    hint = f' It has "{near[0]}". Did you mean "name"?' if near and "name" not in near else ""
+    raise InputError(
+        f'The spec needs a table {header} with a name, as in name = "{example}".{hint}'
+    )

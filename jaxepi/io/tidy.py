@@ -1,0 +1,74 @@
+"""A result as tidy tables, made a few rows at a time."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+import xarray as xr
+
+from jaxepi.chunks import chunk_shape, regions
+from jaxepi.errors import check_names
+from jaxepi.results import layers_of, overlay_prefix, pieces
+
+_ROWS_AT_ONCE = 2**17
+
+
+@dataclass(frozen=True)
+class TidyTable:
+    """A row for each combination of the dimensions of `data`. `name` tells it from its fellows."""
+
+    name: str
+    data: xr.Dataset
+
+    @property
+    def _widest(self) -> xr.DataArray:
+        return max(self.data.data_vars.values(), key=lambda variable: variable.ndim)
+
+    @property
+    def rows(self) -> int:
+        return math.prod(self._widest.shape)
+
+    @property
+    def columns(self) -> list[str]:
+        axes = [dim for dim in self._widest.dims if dim in self.data.coords]
+        others = sorted(map(str, self.data.coords))
+        return list(map(str, dict.fromkeys([*axes, *others, *self.data.data_vars])))
+
+    def frames(self, progress: Callable[[int], object] = int) -> Iterator[pd.DataFrame]:
+        dims, columns = self._widest.dims, self.columns
+        for piece in pieces(self._widest, _ROWS_AT_ONCE):
+            stored = self.data.isel(piece).load()
+            sizes = {dim: stored.sizes[dim] for dim in dims}
+            shape = tuple(sizes.values())
+            whole = {name: stored[name].variable.set_dims(sizes).values for name in columns}
+            for region in regions(shape, chunk_shape(shape, _ROWS_AT_ONCE)):
+                frame = pd.DataFrame({k: v[(*region, ...)].ravel() for k, v in whole.items()})
+                yield frame
+                progress(len(frame))
+
+
+def tidy_tables(ds: xr.Dataset, only: Sequence[str] | None = None) -> list[TidyTable]:
+    """A table for each layer and each set of dimensions, so that none is a product of two sets.
+
+    Variables with one value for each point are repeated down a layer's first table, and `status`
+    down all of them. `only` names the variables to keep.
+    """
+    check_names(only or (), map(str, ds.data_vars), "--var", "The store")
+    tables = []
+    for number, layer in enumerate(layers_of(ds)):
+        prefix = overlay_prefix(number)
+        names = [k for k in sorted(map(str, layer.data_vars)) if not only or prefix + k in only]
+        groups: dict[tuple[str, ...], list[str]] = {}
+        for name in names:
+            inner = tuple(str(dim) for dim in layer[name].dims if dim not in layer["status"].dims)
+            groups.setdefault(inner, []).append(name)
+        scalars = groups.pop((), []) if len(groups) > 1 else []
+        order = sorted(groups, key=lambda dims: (len(dims), -len(groups[dims]), dims))
+        for dims in order:
+            first = dims == order[0]
+            chosen = [name for name in groups[dims] + scalars * first if name != "status"]
+            label = "_".join(dim for dim in dims if dim not in order[0]) or "_".join(dims)
+            name = prefix.rstrip("_") if first else prefix + label
+            tables.append(TidyTable(name, layer[[*chosen, "status"]]))
+    return tables
