@@ -15,7 +15,9 @@ from jaxepi.analyses.times import (
     time_coordinate,
 )
 from jaxepi.axes import switch
+from jaxepi.errors import InputError
 from jaxepi.models.base import Model
+from jaxepi.models.odes import ODE
 from jaxepi.models.parameters import Named
 from jaxepi.status import Status
 
@@ -25,7 +27,8 @@ class Trajectory(Analysis):
     """Each state variable at `times`, by iterating a map or solving a differential equation.
 
     `peak` adds `peak_height` and `peak_time`: the greatest number infected at any time up to the
-    last of `times`, saved or not.
+    last of `times`, saved or not. `stiff` picks an implicit method, for differential equations
+    whose rates are so far apart that the explicit one ends with the status `ode_failed`.
 
     >>> import jaxepi as jx
     >>> path = jx.sweep(jx.models.DelaySIS(), jx.analyses.Trajectory(times=[0, 500]))
@@ -37,13 +40,23 @@ class Trajectory(Analysis):
     times: Any = DEFAULT_TIMES
     peak: bool = False
     derivatives: Any = ()
+    stiff: bool = False
 
     def __post_init__(self) -> None:
         self._keep(
             times=checked_times(self.times),
             peak=switch("peak", self.peak),
             derivatives=checked_derivatives(self.derivatives),
+            stiff=switch("stiff", self.stiff),
         )
+
+    def view(self, model: Model) -> Model:
+        view = model.deterministic()
+        if not self.stiff:
+            return view
+        if not isinstance(view, ODE):
+            raise InputError(f"stiff is for differential equations, but {model.name} takes steps.")
+        return ODE(view.process, stiff=True)
 
     def plan(self, model: Model, extent: Extent) -> Plan:
         continuous = model.time_step is None
@@ -62,7 +75,8 @@ class Trajectory(Analysis):
             variables | (peak_variables(model) if self.peak else {}),
             compute,
             {"time": time_coordinate(model, self.times)},
-            cost=len(model.state) * (2e4 if continuous else 10 + float(times[-1]) + 4 * times.size),
+            cost=len(model.state)
+            * (2e5 + 1e3 * times.size if continuous else 10 + float(times[-1]) + 4 * times.size),
             lanes=64 if continuous else 1024,
             shared=model.delays,
             size=history_size(model),

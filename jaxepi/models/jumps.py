@@ -1,5 +1,6 @@
 """Jump processes: whole individuals and random events, in continuous time."""
 
+import math
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -11,10 +12,13 @@ import numpy as np
 from jax import Array
 
 from jaxepi.errors import InputError, check_names
-from jaxepi.models.base import Model, Rule, State, real
+from jaxepi.models.base import Rule, State, real
+from jaxepi.models.chains import ChainBinomial
 from jaxepi.models.counts import Counts
 from jaxepi.models.maps import returned_number
+from jaxepi.models.odes import ODE
 from jaxepi.models.parameters import Named, Parameter, values_of
+from jaxepi.models.stepped import stepped
 from jaxepi.models.tracing import depends_on_time
 from jaxepi.numerics.formulas import Formula
 
@@ -38,6 +42,10 @@ class Event:
                 "lambda s, p, t: p.mu * s.y, say."
             )
 
+    def at(self, state: State, p: Named, t: Array) -> Array:
+        """The rate, once it is known to be a single number."""
+        return returned_number(self.rate, "a rate", self.rate(Named(state), p, t))
+
 
 class JumpProcess(Counts):
     """A population that changes by `events`. One definition gives its ODE, exact simulation, its
@@ -45,6 +53,14 @@ class JumpProcess(Counts):
 
     A rate may change with `t` at the `breaks`: parameters, formulas in them, or numbers. One that
     changes smoothly suits the ODE and the stepped chain only.
+
+    >>> import jaxepi as jx
+    >>> death = jx.Event({"y": -1}, lambda s, p, t: p.mu * s.y * (t > p.start))
+    >>> decay = jx.JumpProcess(
+    ...     state={"y": 100}, params={"mu": 0.5, "start": 2}, events=[death], breaks=["start"]
+    ... )
+    >>> jx.sweep(decay, jx.analyses.Trajectory(times=[2, 4]))["y"].values.round(4)
+    array([100.    ,  36.7879])
     """
 
     name = "jump_process"
@@ -75,9 +91,7 @@ class JumpProcess(Counts):
             raise InputError("events is empty, but needs at least one jx.Event(...).")
         for event in self.events:
             check_names(event.change, self.state, "An event", "The state")
-        self.breaks = tuple(
-            Formula(str(at)) for at in ([breaks] if np.isscalar(breaks) else breaks)
-        )
+        self.breaks = tuple(_as_break(at) for at in np.ravel(np.array(breaks, object)))
         for formula in self.breaks:
             check_names(formula.names, self.parameters, "breaks", self.name)
 
@@ -85,13 +99,20 @@ class JumpProcess(Counts):
     def changes(self) -> np.ndarray:
         return np.array([[int(e.change.get(name, 0)) for name in self.state] for e in self.events])
 
-    def deterministic(self) -> Model:
-        from jaxepi.models.odes import ODE
-
+    def deterministic(self) -> ODE:
         return ODE(self)
 
+    def stepped(self, time_step: float) -> ChainBinomial:
+        """The chain binomial that follows this process more closely as `time_step` shrinks.
+
+        A member leaves a class with probability 1 − exp(−`time_step` × its rates per head), by
+        each event in proportion to its rate, and arrivals are Poisson. Rates are read from the
+        state at the start of a step, and at the time of its middle.
+        """
+        return stepped(self, time_step)
+
     def rates(self, state: State, p: Named, t: Array) -> list[Array]:
-        return [returned_number(e.rate, "a rate", e.rate(Named(state), p, t)) for e in self.events]
+        return [event.at(state, p, t) for event in self.events]
 
     def break_times(self, p: Named) -> Array:
         """The breaks in ascending order. Rates are to be read strictly between them."""
@@ -130,3 +151,12 @@ class JumpProcess(Counts):
             "changes": self.changes.tolist(),
             "breaks": [formula.text for formula in self.breaks],
         }
+
+
+def _as_break(at: object) -> Formula:
+    if not (isinstance(at, str) or (isinstance(at, numbers.Real) and math.isfinite(at))):
+        raise InputError(
+            f"breaks has {at!r}, but must list parameters, formulas in them, or finite numbers: "
+            '["t_start", "t_start + duration", 30].'
+        )
+    return Formula(str(at))
