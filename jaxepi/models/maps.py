@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.errors import InputError, check_names, listed
-from jaxepi.models.base import Model, Path, Rule, State, real
+from jaxepi.models.base import Model, Path, State, real
 from jaxepi.models.parameters import Named, Parameter, formulas_of, values_of
 from jaxepi.models.tracing import place_of
 from jaxepi.numerics.history import Each, lanes_last
@@ -30,7 +30,8 @@ class Map(Model):
 
     `bounds` says where fixed points are sought and what an orbit may not leave. For `r0`, name
     the `infected` variables, and give `new_infections(s, p, t)`: the part of their next values
-    that is new infection. Without it, r0 is their growth factor in one step.
+    that is new infection. Without it, r0 is their growth factor in one step. For a step that
+    repeats in `t`, `cycle` names the parameter that holds the number of steps in one repeat.
 
     >>> import jaxepi as jx
     >>> halving = jx.Map(lambda s, p, t: {"x": p.k * s.x}, state={"x": 1.0}, params={"k": 0.5})
@@ -38,7 +39,8 @@ class Map(Model):
     array([1.   , 0.125])
 
     Analyses see a map through its *phase*: the state, with any history that the next step needs
-    under names that start with an underscore. `size` is the room for that history.
+    under names that start with an underscore. `size` is the room for that history. "_y" holds the
+    cohorts that sum to y, newest first, and `past_of("y")` holds earlier values of y.
     """
 
     name = "map"
@@ -46,7 +48,7 @@ class Map(Model):
     """If known, rows that span every step. What none of them changes is conserved."""
     escape_status = Status.LEFT_BOUNDS
     confined = False
-    """The mathematics keeps every orbit within the bounds, so no step needs checking."""
+    """No orbit can leave the bounds and come back, so only its last state needs checking."""
 
     def __init__(
         self,
@@ -56,7 +58,7 @@ class Map(Model):
         params: Mapping[str, float | Parameter] | None = None,
         bounds: Mapping[str, Sequence[float]] | None = None,
         infected: str | Sequence[str] | None = None,
-        new_infections: Rule | None = None,
+        new_infections: Callable[..., Any] | None = None,
         cycle: str | None = None,
         constraints: Sequence[str] = (),
         name: str | None = None,
@@ -85,11 +87,19 @@ class Map(Model):
     def advance(self, phase: State, p: Named, t: Array) -> State:
         return returned_state(self._step, self.state, self._step(Named(phase), p, t))
 
+    def checked_step(self, phase: State, p: Named, t: Array) -> tuple[State, Array]:
+        """The next phase, and whether the step broke a rule other than the bounds."""
+        return self.advance(phase, p, t), jnp.array(False)
+
+    def _arguments(self, phase: State, p: Named) -> tuple[Named, ...]:
+        """What a user's functions take before the parameters and the time."""
+        return (Named(phase),)
+
     def infections(self, phase: State, p: Named, t: Array) -> State | None:
         """What new infections add to the next phase, if the model marks them."""
         if self._new_infections is None:
             return None
-        new = self._new_infections(Named(phase), p, t)
+        new = self._new_infections(*self._arguments(phase, p), p, t)
         if not isinstance(new, Mapping):
             new = {self.infected[0]: new}
         check_names(new, self.infected, "new_infections", "infected")
@@ -109,9 +119,8 @@ class Map(Model):
             orbit = orbit._replace(peak=(self._ill(orbit.state), jnp.zeros((), int)))
         orbit, states = self.follow(orbit, p, times)
         finite = jnp.stack([jnp.isfinite(values).all() for values in states.values()]).all()
-        status = jnp.where(
-            orbit.escaped, self.escape_status, jnp.where(finite, 0, Status.NOT_FINITE)
-        )
+        escaped = orbit.escaped | self.outside(orbit.state) | self.outside(states).any()
+        status = jnp.where(escaped, self.escape_status, jnp.where(finite, 0, Status.NOT_FINITE))
         top = (orbit.peak[0], real(orbit.peak[1]) * self.time_step) if peak else ()
         return Path(states, status.astype(jnp.int8), top)
 
@@ -139,7 +148,8 @@ class Map(Model):
         """
 
         def step(t: Array, orbit: Orbit) -> Orbit:
-            return self.moved(orbit, each(lambda s, p: self.advance(s, p, t), orbit.state), t + 1)
+            phase, broken = each(lambda s, p: self.checked_step(s, p, t), orbit.state)
+            return self.moved(orbit._replace(escaped=orbit.escaped | broken), phase, t + 1)
 
         return lax.fori_loop(start, stop, step, orbit)
 
@@ -170,6 +180,21 @@ class Map(Model):
 
     def layout(self) -> dict[str, Any]:
         return super().layout() | {"bounds": self.bounds, "cycle": self.cycle}
+
+
+def as_map(model: Model, purpose: str) -> Map:
+    """The deterministic view of `model`, which `purpose` needs to be in discrete time."""
+    view = model.deterministic()
+    if not isinstance(view, Map):
+        raise InputError(
+            f"{purpose} is for maps, but {model.name} runs in continuous time. Use equilibrium or "
+            "trajectory, or the map that .stepped(0.1) gives."
+        )
+    return view
+
+
+def past_of(name: str) -> str:
+    return f"_{name} before"
 
 
 def checked_bounds(

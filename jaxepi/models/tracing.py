@@ -69,6 +69,14 @@ def depends_on_time(model: Model) -> bool:
     return any(var is jaxpr.invars[-1] for var in read)
 
 
+def operations(model: Model) -> int:
+    """Roughly how much arithmetic one evaluation takes. A call, such as to exp, counts as 20."""
+    return sum(
+        20 if any(isinstance(x, ClosedJaxpr | Jaxpr) for x in equation.params.values()) else 1
+        for equation in trace(model).jaxpr.eqns
+    )
+
+
 def signature(model: Model) -> str:
     """A digest of what the model computes, whatever its defaults and however it was spelt."""
     digest = hashlib.sha256(json.dumps(model.layout(), sort_keys=True).encode())

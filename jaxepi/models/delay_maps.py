@@ -1,0 +1,89 @@
+"""Maps whose step also reads the state of a fixed number of steps ago."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxepi.errors import InputError
+from jaxepi.models.base import State
+from jaxepi.models.maps import Map, Orbit, past_of, returned_state
+from jaxepi.models.parameters import Named, count
+from jaxepi.numerics.history import Each, read, written
+
+
+class DelayMap(Map):
+    """s' = step(s, lagged, p, t), where `lagged` is the state `delay` steps ago.
+
+    `delay` names a whole-number parameter, which may be 0 and may be swept. Before time 0 the
+    state is the initial state. The other keywords are those of `Map`, and `new_infections` takes
+    the same arguments as the step.
+
+    >>> import jaxepi as jx
+    >>> rabbits = jx.DelayMap(
+    ...     lambda s, lagged, p, t: {"x": s.x + lagged.x},
+    ...     state={"x": 1}, params={"tau": 1}, delay="tau",
+    ... )
+    >>> jx.sweep(rabbits, jx.analyses.Trajectory(times=range(6)))["x"].values
+    array([ 1.,  2.,  3.,  5.,  8., 13.])
+    """
+
+    name = "delay_map"
+
+    def __init__(
+        self, step: Callable[..., Mapping[str, Any]], *, delay: str | None = None, **options: Any
+    ) -> None:
+        super().__init__(step, **options)
+        if not isinstance(delay, str):
+            raise InputError(
+                f"delay is {delay!r}, but must name the parameter that holds it: "
+                'params={"tau": 3}, delay="tau".'
+            )
+        self.require(delay, "delay", count(1, "delay"))
+        self.delay, self.delays = delay, (delay,)
+
+    def settled(self, state: State, p: Named, size: int) -> State:
+        """The past of each variable runs from one step ago to `size` steps ago."""
+        return state | {past_of(name): jnp.full(size, state[name]) for name in self.state}
+
+    def advance(self, phase: State, p: Named, t: Array) -> State:
+        after = self._next(*self._arguments(phase, p), p, t)
+        for name in self.state:
+            after[past_of(name)] = jnp.append(phase[name], phase[past_of(name)][:-1])
+        return after
+
+    def _arguments(self, phase: State, p: Named) -> tuple[Named, ...]:
+        delay = p[self.delay].astype(int)
+        lagged = {
+            name: read(jnp.append(phase[name], phase[past_of(name)]), delay) for name in self.state
+        }
+        return Named({name: phase[name] for name in self.state}), Named(lagged)
+
+    def _next(self, *arguments: Any) -> State:
+        return returned_state(self._step, self.state, self._step(*arguments))
+
+    def dimension(self, delays: Mapping[str, Any]) -> Any:
+        return len(self.state) * (delays[self.delay] + 1)
+
+    def begin(self, p: Named, size: int) -> Orbit:
+        state = self.initial_state(p)
+        rings = {name: jnp.full(size + 1, x) for name, x in state.items()}
+        return Orbit(state, self.outside(state), memory=rings)
+
+    def iterate(self, orbit: Orbit, p: Named, start: Array, stop: Array, each: Each) -> Orbit:
+        """Keep the last delay + 1 states in a ring, so that a step costs the same at any delay."""
+        slots = p[self.delay].astype(int) + 1
+
+        def step(t: Array, orbit: Orbit) -> Orbit:
+            oldest = lax.rem(t + 1, slots)
+            lagged = {name: read(ring, oldest) for name, ring in orbit.memory.items()}
+            state = each(
+                lambda s, old, p: self._next(Named(s), Named(old), p, t), orbit.state, lagged
+            )
+            rings = {name: written(orbit.memory[name], oldest, state[name]) for name in state}
+            # Read the state back from the ring, or XLA copies the ring to keep `lagged` alive.
+            state = {name: read(ring, oldest) for name, ring in rings.items()}
+            return self.moved(orbit, state, t + 1, rings)
+
+        return lax.fori_loop(start, stop, step, orbit)
