@@ -1,0 +1,251 @@
+"""Which picture suits a result. Nothing is drawn here, and hardly anything is read."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+from jaxepi.plots import basins, branches, curves, maps, orbits, quantities
+from jaxepi.plots.panel import Panel
+from jaxepi.plots.quantities import Measure, has_kinds, measure_of
+from jaxepi.plots.result import BUNDLES, COURSES, Result
+from jaxepi.results import DIRECTION, POINT
+
+Draw = Callable[[Panel, Result], None]
+
+
+@dataclass(frozen=True)
+class Chart:
+    """A way to fill one panel. It is repeated over the dimensions in `rest`."""
+
+    draw: Draw
+    result: Result
+    variable: str | None = None
+    rest: tuple[str, ...] = ()
+    below: bool = False
+    """It goes under the chart before it, whose x axis it shares."""
+
+
+def charts_for(result: Result, variable: str | None, with_boundary: bool) -> list[Chart]:
+    """The main chart, and then any that go beside it if there is room."""
+    choice = _Choice(result, with_boundary)
+    if variable is not None:
+        return choice.of(variable)
+    usual = getattr(choice, result.analysis, None) if result.analysis in _ANALYSES else None
+    # A result that has been cut down may lack what its usual picture needs.
+    return (usual and usual()) or choice.of(result.names[0])
+
+
+_ANALYSES = (
+    *("equilibrium", "endemic_bounds", "boundary", "trajectory", "attractor", "fixed_points"),
+    *("ensemble", "distribution", "quasi_stationary", "final_size"),
+)
+
+
+class _Choice:
+    """A method for each analysis, built from a few that suit any variable."""
+
+    def __init__(self, result: Result, with_boundary: bool) -> None:
+        self.result, self.with_boundary = result, with_boundary
+        # Axes with many values are drawn along; those with few become curves or panels.
+        self.swept = tuple(sorted(result.swept, key=result.is_short))
+        self.long = tuple(dim for dim in self.swept if not result.is_short(dim))
+        self.scattered = POINT in self.swept and len(result.columns) > 1
+
+    def has(self, *names: str | None) -> bool:
+        return all(name in self.result for name in names)
+
+    def chart(self, draw: Draw, name: str, *used: str | None, below: bool = False) -> list[Chart]:
+        rest = tuple(dim for dim in self.result.dims(name) if dim not in used)
+        return [Chart(draw, self.result, name, rest, below)]
+
+    def table(self, *names: str) -> list[Chart]:
+        names = names or tuple(self.result.names)
+        return [Chart(partial(curves.draw_values, names=names), self.result)]
+
+    def at_end(self) -> "_Choice":
+        return _Choice(self.result.at(time=-1), self.with_boundary)
+
+    def of(self, name: str, *others: str) -> list[Chart]:
+        """The chart for one variable. The `others` join it if it is made of curves."""
+        result, dims = self.result, self.result.dims(name)
+        courses = [dim for dim in COURSES if dim in dims]
+        if "time" in courses and len(self.long) + len(courses) > 2 - self.scattered:
+            return self.at_end().of(name, *others)
+        if "sample" in courses and self.swept and not self.scattered:
+            x = self.swept[0]
+            draw = partial(orbits.draw_orbits, x=x, name=name)
+            return self.chart(draw, name, x, "sample", DIRECTION)
+        swept = [dim for dim in self.swept if dim in dims]
+        if not courses and not swept:
+            return self.table(name, *others)
+        if not courses and (self.scattered or has_kinds(result, name)):
+            return self.coloured(name, measure_of(name))
+        axes = [*courses, *swept]
+        x = axes[0]
+        if len(axes) > 1 and self._suits_map(x, axes[1]):
+            if len(courses) == 2:
+                axes[:2] = axes[1::-1]
+            return self.coloured(name, measure_of(name), axes[:2])
+        bundles = [dim for dim in BUNDLES if dim in dims]
+        if name == branches.solved_for(result):
+            family = next(iter(axes[1:]), None)
+            curve = partial(branches.draw_boundary, x=x, name=name, family=family)
+            return self.chart(curve, name, x, family, "root")
+        if self.has("stable") and name in result.states():
+            return self.chart(partial(branches.draw_branches, x=x, name=name), name, x, "root")
+        family = next(iter([*bundles, *axes[1:]]), None)
+        if family is None and x in ("infectives", "final_size"):
+            return self.chart(partial(curves.draw_law, x=x, name=name), name, x)
+        lines = partial(curves.draw_curves, x=x, names=(name, *others), family=family)
+        return self.chart(lines, name, x, family)
+
+    def _suits_map(self, x: str, y: str) -> bool:
+        if y == POINT:
+            return False
+        return not self.result.is_short(y) or (self.with_boundary and x not in COURSES)
+
+    def coloured(
+        self, name: str, measure: Measure, axes: Sequence[str] = (), reduced: Sequence[str] = ()
+    ) -> list[Chart]:
+        """Colour over the first two axes, or as many as there are. `reduced` are used up."""
+        axes = axes or [dim for dim in self.result.swept if dim in self.swept[:2]]
+        if self.scattered and set(axes) <= set(self.swept):
+            return self._scatters(name, measure, reduced)
+        if len(axes) == 1:
+            strip = partial(maps.draw_strip, x=axes[0], measure=measure)
+            return self.chart(strip, name, *axes, *reduced)
+        draw = partial(maps.draw_map, x=axes[0], y=axes[1], measure=measure)
+        return self.chart(draw, name, *axes, *reduced)
+
+    def _scatters(self, name: str, measure: Measure, reduced: Sequence[str]) -> list[Chart]:
+        """A design in many parameters shows the variable against each of them."""
+        columns = self.result.columns
+        pairs: list[tuple[str, str | None]] = [(columns[0], columns[1])]
+        if len(columns) > 2 and self.result.dims(name) == (POINT,):
+            pairs = pairs if has_kinds(self.result, name) else [(x, None) for x in columns[:12]]
+        draws = [partial(maps.draw_scatter, x=x, y=y, measure=measure) for x, y in pairs]
+        return [self.chart(draw, name, POINT, *reduced)[0] for draw in draws]
+
+    def each(self, *names: str) -> list[Chart]:
+        """A chart for each of these variables that the result has."""
+        charts = [self.of(name) for name in names if self.has(name)]
+        if charts and len(charts[0]) > 1:
+            return charts[0]
+        return [chart for group in charts for chart in group]
+
+    def equilibrium(self) -> list[Chart]:
+        level = f"{self.result.leading('_star')}_star"
+        if not self.swept:
+            return self.table()
+        if not self.has(level, "case") or (self.scattered and len(self.result.columns) > 2):
+            return self.each(level)
+        if len(self.swept) > 1 or self.scattered:
+            return self.of("case")
+        (x,) = self.swept
+
+        def draw(panel: Panel, result: Result) -> None:
+            curves.draw_curves(panel, result, x, [level])
+            maps.draw_bands(panel, result, x, measure_of("case"), alpha=0.45)
+
+        return self.chart(draw, level, x)
+
+    def endemic_bounds(self) -> list[Chart]:
+        names = ("y_star", "y_l", "y_bl", "y_bu", "y_u")
+        if not self.has(*names):
+            return []
+        if len(self.long) > 1 or self.scattered:
+            return self.coloured("y_bu", quantities.bounds_gap)
+        if not self.swept:
+            return self.table()
+        x = self.swept[0]
+        return self.chart(partial(curves.draw_curves, x=x, names=names), "y_star", x)
+
+    def boundary(self) -> list[Chart]:
+        return self.each(str(branches.solved_for(self.result))) if self.swept else self.table()
+
+    def trajectory(self) -> list[Chart]:
+        states, leading = self.result.states(), str(self.result.leading())
+        if self.long and self.has("peak_height"):
+            return self.each("peak_height", "peak_time")
+        if not states or self.swept:
+            return self.each(leading)
+        return self.of(*states) if "time" in self.result.ds.dims else self.table()
+
+    def attractor(self) -> list[Chart]:
+        result, leading = self.result, self.result.leading()
+        starts = [dim for dim in result.swept if dim in {f"{v}0" for v in result.states()}]
+        if leading is None or self.scattered:
+            return self.each("period", "lyapunov")
+        if not self.swept:
+            if "sample" not in result.ds.dims:
+                return self.table()
+            return self.chart(orbits.draw_portrait, leading, "sample")
+        if len(starts) > 1 and self.has("period"):
+            return self.chart(partial(_draw_basins, axes=starts[:2]), "period", *starts[:2])
+        if len(self.long) > 1 or (len(self.swept) > 1 and not self.long):
+            if starts and "sample" in result.ds.dims:
+                return self.each("period") + _Choice(result.at(sample=-1), True).of(leading)
+            return _Choice(result, True).each("period", "lyapunov")
+        x = self.swept[0]
+        draw = partial(orbits.draw_orbits, x=x, name=leading)
+        charts = self.chart(draw, leading, x, "sample", DIRECTION)
+        if self.has("lyapunov") and DIRECTION not in result.ds.dims:
+            exponent = partial(curves.draw_curves, x=x, names=["lyapunov"])
+            charts += self.chart(exponent, "lyapunov", x, below=True)
+        return charts
+
+    def fixed_points(self) -> list[Chart]:
+        leading = self.result.leading()
+        if leading is None or not self.has("stable", "spectral_radius"):
+            return []
+        if not self.swept:
+            return self.chart(branches.draw_fixed_points, leading, "root")
+        if len(self.long) > 1 or self.scattered:
+            return self.coloured("stable", quantities.stable_count, reduced=["root"])
+        x = self.swept[0]
+        return self.chart(partial(branches.draw_branches, x=x, name=leading), leading, x, "root")
+
+    def ensemble(self) -> list[Chart]:
+        state = self.result.leading("_mean")
+        mean = f"{state}_mean"
+        if state is None or "time" not in self.result.ds.dims:
+            if self.has("peak_height_mean") and self.swept:
+                return self.each("peak_height_mean", "peak_time_mean")
+            if not self.swept:
+                return self.table(*(n for n in self.result.names if self.result[n].ndim == 0))
+            if len(self.long) > 1 or self.scattered:
+                return self.each("extinct") or self.each(mean)
+            return self.each("extinct", mean)
+        if self.long:
+            return self.at_end().ensemble()
+        fan = self.chart(partial(curves.draw_fan, state=state), mean, "time")
+        if self.swept or not self.has("extinct") or not (self.result["extinct"] > 0).any():
+            return fan
+        return fan + self.of("extinct")
+
+    def distribution(self) -> list[Chart]:
+        state = self.result.leading("_mean")
+        if "time" not in self.result.ds.dims and not self.long:
+            return self.each(f"{self.result.leading('_pmf')}_pmf") or self.ensemble()
+        means = f"{state}_mean", f"{state}_mean_surviving"
+        if len(self.swept) == 1 and not self.long and self.has(*means):
+            return self.of(*means) + self.each("extinct")
+        return self.ensemble()
+
+    def quasi_stationary(self) -> list[Chart]:
+        state = self.result.leading("_mean")
+        if not self.long:
+            return self.each(f"{state}_pmf", *["log10_extinction_time"] * bool(self.swept))
+        return self.each("log10_extinction_time", f"{state}_mean")
+
+    def final_size(self) -> list[Chart]:
+        if len(self.long) > 1 or (self.long and self.scattered):
+            return self.each("modes", "final_size_mean")
+        if self.long and len(self.swept) > 1:
+            return self.each("final_size_mean")
+        return self.each("pmf")
+
+
+def _draw_basins(panel: Panel, result: Result, axes: Sequence[str]) -> None:
+    measure = partial(basins.attractors, with_levels=panel.key.panels == 1)
+    maps.draw_map(panel, result, axes[0], axes[1], measure, basins.MOST_STARTS)

@@ -1,0 +1,146 @@
+"""Colour over two parameters: named regions, heat maps, and scatters for lists of points."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba_array
+
+from jaxepi.plots.panel import FAILED, PENDING, Panel
+from jaxepi.plots.quantities import Kinds, Measure
+from jaxepi.plots.result import MOST_VERTICES, Result
+from jaxepi.plots.scales import cell_edges, coordinate_axis, drawable, label_axis
+from jaxepi.plots.style import BLUE
+from jaxepi.results import POINT
+from jaxepi.status import Status
+
+MOST_CELLS = 1024
+"""Along each side: about one for each pixel."""
+
+
+def draw_map(
+    panel: Panel, result: Result, x: str, y: str, measure: Measure, most: int = MOST_CELLS
+) -> None:
+    result = result.thinned(most if panel.key.panels == 1 else most // 2, x, y)
+    quantity, status = measure(result), result.status(y, x)
+    panel.x, panel.y = x, y
+    edges = [
+        cell_edges(result[dim].values, coordinate_axis(panel.ax, side, result, dim))
+        for side, dim in (("x", x), ("y", y))
+    ]
+    values = quantity.values.transpose(y, x).values
+    if quantity.kinds is None:
+        panel.colour_by(paint(panel.ax, *edges, _numbers(panel, values, status)), quantity.label)
+    if quantity.kinds or status.any():
+        paint(panel.ax, *edges, _colours(panel, values, quantity.kinds or {}, status))
+    panel.ax.spines[:].set_visible(True)
+    panel.ax.set(xlim=edges[0][[0, -1]], ylim=edges[1][[0, -1]])
+
+
+def paint(ax: Axes, x_edges: np.ndarray, y_edges: np.ndarray, cells: np.ndarray) -> Any:
+    """Fill the cells with numbers or colours: as an image, which is quicker, if they are even."""
+    steps = np.diff(x_edges), np.diff(y_edges)
+    even = all(np.allclose(step, step[0], rtol=1e-3, atol=0) for step in steps)
+    if not even or "log" in (ax.get_xscale(), ax.get_yscale()):
+        return ax.pcolormesh(x_edges, y_edges, cells, rasterized=True, zorder=0)
+    return ax.imshow(
+        cells,
+        extent=(x_edges[0], x_edges[-1], y_edges[0], y_edges[-1]),
+        origin="lower",
+        aspect="auto",
+        interpolation="nearest",
+        interpolation_stage="data",
+    )
+
+
+def _numbers(panel: Panel, values: np.ndarray, status: np.ndarray) -> np.ndarray:
+    """The values of the points that succeeded. An infinite one takes the end of the scale."""
+    values = np.where(status == 0, values, np.nan)
+    finite = values[np.isfinite(values)]
+    if (np.isnan(values) & (status == 0)).any():
+        panel.key.patch("no value", "white")
+    return np.clip(values, finite.min(), finite.max()) if finite.size else drawable(values)
+
+
+def _colours(panel: Panel, codes: np.ndarray, kinds: Kinds, status: np.ndarray) -> np.ndarray:
+    """Red, green, blue and opacity for each kind and failure, and clear elsewhere."""
+    colours, places, fine = ["none", FAILED, PENDING], np.zeros(status.shape, np.uint8), status == 0
+    for code, (label, colour) in kinds.items():
+        here = fine & (codes == code)
+        if here.any():
+            places[here] = len(colours)
+            colours.append(colour)
+            panel.key.patch(label, colour)
+    places[~fine] = 1
+    places[status == Status.PENDING] = 2
+    return (to_rgba_array(colours) * 255).round().astype(np.uint8).take(places, axis=0)
+
+
+def draw_scatter(panel: Panel, result: Result, x: str, y: str | None, measure: Measure) -> None:
+    """A list of points: colour over two parameters, or height over one if `y` is None."""
+    result = result.thinned(MOST_VERTICES, POINT)
+    quantity, status, ax = measure(result), result.status(POINT), panel.ax
+    panel.x, panel.y = x, y
+    across, values = result[x].values, quantity.values.values
+    coordinate_axis(ax, "x", result, x)
+    dots: dict[str, Any] = {"s": np.clip(2e4 / status.size, 3, 40), "linewidths": 0}
+    dots["rasterized"] = status.size > 2000
+    if y is None:
+        ax.scatter(across, drawable(np.where(status == 0, values, np.nan)), color=BLUE, **dots)
+        label_axis(ax, "y", quantity.label)
+        return
+    coordinate_axis(ax, "y", result, y)
+    up = result[y].values
+    ax.scatter(across, up, facecolors="none", edgecolors=FAILED, **dots | {"linewidths": 0.3})
+    if quantity.kinds is None:
+        layer = ax.scatter(across, up, c=_numbers(panel, values, status), **dots)
+        panel.colour_by(layer, quantity.label)
+    ax.scatter(across, up, c=_colours(panel, values, quantity.kinds or {}, status) / 255, **dots)
+
+
+def draw_bands(panel: Panel, result: Result, x: str, measure: Measure, alpha: float = 1) -> None:
+    """The kinds along one parameter, as bands of colour over the panel's whole height."""
+    result = result.thinned(MOST_CELLS * 4, x)
+    quantity, fine = measure(result), result.status(x) == 0
+    panel.x = x
+    edges = cell_edges(result[x].values, coordinate_axis(panel.ax, "x", result, x))
+    for code, (label, colour) in (quantity.kinds or {}).items():
+        if _shade(panel.ax, edges, fine & (quantity.values.values == code), colour, alpha):
+            panel.key.patch(label, colour, alpha)
+    panel.ax.set_xlim(edges[0], edges[-1])
+
+
+def draw_strip(panel: Panel, result: Result, x: str, measure: Measure) -> None:
+    """Bands of colour with nothing on top."""
+    draw_bands(panel, result, x, measure)
+    shade_failures(panel, result, x)
+    panel.ax.set_yticks([])
+
+
+def shade_failures(panel: Panel, result: Result, x: str, height: float = 1) -> None:
+    """Grey bands where points along `x` failed or are still to come."""
+    if x not in result.swept:
+        return
+    result = result.thinned(MOST_VERTICES, x)
+    status = result.status(x)
+    edges = cell_edges(result[x].values, panel.ax.get_xscale() == "log")
+    pending = status == Status.PENDING
+    _shade(panel.ax, edges, pending, PENDING, height=height)
+    _shade(panel.ax, edges, (status != 0) & ~pending, FAILED, height=height)
+
+
+def _shade(
+    ax: Axes, edges: np.ndarray, where: np.ndarray, colour: str, alpha: float = 1, height: float = 1
+) -> bool:
+    runs = edges[np.flatnonzero(np.diff(where, prepend=False, append=False))].reshape(-1, 2)
+    if runs.size:
+        ax.broken_barh(
+            [(start, stop - start) for start, stop in runs],
+            (0, height),
+            transform=ax.get_xaxis_transform(),
+            facecolor=colour,
+            alpha=alpha,
+            linewidth=0,
+            zorder=0.5,
+        )
+    return bool(runs.size)

@@ -1,0 +1,100 @@
+"""What a colour stands for: a number on a scale, or one of a few named kinds."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from jaxepi.plots.result import Result
+from jaxepi.plots.style import BLUE, GREEN, INK, ORANGE, PURPLE, SKY, VERMILION, YELLOW
+
+SAND = "#F6EED8"
+KIND_COLOURS = (SKY, ORANGE, GREEN, PURPLE, BLUE, VERMILION, YELLOW, "#882255")
+Kinds = dict[int, tuple[str, str]]
+"""The name and the colour of each code."""
+
+_CASES = {
+    "dies_out": ("I: dies out", SAND),
+    "monotone": ("II: endemic, monotone approach", SKY),
+    "damped_oscillation": ("III: endemic, damped oscillation", ORANGE),
+    "bistable": ("bistable", GREEN),
+    "unstable": ("unstable", PURPLE),
+}
+_NAMED_PERIODS = 8
+
+
+@dataclass(frozen=True)
+class Quantity:
+    values: xr.DataArray
+    label: str
+    kinds: Kinds | None = None
+
+
+Measure = Callable[[Result], Quantity]
+"""Reads a quantity from a result that has been thinned."""
+
+
+def has_kinds(result: Result, name: str) -> bool:
+    data = result[name]
+    return "flag_values" in data.attrs or data.dtype == bool or name in ("period", "modes")
+
+
+def measure_of(name: str) -> Measure:
+    """The variable `name`, with names for its values if it is a code."""
+
+    def measure(result: Result) -> Quantity:
+        if name in _SPECIAL:
+            return _SPECIAL[name](result)
+        data, label = result[name].compute(), result.label(name)
+        if data.dtype == bool:
+            return Quantity(data, label, {1: (label, SKY), 0: (f"not {label}", ORANGE)})
+        if "flag_values" not in data.attrs:
+            return Quantity(data, label)
+        flags = zip(data.attrs["flag_values"], data.attrs["flag_meanings"].split(), strict=True)
+        kinds = {
+            int(code): _CASES.get(meaning, (meaning.replace("_", " "), kind_colour(place)))
+            for place, (code, meaning) in enumerate(flags)
+        }
+        return Quantity(data, label, kinds)
+
+    return measure
+
+
+def kind_colour(place: int) -> str:
+    return KIND_COLOURS[place % len(KIND_COLOURS)]
+
+
+def _periods(result: Result) -> Quantity:
+    kinds = {n: (f"period {n}", kind_colour(n - 1)) for n in range(1, _NAMED_PERIODS + 1)}
+    kinds[_NAMED_PERIODS + 1] = (f"period above {_NAMED_PERIODS}", SAND)
+    kinds[0] = ("no period", INK)
+    return Quantity(result["period"].compute().clip(max=_NAMED_PERIODS + 1), "period", kinds)
+
+
+def _shapes(result: Result) -> Quantity:
+    """One mode is a J only if it is at 0."""
+    modes = result["modes"].compute().clip(max=3)
+    kinds = {1: ("one mode", GREEN), 2: ("U shape: two modes", ORANGE), 3: ("more modes", PURPLE)}
+    if "pmf" in result and "final_size" in result.dims("pmf") and result["final_size"][0] == 0:
+        start = result["pmf"].isel(final_size=slice(2)).compute()
+        falls = start.isel(final_size=0, drop=True) >= start.isel(final_size=1, drop=True)
+        modes = modes.where(~(falls & (modes == 1)), 0)
+        kinds = {0: ("J shape: one mode, at 0", SKY), **kinds, 1: ("one mode, above 0", GREEN)}
+    return Quantity(modes, "shape of the final size's law", kinds)
+
+
+_SPECIAL = {"period": _periods, "modes": _shapes}
+
+
+def stable_count(result: Result) -> Quantity:
+    stable = result["stable"].compute() == 1
+    count = stable.sum("root") if "root" in stable.dims else stable.astype(int)
+    names = ["no stable point", "1 stable point", *(f"{n} stable points" for n in range(2, 6))]
+    colours = [SAND, *KIND_COLOURS]
+    kinds = dict(enumerate(zip([*names, "more stable points"], colours, strict=False)))
+    return Quantity(np.minimum(count, len(names)), "stable points", kinds)  # type: ignore[arg-type]
+
+
+def bounds_gap(result: Result) -> Quantity:
+    return Quantity(result["y_bu"] - result["y_bl"], "gap between the best bounds, y_bu − y_bl")

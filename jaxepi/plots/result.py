@@ -1,0 +1,184 @@
+"""One analysis's result as plots see it. Values are read only after they have been thinned."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxepi.plots.style import literal
+from jaxepi.results import DIRECTION, POINT, fixed_params, pieces, spec_of
+from jaxepi.status import Status
+
+COURSES = ("infectives", "final_size", "time", "sample")
+"""Dimensions of an analysis that a curve runs along."""
+BUNDLES = ("root", "exponent", "quantile", "replicate", DIRECTION)
+"""Dimensions of an analysis that hold several curves."""
+FEW = 6
+"""The most values of an axis that each get their own curve or panel."""
+MOST_VERTICES = 20_000
+
+
+@dataclass(frozen=True)
+class Result:
+    ds: xr.Dataset
+
+    @classmethod
+    def of(cls, ds: xr.Dataset) -> "Result":
+        """Without axes of length 1, and with a list of points along one parameter as its axis."""
+        result = cls(ds.squeeze([dim for dim, length in ds.sizes.items() if length == 1]))
+        if POINT in result.ds.dims and len(columns := result.columns) == 1:
+            return cls(result.ds.swap_dims({POINT: columns[0]}).drop_vars(POINT, errors="ignore"))
+        return result
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.ds.data_vars
+
+    def __getitem__(self, name: str) -> xr.DataArray:
+        return self.ds[name]
+
+    @property
+    def analysis(self) -> str:
+        return self.ds.attrs.get("analysis", "")
+
+    @property
+    def names(self) -> list[str]:
+        return [str(name) for name in self.ds.data_vars if name != "status"] or ["status"]
+
+    @property
+    def swept(self) -> tuple[str, ...]:
+        if "status" in self:
+            return tuple(dim for dim in self.dims("status") if dim != DIRECTION)
+        return tuple(dim for dim in self.dims(self.names[0]) if dim not in COURSES + BUNDLES)
+
+    @property
+    def columns(self) -> list[str]:
+        """The parameters that change along a list of points."""
+        along = [str(name) for name, coord in self.ds.coords.items() if coord.dims == (POINT,)]
+        listed = [name for name in spec_of(self.ds).get("points", along) if name in along]
+        some = self.thinned(MOST_VERTICES, POINT)
+        return [name for name in listed if name != POINT and np.ptp(some[name].values) > 0]
+
+    def dims(self, name: str) -> tuple[str, ...]:
+        return tuple(map(str, self[name].dims))
+
+    def is_short(self, dim: str) -> bool:
+        return self.ds.sizes[dim] <= FEW
+
+    def states(self, suffix: str = "") -> list[str]:
+        """The state variables v for which there is a variable v + `suffix`."""
+        if suffix:
+            found = [name.removesuffix(suffix) for name in self.names if name.endswith(suffix)]
+        else:
+            found = [name for name in self.names if "units" in self[name].attrs]
+        return [name for name in found if not name.startswith(("d_", "peak_"))]
+
+    def leading(self, suffix: str = "") -> str | None:
+        """The state variable that matters most: a prevalence, the infectives, or the first."""
+        states = self.states(suffix)
+        preferred = ["prevalence", *self.infected[::-1], *states]
+        return next((name for name in preferred if name in states), None)
+
+    @property
+    def infected(self) -> list[str]:
+        return self.ds.attrs.get("infected", "").split()
+
+    def label(self, name: str) -> str:
+        return literal(self[name].attrs.get("long_name", name))
+
+    def parameter(self, name: str) -> xr.DataArray | None:
+        """Its values, whether it was swept, sliced or held fixed."""
+        if name in self.ds.coords:
+            return self[name]
+        fixed = fixed_params(self.ds)
+        return xr.DataArray(fixed[name]) if name in fixed else None
+
+    def at(self, **places: Any) -> "Result":
+        return Result(self.ds.isel(places))
+
+    def thinned(self, most: int, *dims: str) -> "Result":
+        """With each of `dims` in ascending order, and at most `most` long. Nothing is read."""
+        places: dict[str, Any] = {}
+        for dim in dims:
+            if dim not in self.ds.dims:
+                continue
+            step = math.ceil(self.ds.sizes[dim] / most)
+            # An even stride would hide an alternation in time.
+            step += dim in ("time", "sample") and step % 2 == 0
+            order = self._order(dim)
+            places[dim] = slice(None, None, step) if order is None else order[::step]
+        return self.at(**places)
+
+    def spread(self, dim: str, most: int) -> list[int]:
+        """Up to `most` places along `dim`, evenly from its lowest value to its highest."""
+        length, order = self.ds.sizes[dim], self._order(dim)
+        ranks = np.linspace(0, length - 1, min(most, length)).round().astype(int)
+        return (ranks if order is None else order[ranks]).tolist()
+
+    def _order(self, dim: str) -> np.ndarray | None:
+        """What sorts `dim`, or None if nothing need be done."""
+        if dim not in self.ds.coords or self[dim].dtype.kind not in "iuf":
+            return None
+        if dim in self.ds.indexes and self.ds.indexes[dim].is_monotonic_increasing:
+            return None
+        return np.argsort(self[dim].values, kind="stable")
+
+    def beside(self, other: "Result", free: tuple[str, ...]) -> "Result | None":
+        """The part of this result at the parameters where `other` stands, if it has one."""
+        places = {}
+        for dim in (*self.swept, DIRECTION):
+            value = other.parameter(dim)
+            if dim in free or dim not in self.ds.dims or value is None or value.ndim:
+                continue
+            own = self[dim].values
+            same = own == value.values if dim == DIRECTION else np.isclose(own, value, 1e-9, 0)
+            if not same.any():
+                return None
+            places[dim] = int(same.argmax())
+        return self.at(**places)
+
+    def describe(self, *names: str) -> str:
+        """'g = 0.5, N = 100', for coordinates that have been sliced."""
+        if POINT in names:
+            listed = spec_of(self.ds).get("points", ())
+            columns = [name for name in listed if name in self.ds.coords][:4] or [POINT]
+            names = (*(name for name in names if name != POINT), *columns)
+        parts = [
+            f"{name} = {number(self[name].item())}"
+            for name in dict.fromkeys(names)
+            if name in self.ds.coords
+        ]
+        return literal(", ".join(parts))
+
+    def status(self, *dims: str) -> np.ndarray:
+        """The status over `dims`: the highest code, where several points fall together."""
+        shape = [self.ds.sizes[dim] for dim in dims]
+        if "status" not in self:
+            return np.zeros(shape, int)
+        codes = self["status"].variable.compute().fillna(0)
+        codes = codes.max([dim for dim in codes.dims if dim not in dims])
+        return codes.set_dims(dict(zip(dims, shape, strict=True))).values
+
+    def failures(self) -> Counter[int]:
+        """How many points have each code other than OK."""
+        counts: Counter[int] = Counter()
+        for piece in pieces(self["status"]) if "status" in self else ():
+            codes = self["status"].variable.isel(piece).values
+            failed = np.bincount(codes[codes > 0].astype(np.intp))
+            counts.update({int(code): int(failed[code]) for code in np.flatnonzero(failed)})
+        return counts
+
+
+def number(value: Any, digits: int = 4) -> str:
+    if isinstance(value, str):
+        return value
+    whole = float(value).is_integer() and abs(value) < 1e12
+    text = f"{value:,.0f}" if whole and abs(value) >= 1e4 else f"{value:.{digits}g}"
+    return text.replace("-", "−")
+
+
+def status_name(code: int) -> str:
+    names = {status.value: status.name.lower().replace("_", " ") for status in Status}
+    return names.get(int(code), f"status {code}")

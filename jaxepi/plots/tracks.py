@@ -1,0 +1,85 @@
+"""Join the roots found at each value of an axis into curves.
+
+Roots come in ascending order, so root 0 is not one curve: it moves to another branch wherever a
+lower one starts or ends.
+"""
+
+import itertools
+
+import numpy as np
+
+Track = list[tuple[int, int]]
+"""The vertices of a curve, each a place on the axis and the number of a root."""
+_JUMP = 4
+"""A step this many times those beside it is a jump. At a fold the ratio is at most 1 + √2."""
+
+
+def tracks(along: np.ndarray, roots: np.ndarray) -> list[Track]:
+    """The curves through `roots[i, :]` at the ascending `along[i]`. NaN is no root."""
+    found = [part for track in _followed(roots) for part in _cut_at_jumps(track, along, roots)]
+    return found + _turns(found, along, roots)
+
+
+def vertices(curves: list[Track], values: np.ndarray) -> np.ndarray:
+    """`values[i, root]` along all the curves, with NaN between one curve and the next."""
+    return np.array([v for curve in curves for v in (*(values[at] for at in curve), np.nan)])
+
+
+def _followed(roots: np.ndarray) -> list[Track]:
+    """Roots keep their order. Where their number changes, the loneliest start or end."""
+    found: list[Track] = []
+    growing: list[Track] = []
+    for place, row in enumerate(roots):
+        present = np.flatnonzero(np.isfinite(row)).tolist()
+        before, now = [roots[track[-1]] for track in growing], row[present].tolist()
+        continued = dict(zip(_nearest(now, before), _nearest(before, now), strict=True))
+        growing = [growing[continued[k]] if k in continued else [] for k in range(len(now))]
+        found += [track for track in growing if not track]
+        for track, root in zip(growing, present, strict=True):
+            track.append((place, root))
+    return found
+
+
+def _nearest(values: list[float], others: list[float]) -> list[int]:
+    """The places of the `values` nearest to `others`, no more of them than there are others."""
+    if len(values) <= len(others):
+        return list(range(len(values)))
+    kept: list[int] = []
+    for count, other in enumerate(others):
+        room = range(kept[-1] + 1 if kept else 0, len(values) - len(others) + count + 1)
+        kept.append(room[int(np.argmin([abs(values[k] - other) for k in room]))])
+    return kept
+
+
+def _cut_at_jumps(track: Track, along: np.ndarray, roots: np.ndarray) -> list[Track]:
+    if len(track) < 4:
+        return [track]
+    places, numbers = np.array(track).T
+    steps, widths = np.diff(roots[places, numbers]), np.diff(along[places])
+    jumps = np.abs(steps) > 0.01 * np.ptp(roots[np.isfinite(roots)])
+    # On an uneven axis a long step may be only a wide one, and a steep one only narrow.
+    for sizes in (np.abs(steps), np.abs(steps) / np.where(widths > 0, widths, np.inf)):
+        beside = np.pad(sizes, 1)
+        jumps &= sizes > _JUMP * np.maximum(beside[:-2], beside[2:])
+    # A curve may shoot up at its end, as 1/x does.
+    jumps[[0, -1]] &= steps[[0, -1]] * steps[[1, -2]] <= 0
+    cuts = [0, *(np.flatnonzero(jumps) + 1), len(track)]
+    return [track[start:stop] for start, stop in itertools.pairwise(cuts)]
+
+
+def _turns(found: list[Track], along: np.ndarray, roots: np.ndarray) -> list[Track]:
+    """Links between neighbouring curves that end together because they are about to meet."""
+    links = []
+    for end, inner, outward in ((0, 1, -1), (-1, -2, 1)):
+        ends = {track[end]: track[inner] for track in found if len(track) > 1}
+        for (place, root), previous in ends.items():
+            partner = (place, root + 1)
+            if partner not in ends or not 0 <= place + outward < along.size:
+                continue
+            gap = roots[partner] - roots[place, root]
+            wider = roots[ends[partner]] - roots[previous]
+            # Near a fold the square of the gap shrinks evenly. Allow it two more steps.
+            behind, ahead = (abs(along[place + k] - along[place]) for k in (-outward, outward))
+            if gap**2 * behind <= 2 * ahead * (wider**2 - gap**2):
+                links.append([(place, root), partner])
+    return links
