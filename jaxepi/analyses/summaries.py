@@ -52,7 +52,7 @@ class Summary:
         self._values: list[np.ndarray] = []
 
     def add(self, moments: np.ndarray, values: np.ndarray | None) -> None:
-        """One block, shaped (point, tile, ..., quantity, 3) and (point, tile, ..., quantity, lane)."""
+        """One block: (point, tile, ..., quantity), and then the 3 moments or the lanes."""
         for tile in range(moments.shape[1]):
             done = self._moments.count
             if done < self._kept and values is not None:
