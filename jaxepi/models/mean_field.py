@@ -4,14 +4,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxepi.errors import InputError, check_names
 from jaxepi.models.base import State, real
 from jaxepi.models.chains import ChainBinomial
 from jaxepi.models.maps import Map, Orbit
 from jaxepi.models.parameters import Named
-from jaxepi.numerics.history import Each
 from jaxepi.status import Status
 
 
@@ -83,7 +82,7 @@ class MeanField(Map):
         return phase
 
     def advance(self, phase: State, p: Named, t: Array) -> State:
-        return self._checked_step(phase, p, t)[0]
+        return self.checked_step(phase, p, t)[0]
 
     def infections(self, phase: State, p: Named, t: Array) -> State | None:
         return self.chain.step(phase, p, t, Expectations())[1] or None
@@ -96,14 +95,7 @@ class MeanField(Map):
         self.chain.start(p, size, draws)
         return Orbit(self.start(p, size), draws.invalid)
 
-    def iterate(self, orbit: Orbit, p: Named, start: Array, stop: Array, each: Each) -> Orbit:
-        def step(t: Array, orbit: Orbit) -> Orbit:
-            phase, invalid = each(lambda s, p: self._checked_step(s, p, t), orbit.state)
-            return self.moved(orbit._replace(escaped=orbit.escaped | invalid), phase, t + 1)
-
-        return lax.fori_loop(start, stop, step, orbit)
-
-    def _checked_step(self, phase: State, p: Named, t: Array) -> tuple[State, Array]:
+    def checked_step(self, phase: State, p: Named, t: Array) -> tuple[State, Array]:
         draws = Expectations()
         return self.chain.step(phase, p, t, draws)[0], draws.invalid
 
@@ -128,8 +120,8 @@ class Proportions(MeanField):
         after, new = self.chain.step(phase, p, t, Expectations())
         return {name: x / self._total(after) for name, x in new.items()} or None
 
-    def _checked_step(self, phase: State, p: Named, t: Array) -> tuple[State, Array]:
-        after, invalid = super()._checked_step(phase, p, t)
+    def checked_step(self, phase: State, p: Named, t: Array) -> tuple[State, Array]:
+        after, invalid = super().checked_step(phase, p, t)
         return self._rescaled(after), invalid
 
     def _total(self, phase: State) -> Any:
