@@ -19,17 +19,22 @@ from jaxepi.analyses.base import (
     Variable,
     status_from,
 )
+from jaxepi.analyses.bifurcations import MULTIPLIERS, Crossings, starts_at_each_node
 from jaxepi.analyses.derivatives import checked_derivatives, with_derivatives
+from jaxepi.analyses.next_generation import disease_free, reproduction_number
 from jaxepi.analyses.sis_levels import Case, gain_and_loss, rounding, sis_level
+from jaxepi.analyses.steady import Steady, check_repeats, conserved_sums, search_plan
 from jaxepi.axes import axis_values, whole_number
-from jaxepi.errors import InputError, check_choice
+from jaxepi.errors import InputError, check_choice, listed
 from jaxepi.models.base import Model, real
+from jaxepi.models.maps import as_map
 from jaxepi.models.parameters import Named, Parameter, replaced, values_of
 from jaxepi.models.sis import SISMap
 from jaxepi.numerics.root_scan import lowest_roots, scan_nodes
+from jaxepi.numerics.roots import Root
 from jaxepi.status import Status
 
-CONDITIONS = ("threshold", "oscillation", "fold", "flip", "neimark_sacker")
+CONDITIONS = ("threshold", "oscillation", *MULTIPLIERS)
 _WIDEST_DEFAULT = 1e6
 
 
@@ -38,7 +43,9 @@ class Boundary(Analysis):
     """The lowest values of `solve_for` within `bracket` at which `condition` is met.
 
     `threshold` is r0 = 1, and `oscillation` is where the approach to the endemic level starts or
-    stops alternating. `solve_for` defaults to the model's transmission parameter, and `bracket`
+    stops alternating. At a `fold`, `flip` or `neimark_sacker` bifurcation of a map, some point
+    whose least period is `period` has a multiplier 1, −1 or e^(±iθ).
+    `solve_for` defaults to the model's transmission parameter, and `bracket`
     to its range.
 
     >>> import jaxepi as jx
@@ -53,16 +60,26 @@ class Boundary(Analysis):
     bracket: Any = None
     max_roots: int = 1
     derivatives: Any = ()
+    period: int | None = None
 
     def __post_init__(self) -> None:
         check_choice("condition", self.condition, CONDITIONS)
         if not isinstance(self.solve_for, str | None):
             raise InputError(f"solve_for is {self.solve_for!r}, but must name one parameter.")
+        if self.period is not None:
+            self._keep(period=whole_number("period", self.period, 1, 64))
+            if self.condition not in MULTIPLIERS:
+                raise InputError(f"period is for {listed(MULTIPLIERS)}, not for {self.condition}.")
         self._keep(
             bracket=checked_bracket(self.bracket),
             max_roots=whole_number("max_roots", self.max_roots, 1, 64),
             derivatives=checked_derivatives(self.derivatives),
         )
+
+    def view(self, model: Model) -> Model:
+        if self.condition in MULTIPLIERS:
+            return as_map(model, f'condition = "{self.condition}"')
+        return model.deterministic()
 
     def solves(self, model: Model) -> tuple[str, ...]:
         name = self.solve_for or model.transmission
@@ -76,33 +93,45 @@ class Boundary(Analysis):
             raise InputError(f"derivatives has {name}, which is what the boundary solves for.")
         parameter = model.parameters.get(name, Parameter(1.0))
         low, high = search_range(name, parameter, self.bracket or extent.span(name))
-        distance = _distance(model, self.condition)
-
-        def compute(p: Named, call: Call) -> Results:
-            def signed(value: Array) -> Array:
-                moved = replaced(p, {name: value})
-                return jnp.where(model.allows(values_of(moved), jnp), distance(moved), jnp.nan)
-
-            roots = lowest_roots(signed, real(scan_nodes(low, high)), self.max_roots)
-            return {
-                name: roots.x if self.max_roots > 1 else roots.x[0],
-                "status": status_from((~roots.converged, Status.NOT_CONVERGED)),
-            }
-
         several = {"root": Coordinate(np.arange(self.max_roots), "root, from the lowest")}
         coords = several if self.max_roots > 1 else {}
         variable = Variable(
             parameter.label(name), tuple(coords), attrs={"condition": self.condition}
         )
+        bifurcation, period = self.condition in MULTIPLIERS, self.period or 1
+        nodes = scan_nodes(low, high, 24) if bifurcation else scan_nodes(low, high)
+        distance = None if bifurcation else _distance(model, self.condition)
+
+        def compute(p: Named, call: Call) -> Results:
+            if distance is None:
+                steady = Steady(model, p, call, period)
+                crossings = Crossings(steady, p, name, self.condition, nodes)
+                values = crossings.lowest(self.max_roots, bool(self.derivatives))
+                roots = Root(values, jnp.array(True))
+            else:
+
+                def signed(value: Array) -> Array:
+                    moved = replaced(p, {name: value})
+                    allowed = model.allows(values_of(moved), jnp)
+                    return jnp.where(allowed, distance(moved, call), jnp.nan)
+
+                roots = lowest_roots(signed, real(nodes), self.max_roots)
+            return {
+                name: roots.x if self.max_roots > 1 else roots.x[0],
+                "status": status_from((~roots.converged, Status.NOT_CONVERGED)),
+            }
+
         plan = Plan(
-            {name: variable},
-            compute,
-            coords,
-            cost=1e4,
-            lanes=128,
-            key=(low, high),
-            needs_float64=True,
+            {name: variable}, compute, coords, 1e4, 128, key=(low, high), needs_float64=True
         )
+        if bifurcation or not isinstance(model, SISMap):
+            check_repeats(model, f'condition = "{self.condition}"')
+            starts = starts_at_each_node(len(model.state), period) if bifurcation else 1
+            plan = search_plan(plan, model, extent, starts, starts * period * nodes.size)
+            if name in plan.shared:
+                raise InputError(
+                    f"{name} counts whole steps, so it cannot be solved for. Sweep it."
+                )
         return with_derivatives(plan, self.derivatives, extent)
 
 
@@ -132,20 +161,37 @@ def search_range(
     return low + nudge * (not parameter.allows(low)), high - nudge * (not parameter.allows(high))
 
 
-def _distance(model: Model, condition: str) -> Callable[[Named], Array]:
+def _distance(model: Model, condition: str) -> Callable[[Named, Call], Array]:
     """A function of the parameters that changes sign on the boundary."""
-    if not isinstance(model, SISMap):
-        raise InputError("boundary takes the SIS maps.")
 
     def snapped(x: Array) -> Array:
         """Exactly 0 within rounding, so that a root on an end of the bracket is found."""
         return x - jnp.where(jnp.abs(x) <= 4 * rounding(), lax.stop_gradient(x), 0)
 
-    def threshold(p: Named) -> Array:
-        return snapped(model.threshold_numbers(*gain_and_loss(model, p), p)["r0"] - 1)
+    def threshold(p: Named, call: Call) -> Array:
+        if isinstance(model, SISMap):
+            return snapped(model.threshold_numbers(*gain_and_loss(model, p), p)["r0"] - 1)
+        steady = Steady(model, p, call)
+        clear = disease_free(steady, p, conserved_sums(steady, p))
+        r0 = reproduction_number(steady, clear.x, p)
+        return jnp.where(clear.converged, snapped(r0 - 1), jnp.nan)
 
-    def oscillation(p: Named) -> Array:
+    if condition == "threshold":
+        if not model.infected:
+            raise InputError(
+                f"threshold is r0 = 1, which needs to know who is ill: give {model.name} "
+                'infected="y", say. For a multiplier that passes 1, use condition = "fold".'
+            )
+        return threshold
+    if not isinstance(model, SISMap):
+        raise InputError(
+            "oscillation is where the slope of an SIS map in one variable is 0, and "
+            f"{model.name} is not such a map. Sweep equilibrium and look for case 3, or use "
+            f"condition = {listed(MULTIPLIERS, 'or')} for the start of lasting oscillations."
+        )
+
+    def oscillation(p: Named, call: Call) -> Array:
         level = sis_level(model, p)
         return jnp.where(level.case == Case.DIES_OUT, 1, snapped(level.slope))
 
-    return {"threshold": threshold, "oscillation": oscillation}[condition]
+    return oscillation

@@ -3,12 +3,14 @@
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxepi.analyses.base import Analysis, Call, Extent, Plan, Results, Variable, status_from
 from jaxepi.analyses.derivatives import checked_derivatives, with_derivatives
+from jaxepi.analyses.settling import STARTS, general_equilibrium
 from jaxepi.analyses.sis_levels import Case, gain_and_loss, sis_level, turning_point
-from jaxepi.errors import InputError
+from jaxepi.analyses.steady import Steady, check_repeats, search_plan
 from jaxepi.models.base import Model
 from jaxepi.models.parameters import Named
 from jaxepi.models.sis import SISMap
@@ -20,6 +22,10 @@ CASE = Variable("long-run behaviour", dtype=np.int8, attrs=flag_attributes(Case)
 @dataclass(frozen=True)
 class Equilibrium(Analysis):
     """The equilibrium `v_star` of each state variable v, with `r0`, `slope` and `case`.
+
+    Among several it is the stable one with the most infection, or for a model without `infected`
+    the one that the orbit reaches. Where they form a continuum, as in a closed SIR, it is where
+    the orbit ends. `r0` needs `infected`, and `slope` a map of one variable.
 
     >>> import jaxepi as jx
     >>> level = jx.sweep(jx.models.DelaySIS(), jx.analyses.Equilibrium(), grid={"gamma": [0.1, 1]})
@@ -34,9 +40,32 @@ class Equilibrium(Analysis):
         self._keep(derivatives=checked_derivatives(self.derivatives))
 
     def plan(self, model: Model, extent: Extent) -> Plan:
-        if not isinstance(model, SISMap):
-            raise InputError("equilibrium takes the SIS maps.")
-        return with_derivatives(_sis_plan(model), self.derivatives, extent)
+        plan = _sis_plan(model) if isinstance(model, SISMap) else _general_plan(model, extent)
+        return with_derivatives(plan, self.derivatives, extent)
+
+
+def _general_plan(model: Model, extent: Extent) -> Plan:
+    check_repeats(model, "equilibrium")
+    scalar = model.time_step is not None and len(model.state) == 1 and not model.delays
+
+    def compute(p: Named, call: Call) -> Results:
+        steady = Steady(model, p, call)
+        found = general_equilibrium(steady, p)
+        x = found.pop("x")
+        if scalar:
+            found["slope"] = jax.jacfwd(steady.motion)(x, p)[0, 0]
+        return {f"{name}_star": x[i] for i, name in enumerate(model.state)} | found
+
+    variables = {
+        f"{name}_star": Variable(f"{label} at equilibrium", attrs={"units": model.units})
+        for name, label in model.labels.items()
+        if name in model.state
+    }
+    if model.infected:
+        variables["r0"] = Variable(SISMap.threshold_names["r0"])
+    if scalar:
+        variables["slope"] = Variable("slope at the equilibrium")
+    return search_plan(Plan(variables | {"case": CASE}, compute), model, extent, STARTS, STARTS)
 
 
 def _sis_plan(model: SISMap) -> Plan:

@@ -1,0 +1,85 @@
+"""Linear algebra for small matrices. Sizes 1 and 2 are written out, which vectorises."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+def times(matrix: Array, vector: Array) -> Array:
+    return (matrix * vector).sum(-1)
+
+
+def row_norm(matrix: Array) -> Array:
+    """The largest sum of a row's magnitudes, which no eigenvalue exceeds."""
+    return jnp.abs(matrix).sum(-1).max()
+
+
+def solve(a: Array, b: Array) -> Array:
+    """x with a x = b, for a vector b. It is not finite if `a` is singular."""
+    if b.size == 1:
+        return b / a[0]
+    if b.size == 2:
+        crossed = jnp.stack([a[1, 1] * b[0] - a[0, 1] * b[1], a[0, 0] * b[1] - a[1, 0] * b[0]])
+        return crossed / (a[0, 0] * a[1, 1] - a[0, 1] * a[1, 0])
+    return jnp.linalg.solve(a, b)
+
+
+def null_projector(rows: Array, tolerance: float) -> Array:
+    """The projector onto the vectors that all `rows` send to 0. There must be enough rows."""
+    _, sizes, directions = jnp.linalg.svd(rows, full_matrices=False)
+    null = jnp.where((sizes <= tolerance)[:, None], directions, 0)
+    return (null[:, :, None] * null[:, None, :]).sum(0)
+
+
+def eigenvalues(a: Array) -> Array:
+    """Complex, in no order, and with no derivatives."""
+    a = lax.stop_gradient(a)
+    if len(a) == 1:
+        return lax.complex(a[0], jnp.zeros_like(a[0]))
+    if len(a) == 2:
+        square = ((a[0, 0] - a[1, 1]) / 2) ** 2 + a[0, 1] * a[1, 0]
+        apart = jnp.sqrt(jnp.abs(square)) * jnp.array([1, -1], a.dtype)
+        mean = (a[0, 0] + a[1, 1]) / 2
+        return lax.complex(mean + jnp.where(square < 0, 0, apart), jnp.where(square < 0, apart, 0))
+    return jnp.linalg.eigvals(a)
+
+
+def eigenvector(a: Array, value: Array) -> Array:
+    """The eigenvector of length 1 for `value`, by inverse iteration. Its largest entry is real."""
+    nudge = float(jnp.finfo(a.dtype).eps) ** 0.7 * (
+        row_norm(a) + (row_norm(a) == 0).astype(a.dtype)
+    )
+    shifted = a.astype(value.dtype) - (value + nudge.astype(value.dtype)) * jnp.eye(
+        len(a), dtype=value.dtype
+    )
+
+    def refine(_: Array, vector: Array) -> Array:
+        vector = solve(shifted, vector)
+        return vector / vector[jnp.argmax(jnp.abs(vector))]
+
+    vector = lax.fori_loop(0, 2, refine, jnp.asarray(2 + np.sin(np.arange(len(a))), value.dtype))
+    return vector / jnp.linalg.norm(vector).astype(value.dtype)
+
+
+def _leading(a: Array) -> Array:
+    values = eigenvalues(a)
+    return values[jnp.argmax(jnp.abs(values))]
+
+
+@jax.custom_jvp
+def spectral_radius(a: Array) -> Array:
+    """The largest modulus of an eigenvalue. Other eigenvalues may be defective."""
+    return jnp.abs(_leading(a))
+
+
+@spectral_radius.defjvp
+def _radius_change(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (a,), (change,) = primals, tangents
+    value = _leading(a)
+    if len(a) == 1:
+        return jnp.abs(value), jnp.where(a[0, 0] < 0, -change[0, 0], change[0, 0])
+    left, right = jax.vmap(eigenvector, (0, None))(jnp.stack([a.T, a]), value)
+    turn = jnp.where(value == 0, 1, jnp.sign(value).conj())
+    weights = (turn * left[:, None] * right / (left * right).sum()).real
+    return jnp.abs(value), (weights * change).sum()
