@@ -1,0 +1,124 @@
+"""How many states and infectives a sweep needs room for, judged before any work."""
+
+import math
+from collections.abc import Sequence
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxepi.analyses.base import Extent
+from jaxepi.analyses.markov.chain_states import count_states, destinations
+from jaxepi.analyses.markov.states import Point, PointFailed, Rules, infectives, initial_counts
+from jaxepi.axes import number, whole_number
+from jaxepi.errors import InputError
+from jaxepi.models.chains import ChainBinomial
+from jaxepi.models.counts import Counts
+from jaxepi.models.jumps import JumpProcess
+
+MOST_CHAIN_STATES = 6000
+"""Any state of a chain may follow any other, so its matrix is dense."""
+MOST_JUMP_STATES = 1_000_000
+_MOST_INFECTIVES = 10_000_000
+_PILOTS, _PILOT_STEPS = 256, 1000
+
+
+class Size(NamedTuple):
+    states: int
+    infectives: int
+
+
+def checked_limits(tolerance: Any, max_infectives: Any) -> dict[str, Any]:
+    """The options that both exact laws have."""
+    tolerance = number("tolerance", tolerance)
+    if not 1e-100 <= tolerance < 1:
+        raise InputError(f"tolerance is {tolerance:g}, but must lie in [1e-100, 1): 1e-10, say.")
+    if max_infectives is not None:
+        max_infectives = whole_number("max_infectives", max_infectives, 1, _MOST_INFECTIVES)
+    return {"tolerance": tolerance, "max_infectives": max_infectives}
+
+
+def chain_size(chain: ChainBinomial, extent: Extent, analysis: str) -> Size:
+    if chain.births:
+        raise InputError(
+            f"{chain.name} has births, so its number of states grows without bound, and "
+            f"{analysis} cannot list them. Use ensemble, or extinction_bounds."
+        )
+
+    def largest(formulas: Sequence[str]) -> float:
+        return extent.largest(" + ".join(f"({text})" for text in formulas) or "0")
+
+    states = count_states(chain, largest)
+    _check_states(chain, analysis, "up to", states, MOST_CHAIN_STATES)
+    at_risk = [name for name, reach in destinations(chain).items() if reach & {*chain.infected}]
+    return Size(states, round(largest([chain.initial[name].text for name in at_risk])))
+
+
+def closed_states(process: JumpProcess, total: int) -> float:
+    """A bound on the number of states from `total` individuals: infinite if that can grow."""
+    if process.changes.sum(axis=1).max() > 0:
+        return math.inf
+    return math.comb(total + len(process.state) - process.closed, total)
+
+
+def jump_size(
+    process: JumpProcess, rates: Rules, extent: Extent, analysis: str, end: float, most: int
+) -> Size:
+    """Exact for a small population that cannot grow, and otherwise judged from rough paths."""
+    total = round(extent.largest(" + ".join(f"({f.text})" for f in process.initial.values())))
+    bound = closed_states(process, total)
+    if bound <= MOST_CHAIN_STATES:
+        return Size(int(bound), total)
+    states, ill = 1, 0.0
+    for point in extent.sample(8):
+        try:
+            low, high, people = visited(process, rates, point, end)
+        except PointFailed:
+            continue
+        # A quasi-stationary law needs the states on the way to extinction too.
+        spans = high - low if end < math.inf else high
+        within = math.comb(int(people) + len(spans), len(spans))
+        states = max(states, int(min(_box(process.changes, spans + 1), within, bound)))
+        ill = max(ill, people + 10 * people**0.5, 5 * float(infectives(process, high)))
+    _check_states(process, analysis, "about", states, most)
+    return Size(states, total if bound < math.inf else 50 * math.ceil(ill / 50 + 1))
+
+
+def visited(
+    process: JumpProcess, rates: Rules, point: Point, end: float
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The least and greatest of each count, and the greatest total, on rough paths to `end`.
+
+    They leap by Poisson numbers of events, and serve only to size things.
+    """
+    random, changes = np.random.default_rng(0), process.changes
+    counts = np.tile(initial_counts(process, point).astype(float), (_PILOTS, 1))
+    low, high, people, now = counts[0], counts[0], counts[0].sum(), 0.0
+    for _ in range(_PILOT_STEPS if end < math.inf else _PILOT_STEPS // 4):
+        speeds = np.maximum(np.nan_to_num(rates(counts, point, now), posinf=0), 0)
+        turnover = (speeds @ np.abs(changes) / (counts + 2)).max()
+        if now >= end or people > 1e12 or not (turnover or end < math.inf):
+            break
+        leap = min(0.5 / max(turnover, 1e-300), end / 32)
+        counts, now = np.maximum(counts + random.poisson(speeds * leap) @ changes, 0), now + leap
+        low, high = np.minimum(low, counts.min(axis=0)), np.maximum(high, counts.max(axis=0))
+        people = max(people, counts.sum(axis=1).max())
+    return low, high, people
+
+
+def _box(changes: np.ndarray, spans: np.ndarray) -> int:
+    """The states in a box, leaving out the classes that the others imply."""
+    free: list[int] = []
+    for column in np.argsort(spans):
+        if np.linalg.matrix_rank(changes[:, [*free, column]]) > len(free):
+            free.append(column)
+    return math.prod(int(span) for span in spans[free])
+
+
+def _check_states(model: Counts, analysis: str, how: str, states: int, most: int) -> None:
+    if states > most:
+        shown = f"{states:,}" if states < 10**15 else f"{Decimal(states):.1e}"
+        raise InputError(
+            f"{model.name} has {how} {shown} states in this sweep, but {analysis} can hold "
+            f"{most:,}. Use ensemble, or a smaller population."
+        )
