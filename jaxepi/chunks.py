@@ -34,3 +34,7 @@ def regions(shape: tuple[int, ...], chunk: tuple[int, ...]) -> Iterator[Region]:
 
 def region_shape(region: Region) -> tuple[int, ...]:
     return tuple(part.stop - part.start for part in region)
+
+
+def region_size(region: Region) -> int:
+    return math.prod(region_shape(region))

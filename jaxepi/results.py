@@ -14,6 +14,8 @@ import xarray as xr
 
 from jaxepi.chunks import chunk_shape, regions
 
+FORMAT_VERSION = 1
+"""The newest store format that this release reads, and the one that it writes."""
 POINT = "point"
 """The dimension of a list of points."""
 DIRECTION = "direction"

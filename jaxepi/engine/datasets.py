@@ -13,9 +13,8 @@ from jaxepi.axes import is_logarithmic
 from jaxepi.engine.layers import Layer
 from jaxepi.engine.points import Points
 from jaxepi.models.base import Model
-from jaxepi.results import POINT
+from jaxepi.results import FORMAT_VERSION, POINT
 
-FORMAT_VERSION = 1
 _LONGEST_LIST = 64
 
 
@@ -55,7 +54,7 @@ def attributes(layers: Sequence[Layer], spec: Mapping[str, Any]) -> dict[str, An
         "format_version": FORMAT_VERSION,
         "title": spec.get("title", ""),
         "model": layers[0].view.name,
-        "spec": json.dumps(spec, default=str),
+        "spec": json.dumps(spec, default=_plain),
         "seed": layers[0].seed,
         "device": jax.local_devices()[0].device_kind,
         "versions": json.dumps(versions | {"xarray": xr.__version__}),
@@ -65,6 +64,10 @@ def attributes(layers: Sequence[Layer], spec: Mapping[str, Any]) -> dict[str, An
         attrs[f"{layer.prefix}params"] = json.dumps(layer.space.constants())
         attrs[f"{layer.prefix}infected"] = " ".join(layer.view.infected)
     return attrs
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
 
 
 def coordinates(layers: Sequence[Layer]) -> dict[str, xr.Variable]:
@@ -77,7 +80,10 @@ def coordinates(layers: Sequence[Layer]) -> dict[str, xr.Variable]:
         dims = space.dims_of([name])
         if len(dims) != 1 or name in outputs or name in space.unknown:
             continue
-        values = np.concatenate([piece[name].ravel() for piece in space.pieces([name])])
+        if name in space.columns:
+            values = space.columns[name][1]
+        else:
+            values = np.concatenate([piece[name].ravel() for piece in space.pieces([name])])
         parameter = space.parameters.get(name)
         attrs = {"long_name": parameter.label(name) if parameter else name}
         if dims != (POINT,) and is_logarithmic(values):

@@ -1,21 +1,21 @@
-"""Results kept in memory."""
+"""Results kept in memory, and what the memory can hold."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import psutil
 import xarray as xr
 
-from jaxepi.chunks import Region
 from jaxepi.engine.batches import Arrays
 from jaxepi.engine.datasets import dataset
 from jaxepi.engine.layers import Layer
+from jaxepi.engine.sinks import Sink, Task, readable_bytes
 from jaxepi.errors import InputError
 
 
-def result_bytes(layers: Sequence[Layer]) -> int:
-    return sum(layer.space.size * layer.point_bytes for layer in layers)
+def free_memory() -> int:
+    return psutil.virtual_memory().available
 
 
 def check_points_fit(layers: Sequence[Layer]) -> None:
@@ -23,24 +23,25 @@ def check_points_fit(layers: Sequence[Layer]) -> None:
     for layer in layers:
         line = 1 if layer.carried_axis is None else layer.space.shape[layer.carried_axis]
         needed = 3 * line * max(layer.point_bytes, layer.plan.block_bytes)
-        if needed > psutil.virtual_memory().available:
+        if needed > free_memory():
             raise InputError(
-                f"{layer.analysis.name} needs {needed / 1e9:,.1f} GB of memory for {line:,} of "
+                f"{layer.analysis.name} needs {readable_bytes(needed)} of memory for {line:,} of "
                 f"its {layer.space.size:,} points. Ask for fewer times, samples or paths."
             )
 
 
-class MemorySink:
+class MemorySink(Sink):
     """Where chunks go when there is no store."""
 
     def __init__(self, layers: Sequence[Layer], attrs: Mapping[str, Any]) -> None:
-        needed, free = result_bytes(layers), psutil.virtual_memory().available
+        super().__init__(layers)
+        needed, free = sum(layer.space.size * layer.point_bytes for layer in layers), free_memory()
         if needed > 0.9 * free:
             raise InputError(
-                f"The result for {layers[0].space.size:,} points takes {needed / 1e9:,.1f} GB, "
-                f'but {free / 1e9:,.1f} GB of memory is free. Write it to disk with out="x.zarr".'
+                f"The result for {layers[0].space.size:,} points takes {readable_bytes(needed)}, "
+                f'but {readable_bytes(free)} of memory is free. Write it to disk: out="x.zarr".'
             )
-        self._layers, self._attrs = layers, attrs
+        self._attrs = attrs
         self._arrays = {
             layer.prefix: {
                 name: np.empty(layer.space.shape + layer.inner_shape(name), layer.dtype_of(name))
@@ -49,15 +50,16 @@ class MemorySink:
             for layer in layers
         }
 
-    def missing(self, layer: Layer) -> Iterator[Region]:
-        return layer.regions()
+    def place(self, task: Task) -> Arrays:
+        arrays = self._arrays[self.layers[task.layer].prefix]
+        return {name: array[(*task.region, ...)] for name, array in arrays.items()}
 
-    def place(self, layer: Layer, region: Region) -> Arrays | None:
-        """The arrays that a chunk may be computed straight into."""
-        return {name: array[(*region, ...)] for name, array in self._arrays[layer.prefix].items()}
+    def write(self, task: Task, arrays: Arrays) -> None:
+        for name, place in self.place(task).items():
+            place[...] = arrays[name]
 
-    def write(self, layer: Layer, region: Region, arrays: Arrays) -> None:
-        pass
+    def stop(self) -> str:
+        return 'Nothing is kept. With out="x.zarr", a sweep can resume where it stopped.'
 
     def result(self) -> xr.Dataset:
-        return dataset(self._layers, self._attrs, lambda layer, k: self._arrays[layer.prefix][k])
+        return dataset(self.layers, self._attrs, lambda layer, k: self._arrays[layer.prefix][k])

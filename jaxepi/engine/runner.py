@@ -1,72 +1,96 @@
 """Drive the chunks of a sweep through this machine's devices, and report on them."""
 
-import sys
+import contextlib
+import itertools
+import math
 import warnings
 from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, Protocol
+from typing import Any
 
-import numpy as np
-import xarray as xr
-from tqdm import tqdm
-
-from jaxepi.chunks import Region
-from jaxepi.engine.batches import Arrays, Computer
+from jaxepi.engine.batches import Computer
 from jaxepi.engine.devices import Devices
 from jaxepi.engine.layers import Layer
+from jaxepi.engine.progress import Progress
+from jaxepi.engine.sinks import Sink, Task, failures_in
 from jaxepi.errors import SweepWarning, listed
 from jaxepi.status import Status
 
-_CHUNKS_AT_ONCE = 3
+Runner = Callable[[Sink, Callable[[float], Any]], None]
+"""Computes what a sink lacks, and reports each number of points that it has done."""
+
+_BYTES_UNDER_WAY = 2**29
+_CHUNKS_TRIED = 16
 
 
-class Sink(Protocol):
-    def missing(self, layer: Layer) -> Iterator[Region]: ...
-    def place(self, layer: Layer, region: Region) -> Arrays | None: ...
-    def write(self, layer: Layer, region: Region, arrays: Arrays) -> None: ...
-    def result(self) -> xr.Dataset: ...
-
-
-def run_layers(layers: Sequence[Layer], sink: Sink, progress: bool) -> Counter[int]:
-    """Compute what the sink lacks, and count the failures by their codes."""
-    failures: Counter[int] = Counter()
-    devices, pool = Devices(), ThreadPoolExecutor(_CHUNKS_AT_ONCE, "jaxepi-chunk")
-    running: deque[Future[Counter[int]]] = deque()
-    total = sum(layer.space.size for layer in layers)
-    bar = tqdm(total=total, unit=" points", unit_scale=True, delay=2, leave=False,
-               disable=not progress, file=sys.stderr)  # fmt: skip
+def fill(sink: Sink, runner: contextlib.AbstractContextManager[Runner], progress: bool) -> None:
+    """Fill the sink. If that is cut short, the error says how to go on."""
     try:
+        with runner as run:
+            sink.begin(lambda: _rehearse(sink.layers))
+            with contextlib.closing(Progress(sink.points, sink.done, progress)) as bar:
+                run(sink, bar.add)
+    except KeyboardInterrupt:
+        raise KeyboardInterrupt(f"Interrupted. {sink.stop()}") from None
+    except OSError as error:
+        problem = f"{str(error.strerror or error).rstrip('.')}. {sink.stop()}"
+        raise OSError(*(error.errno, problem) if error.errno else (problem,)) from error
+    except BaseException:
+        sink.stop()
+        raise
+    _warn_of_failures(sink.failures, sink.points)
+
+
+def run_here(sink: Sink, progress: Callable[[float], Any]) -> None:
+    """Each chunk has a thread that feeds the devices and then writes, while others compute."""
+    devices = Devices()
+    computers = [Computer(layer, devices) for layer in sink.layers]
+    at_once = _chunks_at_once(sink.layers, devices.threads)
+    pool = ThreadPoolExecutor(at_once, "jaxepi-chunk")
+
+    def one_chunk(task: Task) -> Counter[int]:
+        place = sink.place(task)
+        arrays = computers[task.layer].chunk(task.region, place, progress)
+        if place is None:
+            sink.write(task, arrays)
+        return failures_in(arrays["status"])
+
+    running: deque[Future[Counter[int]]] = deque()
+    try:
+        for task in sink.missing():
+            running.append(pool.submit(one_chunk, task))
+            if len(running) > 2 * at_once:
+                sink.failures += running.popleft().result()
+        while running:
+            sink.failures += running.popleft().result()
+    finally:
+        # A kernel cannot be stopped, so after Ctrl-C we do not wait for one.
+        pool.shutdown(wait=False, cancel_futures=True)
+        devices.close()
+
+
+def _chunks_at_once(layers: Sequence[Layer], threads: int) -> int:
+    largest = max(math.prod(layer.chunk) * layer.point_bytes for layer in layers)
+    return max(min(threads + 1, _BYTES_UNDER_WAY // largest), 2)
+
+
+def _rehearse(layers: Sequence[Layer]) -> None:
+    """Compile a kernel of each layer, so that a faulty step is found before a store is touched."""
+    with contextlib.closing(Devices()) as devices:
         for layer in layers:
             computer = Computer(layer, devices)
-            for region in sink.missing(layer):
-                running.append(pool.submit(_one_chunk, computer, region, sink, bar.update))
-                if len(running) > _CHUNKS_AT_ONCE:
-                    failures += running.popleft().result()
-        while running:
-            failures += running.popleft().result()
-    finally:
-        devices.close()
-        pool.shutdown(cancel_futures=True)
-        bar.close()
-    return failures
+            first: Iterator[Any] = itertools.islice(layer.regions(), _CHUNKS_TRIED)
+            for region in itertools.islice(filter(computer.first_batch, first), 1):
+                computer.compile(region)
 
 
-def _one_chunk(
-    computer: Computer, region: Region, sink: Sink, progress: Callable[[float], Any]
-) -> Counter[int]:
-    arrays = computer.chunk(region, sink.place(computer.layer, region), progress)
-    sink.write(computer.layer, region, arrays)
-    status = arrays["status"]
-    return Counter(status[status != 0].tolist()) if np.any(status) else Counter()
-
-
-def warn_of_failures(failures: Counter[int], points: int) -> None:
+def _warn_of_failures(failures: Counter[int], points: int) -> None:
     if failures:
         kinds = [f"{count:,} {Status(code).name.lower()}" for code, count in failures.most_common()]
         warnings.warn(
             f"{failures.total():,} of {points:,} points failed: {listed(kinds)}. "
             'The variable "status" says which.',
             SweepWarning,
-            stacklevel=3,
+            stacklevel=4,
         )

@@ -1,22 +1,27 @@
 """The one way to compute."""
 
+import contextlib
 import os
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from jaxepi.analyses.base import Analysis
-from jaxepi.axes import whole_number
+from jaxepi.axes import switch
 from jaxepi.engine.datasets import attributes, spec_for
+from jaxepi.engine.designs import design_columns, is_design
+from jaxepi.engine.fingerprint import fingerprint
 from jaxepi.engine.layers import layers_for
 from jaxepi.engine.memory import MemorySink, check_points_fit
 from jaxepi.engine.points import Points
-from jaxepi.engine.runner import Sink, run_layers, warn_of_failures
+from jaxepi.engine.runner import Runner, fill, run_here
+from jaxepi.engine.sharing import Sharing
+from jaxepi.engine.sinks import Sink
 from jaxepi.errors import InputError
 from jaxepi.models.base import Model
+from jaxepi.models.parameters import Parameter
 
 
 def sweep(
@@ -34,38 +39,64 @@ def sweep(
     chunk_size: int | None = None,
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
+    part: str | tuple[int, int] | None = None,
+    workers: int | None = None,
+    scheduler: Any = None,
+    client: Any = None,
     progress: bool = True,
     spec: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
     """Run `analysis` on `model` at every point, and return the labelled results.
 
     Each key of `grid` becomes a dimension. `points` holds lists of equal length, read row by row
-    along the dimension `point`. `params` are held fixed, and `derived` ties parameters together,
-    as in {"p": "c / N"}. `overlays` are further analyses to keep beside the main one. With `out`,
-    the result goes to a Zarr store and comes back lazily. `spec` is what to record as its source.
+    along the dimension `point`, or a design: {"design": "sobol", "num": 64, "g": [0.1, 1]}.
+    `params` are held fixed, and `derived` ties parameters together, as in {"p": "c / N"}.
+    `overlays` are further analyses to keep beside the main one.
+
+    With `out`, the result goes to a Zarr store and comes back lazily. The same call again computes
+    only what is missing, unless it is to `overwrite` the store. `part="2/8"` computes one share.
+    `workers` starts a local Dask cluster; `scheduler` (an address) or `client` uses one that
+    exists. `spec` is what to record as the result's source.
 
     >>> import jaxepi as jx
     >>> ds = jx.sweep(jx.models.ContactSIS(), jx.analyses.Equilibrium(), grid={"g": [0.25, 1]})
     >>> ds["r0"].values
     array([8., 2.])
     """
+    analyses, seed, dtype = [analysis, *overlays], _seed(seed), _dtype(dtype)
+    overwrite = switch("overwrite", overwrite)
+    sharing = Sharing.checked(workers, scheduler, client, part, out is not None, overwrite)
+    if is_design(points):
+        spec = {"points": dict(points), **(spec or {})}
+        points = design_columns(points, _parameters(model, analysis), seed)
     given = Points.checked(params, grid, points, derived)
-    layers = layers_for(model, [analysis, *overlays], given, _seed(seed), _dtype(dtype))
-    if chunk_size is not None:
-        for layer in layers:
-            layer.chunk = layer.chunk_of(whole_number("chunk_size", chunk_size, 1))
+    layers = layers_for(model, analyses, given, seed, dtype)
+    sharing.cut(layers, chunk_size)
     check_points_fit(layers)
     attrs = attributes(layers, {**spec_for(model, layers, given, title), **(spec or {})})
+
+    # Zarr and Dask are slow to import, so only the sweeps that use them do.
     sink: Sink
     if out is None:
         sink = MemorySink(layers, attrs)
     else:
-        from jaxepi.engine.store import StoreSink
+        from jaxepi.engine.store.sink import StoreSink
 
-        sink = StoreSink(layers, attrs, Path(out), overwrite)
-    failures = run_layers(layers, sink, progress)
-    warn_of_failures(failures, sum(layer.space.size for layer in layers))
+        sink = StoreSink(layers, attrs, out, overwrite, sharing.part)
+    runner: contextlib.AbstractContextManager[Runner] = contextlib.nullcontext(run_here)
+    if sharing.on_cluster:
+        from jaxepi.engine.cluster import on_cluster
+        from jaxepi.engine.jobs import Job
+
+        runner = on_cluster(sharing, Job(model, analyses, given, seed, dtype, fingerprint(layers)))
+    fill(sink, runner, progress)
     return sink.result()
+
+
+def _parameters(model: Any, analysis: Any) -> dict[str, Parameter]:
+    if not (isinstance(model, Model) and isinstance(analysis, Analysis)):
+        return {}
+    return {**model.parameters, **analysis.view(model).parameters, **analysis.parameters}
 
 
 def _seed(seed: Any) -> int:

@@ -1,0 +1,64 @@
+"""Everything that decides a sweep's numbers, as short texts that a message can compare."""
+
+import hashlib
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxepi.engine.layers import Layer
+from jaxepi.results import POINT
+
+_MODEL = "the model's formulas"
+_LONGEST_TEXT, _MOST_DIFFERENCES = 60, 8
+
+
+def fingerprint(layers: Sequence[Layer]) -> dict[str, str]:
+    """Titles, chunks and spelling are left out: a default counts the same when it is given."""
+    main = layers[0]
+    parts = {"seed": str(main.seed), "dtype": main.dtype.name}
+    for name, (dim, column) in main.space.columns.items():
+        parts[f"[{'points' if dim == POINT else 'grid'}] {name}"] = _text(column)
+    parts["the order of the axes"] = ", ".join(main.space.dims)
+    first = _of_layer(main)
+    parts |= first | _options("[analysis]", main)
+    for number, layer in enumerate(layers[1:], 1):
+        own = {key: text for key, text in _of_layer(layer).items() if first.get(key) != text}
+        parts |= {f"{key} in overlay {number}": text for key, text in own.items()}
+        parts |= _options(f"[[overlay]] {number}", layer)
+    return parts
+
+
+def differences(stored: Mapping[str, str], given: Mapping[str, str]) -> list[str]:
+    """One indented line for each thing that differs."""
+    lines = []
+    for key in dict.fromkeys([*given, *stored]):
+        there, here = stored.get(key, "absent"), given.get(key, "absent")
+        if there != here:
+            hint = " (another model, or an edited function or constant)" * (key == _MODEL)
+            lines.append(f"  {key}: {there} in the store, but {here} now{hint}")
+    more = len(lines) - _MOST_DIFFERENCES
+    return lines[:_MOST_DIFFERENCES] + [f"  and {more} more"] * (more > 0)
+
+
+def _of_layer(layer: Layer) -> dict[str, str]:
+    space = layer.space
+    parts = {_MODEL: f"digest {layer.signature[:16]}", "the state": ", ".join(layer.view.state)}
+    parts |= {f"[params] {name}": repr(value) for name, value in sorted(space.fixed.items())}
+    formulas = {name: "".join(formula.text.split()) for name, formula in space.formulas.items()}
+    return parts | {f"[derived] {name}": text for name, text in sorted(formulas.items())}
+
+
+def _options(table: str, layer: Layer) -> dict[str, str]:
+    return {f"{table} {key}": _text(value) for key, value in layer.analysis.options().items()}
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, np.ndarray) and value.size > 6:
+        digest = hashlib.sha256(np.ascontiguousarray(value, "<f8").data).hexdigest()
+        return f"{value.size:,} values from {value[0]:g} to {value[-1]:g} (digest {digest[:16]})"
+    text = json.dumps(value, sort_keys=True, default=lambda array: array.tolist())
+    if len(text) <= _LONGEST_TEXT:
+        return text
+    return f"{text[:24]} ... (digest {hashlib.sha256(text.encode()).hexdigest()[:16]})"
