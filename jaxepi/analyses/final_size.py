@@ -91,10 +91,11 @@ class FinalSize(Analysis):
             _VARIABLES | (threshold_theorems.VARIABLES if isinstance(model, GeneralSIR) else {}),
             compute,
             {"final_size": Coordinate(np.arange(length), "final size")},
-            cost=200 + length * widest * (length / 2 if is_chain else 1),
-            lanes=int(np.clip(2**15 // widest**2, 1, 512) if is_chain else 16),
+            cost=200 + length * widest * (length / 2 if is_chain else 0.4),
+            lanes=int(np.clip(2**15 // widest**2, 1, 512) if is_chain else 64),
             shared=tuple(sorted(n.names | a.names)),
-            size=lambda values: bucket(span(values) + 1, growth=2 if is_chain else 4),
+            # Only the chain's work grows with the room that it is given.
+            size=lambda values: bucket(span(values) + 1 if is_chain else widest, growth=2),
             needs_float64=True,
         )
         return with_derivatives(plan, self.derivatives, extent)

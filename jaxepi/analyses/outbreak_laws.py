@@ -2,19 +2,19 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.analyses.base import status_from
 from jaxepi.errors import InputError
-from jaxepi.models.base import Model
+from jaxepi.models.base import Model, real
 from jaxepi.models.general_sir import GeneralSIR
 from jaxepi.models.jumps import JumpProcess
-from jaxepi.models.parameters import Named
+from jaxepi.models.parameters import Named, values_of
 from jaxepi.models.reed_frost import ReedFrost
 from jaxepi.models.tracing import depends_on_time
-from jaxepi.numerics.lattice import STRIP, Moves, ending_rows
+from jaxepi.numerics.lattice import Moves, Values, Walk, ending_rows
 from jaxepi.numerics.special import exp, expm1, log1p
 from jaxepi.status import Status
 
@@ -56,46 +56,48 @@ def sir_roles(model: Model) -> Roles:
 
 def power_law_sir(model: GeneralSIR, p: Named, size: int) -> Law:
     """Rows count infections and columns removals, so x + y, and its power, belong to a column."""
-    pair_rates = model.pair_rate(p.n + p.a + STRIP - jnp.arange(size + 3 * STRIP)[::-1], p)
 
-    def moves(rows: Array, column: Array) -> Moves:
-        first = pair_rates.size - 1 - STRIP - column
-        rates = lax.dynamic_slice_in_dim(pair_rates, first, rows.size, allow_negative_indices=False)
-        x, y = p.n - rows, p.a + 2 * rows - rows[0] - column
-        return Moves(x * rates, removal, (x <= 0) | (y <= 0))
+    def pair_rate(v: Values, removals: Array) -> Array:
+        return model.pair_rate(v["n"] + v["a"] - removals, Named(v))
+
+    def moves(v: Values, infections: Array, removals: Array, rate: Array) -> Moves:
+        x, y = v["n"] - infections, v["a"] + infections - removals
+        return Moves(x * rate, v["mu"], (x <= 0) | (y <= 0))
 
     # With no events at all nobody is infected, just as with removals alone.
-    removal = jnp.where((p.mu == 0) & (p.beta == 0), 1, p.mu)
-    law, _ = ending_rows(moves, p.n.astype(int), p.a.astype(int), size)
+    values = {**values_of(p), "mu": jnp.where((p.mu == 0) & (p.beta == 0), 1, p.mu)}
+    law, _ = ending_rows(Walk(values, lambda v: (v["n"], v["a"]), moves, pair_rate), size)
     return law, jnp.where(jnp.isfinite(law).all(), Status.OK.value, Status.INVALID_RATE.value)
 
 
 def any_sir(model: JumpProcess, roles: Roles, p: Named, size: int) -> Law:
     """The same walk, with the model's own rates evaluated and checked in every cell."""
-    start = model.initial_state(p)
-    n, a = start[roles.susceptible], start[roles.infected]
     infects = model.changes[:, model.state.index(roles.infected)] > 0
 
-    def cell(infections: Array, removals: Array) -> Moves:
+    def limits(v: Values) -> tuple[Array, Array]:
+        n, a = (model.initial[name](v, jnp) for name in (roles.susceptible, roles.infected))
+        return real(n), real(a)
+
+    def moves(v: Values, infections: Array, removals: Array, _: Any) -> Moves:
+        start = model.initial_state(Named(v))
+        n, a = start[roles.susceptible], start[roles.infected]
         x, y = n - infections, a + infections - removals
-        outside = (x < 0) | (y < 0) | (removals < 0)
+        outside = (x < 0) | (y < 0) | (infections < 0)
         state = start | {roles.susceptible: x, roles.infected: y}
         state |= {roles.removed: start[roles.removed] + removals} if roles.removed else {}
         state = {name: jnp.where(outside, start[name], count) for name, count in state.items()}
-        rates = jnp.stack(model.rates(state, p, jnp.zeros(())))
-        nobody = jnp.where(infects, x, y) == 0
-        rates = jnp.where(outside | (nobody & jnp.isnan(rates)), 0, rates)
-        valid = (rates >= 0) & (rates < np.inf)
-        fault = jnp.where(jnp.any(nobody & (rates > 0)), Status.NEGATIVE_COUNT.value, 0)
-        fault = jnp.where(valid.all(), fault, Status.INVALID_RATE.value).astype(jnp.int8)
-        rates = jnp.where(valid, rates, 0)
-        down, across = jnp.where(infects, rates, 0).sum(), jnp.where(infects, 0, rates).sum()
-        return Moves(down, across, (down + across == 0) | (x == 0) & (down == 0), fault)
+        down = across = real(0)
+        invalid = overdrawn = jnp.array(False)
+        for rate, is_infection in zip(model.rates(state, Named(v), real(0)), infects, strict=True):
+            nobody = (x if is_infection else y) == 0
+            rate = jnp.where(outside | (nobody & jnp.isnan(rate)), 0, rate)
+            invalid |= ~((rate >= 0) & (rate < np.inf))
+            overdrawn |= nobody & (rate > 0)
+            down, across = (down + rate, across) if is_infection else (down, across + rate)
+        fault = status_from((invalid, Status.INVALID_RATE), (overdrawn, Status.NEGATIVE_COUNT))
+        return Moves(down, across, (down + across == 0) | (fault > 0), fault)
 
-    def moves(rows: Array, column: Array) -> Moves:
-        return jax.vmap(cell)(rows, column - (rows - rows[0]))
-
-    return ending_rows(moves, n.astype(int), a.astype(int), size)
+    return ending_rows(Walk(values_of(p), limits, moves), size)
 
 
 def reed_frost(model: ReedFrost, p: Named, size: int) -> Law:

@@ -88,11 +88,15 @@ class _Stepper:
         self.edges = jnp.concatenate(
             [jnp.array([-span]), jnp.clip(problem.breaks, -span, 2 * span), jnp.array([2 * span])]
         )
-        self.solver: Any = diffrax.Dopri8(scan_kind="lax")
-        self.order = 8
-        if stiff:
-            newton = diffrax.VeryChord(rtol=_TOLERANCE, atol=_UNDERFLOW, norm=_largest)
-            self.solver, self.order = diffrax.Kvaerno5(root_finder=newton, scan_kind="lax"), 5
+        self.stiff = stiff
+
+    def _solver(self, y: Array) -> Any:
+        if not self.stiff:
+            return diffrax.Dopri8(scan_kind="lax")
+        # The stages solve for increments, which are nearly all rounding in a settled variable.
+        enough: Any = _TOLERANCE * jnp.abs(lax.stop_gradient(y)) + _UNDERFLOW
+        newton = diffrax.VeryChord(rtol=_TOLERANCE, atol=enough, norm=_largest)
+        return diffrax.Kvaerno5(root_finder=newton, scan_kind="lax")
 
     def begin(self) -> _Progress:
         problem, zero = self.problem, jnp.zeros(())
@@ -126,8 +130,9 @@ class _Stepper:
             return time + lax.stop_gradient(moved - time)
 
         term = diffrax.ODETerm(lambda u, y, _: h * self.problem.slope(inside(now.t + u * h), y))
-        fresh = self.solver.init(term, 0.0, 1.0, now.y, None)
-        y, error, dense, _, _ = self.solver.step(term, 0.0, 1.0, now.y, None, fresh, False)
+        solver, unit = self._solver(now.y), (jnp.zeros(()), jnp.ones(()))
+        fresh = solver.init(term, *unit, now.y, None)
+        y, error, dense, _, _ = solver.step(term, *unit, now.y, None, fresh, False)
         undefined = jnp.isnan(y).any()
         y = jnp.where((h == 0) & undefined, now.y, y)
         accepted, length = self._judged(now, *lax.stop_gradient((h, y, error)))
@@ -159,7 +164,7 @@ class _Stepper:
         excess = _largest(error / size) / _TOLERANCE
         excess = jnp.where(jnp.isfinite(y).all() & ~jnp.isnan(excess), excess, jnp.inf)
         accepted = (excess <= 1) | (h == 0)
-        length = h * jnp.clip(0.8 * excess ** (-1 / self.order), 0.2, 5)
+        length = h * jnp.clip(0.8 * excess ** (-1 / (5 if self.stiff else 8)), 0.2, 5)
         length = jnp.where(is_short, length, jnp.maximum(length, short))
         cut_short = accepted & (h < 0.99 * now.length)
         length = jnp.where(cut_short, jnp.maximum(length, now.length), length)
@@ -180,7 +185,7 @@ class _Stepper:
     def _peak(self, now: _Progress, h: Array, dense: Any, counts: Array) -> tuple[Array, Array]:
         """The peak so far, after a step whose dense output is `dense`."""
         dense = jax.tree.map(self._sum, dense)
-        curve = self.solver.interpolation_cls(t0=0.0, t1=1.0, **dense).evaluate
+        curve = self._solver(now.y).interpolation_cls(t0=0.0, t1=1.0, **dense).evaluate
         first, last = dense["k"][0], dense["k"][-1]
         turns = counts & (first >= 0) & (last < 0)
         share, top = lax.cond(
