@@ -2,6 +2,10 @@
 
 from jaxepi.fit.curves import endemic_curve
 from jaxepi.fit.data import FitWarning
+from jaxepi.fit.estimates import Estimate
+from jaxepi.fit.households import outbreaks
+from jaxepi.fit.result import Fit
 from jaxepi.fit.surveys import endemic
+from jaxepi.fit.time_series import series
 
-__all__ = ["FitWarning", "endemic", "endemic_curve"]
+__all__ = ["Estimate", "Fit", "FitWarning", "endemic", "endemic_curve", "outbreaks", "series"]

@@ -32,7 +32,7 @@ def without_spec_tables() -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        text = str(error).replace("[params] has", "--set has")
+        text = re.sub(r"\[(params|model)\] has", "--set has", str(error))
         raise InputError(re.sub(r"^\[(params|points|grid)\] ", "", text)) from None
 
 
@@ -72,6 +72,12 @@ def checked_confidence(confidence: Any) -> float:
     if not 0 < (checked := number("confidence", confidence)) < 1:
         raise InputError(f"confidence is {checked:g}, but must lie between 0 and 1, as 0.95 does.")
     return checked
+
+
+def checked_params(params: Any) -> dict[str, Any]:
+    if not isinstance(params, Mapping | None):
+        raise InputError('params must give parameters their values, as in {"sigma": 5}.')
+    return dict(params or {})
 
 
 def name_list(names: str | Iterable[str]) -> list[str]:

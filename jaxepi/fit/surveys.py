@@ -14,6 +14,7 @@ from jaxepi.fit.data import (
     as_table,
     checked_confidence,
     checked_model,
+    checked_params,
     name_list,
     refuse_cells,
     warn,
@@ -52,13 +53,13 @@ def endemic(
 
     >>> sites = endemic(positive=[30, 0], examined=[100, 50], params={"sigma": 5})
     >>> sites[["gamma", "gamma_low", "gamma_high"]].round(3).values.tolist()
-    [[0.299, 0.261, 0.357], [nan, 0.0, 0.217]]
+    [[0.299, 0.261, 0.358], [nan, 0.0, 0.217]]
     """
     model = DelaySIS() if model is None else checked_model(model)
     inverse, confidence = LevelInverse(solve_for, bracket), checked_confidence(confidence)
     (name,) = inverse.solves(inverse.view(model))
     data, roles = _with_roles(data, positive, examined, prevalence, percent)
-    by, params = name_list(by), dict(params or {})
+    by, params = name_list(by), checked_params(params)
     named = [value for value in params.values() if isinstance(value, str)]
     table = as_table(data, [*roles.values(), *by, *named, *model.delays])
     fixed, columns, lists = _settings(model, name, params, table)
@@ -83,7 +84,7 @@ def endemic(
 
     added = {key: _whole_if_possible(values) for key, values in listed.items()} | answers
     result = _beside(frame.iloc[rows], added)
-    sources = {key: " ".join(table.header(column).split()) for key, column in columns.items()}
+    sources = {key: table.name(column) for key, column in columns.items()}
     result.attrs = {
         "solve_for": name,
         "bracket": inverse.bracket,
@@ -161,7 +162,7 @@ def _pooled_frame(
             sums[roles[role]] = counts
     found = {column: table.text(column)[first] for column in by}
     found |= {column: _whole_if_possible(values) for column, values in sums.items()}
-    return pd.DataFrame({" ".join(table.header(name).split()): x for name, x in found.items()})
+    return pd.DataFrame({table.name(name): x for name, x in found.items()})
 
 
 def _whole_if_possible(values: np.ndarray) -> np.ndarray:

@@ -3,6 +3,6 @@
 from jaxepi.io.tables.layout import TableWarning
 from jaxepi.io.tables.reading import read_table
 from jaxepi.io.tables.table import Table
-from jaxepi.io.tables.writing import check_output_path, write_csv
+from jaxepi.io.tables.writing import check_output_path, print_csv, write_csv
 
-__all__ = ["Table", "TableWarning", "check_output_path", "read_table", "write_csv"]
+__all__ = ["Table", "TableWarning", "check_output_path", "print_csv", "read_table", "write_csv"]

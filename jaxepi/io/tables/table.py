@@ -80,9 +80,13 @@ class Table:
         """The column's name as the table spells it."""
         return self.headers[self._position(column)]
 
+    def name(self, column: str) -> str:
+        """The same, without stray spaces."""
+        return trimmed(self.header(column))
+
     def where(self, row: int, column: str) -> str:
         """'sites.csv: row 7, column "n"' for the row at index `row`, to begin a message."""
-        return f'{self.source}: row {self.lines[row]}, column "{trimmed(self.header(column))}"'
+        return f'{self.source}: row {self.lines[row]}, column "{self.name(column)}"'
 
     def to_frame(self) -> pd.DataFrame:
         """The original headers and cells, as text, for an output that repeats them."""

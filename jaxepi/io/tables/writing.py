@@ -1,7 +1,9 @@
 """CSV files that are whole or absent, and safe to open in a spreadsheet."""
 
+import io
 import os
 import re
+import sys
 import uuid
 from collections.abc import Iterable
 from pathlib import Path
@@ -61,6 +63,13 @@ def write_csv(
             partial.unlink(missing_ok=True)
     except OSError as error:
         raise InputError(f"{path} could not be written: {error}") from error
+
+
+def print_csv(frame: pd.DataFrame) -> None:
+    """The same text as `write_csv`, on standard output."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")
+    _write_frames([frame], sys.stdout)
 
 
 def _write_frames(frames: Iterable[pd.DataFrame], file: TextIO) -> None:

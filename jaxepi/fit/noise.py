@@ -1,0 +1,80 @@
+"""How observations scatter around what the model expects."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+
+from jaxepi.models.parameters import Parameter
+
+SMALLEST_MEAN = 1e-10
+"""Stands for an expected count of 0, so that a search can still compare two impossible fits."""
+
+
+class Noise(NamedTuple):
+    """`law(observed, mean, trials, spread)` gives each log-probability and variance.
+
+    `quantile(chance, mean, trials, spread)` is NumPy. `spread` names the law's own parameter.
+    Counts need not be whole: the factorials are gamma functions.
+    """
+
+    law: Callable[[Array, Array, Array, Array], tuple[Array, Array]]
+    quantile: Callable[[Any, Any, Any, float], np.ndarray]
+    spread: str | None = None
+
+
+def _poisson(k: Array, mean: Array, trials: Array, spread: Array) -> tuple[Array, Array]:
+    mean = jnp.maximum(mean, SMALLEST_MEAN)
+    return k * jnp.log(mean) - mean - gammaln(k + 1), mean
+
+
+def _binomial(k: Array, mean: Array, trials: Array, spread: Array) -> tuple[Array, Array]:
+    chance = jnp.clip(mean, SMALLEST_MEAN, trials * (1 - 1e-12)) / trials
+    ways = gammaln(trials + 1) - gammaln(k + 1) - gammaln(trials - k + 1)
+    log_chance = ways + k * jnp.log(chance) + (trials - k) * jnp.log1p(-chance)
+    return jnp.where(k <= trials * (1 + 1e-9), log_chance, -jnp.inf), trials * chance * (1 - chance)
+
+
+def _negative_binomial(k: Array, mean: Array, trials: Array, size: Array) -> tuple[Array, Array]:
+    mean = jnp.maximum(mean, SMALLEST_MEAN)
+    ways = gammaln(k + size) - gammaln(size) - gammaln(k + 1)
+    log_chance = ways - size * jnp.log1p(mean / size) - k * jnp.log1p(size / mean)
+    return log_chance, mean + mean**2 / size
+
+
+def _normal(x: Array, mean: Array, trials: Array, sd: Array) -> tuple[Array, Array]:
+    return -(((x - mean) / sd) ** 2 + jnp.log(2 * jnp.pi * sd**2)) / 2, jnp.full_like(mean, sd**2)
+
+
+def _scipy(
+    name: str, arguments: Callable[[Any, Any, float], tuple[Any, ...]]
+) -> Callable[..., Any]:
+    def quantile(chance: Any, mean: Any, trials: Any, spread: float) -> np.ndarray:
+        import scipy.stats
+
+        with np.errstate(all="ignore"):
+            return getattr(scipy.stats, name).ppf(chance, *arguments(mean, trials, spread))
+
+    return quantile
+
+
+NOISES = {
+    "poisson": Noise(_poisson, _scipy("poisson", lambda mean, n, _: (mean,))),
+    "binomial": Noise(_binomial, _scipy("binom", lambda mean, n, _: (np.round(n), mean / n))),
+    "negative_binomial": Noise(
+        _negative_binomial, _scipy("nbinom", lambda mean, n, k: (k, k / (k + mean))), "dispersion"
+    ),
+    "normal": Noise(_normal, _scipy("norm", lambda mean, n, sd: (mean, sd)), "noise_sd"),
+}
+
+
+def spread_parameter(name: str, observed: np.ndarray) -> Parameter:
+    """Each is kept off the end at which rounding would swamp the likelihood."""
+    if name == "dispersion":
+        return Parameter(10.0, "dispersion of the counts", 0, 1e6, "(]", symbol="k")
+    size = float(np.abs(observed).max()) or 1.0
+    floor = 10.0 ** np.floor(np.log10(size) - 6)
+    return Parameter(size / 4, "standard deviation of the noise", floor, symbol="sd")

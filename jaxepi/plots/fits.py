@@ -1,0 +1,209 @@
+"""Pictures of fits: sites on the model's curve, a time course, final sizes, and a likelihood."""
+
+import math
+import textwrap
+from collections.abc import Callable, Iterable
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from jaxepi.errors import check_choice
+from jaxepi.plots.style import (
+    BLUE,
+    DASHES,
+    GREEN,
+    GREY,
+    INK,
+    PURPLE,
+    SKY,
+    SMALL,
+    TEXT,
+    VERMILION,
+    literal,
+    new_figure,
+    tidy,
+)
+
+_CASES = {
+    1: ("dies out", GREY, "x"),
+    2: ("monotone", BLUE, "o"),
+    3: ("damped oscillation", VERMILION, "^"),
+    4: ("bistable", GREEN, "s"),
+    5: ("unstable", PURPLE, "D"),
+}
+_MOST_GROUPS, _MOST_INTERVALS, _MOST_BARS = 8, 600, 40
+_DEEPEST = 12
+"""How far below its maximum the colours follow the log-likelihood."""
+
+
+def plot_fit(ds: xr.Dataset, ax: Axes | None = None) -> Figure:
+    """The picture of a fit. With `ax`, only its first panel."""
+    kind = check_choice("fit", ds.attrs["fit"], ("endemic", "series", "outbreaks"))
+    panels, note = {"endemic": _endemic, "series": _series, "outbreaks": _outbreaks}[kind](ds)
+    if "log_likelihood" in ds:
+        panels.append(lambda each: _surface(each, ds))
+    axes = [ax] if ax else _new_panels(len(panels))
+    for each, draw in zip(axes, panels, strict=False):
+        draw(each)
+    figure = axes[0].get_figure(root=True)
+    assert figure is not None
+    width = 60 if ax else int(11 * figure.get_figwidth())
+    title = "\n".join(textwrap.fill(x, width) for x in (literal(ds.attrs["title"]), note) if x)
+    entries = {}
+    for each in axes:
+        handles, labels = each.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles, strict=True))
+    if ax:
+        ax.set_title(title, fontsize=TEXT)
+        ax.legend(entries.values(), entries, fontsize=SMALL - 1)
+        return figure
+    figure.suptitle(title, fontsize=TEXT + 1)
+    if entries:
+        columns = 3 if len(axes) == 1 else 5
+        place = "outside lower center"
+        figure.legend(
+            entries.values(), entries, loc=place, ncols=columns, fontsize=SMALL, frameon=False
+        )
+    return figure
+
+
+Panels = tuple[list[Callable[[Axes], None]], str]
+"""What draws each panel, and a line for the title."""
+
+
+def _new_panels(count: int) -> list[Axes]:
+    columns = 2 if count == 4 else min(count, 3)
+    rows = math.ceil(count / columns)
+    sizes = {1: (7.2, 5.2), 2: (10.4, 4.6)}
+    figure = new_figure(*sizes.get(count, (10.4, 1.1 + (3.0 if count <= 4 else 2.6) * rows)))
+    return [tidy(figure.add_subplot(rows, columns, place + 1)) for place in range(count)]
+
+
+def _each(draw: Callable[[Axes, xr.Dataset], None], parts: Iterable[xr.Dataset]) -> list:
+    return [lambda ax, part=part: draw(ax, part) for part in parts]
+
+
+def _percent(ds: xr.Dataset) -> str:
+    return f"{100 * ds.attrs['confidence']:g}%"
+
+
+def _endemic(ds: xr.Dataset) -> Panels:
+    rows, answered, shown = ds.attrs["rows"], ds.attrs["answered"], ds.sizes["site"]
+    notes = [f"{rows - answered:,} of {rows:,} rows have no estimate"] * (answered < rows)
+    notes += [f"a sample of {shown:,} is shown"] * (shown < answered)
+    return _each(_sites, [ds]), "; ".join(notes)
+
+
+def _sites(ax: Axes, ds: xr.Dataset) -> None:
+    symbol, values, onsets = (
+        ds["curve"].attrs["symbol"],
+        ds["value"].values,
+        ds["oscillation"].values,
+    )
+    for number, setting in enumerate(ds["setting"].values):
+        dashes, curve = DASHES[number % len(DASHES)], ds["curve"].values[number]
+        label = f"model, {literal(setting)}" if setting else "model"
+        ax.plot(curve, ds["level"], color=INK, linewidth=1, linestyle=dashes, label=label, zorder=3)
+        if np.isfinite(onset := onsets[number]) and np.isfinite(curve).any():
+            level = ds["level"].values[np.nanargmin(np.abs(curve - onset))]
+            label = f"{symbol}₀{f' = {onset:.3g}' * (onsets.size == 1)}: oscillation begins"
+            top = 1 if onsets.size == 1 else level
+            ax.plot(
+                [onset, onset], [0, top], color=GREEN, linestyle="--", linewidth=1.2, label=label
+            )
+    few = values.size <= _MOST_INTERVALS
+    for case, (name, colour, marker) in _CASES.items():
+        if (chosen := ds["case"].values == case).any():
+            x, y = values[chosen], ds["prevalence"].values[chosen]
+            size = 26 if few else 10
+            ax.scatter(x, y, size, colour, marker=marker, alpha=0.75, lw=0, label=name, zorder=2)
+
+    _frame_sites(ax, ds)
+    if few and np.isfinite(ds["low"]).any():
+        ends = (np.clip(ds[end].values, *ax.get_xlim()) for end in ("low", "high"))
+        label = f"{_percent(ds)} interval"
+        ax.hlines(ds["prevalence"], *ends, color=GREY, lw=0.7, alpha=0.6, label=label, zorder=1)
+    ax.set_xlabel(literal(ds["curve"].attrs["long_name"]), fontsize=TEXT)
+    ax.set_ylabel("prevalence, as the endemic level y*", fontsize=TEXT)
+
+
+def _frame_sites(ax: Axes, ds: xr.Dataset) -> None:
+    """Room for every site and for γ₀. The curve and the intervals may have no end."""
+    marks = np.concatenate([ds["value"].values, ds["oscillation"].values])
+    marks, highs = marks[np.isfinite(marks)], ds["high"].values[np.isfinite(ds["high"].values)]
+    if not ds.sizes["site"] or not marks.size:
+        ax.set_ylim(0, 1)
+        return
+    low, high = marks.min(), marks.max()
+    high = max(high, min(highs.max(initial=high), high + abs(high) / 2))
+    if low > 0 and high > 30 * low:
+        ax.set(xscale="log", xlim=(low / 1.5, high * 1.3))
+        ax.xaxis.set_major_formatter("{x:g}")
+    else:
+        ax.set_xlim(min(0, 1.1 * low), max(0, 1.1 * high) if low or high else 1)
+    ax.set_ylim(0, min(1, (2 if ds["prevalence"].max() < 0.1 else 1.5) * ds["prevalence"].max()))
+
+
+def _series(ds: xr.Dataset) -> Panels:
+    return _each(_course, (ds.isel(series=row) for row in range(ds.sizes["series"]))), ""
+
+
+def _course(ax: Axes, ds: xr.Dataset) -> None:
+    time = ds["time"].values
+    band = f"{_percent(ds)} of observations ({ds.attrs['noise']} noise)"
+    ax.fill_between(time, ds["low"], ds["high"], color=SKY, alpha=0.3, linewidth=0, label=band)
+    smooth = np.isfinite(ds["curve"]).any()
+    x, y = (ds["curve_time"], ds["curve"]) if smooth else (time, ds["expected"])
+    ax.plot(x, y, color=BLUE, linewidth=1.6, label="fit")
+    ax.plot(time, ds["observed"], "o", color=INK, ms=4 if time.size < 80 else 2, label="observed")
+    if time.dtype.kind == "M":
+        ax.xaxis.set_major_locator(dates := AutoDateLocator(maxticks=8))
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(dates))
+    ax.set_xlabel(literal(ds["time"].attrs["long_name"]), fontsize=TEXT)
+    ax.set_ylabel(literal(ds["series"].item()), fontsize=TEXT)
+
+
+def _outbreaks(ds: xr.Dataset) -> Panels:
+    groups = np.sort(np.argsort(-ds["observed"].values.sum(axis=1), kind="stable")[:_MOST_GROUPS])
+    note = f"the {groups.size} commonest of {ds.sizes['group']} kinds of outbreak"
+    panels = _each(_sizes, (ds.isel(group=group) for group in groups))
+    return panels, note * (groups.size < ds.sizes["group"])
+
+
+def _sizes(ax: Axes, ds: xr.Dataset) -> None:
+    a, n = int(ds["infectives"]), int(ds["susceptibles"])
+    width = n // _MOST_BARS + 1
+    firsts = np.arange(0, n + 1, width)
+    observed, expected = (np.add.reduceat(ds[k].values, firsts) for k in ("observed", "expected"))
+    middles = firsts + (width - 1) / 2
+    ax.bar(middles, observed, 0.8 * width, color=SKY, label="observed")
+    ax.plot(middles, expected, "D", color=INK, markersize=5 if n < 15 else 3, label="expected")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    start = f"{a} infective{'s' * (a != 1)}, {n} susceptible{'s' * (n != 1)}"
+    ax.set_title(start, fontsize=SMALL, loc="left")
+    ax.set_xlabel("further cases" + f", in bins of {width}" * (width > 1), fontsize=TEXT)
+    ax.set_ylabel("outbreaks", fontsize=TEXT)
+
+
+def _surface(ax: Axes, ds: xr.Dataset) -> None:
+    x, y = ds["surface_x"], ds["surface_y"]
+    fall = ds["log_likelihood"].transpose("surface_y", "surface_x").values - ds.attrs["maximum"]
+    shades = np.linspace(-_DEEPEST, 0, 13)
+    filled = ax.contourf(x, y, fall.clip(-10 * _DEEPEST, 0), shades, cmap="viridis", extend="min")
+    bar = ax.figure.colorbar(filled, ax=ax, pad=0.02, aspect=28)
+    bar.set_label("log-likelihood − maximum", fontsize=TEXT)
+    bar.ax.tick_params(labelsize=SMALL)
+    # Half the quantile of χ² with two degrees of freedom.
+    limit = math.log1p(-ds.attrs["confidence"])
+    if (fall > limit).any() and (fall < limit).any():
+        ax.contour(x, y, fall, [limit], colors=VERMILION, linestyles="-", linewidths=1.4)
+        ax.plot([], [], color=VERMILION, linewidth=1.4, label=f"{_percent(ds)} joint region")
+    best = ds.attrs["best_x"], ds.attrs["best_y"]
+    ax.plot(*best, "+", color=INK, markersize=10, clip_on=False, label="estimate")
+    ax.xaxis.set_major_locator(MaxNLocator(4))
+    ax.set_xlabel(literal(x.attrs.get("long_name", "")), fontsize=TEXT)
+    ax.set_ylabel(textwrap.fill(literal(y.attrs.get("long_name", "")), 32), fontsize=TEXT)
