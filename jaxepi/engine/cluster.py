@@ -4,7 +4,9 @@ import contextlib
 import importlib.machinery
 import itertools
 import logging
+import os
 import sys
+import tempfile
 import uuid
 import warnings
 from collections.abc import Callable, Iterator
@@ -118,6 +120,8 @@ def _started(distributed: Any, workers: int, stack: contextlib.ExitStack) -> Any
 
     stack.enter_context(dask.config.set(_LOCAL_SETTINGS))
     stack.enter_context(_main_not_rerun())
+    _start_quiet_tracker()
+    scratch = tempfile.TemporaryDirectory(prefix="jaxepi-", ignore_cleanup_errors=True)
     cluster = distributed.LocalCluster(
         n_workers=workers,
         # One more than its share of the cores, to compute while another writes.
@@ -125,6 +129,7 @@ def _started(distributed: Any, workers: int, stack: contextlib.ExitStack) -> Any
         host=_LOOPBACK,
         dashboard_address=None,
         scheduler_kwargs={"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"},
+        local_directory=stack.enter_context(scratch),
         memory_limit=0,
         silence_logs=logging.CRITICAL,
         env={"XLA_PYTHON_CLIENT_PREALLOCATE": "false"},
@@ -145,6 +150,18 @@ def _shut_down(cluster: Any) -> None:
             with contextlib.suppress(psutil.NoSuchProcess):
                 psutil.Process(nanny.pid).kill()
     cluster.close()
+
+
+def _start_quiet_tracker() -> None:
+    """Python's tracker frees the locks of killed workers, and need not warn that it did."""
+    if os.name == "posix":
+        from multiprocessing import resource_tracker
+
+        sys.warnoptions.append("ignore:resource_tracker")
+        try:
+            resource_tracker.ensure_running()
+        finally:
+            sys.warnoptions.pop()
 
 
 @contextlib.contextmanager

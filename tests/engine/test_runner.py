@@ -1,0 +1,46 @@
+"""Batches that do not fit on a device, and the progress bar."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxepi as jx
+from jaxepi.engine import batches, progress
+
+SQUARE = jx.Map(lambda s, p, t: {"x": p.a**2}, state={"x": 0}, params={"a": 0})
+
+
+def on_a_device_that_holds(points, monkeypatch):
+    tried, compiled = [], batches.compiled
+
+    def small(layer, identity, size, batch, device):
+        tried.append(batch.varying["a"].size)
+        if tried[-1] > points:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        return compiled(layer, identity, size, batch, device)
+
+    monkeypatch.setattr(batches, "compiled", small)
+    return jx.sweep(SQUARE, jx.analyses.Trajectory([1]), grid={"a": range(30)}), tried
+
+
+def test_what_does_not_fit_on_the_device_is_halved(monkeypatch):
+    ds, tried = on_a_device_that_holds(8, monkeypatch)
+    assert tried == [32, 16, 8, 8, 8, 8] and np.array_equal(ds.x[:, 0], np.arange(30) ** 2)
+
+
+def test_halving_ends_at_a_single_point(monkeypatch):
+    with pytest.raises(MemoryError, match="single point"):
+        on_a_device_that_holds(0, monkeypatch)
+
+
+@pytest.mark.parametrize("shown", [True, False])
+def test_only_long_work_shows_progress_and_earlier_work_is_not_its_pace(monkeypatch, capsys, shown):
+    clock = iter([0, 1, 1.5, 11, 11.5])
+    monkeypatch.setattr(progress, "monotonic", lambda: next(clock))
+    bar = progress.Progress(1000, 500, shown)
+    for points in (100, 50, 50, 1):
+        bar.add(points)
+    bar.close()
+    lines = capsys.readouterr().err.splitlines()
+    assert len(lines) == shown
+    assert all(" 70%" in line and "700/1,000 points, 00:30 left" in line for line in lines)
