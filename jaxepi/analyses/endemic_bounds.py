@@ -109,5 +109,5 @@ def _levels(
         return (1 - y) - y * g / infection
 
     start = jnp.where(wanted, explicit, 0.5)
-    root = bracketed_root(residual, 0, 1, rising=False, start=start, wanted=wanted, quick_steps=4)
+    root = bracketed_root(residual, 0, 1, rising=False, start=start, wanted=wanted, quick_steps=3)
     return explicit, Root(implicit(residual, root.x), root.converged)

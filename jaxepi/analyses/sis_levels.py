@@ -19,6 +19,7 @@ from jaxepi.numerics.roots import (
     implicit,
     value_and_slope,
 )
+from jaxepi.numerics.special import reciprocal
 
 
 class Case(IntEnum):
@@ -56,7 +57,7 @@ def gain_and_loss(model: SISMap, p: Named) -> tuple[Array, Array]:
 
 def level_residual(model: SISMap, p: Named) -> Function:
     """Positive where y rises, with no root at 0, and so nearly straight that Newton is quick."""
-    return lambda y: (1 - y) - y * model.recovery(y, p) / model.infection(y, p)
+    return lambda y: (1 - y) - y * model.recovery(y, p) * reciprocal(model.infection(y, p))
 
 
 def sis_level(model: SISMap, p: Named) -> Level:
@@ -84,7 +85,7 @@ def _only_level(model: SISMap, p: Named, inverse_r0: Array, wanted: Array) -> Ro
     residual = level_residual(model, p)
     at_zero, at_one = 1 - inverse_r0, residual(real(1))
     start = jnp.where(wanted, at_zero / (at_zero - at_one), 0.5)
-    root = bracketed_root(residual, 0, 1, rising=False, start=start, wanted=wanted, quick_steps=4)
+    root = bracketed_root(residual, 0, 1, rising=False, start=start, wanted=wanted, quick_steps=2)
     return Root(implicit(residual, jnp.where(wanted, root.x, 0.5)), root.converged)
 
 
@@ -115,5 +116,5 @@ def turning_point(model: SISMap, p: Named) -> Root:
     at_zero, at_one = slope(real(0)), slope(real(1))
     turns = (at_one <= 0) & (at_zero > 0)
     start = jnp.where(turns, 1 / (1 + jnp.sqrt(-at_one * at_zero) / 2), 0.5)
-    root = bracketed_root(slope, 0, 1, rising=False, start=start, wanted=turns, quick_steps=5)
+    root = bracketed_root(slope, 0, 1, rising=False, start=start, wanted=turns, quick_steps=3)
     return Root(jnp.where(turns, implicit(slope, root.x), jnp.nan), root.converged)

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.numerics.fusion import once
+
 STRIDE = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -22,7 +24,7 @@ def mixed(x: Any) -> Any:
 
 def bits(stream: Array, number: Any) -> Array:
     """Draw `number` of `stream`: 64 random bits, which may serve as a stream in turn."""
-    return mixed(stream + (jnp.asarray(number).astype(jnp.uint64) + np.uint64(1)) * STRIDE)
+    return once(mixed(stream + (jnp.asarray(number).astype(jnp.uint64) + np.uint64(1)) * STRIDE))
 
 
 def to_uniform(random_bits: Array) -> Array:

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxepi.numerics.fusion import once
 from jaxepi.numerics.random import STRIDE
 
 _DEPTH = 8
@@ -59,12 +60,12 @@ def first_accepted(
         found = x[0]
         for depth in range(1, _DEPTH):
             found = jnp.where(place == depth, x[depth], found)
-        return found
+        return once(found)
 
     def one_round(state: tuple[Array, ...]) -> tuple[Array, ...]:
         results, place, offset, rounds = state
         own, *values = (at(x, place) for x in rows)
-        drawn = jnp.where(values[0] > 0, trial(own + offset, *values), 0)
+        drawn = once(jnp.where(values[0] > 0, trial(own + offset, *values), 0))
         accepted = drawn >= 0
         return (
             jnp.where(depths == place, drawn, results),

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.numerics.fusion import once
 from jaxepi.numerics.lanes import any_lane
 from jaxepi.numerics.roots import (
     MOST_STEPS,
@@ -73,9 +74,8 @@ def lowest_roots(f: Function, nodes: Array, count: int) -> Root:
     def step(state: tuple[_Walk, Array]) -> tuple[_Walk, Array]:
         walk, steps = state
         scanning = walk.task == _SCAN
-        x = jnp.where(scanning, nodes[jnp.minimum(walk.node, nodes.size - 1)], walk.search.x)
-        # Without the barrier, XLA would copy the evaluation into each of its many uses.
-        here = lax.optimization_barrier(_Sample(x, *value_and_slope(f, x)))
+        x = once(jnp.where(scanning, nodes[jnp.minimum(walk.node, nodes.size - 1)], walk.search.x))
+        here = _Sample(x, *map(once, value_and_slope(f, x)))
         in_cell = _either(walk.task == _SOLVE, _solved(walk, here), _probed(walk, here))
         return _either(
             busy(walk), _either(scanning, _scanned(walk, here), in_cell), walk

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxepi.numerics.fusion import once
 from jaxepi.numerics.lanes import any_lane
 
 Function = Callable[[Array], Array]
@@ -99,7 +100,7 @@ def safe_step(s: Search, value: Array, slope: Array, rising: Any, floor: Array) 
     trusted = (proposal >= low) & (proposal <= high) & (move <= s.last_move / 2)
     trusted &= (move > 0) | (s.last_move <= eps**0.25 * jnp.abs(s.x))
     x = jnp.where(value == 0, s.x, jnp.where(trusted, proposal, midpoint(low, high)))
-    x = jnp.where(jnp.isnan(value), jnp.nan, x)
+    x = once(jnp.where(jnp.isnan(value), jnp.nan, x))
     narrow = high - low <= jnp.maximum(tolerance / 64, 2 * eps * jnp.abs(s.x))
     done = (value == 0) | (trusted & (move <= tolerance)) | narrow | jnp.isnan(x)
     last_move = jnp.where(trusted, move, high - low)
@@ -110,6 +111,11 @@ def absolute_tolerance(low: Array, high: Array) -> Array:
     """A bracket around 0 cannot give relative accuracy. Any other can."""
     limits = jnp.finfo(low.dtype)
     return jnp.where((low < 0) & (high >= 0), limits.eps * (high - low), limits.tiny)
+
+
+def _between(x: Array, low: Array, high: Array) -> Array:
+    """`jnp.clip`, without its costly care for NaN in the limits."""
+    return jnp.where(x < low, low, jnp.where(x > high, high, x))
 
 
 def bracketed_root(
@@ -125,37 +131,45 @@ def bracketed_root(
     """The root of `f` between `low` and `high`, with no derivatives: see `implicit`.
 
     `rising` says that f is negative below the root. Elements that are not `wanted` hold nobody
-    up. The first `quick_steps` are plain Newton steps with no bookkeeping, which pays where the
-    start is good and the bracket holds a single simple root.
+    up. The first `quick_steps` are Halley's, with no bookkeeping, which pays where the start is
+    good and the bracket holds a single simple root.
     """
     lowest, highest = jnp.asarray(low, start.dtype), jnp.asarray(high, start.dtype)
     unwanted = ~jnp.asarray(wanted)
 
     def quick_step(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
         before = inside(*pair)
-        value, slope = value_and_slope(f, before)
-        return before - value / slope, before
+        (value, slope), (_, bend) = jax.jvp(
+            lambda x: value_and_slope(f, x), (before,), (jnp.ones_like(before),)
+        )
+        # Within a factor of 4 of Newton's step, so that a short step means that a root is near.
+        square = slope * slope
+        denominator = _between(square - value * bend / 2, square / 4, square * 4)
+        return before - value * slope / denominator, before
 
     def inside(x: Array, before: Array) -> Array:
-        return jnp.where(x > lowest, jnp.minimum(x, highest), (lowest + before) / 2)
+        return jnp.where(x > lowest, jnp.where(x < highest, x, highest), (lowest + before) / 2)
 
     def careful_step(state: tuple[Search, Array]) -> tuple[Search, Array]:
-        value, slope = value_and_slope(f, state[0].x)
+        value, slope = map(once, value_and_slope(f, state[0].x))
         floor = absolute_tolerance(lowest, highest)
         return safe_step(state[0], value, slope, rising, floor), state[1] + 1
 
-    def search() -> Root:
-        x, done = start, unwanted
-        if quick_steps:
-            x, before = lax.fori_loop(0, quick_steps, quick_step, (x, x))
-            # The error after a Newton step is about the square of the step.
-            done |= jnp.abs(x - before) <= float(jnp.finfo(x.dtype).eps) ** 0.5 * jnp.abs(before)
-            x = inside(x, before)
+    def carefully(x: Array, done: Array) -> Root:
         found, _ = lax.while_loop(
             lambda state: any_lane(~state[0].done) & (state[1] < MOST_STEPS),
             careful_step,
             (Search(x, lowest, highest, 2 * (highest - lowest), done), jnp.int32(0)),
         )
         return Root(found.x, unwanted | (found.done & ~jnp.isnan(found.x)))
+
+    def search() -> Root:
+        x, done = start, unwanted
+        if quick_steps:
+            x, before = lax.fori_loop(0, quick_steps, quick_step, (x, x))
+            # The error after such a step is a small part of the cube of the step.
+            done |= jnp.abs(x - before) <= float(jnp.finfo(x.dtype).eps) ** 0.25 * jnp.abs(before)
+            x = inside(x, before)
+        return lax.cond(any_lane(~done), carefully, Root, x, done)
 
     return undifferentiated(search)

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxepi.numerics.fusion import once
+
 # ln 2 in two parts, the first short enough that its product with an exponent is exact.
 _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 _LOG2_E = 1.4426950408889634
@@ -48,7 +50,7 @@ def _split_exp(x: Array) -> tuple[Array, Array]:
     r = (x - k * _LN2_HIGH) - k * _LN2_LOW
     biased = lax.bitcast_convert_type(k + (1.5 * 2**52 + 1022), jnp.int64)
     half_scale = lax.bitcast_convert_type(biased << 52, jnp.float64)
-    return half_scale, r + r * r * polynomial(r, _EXP_SERIES)
+    return half_scale, once(r + r * r * polynomial(r, _EXP_SERIES))
 
 
 def _exp(x: Array) -> Array:
@@ -79,7 +81,7 @@ def _tuned(fast: Callable[[Array], Array], native: Callable[[Array], Array], x: 
     x = jnp.asarray(x)
     if x.dtype != jnp.float64:
         return native(x)
-    return lax.platform_dependent(x, cpu=fast, default=native)
+    return lax.platform_dependent(x, cpu=lambda x: once(fast(x)), default=native)
 
 
 @jax.custom_jvp
@@ -110,6 +112,13 @@ def log1p(x: ArrayLike) -> Array:
     return _tuned(lambda x: _log_near(1 + x, x), jnp.log1p, x)
 
 
+@jax.custom_jvp
+def reciprocal(x: Array) -> Array:
+    """1/x, with no further division in its derivatives."""
+    return 1 / x
+
+
+reciprocal.defjvps(lambda dx, value, x: -(dx * value) * value)
 exp.defjvps(lambda dx, value, x: dx * value)
 expm1.defjvps(lambda dx, value, x: dx * exp(x))
 log.defjvps(lambda dx, value, x: dx / x)
