@@ -146,6 +146,9 @@ class Space:
                     f"[{table}] {name}", name, self.parameters.get(name), np.asarray(value)
                 )
         constants = self.constants()
+        for name in self.fixed.keys() - given.names - self.unknown:
+            value = np.asarray(self.fixed[name])
+            _check_range(f"The default of {name}", name, self.parameters.get(name), value)
         for name in self.formulas.keys() & constants.keys():
             where = f"{name} = {self.formulas[name].text}"
             _check_range(where, name, self.parameters.get(name), np.asarray(constants[name]))

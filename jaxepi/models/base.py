@@ -100,6 +100,8 @@ class Model:
         self.infected = (infected,) if isinstance(infected, str) else tuple(infected or ())
         check_names(self.infected, self.state, "infected", "The state")
         self.constraints = tuple(Constraint(text) for text in constraints)
+        for constraint in self.constraints:
+            check_names(sorted(constraint.names), self.parameters, "constraints", self.name)
         self.labels = {variable: variable for variable in self.state}
         """What plots call each state variable."""
 

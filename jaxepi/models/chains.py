@@ -98,7 +98,8 @@ class ChainBinomial(Counts):
     def proportions(self, among: Sequence[str] | None = None) -> Map:
         """The limit for large populations, in proportions of the classes `among` (default: all).
 
-        It is right where the probabilities depend on the state through those proportions alone.
+        It is right for a closed population, and for one whose probabilities depend on the state
+        through those proportions alone.
         """
         from jaxepi.models.mean_field import Proportions
 

@@ -53,10 +53,6 @@ class Counts(Model):
             name: dataclasses.replace(parameter, whole=True) if name in starts else parameter
             for name, parameter in self.parameters.items()
         }
-        for name in starts & self.parameters.keys():
-            default = self.parameters[name].default
-            if not isinstance(default, str) and not (default >= 0 and default % 1 == 0):
-                raise InputError(f"{name} is {default:g}, but counts are whole numbers from 0.")
         return view
 
     def observe(self, state: State, p: Named, t: Array) -> State:

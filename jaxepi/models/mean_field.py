@@ -117,12 +117,22 @@ class Proportions(MeanField):
         return self._rescaled(super().start(p, size))
 
     def infections(self, phase: State, p: Named, t: Array) -> State | None:
-        after, new = self.chain.step(phase, p, t, Expectations())
+        after, new = self.chain.step(self._in_counts(phase, p), p, t, Expectations())
         return {name: x / self._total(after) for name, x in new.items()} or None
 
     def checked_step(self, phase: State, p: Named, t: Array) -> tuple[State, Array]:
-        after, invalid = super().checked_step(phase, p, t)
+        after, invalid = super().checked_step(self._in_counts(phase, p), p, t)
         return self._rescaled(after), invalid
+
+    def settled(self, state: State, p: Named, size: int) -> State:
+        total = self._total(self.initial_state(p))
+        phase = super().settled(self._in_counts(state, p), p, size)
+        return {name: x / total for name, x in phase.items()}
+
+    def _in_counts(self, phase: State, p: Named) -> State:
+        """The chain's rules read counts, which they may divide by a fixed population size."""
+        total = self._total(self.initial_state(p))
+        return {name: x * total for name, x in phase.items()}
 
     def _total(self, phase: State) -> Any:
         return sum(phase[name] for name in self._among)

@@ -1,6 +1,7 @@
 """The numbers of a model: what they mean, where they may lie, and how a step reads them."""
 
 import math
+import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
 from types import ModuleType
@@ -9,7 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxepi.errors import listed, suggestion
+from jaxepi.errors import InputError, check_choice, listed, suggestion
 from jaxepi.numerics.formulas import Formula, downstream
 
 
@@ -27,6 +28,15 @@ class Parameter:
     ends: str = "[]"
     whole: bool = False
     symbol: str = ""
+
+    def __post_init__(self) -> None:
+        check_choice("ends", self.ends, ("[]", "[)", "(]", "()"))
+        if not all(isinstance(end, numbers.Real) for end in (self.low, self.high)):
+            raise InputError(f"The range {self.low!r} to {self.high!r} must be two numbers.")
+        if not (isinstance(self.default, str | numbers.Real) and isinstance(self.meaning, str)):
+            raise InputError(
+                'A Parameter takes a default and then words: Parameter(0.1, "recovery", low=0).'
+            )
 
     def allows(self, value: Any, xp: ModuleType = np) -> Any:
         """Whether `value` is in range. Being whole is checked apart: roots may fall between."""
@@ -60,6 +70,8 @@ class Constraint:
     """A limit on a combination of parameters, written "smaller <= larger"."""
 
     def __init__(self, text: str) -> None:
+        if not isinstance(text, str) or text.count("<=") != 1:
+            raise InputError(f'constraints has {text!r}, but must be a list like ["i0 <= N"].')
         self.text = text
         self._smaller, self._larger = (Formula(side) for side in text.split("<="))
         self.names = self._smaller.names | self._larger.names

@@ -1,7 +1,7 @@
 """SIS with births, and infection from mother to newborn.
 
 Jacob and Viet, "Epidemiological modeling in a branching population with horizontal and vertical
-transmissions".
+transmissions. Particular case of SIS diseases with two age classes".
 """
 
 from collections.abc import Callable, Mapping
