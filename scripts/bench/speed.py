@@ -1,0 +1,236 @@
+"""Time jaxepi against its baselines, after checking that both sides give the same numbers.
+
+    python scripts/bench/speed.py [ROW]... [--repeats N]
+
+Each side runs once to compile. Then they take turns, and the best time of each counts.
+"""
+
+import argparse
+import functools
+import time
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import baselines
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from numpy.testing import assert_allclose
+
+import jaxepi as jx
+from jaxepi import analyses, models
+
+
+class Race(NamedTuple):
+    """`work` is the number of steps, points or events. `check` takes both sides' results."""
+
+    work: float
+    ours: Callable[[], xr.Dataset]
+    rivals: Mapping[str, Callable[[], Any]]
+    check: Callable[[xr.Dataset, Any], None]
+
+
+def sweep(*arguments: Any, **keywords: Any) -> Callable[[], xr.Dataset]:
+    return functools.partial(jx.sweep, *arguments, progress=False, **keywords)
+
+
+def flat(grid: Mapping[str, np.ndarray]) -> list[np.ndarray]:
+    return [axis.ravel() for axis in np.meshgrid(*grid.values(), indexing="ij")]
+
+
+def assert_same_mean(ds: xr.Dataset, name: str, sums: np.ndarray, runs: int) -> None:
+    mean = sums[..., 0] / runs
+    error = np.sqrt((ds[f"{name}_var"] + sums[..., 1] / runs - mean**2) / runs)
+    assert np.all(abs(ds[f"{name}_mean"] - mean) <= 6 * error + 1e-9)
+
+
+def contact() -> Race:
+    grid = {"m1": np.linspace(0.01, 6, 512), "g": np.linspace(0.001, 1, 512)}
+    arguments = *flat(grid), 0.01, 1000
+    return Race(
+        2**18 * 1000,
+        sweep(models.ContactSIS(), analyses.Trajectory([1000]), grid=grid),
+        {
+            "Numba": lambda: baselines.contact_map(*arguments),
+            "C": lambda: baselines.contact_map_in_c(*arguments),
+        },
+        lambda ds, y: assert_allclose(ds["y"].values.ravel(), y, atol=1e-11),
+    )
+
+
+def delay(sigma: int) -> Race:
+    gamma = np.linspace(0.5, 10, 2**16) / sigma
+    path = analyses.Trajectory([2000])
+    return Race(
+        2**16 * 2000,
+        sweep(models.DelaySIS(), path, grid={"gamma": gamma}, params={"sigma": sigma}),
+        {"Numba": lambda: baselines.delay_map(gamma, sigma, 0.01, 2000)},
+        lambda ds, y: assert_allclose(ds["y"][:, 0], y, atol=1e-11),
+    )
+
+
+def equilibrium() -> Race:
+    grid = {"m1": np.linspace(0.01, 6, 2048), "g": np.linspace(0.001, 1, 2048)}
+
+    def check(ds: xr.Dataset, found: tuple[np.ndarray, ...]) -> None:
+        for name, values in zip(("y_star", "r0", "slope", "case"), found, strict=True):
+            assert_allclose(ds[name], values, atol=1e-8)
+
+    return Race(
+        2048**2,
+        sweep(models.ContactSIS(), analyses.Equilibrium(), grid=grid),
+        {"Numba": lambda: baselines.phase_diagram(*grid.values())},
+        check,
+    )
+
+
+def orbits() -> Race:
+    from pynamicalsys import DiscreteDynamicalSystem
+
+    r, system = np.linspace(2.5, 4, 8192), DiscreteDynamicalSystem(model="logistic map")
+    diagram = analyses.Attractor(transient=9900, steps=100, samples=100, lyapunov=False)
+
+    def check(ds: xr.Dataset, found: tuple[np.ndarray, np.ndarray]) -> None:
+        regular = (r < 3.56) & (ds["period"].values > 0)
+        assert regular.sum() > 5000
+        assert_allclose(ds["x"].values[regular].max(1), found[1][regular].max(1), atol=1e-6)
+
+    def rival() -> Any:
+        return system.bifurcation_diagram(0.2, 0, r, total_time=10_000, transient_time=9900)
+
+    ours = sweep(models.Logistic(), diagram, grid={"r": r})
+    return Race(8192 * 10_000, ours, {"pynamicalsys": rival}, check)
+
+
+def assert_same_attractors(ds: xr.Dataset, found: tuple[np.ndarray, np.ndarray]) -> None:
+    period, exponent = ds["period"].values.ravel(), ds["lyapunov"].values.ravel()
+    settled = found[0] > 0
+    assert settled.mean() > 0.2 and np.mean(period[settled] == found[0][settled]) > 0.98
+    assert np.median(abs(exponent - found[1])) < 3e-3
+
+
+def henon() -> Race:
+    grid = {"a": np.linspace(0.2, 1.4, 1024), "b": np.linspace(0.01, 0.3, 1024)}
+    a, b = flat(grid)
+    periods = analyses.Attractor(transient=1000, steps=1000, samples=1)
+    return Race(
+        2**20 * 2000,
+        sweep(models.Henon(), periods, grid=grid),
+        {"Numba": lambda: baselines.henon_periods(a, b, 1000, 1000, 64)},
+        assert_same_attractors,
+    )
+
+
+def seasonal() -> Race:
+    grid = {"beta": np.linspace(10, 25, 128), "epsilon": np.linspace(0, 0.2, 128)}
+    beta, epsilon = flat(grid)
+    periods = analyses.Attractor(26 * 1000, 26 * 200, samples=1, every=26, max_period=16)
+    return Race(
+        2**14 * 26 * 1200,
+        sweep(models.SeasonalSIR(), periods, grid=grid),
+        {"Numba": lambda: baselines.seasonal_periods(beta, epsilon, 1000, 200, 16)},
+        assert_same_attractors,
+    )
+
+
+def pairwise(n: int) -> Race:
+    p, params = np.linspace(0.6, 2.4, 32) / n, {"N": n, "g": 0.3, "i0": n // 10}
+    runs = analyses.Ensemble(2048, range(201))
+    return Race(
+        32 * 2048 * 200,
+        sweep(models.PairwiseSIS(), runs, grid={"p": p}, params=params),
+        {"Numba": lambda: baselines.pairwise_runs(p, 0.3, n, n // 10, 2048, 200)},
+        lambda ds, sums: assert_same_mean(ds, "y", sums, 2048),
+    )
+
+
+def own_sir() -> Race:
+    sir = jx.ChainBinomial(
+        state={"x": 990, "y": 10, "z": 0},
+        params={"beta": 0.3, "g": 0.1},
+        infected="y",
+        flows=[
+            jx.Flow("x", "y", lambda s, p, t: -jnp.expm1(-p.beta * s.y / (s.x + s.y + s.z))),
+            jx.Flow("y", "z", lambda s, p, t: p.g),
+        ],
+    )
+    beta = np.linspace(0.15, 0.5, 32)
+    return Race(
+        32 * 2048 * 100,
+        sweep(sir, analyses.Ensemble(2048, range(101)), grid={"beta": beta}),
+        {"Numba": lambda: baselines.sir_runs(beta, 0.1, 1000, 10, 2048, 100)},
+        lambda ds, sums: assert_same_mean(ds, "z", sums, 2048),
+    )
+
+
+def events() -> Race:
+    cbeta, times = np.linspace(0.04, 0.32, 32), np.linspace(0, 200, 21)
+    rival = functools.partial(baselines.open_si_runs, cbeta, 300, 512, times)
+    runs = analyses.Ensemble(512, times)
+    return Race(
+        rival()[1],
+        sweep(models.OpenSI(), runs, grid={"cbeta": cbeta}, params={"x0": 300}),
+        {"Numba": rival},
+        lambda ds, found: assert_same_mean(ds, "y", found[0], 512),
+    )
+
+
+def final_size() -> Race:
+    beta, params = np.linspace(0.5, 3, 256) / 1000, {"n": 1000, "a": 1, "mu": 1, "alpha": 0}
+    return Race(
+        256 * 1000**2 / 2,
+        sweep(models.GeneralSIR(), analyses.FinalSize(), grid={"beta": beta}, params=params),
+        {"Numba": lambda: baselines.final_sizes(beta, 1.0, 1000, 1)},
+        lambda ds, laws: assert_allclose(ds["pmf"], laws, rtol=1e-9, atol=1e-280),
+    )
+
+
+ROWS: dict[str, Callable[[], Race]] = {
+    "contact": contact,
+    "delay5": lambda: delay(5),
+    "delay40": lambda: delay(40),
+    "equilibrium": equilibrium,
+    "orbits": orbits,
+    "henon": henon,
+    "seasonal": seasonal,
+    "chain100": lambda: pairwise(100),
+    "chain10000": lambda: pairwise(10_000),
+    "own_sir": own_sir,
+    "events": events,
+    "final_size": final_size,
+}
+
+
+def seconds(run: Callable[[], Any]) -> float:
+    time.sleep(0.05)  # OpenMP's threads spin for a while after their work.
+    start = time.perf_counter()
+    run()
+    return time.perf_counter() - start
+
+
+def report(row: str, race: Race, repeats: int) -> None:
+    ds = race.ours()
+    for rival in race.rivals.values():
+        race.check(ds, rival())
+    del ds
+    sides = {"jaxepi": race.ours, **race.rivals}
+    rounds = [[seconds(run) for run in sides.values()] for _ in range(repeats)]
+    best = dict(zip(sides, np.min(rounds, axis=0), strict=True))
+    ours = best.pop("jaxepi")
+    ratios = ", ".join(f"{t / ours:.2f}× {name} ({1e3 * t:.0f} ms)" for name, t in best.items())
+    print(f"{row:12} {1e3 * ours:7.1f} ms {race.work / ours / 1e6:7.0f} M/s   {ratios}", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description="Time jaxepi against its baselines.")
+    parser.add_argument("rows", nargs="*", metavar="ROW", help=f"any of {', '.join(ROWS)}")
+    parser.add_argument("--repeats", type=int, default=5)
+    arguments = parser.parse_args()
+    for row in set(arguments.rows) - set(ROWS):
+        parser.error(f"there is no row {row}")
+    for row in arguments.rows or ROWS:
+        report(row, ROWS[row](), arguments.repeats)
+
+
+if __name__ == "__main__":
+    main()
