@@ -4,10 +4,13 @@
 ensure_environment() {
     python="$root/.venv/bin/python"
     stamp="$root/.venv/jaxepi-$1.stamp"
-    if [ -x "$python" ] && [ -f "$stamp" ] &&
-        [ "$(cat "$stamp")" = "$(printf '%s\n' "$root"; cat "$root/pyproject.toml")" ]; then
-        return
-    fi
+    wanted=$(printf '%s\n' "$root"; cat "$root/pyproject.toml")
+    # The extra "dev" holds the others.
+    for found in "$stamp" "$root/.venv/jaxepi-dev.stamp"; do
+        if [ -x "$python" ] && [ -f "$found" ] && [ "$(cat "$found")" = "$wanted" ]; then
+            return
+        fi
+    done
     for candidate in python3 python3.13 python3.12 python3.11 python; do
         if "$candidate" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null; then
             "$candidate" "$root/scripts/make_environment.py" "$root" "$stamp" "$1" >&2 </dev/null

@@ -29,14 +29,15 @@ def add_parser(commands: Any) -> None:
 def export(arguments: argparse.Namespace) -> None:
     from tqdm import tqdm
 
-    from jaxepi.cli.summary import Summary
+    from jaxepi.cli.summary import Summary, open_with_status
     from jaxepi.io.tables import check_output_path, write_csv
     from jaxepi.io.tidy import tidy_tables
 
-    ds = jx.open(arguments.store)
+    ds, out = open_with_status(arguments.store), Path(arguments.out)
+    if out.suffix.lower() not in (".csv", ".txt", ""):
+        raise InputError(f'-o is {out}, but the table is CSV. Call it "{out.with_suffix(".csv")}".')
     if Path(arguments.store).resolve() in check_output_path(arguments.out).parents:
         raise InputError(f"{arguments.out} is inside the store. Choose a place outside it.")
-    out = Path(arguments.out)
     first, *others = tidy_tables(ds, arguments.var)
     beside = {out.with_stem(f"{out.stem}_{table.name}"): table for table in others}
     for path, table in beside.items():
@@ -50,7 +51,10 @@ def export(arguments: argparse.Namespace) -> None:
             stacklevel=1,
         )
     for path, table in ({out: first} | beside).items():
-        with tqdm(total=table.rows, unit=" rows", unit_scale=True, delay=2, leave=False) as bar:
+        bar = tqdm(
+            total=table.rows, unit=" rows", unit_scale=True, delay=2, leave=False, disable=None
+        )
+        with bar:
             write_csv(table.frames(bar.update), path)
         print(f"Wrote {path}: {table.rows:,} rows of {', '.join(table.columns)}.")
 

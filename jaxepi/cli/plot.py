@@ -24,6 +24,7 @@ def add_parser(commands: Any) -> None:
     add("store", metavar="STORE")
     add("overlays", metavar="OVERLAY", nargs="*", default=[], help="more stores, to draw on top")
     add("-o", "--out", metavar="FILE", help="a PNG, PDF or SVG (default: a PNG beside the store)")
+    add("--var", metavar="NAME", help="draw this variable in place of the usual ones")
     parser.set_defaults(handler=plot)
 
 
@@ -37,13 +38,14 @@ def plot(arguments: argparse.Namespace) -> None:
         if picture.suffix.lower() not in _FORMATS:
             raise InputError(f"-o is {picture}, but must end in {listed(_FORMATS, 'or')}.")
     else:
-        picture = picture_beside(Path(arguments.store))
+        picture = picture_beside(arguments.store)
         check_replaceable(picture, "Move it, or name the picture with -o.")
-    draw(ds, picture, *overlays)
+    draw(ds, picture, *overlays, variable=arguments.var)
     print(f"Wrote {picture}.")
 
 
-def picture_beside(store: Path) -> Path:
+def picture_beside(name: str) -> Path:
+    store = Path(os.path.expanduser(name))
     if store.name in ("", ".."):
         store = store.resolve()
     return store.parent / f"{store.name.removesuffix('.zarr')}.png"
@@ -60,9 +62,9 @@ def check_replaceable(picture: Path, advice: str) -> None:
     check_output_path(picture)
 
 
-def draw(ds: "xr.Dataset", picture: Path, *overlays: "xr.Dataset") -> None:
+def draw(ds: "xr.Dataset", picture: Path, *overlays: "xr.Dataset", **options: Any) -> None:
     """Save the result's picture, whole or not at all: several parts may finish together."""
-    figure = jx.plot(ds, *overlays)
+    figure = jx.plot(ds, *overlays, **options)
     kind = picture.suffix[1:].lower()
     target = Path(os.path.realpath(picture))
     target.parent.mkdir(parents=True, exist_ok=True)

@@ -1,9 +1,12 @@
 """Settings of the whole process, which the program may change and the library may not."""
 
+import contextlib
 import gc
 import io
 import os
+import platform
 import sys
+import zlib
 from pathlib import Path
 
 
@@ -18,11 +21,19 @@ def prepare_process() -> None:
 
 def _keep_compiled_kernels() -> None:
     """Through the environment, so that JAX need not be loaded yet and workers inherit it."""
-    folder = _cache_folder() / "jaxepi" / "kernels"
+    folder = _cache_folder() / "jaxepi" / f"kernels-{_processor()}"
     nearest = next((path for path in (folder, *folder.parents) if os.path.exists(path)), folder)
     if folder.is_absolute() and os.path.isdir(nearest) and os.access(nearest, os.W_OK | os.X_OK):
         os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
+
+def _processor() -> str:
+    """A cluster's nodes share a home folder, but may not be able to run each other's code."""
+    features = b""
+    with contextlib.suppress(OSError), open("/proc/cpuinfo", "rb") as lines:
+        features = next((line for line in lines if line.startswith((b"flags", b"Features"))), b"")
+    return f"{platform.machine()}-{zlib.crc32(features):08x}"
 
 
 def _cache_folder() -> Path:

@@ -4,10 +4,14 @@ import argparse
 import importlib
 import threading
 import time
+import warnings
 from pathlib import Path
 from typing import Any
 
 from jaxepi.cli.plot import check_replaceable, draw, picture_beside
+from jaxepi.errors import InputError, SweepWarning
+
+_OTHER_FORMATS = (".csv", ".xlsx", ".nc", ".json", ".png", ".pdf", ".svg")
 
 
 def add_parser(commands: Any) -> None:
@@ -41,7 +45,12 @@ def run(arguments: argparse.Namespace) -> None:
 
     started = time.perf_counter()
     spec = with_settings(read_spec(arguments.spec), arguments.set)
-    store = Path(arguments.out or f"results/{Path(spec.source).stem}.zarr")
+    store = f"results/{Path(spec.source).stem}.zarr" if arguments.out is None else arguments.out
+    if Path(store).suffix.lower() in _OTHER_FORMATS:
+        raise InputError(
+            f'-o is {store}, but names the store, a folder such as "{Path(store).stem}.zarr". '
+            'From a store, "jaxepi plot" makes a picture and "jaxepi export" a table.'
+        )
     picture = None if arguments.no_plot else picture_beside(store)
     if picture:
         check_replaceable(picture, "Move it, give another -o, or add --no-plot.")
@@ -53,11 +62,15 @@ def run(arguments: argparse.Namespace) -> None:
     from jaxepi.cli.summary import Summary
 
     summary = Summary(ds)
-    written = str(store)
+    print(*summary.brief(), sep="\n")
+    written = store
     if picture and not summary.pending:
-        draw(ds, picture)
-        written += f" and {picture}"
-    print(*summary.brief(), f"Wrote {written} in {time.perf_counter() - started:.1f} s.", sep="\n")
+        try:
+            draw(ds, picture)
+            written += f" and {picture}"
+        except InputError as error:  # The sweep itself has succeeded.
+            warnings.warn(f"No picture was drawn. {error}", SweepWarning, stacklevel=1)
+    print(f"Wrote {written} in {time.perf_counter() - started:.1f} s.")
 
 
 def _import_matplotlib_meanwhile() -> None:

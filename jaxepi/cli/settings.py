@@ -62,19 +62,24 @@ def _path_of(name: str, value: Any, spec: Spec) -> list[str]:
     """Where a bare name belongs: it is a parameter, unless it can only be an option."""
     model, analysis = spec.tables["model"], analysis_class(spec.tables["analysis"]["name"])
     structure = structure_options(model_class(model["name"])) if model["name"] in MODELS else model
-    options = {"title": ["title"]} | {key: ["run", key] for key in RUN_KEYS}
+    points = spec.tables.get("points", {})
+    of_points = {key for key, entry in points.items() if not isinstance(entry, list | dict)}
+    options = {"title": ["title"], "overlay": ["overlay"]} | {
+        key: ["points", key] for key in of_points
+    }
+    options |= {key: ["run", key] for key in RUN_KEYS}
     options |= {field.name: ["analysis", field.name] for field in dataclasses.fields(analysis)}
     options |= {key: ["model", key] for key in (*structure, "time_step")}
-    given = any(name in spec.tables.get(table, {}) for table in VALUE_TABLES)
-    if name in options and not given and name not in spec.model().parameters:
+    given = {key for table in VALUE_TABLES for key in spec.tables.get(table, {})} - of_points
+    if name in options and name not in given and name not in spec.model().parameters:
         return options[name]
     if isinstance(value, list | dict):
-        return ["points" if name in spec.tables.get("points", {}) else "grid", name]
+        return ["points" if name in points else "grid", name]
     return ["derived" if isinstance(value, str) else "params", name]
 
 
 def _put(tables: dict[str, Any], path: list[str], value: Any) -> None:
-    if len(path) == 2 and path[0] in VALUE_TABLES:
+    if len(path) == 2 and path[0] in VALUE_TABLES:  # A parameter has one home.
         for table in set(VALUE_TABLES) - {path[0]}:
             tables.get(table, {}).pop(path[1], None)
     if len(path) == 2:

@@ -3,8 +3,6 @@
 import argparse
 from typing import Any
 
-import jaxepi as jx
-
 
 def add_parser(commands: Any) -> None:
     summary = "say what a store holds, and how much is done"
@@ -14,6 +12,6 @@ def add_parser(commands: Any) -> None:
 
 
 def show(arguments: argparse.Namespace) -> None:
-    from jaxepi.cli.summary import Summary
+    from jaxepi.cli.summary import Summary, open_with_status
 
-    print(*Summary(jx.open(arguments.store)).full(), sep="\n")
+    print(*Summary(open_with_status(arguments.store)).full(), sep="\n")

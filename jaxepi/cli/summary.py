@@ -9,12 +9,21 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+import jaxepi as jx
 from jaxepi.cli.columns import aligned
-from jaxepi.errors import listed
+from jaxepi.errors import InputError, listed
 from jaxepi.results import POINT, fixed_params, layers_of, pieces, spec_of
 from jaxepi.status import Status
 
 _BRIEF_VARIABLES, _BRIEF_VALUES = 6, 2**24
+
+
+def open_with_status(path: str) -> xr.Dataset:
+    """A store, unless it is a selection that its owner saved without the points' status."""
+    ds = jx.open(path)
+    if not all("status" in layer for layer in layers_of(ds)):
+        raise InputError(f'{path} has lost its variable "status". Keep it when saving a selection.')
+    return ds
 
 
 class Summary:
