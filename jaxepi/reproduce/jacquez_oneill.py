@@ -1,0 +1,153 @@
+"""Jacquez and O'Neill: figures 2 to 7, and runs of the models that they only analyse."""
+
+from collections.abc import Iterator
+
+import xarray as xr
+from matplotlib.axes import Axes
+
+import jaxepi as jx
+from jaxepi.plots.style import BLUE, DASHES, GREY, INK, PALETTE, VERMILION
+from jaxepi.reproduce.items import Comparison, Item, Paper, add_legend, overlay, panels, table_of
+
+_SPEC, _CONJECTURE = "jacquez_oneill_figures", "jacquez_oneill_conjecture"
+_TIME = "time"
+_SPAN = "The captions give no span of time, and we take 0 to 200."
+_WRONG_RATE = "0.16 would make R₀ = cβ/(k + μ) equal 2, which is figure 3."
+
+
+def _sizes(ds: xr.Dataset) -> list[str]:
+    return [f"n = {n:g}" for n in ds["x0"].values]
+
+
+def _fractions(number: int, ds: xr.Dataset) -> Item:
+    r0, x, y = float(ds["R0"]), overlay(ds, "x"), overlay(ds, "y")
+    ode, means = y / (x + y), ds["y_mean"] / (ds["x_mean"] + ds["y_mean"])
+    figure, axes = panels(_sizes(ds), _TIME, "fraction infected", columns=2, same_y=r0 > 1)
+    for ax, deterministic, stochastic in zip(axes, ode, means, strict=True):
+        ax.plot(ds["time"], deterministic, color=INK, ls="--", label="ODE: Y/(X + Y)")
+        ax.plot(ds["time"], stochastic, color=BLUE, label="ratio of the exact means")
+    add_legend(figure)
+    notes = [
+        "The paper stops its curves for small n once its probabilities sum to more than 1.01. "
+        f"Ours run to the end, and lose at most {float(ds['lost_mass'].max()):.0e} of the "
+        "probability."
+    ]
+    return Item(
+        f"Figure {number}",
+        f"the fraction infected in the SI model, for R₀ = {r0:g}",
+        [_SPEC],
+        figure,
+        table_of(ode=ode, ratio_of_means=means),
+        [Comparison("cβ", "0.16", float(ds["cbeta"]), _WRONG_RATE)] if number == 2 else [],
+        notes if number > 2 else [],
+        _SPAN,
+    )
+
+
+def _draw_means(ax: Axes, ds: xr.Dataset, surviving: xr.DataArray) -> None:
+    ax.plot(ds["time"], overlay(ds, "y"), color=INK, ls="--", label="ODE")
+    ax.plot(ds["time"], ds["y_mean"], color=BLUE, label="mean")
+    ax.plot(ds["time"], surviving, color=VERMILION, ls="-.", label="mean among survivors")
+
+
+def _conjecture() -> str:
+    ds = jx.run(_CONJECTURE)
+    pairs = zip(_sizes(ds), ds["y_mean"].values, overlay(ds, "y").values.ravel(), strict=True)
+    limits = "; ".join(f"{true:.3f} against {ode:.3f} for {size}" for size, true, ode in pairs)
+    return (
+        "The paper conjectures that the mean among survivors tends to the ODE's level. At finite "
+        f"n it does not. Its limit is the quasi-stationary mean: {limits}."
+    )
+
+
+def _infectives(number: int, ds: xr.Dataset) -> Item:
+    figure, axes = panels(_sizes(ds), _TIME, "infectives", columns=2, same_y=False)
+    for ax, n in zip(axes, ds["x0"].values, strict=True):
+        _draw_means(ax, ds.sel(x0=n), ds["y_mean_surviving"].sel(x0=n))
+    add_legend(figure)
+    return Item(
+        f"Figure {number}",
+        f"the number of infectives in the SI model, for R₀ = {float(ds['R0']):g}",
+        [_SPEC, _CONJECTURE] if number == 5 else [_SPEC],
+        figure,
+        table_of(ode=overlay(ds, "y"), mean=ds["y_mean"], mean_surviving=ds["y_mean_surviving"]),
+        notes=[_conjecture()] if number == 5 else [],
+        choices=f"The caption gives no n, so we show all four of the paper's. {_SPAN}",
+    )
+
+
+def _extinction(ds: xr.Dataset) -> Item:
+    extinct = ds["extinct"]
+    titles = [f"R₀ = {r0:g}" for r0 in ds["R0"].values]
+    figure, axes = panels(titles, _TIME, "probability of extinction")
+    for ax, curves in zip(axes, extinct, strict=True):
+        for curve, label, colour, dashes in zip(curves, _sizes(ds), PALETTE, DASHES, strict=False):
+            ax.plot(ds["time"], curve, color=colour, ls=dashes, label=label)
+        ax.set_ylim(0, 1.02)
+    add_legend(figure)
+    late = extinct.sel(R0=2).isel(time=-1)
+    return Item(
+        "Figure 7",
+        "the probability of extinction in the SI model",
+        [_SPEC],
+        figure,
+        table_of(extinct=extinct),
+        notes=[
+            "The paper suspects that the rise for small n is an error of its integration, and "
+            "expects a limit below 1 when R₀ > 1. The rise is real, since extinction is certain "
+            f"in the end. For R₀ = 2 the probability at time 200 is {float(late[0]):.3f} with "
+            f"n = 10, and {float(late[1]):.3f} with n = 30. Larger populations stay near 1/R₀ for "
+            "very much longer."
+        ],
+        choices=_SPAN,
+    )
+
+
+def _unmade_runs(model: str, rates: str) -> Item:
+    spec = f"jacquez_oneill_{model.lower()}"
+    ds = jx.run(spec)
+    r0s = ds["R0"].values
+    titles = [f"R₀ = {r0:g}" for r0 in r0s] + [""] * r0s.size
+    figure, axes = panels(titles, _TIME, "infectives", columns=r0s.size, same_y=False)
+    for above, below, r0 in zip(axes[: r0s.size], axes[r0s.size :], r0s, strict=True):
+        runs = ds.sel(R0=r0)
+        _draw_means(above, runs, runs["y_mean_surviving"].where(runs["extinct"] < 0.98))
+        below.plot(ds["time"], runs["extinct"], color=BLUE)
+        below.axhline(min(1, 1 / r0), color=GREY, ls=":", label="min(1, 1/R₀)")
+        below.set_ylim(0, 1.02)
+    axes[r0s.size].set_ylabel("probability of extinction")
+    add_legend(figure)
+    names = ("y_mean", "y_se", "y_mean_surviving", "extinct")
+    mend = ["The recovery term of equations A8 and A14 needs z − 1."] if model != "SIS" else []
+    return Item(
+        f"{model} model",
+        "runs that the paper did not make",
+        [spec],
+        figure,
+        table_of(ode=overlay(ds, "y"), **{name: ds[name] for name in names}),
+        notes=[
+            "Each panel comes from 4,000 exact runs. The mean among survivors is drawn while at "
+            "least 2% of them survive.",
+            *mend,
+        ],
+        choices=f"We keep μ, k and the values of R₀ from the SI model, and take n = 100, {rates}.",
+    )
+
+
+def _items() -> Iterator[Item]:
+    ds = jx.run(_SPEC)
+    for number, r0 in ((2, 0.5), (3, 2), (4, 8)):
+        yield _fractions(number, ds.sel(R0=r0))
+    for number, r0 in ((5, 2), (6, 8)):
+        yield _infectives(number, ds.sel(R0=r0))
+    yield _extinction(ds)
+    yield _unmade_runs("SIS", "with recovery at rate 0.08")
+    yield _unmade_runs("SIR", "with recovery at rate 0.08")
+    yield _unmade_runs("SIRS", "with recovery at rate 0.08 and loss of immunity at rate 0.05")
+
+
+PAPER = Paper(
+    "Jacquez and O'Neill",
+    "Reproduction numbers and thresholds in stochastic epidemic models. I. Homogeneous populations",
+    _items,
+)
