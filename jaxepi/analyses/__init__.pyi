@@ -1,0 +1,11 @@
+from .attractor import Attractor as Attractor
+from .boundary import Boundary as Boundary
+from .distribution import Distribution as Distribution
+from .endemic_bounds import EndemicBounds as EndemicBounds
+from .ensemble import Ensemble as Ensemble
+from .equilibrium import Equilibrium as Equilibrium
+from .extinction_bounds import ExtinctionBounds as ExtinctionBounds
+from .final_size import FinalSize as FinalSize
+from .fixed_points import FixedPoints as FixedPoints
+from .quasi_stationary import QuasiStationary as QuasiStationary
+from .trajectory import Trajectory as Trajectory

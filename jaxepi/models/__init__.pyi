@@ -1,0 +1,14 @@
+from .classic_maps import Henon as Henon
+from .classic_maps import Logistic as Logistic
+from .classic_maps import Ricker as Ricker
+from .contact import ContactSIS as ContactSIS
+from .contact import PairwiseSIS as PairwiseSIS
+from .delay_sis import DelaySIS as DelaySIS
+from .general_sir import GeneralSIR as GeneralSIR
+from .open_populations import OpenSI as OpenSI
+from .open_populations import OpenSIR as OpenSIR
+from .open_populations import OpenSIRS as OpenSIRS
+from .open_populations import OpenSIS as OpenSIS
+from .reed_frost import ReedFrost as ReedFrost
+from .seasonal_sir import SeasonalSIR as SeasonalSIR
+from .vertical import VerticalSIS as VerticalSIS
