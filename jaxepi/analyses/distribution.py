@@ -8,24 +8,16 @@ import numpy as np
 
 from jaxepi.analyses.base import Analysis, Extent, Plan, Results, Variable
 from jaxepi.analyses.markov.chain_laws import ChainLaws
+from jaxepi.analyses.markov.laws import Laws, counted, infectives_axis, marginals, moments
 from jaxepi.analyses.markov.master import MasterEquation
+from jaxepi.analyses.markov.points import Point, PointFailed, Rules, host_plan, infectives
 from jaxepi.analyses.markov.sizes import MOST_JUMP_STATES, chain_size, checked_limits, jump_size
-from jaxepi.analyses.markov.states import (
-    Law,
-    Point,
-    PointFailed,
-    Rules,
-    counted,
-    infectives,
-    infectives_axis,
-    marginal,
-    with_status,
-)
 from jaxepi.analyses.times import DEFAULT_TIMES, checked_times, steps_to, time_coordinate
 from jaxepi.models.base import Model
 from jaxepi.models.chains import ChainBinomial
 from jaxepi.models.counts import Counts
 from jaxepi.models.jumps import JumpProcess
+from jaxepi.models.tracing import depends_on_time
 from jaxepi.status import Status
 
 
@@ -57,36 +49,33 @@ class Distribution(Analysis):
         return model.stochastic()
 
     def plan(self, model: Model, extent: Extent) -> Plan:
-        laws: Callable[[Point], Iterator[Law]]
+        laws: Callable[[Point], Iterator[Laws]]
         if isinstance(model, JumpProcess):
             end = self.times[-1]
             model.check_steady_between_breaks(extent.sample(8), end)
+            times = np.array(self.times)
             laws = equation = MasterEquation(model, self.times, self.tolerance)
             size = jump_size(model, equation.rates, extent, self.name, end, MOST_JUMP_STATES)
-            cost = 2e7 + 5e4 * size.states
+            cost, memory = 1e7 + 5e4 * size.states, 1e8 + 1e3 * size.states
         else:
             assert isinstance(model, ChainBinomial)
-            size, steps = chain_size(model, extent, self.name), steps_to(model, self.times)
-            laws = ChainLaws(model, steps)
-            cost = 2e6 + 1e5 * size.states + size.states**2 * min(100.0 + steps[-1], 1e4)
+            size, times = chain_size(model, extent, self.name), steps_to(model, self.times)
+            laws = ChainLaws(model, times)
+            cost = 2e6 + size.states**2 * min(100.0 + times[-1], 1e4)
+            memory = 1e8 + 50 * size.states**2
         most = self.max_infectives or size.infectives
         coords = {"time": time_coordinate(model, self.times)}
         summary, variables = _Summary(model, most, self.tolerance), _variables(model)
 
         def compute(point: Point) -> Results:
-            times = coords["time"].values.tolist()
-            rows = [summary(law, point, t) for law, t in zip(laws(point), times, strict=True)]
-            return {name: np.array([row[name] for row in rows]) for name in variables}
+            parts, due = [], times
+            for some in laws(point):
+                parts.append(summary(some, point, due[: len(some.mass)]))
+                due = due[len(some.mass) :]
+            return {name: np.concatenate([part[name] for part in parts]) for name in variables}
 
-        return Plan(
-            variables,
-            with_status(variables, compute),
-            coords | (infectives_axis(most) if model.infected else {}),
-            cost=cost,
-            lanes=1,
-            on_host=True,
-            needs_float64=True,
-        )
+        coords |= infectives_axis(most) if model.infected else {}
+        return host_plan(variables, compute, coords, cost, memory)
 
 
 def _variables(model: Counts) -> dict[str, Variable]:
@@ -105,39 +94,44 @@ def _variables(model: Counts) -> dict[str, Variable]:
 
 
 class _Summary:
-    """The variables at one time, from the law."""
+    """The variables at some times, from their laws. A chain's times are numbers of steps."""
 
     def __init__(self, model: Counts, most: int, tolerance: float) -> None:
         self._model, self._most, self._tolerance = model, most, tolerance
-        self._observe = Rules(model, lambda s, p, t: list(model.observe(s, p, t).values()))
-
-    def __call__(self, law: Law, point: Point, t: float) -> Results:
-        model = self._model
-        if law.lost > self._tolerance:
-            raise PointFailed(Status.MASS_LOST)
-        found: Results = {"lost_mass": law.lost}
-        columns = dict(zip(model.state, law.counts.T, strict=True))
-        for name, values in columns.items():
-            found |= _moments(name, values, law.mass)
         if model.observables:
-            observed = self._observe(law.counts, point, t).T
-            for name, values in zip(model.observables, observed, strict=True):
-                defined = np.isfinite(values)
-                if law.mass[~defined].sum() > self._tolerance:
-                    raise PointFailed(Status.NOT_FINITE)
-                found |= _moments(name, values[defined], law.mass[defined])
-        alive = infectives(model, law.counts) > 0
-        extinct, surviving = law.mass @ ~alive, law.mass @ alive
+            self._varies = depends_on_time(model)
+            step = model.time_step or 1
+            self._observe = Rules(
+                model, "observables", lambda s, p, t: list(model.observe(s, p, t * step).values())
+            )
+
+    def __call__(self, laws: Laws, point: Point, times: np.ndarray) -> Results:
+        model, mass = self._model, laws.mass
+        if laws.lost.max() > self._tolerance:
+            raise PointFailed(Status.MASS_LOST)
+        found: Results = {"lost_mass": laws.lost}
+        columns = dict(zip(model.state, laws.counts.T, strict=True))
+        for name, values in columns.items():
+            found |= moments(name, values, mass)
+        if model.observables:
+            found |= self._observed(laws, point, times)
+        alive = infectives(model, laws.counts) > 0
+        extinct, surviving = mass @ ~alive, mass @ alive
         found["extinct"] = extinct / (extinct + surviving)
         for name in model.infected:
-            found[f"{name}_mean_surviving"] = law.survivors @ columns[name] / law.survivors.sum()
-            found[f"{name}_pmf"] = marginal(columns[name], law.mass, self._most, self._tolerance)
+            total = laws.survivors.sum(axis=1)
+            found[f"{name}_mean_surviving"] = laws.survivors @ columns[name] / total
+            found[f"{name}_pmf"] = marginals(columns[name], mass, self._most, self._tolerance)
         return found
 
-
-def _moments(name: str, values: np.ndarray, mass: np.ndarray) -> Results:
-    total, usual = mass.sum(), values[mass.argmax()]
-    # Measured from the likeliest value, a count that is nearly certain keeps its tiny variance.
-    offsets = values - usual
-    shift = mass @ offsets / total
-    return {f"{name}_mean": usual + shift, f"{name}_var": mass @ (offsets - shift) ** 2 / total}
+    def _observed(self, laws: Laws, point: Point, times: np.ndarray) -> Results:
+        moments_of: Results = {}
+        observed = np.stack(
+            [self._observe(laws.counts, point, t) for t in (times if self._varies else times[:1])]
+        )
+        for name, values in zip(self._model.observables, np.moveaxis(observed, 2, 0), strict=True):
+            defined = np.isfinite(values)
+            if (laws.mass * ~defined).sum(axis=1).max() > self._tolerance:
+                raise PointFailed(Status.NOT_FINITE)
+            moments_of |= moments(name, np.where(defined, values, 0), laws.mass * defined)
+        return moments_of

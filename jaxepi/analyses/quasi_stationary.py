@@ -5,9 +5,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from jaxepi.analyses.base import Analysis, Extent, Plan, Results, Variable
+from jaxepi.analyses.markov.laws import counted, infectives_axis, marginals, moments
 from jaxepi.analyses.markov.limits import MOST_LIMIT_STATES, ChainLimit, JumpLimit, Settled
+from jaxepi.analyses.markov.points import Point, host_plan
 from jaxepi.analyses.markov.sizes import chain_size, checked_limits, jump_size
-from jaxepi.analyses.markov.states import Point, counted, infectives_axis, marginal, with_status
 from jaxepi.errors import InputError
 from jaxepi.models.base import Model
 from jaxepi.models.chains import ChainBinomial
@@ -56,11 +57,11 @@ class QuasiStationary(Analysis):
         if isinstance(model, JumpProcess):
             limit = jumps = JumpLimit(model, self.tolerance)
             size = jump_size(model, jumps.rates, extent, self.name, math.inf, MOST_LIMIT_STATES)
-            cost = 1e7 + 5e4 * size.states
+            cost, memory = 1e7 + 5e4 * size.states, 1e8 + 5e3 * size.states
         else:
             assert isinstance(model, ChainBinomial)
             limit, size = ChainLimit(model), chain_size(model, extent, self.name)
-            cost = 3e6 + 1e5 * size.states + 1e3 * size.states**2
+            cost, memory = 3e6 + 300 * size.states**2, 1e8 + 100 * size.states**2
         most, variables = self.max_infectives or size.infectives, _variables(model)
 
         def compute(point: Point) -> Results:
@@ -68,22 +69,14 @@ class QuasiStationary(Analysis):
             if law is None:
                 return {"lost_mass": 0.0}
             found = {"log10_extinction_time": law.log_time / math.log(10), "lost_mass": law.lost}
+            mass = law.mass[None]
             for name, counts in zip(model.state, law.counts.T, strict=True):
-                mean = found[f"{name}_mean"] = law.mass @ counts
-                found[f"{name}_var"] = law.mass @ (counts - mean) ** 2
+                found |= {key: value[0] for key, value in moments(name, counts, mass).items()}
                 if name in model.infected:
-                    found[f"{name}_pmf"] = marginal(counts, law.mass, most, self.tolerance)
+                    found[f"{name}_pmf"] = marginals(counts, mass, most, self.tolerance)[0]
             return found
 
-        return Plan(
-            variables,
-            with_status(variables, compute),
-            infectives_axis(most),
-            cost=cost,
-            lanes=1,
-            on_host=True,
-            needs_float64=True,
-        )
+        return host_plan(variables, compute, infectives_axis(most), cost, memory)
 
 
 def _variables(model: Counts) -> dict[str, Variable]:

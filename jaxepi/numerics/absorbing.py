@@ -61,13 +61,13 @@ class Network:
 
     @functools.cached_property
     def links(self) -> Any:
-        return self._sparse(np.ones(self.source.size))
+        return _sparse(self.source, self.target, np.ones(self.source.size), self.size)
 
     @functools.cached_property
     def moves(self) -> Any:
-        """The rates between different states: an array if most are there, and else sparse."""
-        rates = self._sparse(np.exp(self.log_rate) * (self.source != self.target))
-        return rates.toarray() if self.size <= 64 or rates.nnz > self.size**2 / 8 else rates
+        """The rates between different states."""
+        rates = np.exp(self.log_rate) * (self.source != self.target)
+        return as_matrix(self.source, self.target, rates, self.size)
 
     @functools.cached_property
     def stays(self) -> np.ndarray:
@@ -83,24 +83,42 @@ class Network:
     def _only(self, moves: np.ndarray) -> "Network":
         return Network(self.source[moves], self.target[moves], self.log_rate[moves], self.log_exit)
 
-    def _sparse(self, data: np.ndarray) -> Any:
-        from scipy.sparse import csr_array
 
-        ends = self.source.astype(np.int32, copy=False), self.target.astype(np.int32, copy=False)
-        return csr_array((data, ends), shape=(self.size, self.size))
+def as_matrix(rows: np.ndarray, columns: np.ndarray, entries: np.ndarray, size: int) -> Any:
+    """An array if it is small or well filled, and else sparse. Entries in one place add up."""
+    if size > 100 and entries.size < size**2 / 5:
+        return _sparse(rows, columns, entries, size)
+    cells = rows.astype(np.int64) * size + columns
+    return np.bincount(cells, entries, size**2).astype(float, copy=False).reshape(size, size)
+
+
+def dense(matrix: Any) -> np.ndarray:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def _sparse(rows: np.ndarray, columns: np.ndarray, entries: np.ndarray, size: int) -> Any:
+    from scipy.sparse import csr_array
+
+    ends = rows.astype(np.int32, copy=False), columns.astype(np.int32, copy=False)
+    return csr_array((entries, ends), shape=(size, size))
 
 
 def factorised(moves: Any, diagonal: np.ndarray) -> Solve:
     """For A = diag(diagonal) − moves. Without pivoting, only the diagonal sees a subtraction."""
-    from scipy.linalg import lu_solve
+    from scipy.linalg.lapack import dgetrf, dgetrs
     from scipy.sparse import csc_array, diags_array
     from scipy.sparse.linalg import splu
 
+    if not diagonal.size:
+        return lambda b, left: b
     if isinstance(moves, np.ndarray):
-        matrix = np.asfortranarray(np.diag(diagonal) - moves)
-        _eliminate(matrix)
-        factors = matrix, np.arange(diagonal.size, dtype=np.int32)
-        return lambda b, left: lu_solve(factors, b, int(left), check_finite=False) if b.size else b
+        # LAPACK moves no row of the transpose for as long as the diagonal dominates.
+        factors, pivots, _ = dgetrf((np.diag(diagonal) - moves).T, overwrite_a=True)
+        in_order = np.arange(diagonal.size, dtype=np.int32)
+        if np.any(pivots != in_order):
+            factors = (np.diag(diagonal) - moves).T
+            _eliminate(factors)
+        return lambda b, left: dgetrs(factors, in_order, b, trans=int(not left))[0]
     try:
         sparse = splu(
             csc_array(diags_array(diagonal) - moves),
@@ -160,8 +178,8 @@ class Occupation:
         self._rest = rest = np.delete(np.arange(self._exits.size), anchors)
         others = self._moves[rest]
         self._solve = factorised(others[:, rest], self._diagonal[rest])
-        self._outward = _dense(self._moves[anchors])
-        ways_out = np.column_stack([_dense(others[:, anchors]), self._exits[rest]])
+        self._outward = dense(self._moves[anchors])
+        ways_out = np.column_stack([dense(others[:, anchors]), self._exits[rest]])
         self._ends = self._solve(ways_out, False)
         direct = np.column_stack([self._outward[:, anchors], self._exits[anchors]])
         self._times = _times_among(direct + self._outward[:, rest] @ self._ends)
@@ -173,10 +191,6 @@ class Occupation:
         times[anchors] = (start[anchors] + start[rest] @ self._ends[:, :-1]) @ self._times
         times[rest] = self._solve(start[rest] + (times[anchors] @ self._outward)[rest], True)
         return times
-
-
-def _dense(matrix: Any) -> np.ndarray:
-    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
 def _times_among(rates: np.ndarray) -> np.ndarray:

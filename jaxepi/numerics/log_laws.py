@@ -1,21 +1,37 @@
 """Laws on whole numbers, held as logarithms so that a chance of 1e-1000 keeps its digits."""
 
-import functools
 import itertools
-from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 UNDERFLOW = -700.0
 """About the smallest logarithm whose exponential is a normal float64."""
+_NEGLIGIBLE = -60.0
 
 
-class LogLaw(NamedTuple):
-    """The values that can occur, ascending, and the logarithms of their probabilities."""
+class LogLaws(NamedTuple):
+    """Many laws end to end: how many values each has, the values, and the logs of their chances.
 
+    A `stride` above 0 says that each law is log-concave, on values that rise by that much.
+    """
+
+    sizes: np.ndarray
     values: np.ndarray
     logs: np.ndarray
+    stride: int = 0
+
+    @property
+    def starts(self) -> np.ndarray:
+        return np.cumsum(self.sizes) - self.sizes
+
+    def above(self, floor: float) -> "LogLaws":
+        """Without the values whose logs are at the `floor` or below."""
+        kept = self.logs > floor
+        if kept.all():
+            return self
+        sizes = np.add.reduceat(kept, self.starts, dtype=np.int64)
+        return LogLaws(sizes, self.values[kept], self.logs[kept], self.stride)
 
 
 def quiet_log(x: np.ndarray) -> np.ndarray:
@@ -30,71 +46,103 @@ def log_sums(groups: np.ndarray, logs: np.ndarray, length: int) -> np.ndarray:
     return largest + quiet_log(np.bincount(groups, np.exp(logs - largest[groups]), length))
 
 
-def scattered(count: int, places: np.ndarray, chances: Sequence[float]) -> LogLaw:
-    """The law of the sum of `count` independent draws of places[k] with chances[k]."""
-    possible = [k for k, chance in enumerate(chances) if chance > 0]
-    shares, log_ways = _shares(count, len(possible))
-    logs = log_ways + shares @ np.log([chances[k] for k in possible])
-    values = shares @ places[possible]
-    if len(possible) > 2 or values[0] == values[-1]:
-        return _merged(values, logs)
-    return LogLaw(values, logs) if values[0] < values[-1] else LogLaw(values[::-1], logs[::-1])
-
-
-def added(a: LogLaw, b: LogLaw, deep: bool) -> LogLaw:
-    """The law of the sum of independent draws. Unless `deep`, what underflows is left out."""
-    if min(a.values.size, b.values.size) == 1:
-        return LogLaw(a.values + b.values, a.logs + b.logs)
-    spans = [int(law.values[-1] - law.values[0]) + 1 for law in (a, b)]
-    padding = spans[0] * spans[1] / (a.values.size * b.values.size)
-    if padding <= 64 and (not deep or a.logs.min() + b.logs.min() > UNDERFLOW):
-        (first, left), (second, right) = _spread(a), _spread(b)
-        chances = np.convolve(left, right)
-        offsets = np.flatnonzero(chances)
-        return LogLaw(offsets.astype(a.values.dtype) + first + second, np.log(chances[offsets]))
-    if padding == 1:
-        logs = np.full(sum(spans) - 1, -np.inf)
-        for (i, scale, left), (j, other, right) in itertools.product(_runs(a), _runs(b)):
-            part = logs[i + j : i + j + left.size + right.size - 1]
-            np.logaddexp(part, np.log(np.convolve(left, right)) + (scale + other), out=part)
-        return LogLaw(np.arange(logs.size, dtype=a.values.dtype) + a.values[0] + b.values[0], logs)
-    return _merged(np.add.outer(a.values, b.values).ravel(), np.add.outer(a.logs, b.logs).ravel())
-
-
-def _merged(values: np.ndarray, logs: np.ndarray) -> LogLaw:
-    order = np.argsort(values, kind="stable")
-    values, logs = values[order], logs[order]
-    fresh = np.append(True, values[1:] != values[:-1])
-    if fresh.all():
-        return LogLaw(values, logs)
-    return LogLaw(values[fresh], log_sums(np.cumsum(fresh) - 1, logs, int(fresh.sum())))
-
-
-def _spread(law: LogLaw) -> tuple[int, np.ndarray]:
-    """The first value that does not underflow, and the chance of each whole number from there."""
-    kept = law.logs > UNDERFLOW
-    values = law.values[kept]
-    return values[0], np.bincount((values - values[0]).astype(int), np.exp(law.logs[kept]))
-
-
-def _runs(law: LogLaw) -> Iterator[tuple[int, float, np.ndarray]]:
-    """Stretches so even that no product of two underflows: the start, log scale and chances."""
-    bands = np.floor(np.minimum(law.logs, 0) / (UNDERFLOW / 2))
-    edges = [0, *(np.flatnonzero(bands[1:] != bands[:-1]) + 1), bands.size]
-    for start, stop in itertools.pairwise(edges):
-        scale = bands[start] * UNDERFLOW / 2
-        yield start, scale, np.exp(law.logs[start:stop] - scale)
-
-
-@functools.lru_cache(maxsize=512)
-def _shares(count: int, parts: int) -> tuple[np.ndarray, np.ndarray]:
-    """Every way to share `count` among `parts`, and the log of its multinomial coefficient."""
+def scattered(counts: np.ndarray, places: np.ndarray, chances: np.ndarray) -> LogLaws:
+    """For each row, the law of the sum of `counts` draws of places[k] with chances[row, k]."""
     from scipy.special import gammaln
 
-    shares = np.array([[count]])
-    for _ in range(parts - 1):
-        options = shares[:, -1] + 1
-        taken = np.arange(options.sum()) - np.repeat(np.cumsum(options) - options, options)
-        shares = np.repeat(shares, options, axis=0)
-        shares = np.column_stack([shares[:, :-1], taken, shares[:, -1] - taken])
-    return shares, gammaln(count + 1) - gammaln(shares + 1).sum(axis=1)
+    distinct = sorted(set(places.tolist()), reverse=True)
+    chances = np.stack([chances[:, places == place].sum(axis=1) for place in distinct])
+    log_chances = np.log(np.where(chances > 0, chances, 1))
+    log_factorials = gammaln(np.arange(1, counts.max() + 2))
+    rows, left, logs = np.arange(counts.size), counts, log_factorials[counts]
+    values = counts.astype(places.dtype) * distinct[-1]
+    for k, place in enumerate(distinct[:-1]):
+        least = np.where(chances[k + 1 :].any(axis=0)[rows], 0, left)
+        options = np.where(chances[k, rows] > 0, left, 0) - least + 1
+        taken = _runs_from(least, options)
+        rows, left, values, logs = (x.repeat(options) for x in (rows, left, values, logs))
+        left -= taken
+        values += taken.astype(places.dtype, copy=False) * (place - distinct[-1])
+        logs += taken * log_chances[k][rows] - log_factorials[taken]
+    logs += left * log_chances[-1][rows] - log_factorials[left]
+    stride = distinct[0] - distinct[1] if len(distinct) == 2 else 0
+    return LogLaws(np.bincount(rows), values, logs, stride)
+
+
+def added(a: LogLaws, b: LogLaws, overlap: bool, deep: bool) -> LogLaws:
+    """The laws of sums of independent draws. With `overlap`, a sum may arise in several ways.
+
+    Unless `deep`, what underflows is left out.
+    """
+    if a.stride == b.stride > 0:
+        sums = _convolved(a, b, deep)
+    else:
+        partners = b.sizes.repeat(a.sizes)
+        index = _runs_from(b.starts.repeat(a.sizes), partners)
+        values = a.values.repeat(partners) + b.values[index]
+        sums = LogLaws(a.sizes * b.sizes, values, a.logs.repeat(partners) + b.logs[index])
+        sums = _merged(sums) if overlap else sums
+    return sums if deep else sums.above(UNDERFLOW)
+
+
+def _runs_from(firsts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Runs of consecutive whole numbers, end to end."""
+    ends = np.cumsum(lengths)
+    return np.arange(ends[-1]) + (firsts + lengths - ends).repeat(lengths)
+
+
+def _merged(laws: LogLaws) -> LogLaws:
+    count, least = laws.sizes.size, laws.values.min()
+    span, rows = int(laws.values.max() - least) + 1, np.arange(count).repeat(laws.sizes)
+    if span * count <= 8 * rows.size:
+        cells = rows * span + (laws.values - least).astype(np.int64, copy=False)
+        logs = log_sums(cells, laws.logs, span * count)
+        cells = np.flatnonzero(logs > -np.inf)
+        values = (cells % span).astype(laws.values.dtype) + least
+        return LogLaws(np.bincount(cells // span), values, logs[cells])
+    values, ranks = np.unique(laws.values, return_inverse=True)
+    cells, groups = np.unique(rows * values.size + ranks, return_inverse=True)
+    logs = log_sums(groups, laws.logs, cells.size)
+    return LogLaws(np.bincount(cells // values.size), values[cells % values.size], logs)
+
+
+def _convolved(a: LogLaws, b: LogLaws, deep: bool) -> LogLaws:
+    spans = [
+        [slice(*ends) for ends in itertools.pairwise([0, *np.cumsum(law.sizes).tolist()])]
+        for law in (a, b)
+    ]
+    lowest = np.minimum.reduceat(a.logs, a.starts) + np.minimum.reduceat(b.logs, b.starts)
+    steep = (lowest < UNDERFLOW) & deep
+    left, right, sizes = np.exp(a.logs), np.exp(b.logs), a.sizes + b.sizes - 1
+    rows = [
+        _steep_convolution(a.logs[i], b.logs[j]) if in_logs else np.convolve(left[i], right[j])
+        for i, j, in_logs in zip(*spans, steep.tolist(), strict=True)
+    ]
+    logs = np.concatenate(rows)
+    with np.errstate(divide="ignore"):
+        np.log(logs, out=logs, where=~steep.repeat(sizes))
+    offsets = _runs_from(np.zeros_like(sizes), sizes).astype(a.values.dtype, copy=False)
+    values = (a.values[a.starts] + b.values[b.starts]).repeat(sizes) + offsets * a.stride
+    return LogLaws(sizes, values, logs, a.stride)
+
+
+def _steep_convolution(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """In logs, for log-concave laws: by pairs of stretches so even that no product underflows."""
+    # The largest term of each sum comes from taking the steps of both laws in order of slope.
+    slopes = np.sort(np.concatenate([np.diff(a), np.diff(b)]))[::-1]
+    largest = np.cumsum(np.append(a[0] + b[0], slopes))
+    (i, i_end, i_scale, left), (j, j_end, j_scale, right) = _stretches(a), _stretches(b)
+    at_least = np.minimum(largest[i[:, None] + j], largest[i_end[:, None] + j_end - 2])
+    logs = np.full(largest.size, -np.inf)
+    for m, n in np.argwhere(i_scale[:, None] + j_scale > at_least + _NEGLIGIBLE).tolist():
+        sums = np.convolve(left[i[m] : i_end[m]], right[j[n] : j_end[n]])
+        part = logs[i[m] + j[n] : i_end[m] + j_end[n] - 1]
+        np.logaddexp(part, np.log(sums) + (i_scale[m] + j_scale[n]), out=part)
+    return logs
+
+
+def _stretches(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Where each starts and ends, the log of its scale, and all the chances on those scales."""
+    scales = np.floor(np.minimum(logs, 0) / (UNDERFLOW / 2)) * (UNDERFLOW / 2)
+    starts = np.flatnonzero(np.append(True, scales[1:] != scales[:-1]))
+    return starts, np.append(starts[1:], logs.size), scales[starts], np.exp(logs - scales)

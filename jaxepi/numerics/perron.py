@@ -11,6 +11,9 @@ _RESOLVED = 1e-240
 """Entries further below the largest than this may have lost terms to underflow."""
 _SETTLED, _TIED = 1e-13, 1e-9
 _MOST_SHIFTS, _ITERATIONS = 40, 40
+_MOST_FACTORISED = 4000
+"""Beyond this many states, the factors of a lattice in three or more dimensions fill in too far."""
+_SWEEPS, _MOST_ROUNDS = 100, 300
 
 
 class Limit(NamedTuple):
@@ -21,24 +24,32 @@ class Limit(NamedTuple):
 
 
 def conditional_limit(
-    network: Network, start: np.ndarray, discrete: bool, likely: int | None = None
+    network: Network,
+    start: np.ndarray,
+    discrete: bool,
+    guess: np.ndarray | None = None,
+    dimensions: int = 1,
 ) -> Limit | None:
     """The limit of the law among the unabsorbed, or None if none outlast some number of steps.
 
     Every state must be reachable from the law `start`. The limit lives on the communicating
-    class that decays most slowly, and on what follows it. `likely` guesses the likeliest state.
+    class that decays most slowly, and on what follows it. A `guess` at the law saves work, and so
+    does knowing the `dimensions` of the lattice that the states lie on.
     """
     from scipy.sparse.csgraph import connected_components
 
-    count, classes = connected_components(network.links, connection="strong")
+    count, classes = 1, np.zeros(network.size, int)
+    if not (discrete and network.source.size == network.size**2):
+        count, classes = connected_components(network.links, connection="strong")
     if count == 1 and network.size > 1:
-        return _irreducible(network, discrete, likely)
+        return _irreducible(network, discrete, guess, dimensions)
     apart = network.cut(classes[network.source] != classes[network.target])
     log_law, log_decay = np.zeros(network.size), apart.log_exit.copy()
     for label in np.flatnonzero(np.bincount(classes) > 1):
         own = classes == label
-        guess = int(own[:likely].sum()) if likely is not None and own[likely] else None
-        log_law[own], log_decay[own] = _irreducible(apart.within(own), discrete, guess)
+        log_law[own], log_decay[own] = _irreducible(
+            apart.within(own), discrete, None if guess is None else guess[own], dimensions
+        )
 
     # Odds of absorption tell classes apart both where it is rare and where it is nearly sure.
     log_stay = log_sums(classes, apart.log_inflow(log_law), count)[classes]
@@ -78,17 +89,66 @@ def _arrivals(network: Network, start: np.ndarray, diagonal: np.ndarray) -> np.n
     return arrived / arrived.sum()
 
 
-def _irreducible(network: Network, discrete: bool, likely: int | None) -> Limit:
-    """Inverse iteration. The decay is then the flow into the exits: a sum of positive terms."""
-    occupation = Occupation(network, () if likely is None else (likely,))
-    law = _iterated(network, occupation, discrete)
+def _irreducible(
+    network: Network, discrete: bool, guess: np.ndarray | None, dimensions: int
+) -> Limit:
+    """The decay is the flow from the law into the exits: a sum of positive terms."""
+    if guess is not None and not guess.any():
+        guess = None
+    if dimensions > 2 and network.size > _MOST_FACTORISED:
+        law = _swept(network, _by_arnoldi(network, guess))
+    else:
+        anchors = () if guess is None else (int(guess.argmax()),)
+        law = _iterated(network, Occupation(network, anchors), discrete)
     log_law = quiet_log(law)
     if law @ np.exp(network.log_exit) < 1e20 * _RESOLVED * network.leaving.max():
         log_law = _deepened(network, np.where(law > _RESOLVED, log_law, -np.inf))
     return Limit(log_law, _log_total(log_law + network.log_exit))
 
 
+def _by_arnoldi(network: Network, guess: np.ndarray | None) -> np.ndarray:
+    """The law to about 1e-14 of its largest entry, with 0 where that leaves few digits."""
+    from scipy.sparse import diags_array
+    from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
+
+    clock = 1.01 * network.leaving.max()
+    tick = ((network.moves + diags_array(clock - network.leaving)) / clock).T.tocsr()
+
+    def ticks(law: np.ndarray) -> np.ndarray:
+        # Many at once, since they cost less than keeping Arnoldi's vectors orthogonal.
+        for _ in range(16):
+            law = tick @ law
+        return law
+
+    start = np.ones(network.size) if guess is None else guess
+    try:
+        operator = LinearOperator(tick.shape, ticks, dtype=float)
+        law = np.abs(eigs(operator, 1, v0=start, ncv=30, maxiter=100, tol=1e-14)[1][:, 0])
+    except ArpackError as error:
+        raise Unsolved from error
+    return np.where(law > 1e-12 * law.max(), law, 0)
+
+
+def _swept(network: Network, law: np.ndarray) -> np.ndarray:
+    """Balance each state's outflow with its inflow until the tails, too, have their digits."""
+    inward, exits = network.moves.T.tocsr(), np.exp(network.log_exit)
+    for _ in range(_MOST_ROUNDS):
+        before = law = law / law.sum()
+        staying = 0.9 / np.maximum(network.leaving - law @ exits, 1e-3 * network.leaving)
+        for _ in range(_SWEEPS):
+            law = 0.1 * law + staying * (inward @ law)
+        change = np.abs(law / law.sum() - before)
+        if (
+            (law @ exits or not exits.any())
+            and change.sum() <= 1e-11
+            and change @ exits <= 1e-10 * (law @ exits)
+        ):
+            return law / law.sum()
+    raise Unsolved
+
+
 def _iterated(network: Network, occupation: Occupation, discrete: bool) -> np.ndarray:
+    """Inverse iteration."""
     exits, law, shift = np.exp(network.log_exit), np.full(network.size, 1 / network.size), 0.0
     for _ in range(_MOST_SHIFTS):
         for _ in range(_ITERATIONS):

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxepi.analyses.markov.states import Rules
+from jaxepi.analyses.markov.points import Rules
 from jaxepi.models.jumps import JumpProcess
 from jaxepi.status import Status
 
 
 def rate_rules(process: JumpProcess) -> Rules:
-    return Rules(process, process.rates)
+    return Rules(process, "rates", process.rates)
 
 
 @functools.cache

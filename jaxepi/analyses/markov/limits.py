@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxepi.analyses.markov.chain_states import ChainStates, explored, flow_rules
 from jaxepi.analyses.markov.lattice import Jumps, grown, keys_of, looked_up, rate_rules
+from jaxepi.analyses.markov.points import Point, PointFailed, infectives, initial_counts
 from jaxepi.analyses.markov.sizes import closed_states
-from jaxepi.analyses.markov.states import Point, PointFailed, infectives, initial_counts
 from jaxepi.models.chains import ChainBinomial
 from jaxepi.models.counts import Counts
 from jaxepi.models.jumps import JumpProcess
@@ -38,7 +38,7 @@ def _seeded(model: Counts, point: Point) -> np.ndarray:
 class ChainLimit:
     def __init__(self, chain: ChainBinomial) -> None:
         self._chain = chain
-        self._flows, self._opening = (flow_rules(chain, f) for f in (chain.flows, chain.opening))
+        self._flows, self._opening = flow_rules(chain), flow_rules(chain, opening=True)
 
     def __call__(self, point: Point) -> Settled | None:
         chain = self._chain
@@ -73,6 +73,7 @@ class JumpLimit:
     def __init__(self, process: JumpProcess, tolerance: float) -> None:
         self._process, self._tolerance = process, tolerance
         self.rates, self._changes = rate_rules(process), process.changes
+        self._dimensions = int(np.linalg.matrix_rank(self._changes))
         self._measures = np.column_stack(
             [np.eye(len(process.state), dtype=int), [1] * len(process.state)]
         )
@@ -85,12 +86,13 @@ class JumpLimit:
         ceilings = sizes + 16 + 4 * np.sqrt(sizes)
         if closed_states(self._process, int(start.sum())) <= MOST_LIMIT_STATES:
             ceilings[:] = start.sum()
-        likeliest = None
+        earlier, law = start, np.zeros(1)
         while True:
             counts, network, blocked = self._below(ceilings, start, point)
-            row = -1 if likeliest is None else int(looked_up(counts, likeliest)[0])
+            rows = looked_up(earlier, keys_of(counts))
             first = (np.arange(len(counts)) == 0).astype(float)
-            limit = conditional_limit(network, first, False, row if row >= 0 else None)
+            guess = np.where(rows >= 0, law[rows], 0)
+            limit = conditional_limit(network, first, False, guess, self._dimensions)
             assert limit is not None
             shares = _weights(limit, network) @ blocked
             if shares.sum() <= self._tolerance:
@@ -98,7 +100,7 @@ class JumpLimit:
             # The further a tail has to fall, the more its ceiling rises.
             lacking = np.log(shares * shares.size / self._tolerance) / -np.log(self._tolerance)
             ceilings += np.where(lacking > 0, 4 + ceilings * np.minimum(0.1 + 0.6 * lacking, 1), 0)
-            likeliest = keys_of(counts[[limit.log_law.argmax()]])
+            earlier, law = counts, np.exp(limit.log_law)
 
     def _below(
         self, ceilings: np.ndarray, start: np.ndarray, point: Point

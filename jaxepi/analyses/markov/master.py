@@ -1,54 +1,55 @@
 """The master equation of a jump process, on a window of states that follows the probability."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from jaxepi.analyses.markov.lattice import Jumps, grown, keys_of, looked_up, rate_rules
+from jaxepi.analyses.markov.laws import MOST_ENTRIES, Evolve, Laws, by_squaring, squaring_cost
+from jaxepi.analyses.markov.points import Point, PointFailed, infectives, initial_counts
 from jaxepi.analyses.markov.sizes import MOST_CHAIN_STATES, MOST_JUMP_STATES, closed_states
-from jaxepi.analyses.markov.states import Law, Point, PointFailed, infectives, initial_counts
 from jaxepi.models.jumps import JumpProcess
 from jaxepi.models.tracing import depends_on_time
+from jaxepi.numerics.absorbing import as_matrix
 from jaxepi.status import Status
 
-_TICKS = 400
+_FEWEST_TICKS, _MOST_TICKS = 25, 400
 """The mean number of ticks of the uniform clock in one stride. exp(−ticks) must not underflow."""
-_MOST_WORK, _WORK_OF_A_CALL = 2e11, 1e4
+_TICKS_AT_ONCE = 16
+_MOST_WORK, _WORK_OF_A_CALL = 2e11, 5e3
 """In multiplications. The first is some minutes."""
-_FEWEST_ADDED = 128
+_FEWEST_ADDED = 256
 
 
 class MasterEquation:
-    """Gives the law at any point, at each of the `times`, and loses `tolerance` at most."""
+    """Gives the laws at any point, at the `times`, some at a time. It loses `tolerance` at most."""
 
     def __init__(self, process: JumpProcess, times: tuple[float, ...], tolerance: float) -> None:
-        self.process, self.times, self.tolerance = process, times, tolerance
+        self.process, self.times, self.tolerance = process, np.array(times), tolerance
         self.rates, self.changes = rate_rules(process), process.changes
         self._breaks = process.breaks if depends_on_time(process) else ()
 
-    def __call__(self, point: Point) -> Iterator[Law]:
+    def __call__(self, point: Point) -> Iterator[Laws]:
         end = self.times[-1]
         breaks = {float(formula(point)) for formula in self._breaks}
-        edges = sorted({0.0, end} | {at for at in breaks if 0 < at < end})
-        solution, now = _Solution(self, point), 0.0
-        for time in self.times:
-            while now < time:
-                era = int(np.searchsorted(edges, now, side="right"))
-                stop = min(time, edges[era])
-                solution.advance(stop - now, (edges[era - 1] + edges[era]) / 2)
-                now = stop
-            yield solution.law
+        if any(map(math.isnan, breaks)):
+            raise PointFailed(Status.IMPOSSIBLE_PARAMETERS)
+        solution = _Solution(self, point)
+        if self.times[0] == 0:
+            yield solution.laws
+        for edge in sorted(at for at in {end, *breaks} if 0 < at <= end):
+            yield from solution.until(edge)
 
 
 class _Window:
     """Uniformisation: events happen at the ticks of a Poisson clock, so no term is negative.
 
-    The states just outside, the rim, come last in `counts`. They keep what leaks into them.
+    The states just outside, the rim, come last in `counts`. They keep what leaks into them, and
+    so do the states whose rates are at fault.
     """
 
     def __init__(self, equation: MasterEquation, point: Point, inner: np.ndarray, t: float) -> None:
-        from scipy.sparse import csr_array
-
         changes, self.inner, self.t = equation.changes, len(inner), t
         rates, targets, faults = Jumps.among(inner, changes, equation.rates(inner, point, t))
         source, event = np.nonzero(rates)
@@ -57,111 +58,156 @@ class _Window:
         _, first, rim = np.unique(keys_of(outside), return_index=True, return_inverse=True)
         target[target < 0] = self.inner + rim
         self.counts = np.concatenate([inner, outside[first]])
-        self.alive = infectives(equation.process, self.counts) > 0
+        self._alive = infectives(equation.process, self.counts) > 0
+        self._alive_within = self._alive & (np.arange(len(self.counts)) < self.inner)
         self._faulty, self._faults = np.flatnonzero(faults), faults[faults > 0]
 
         size = len(self.counts)
         leaving = np.append(rates.sum(axis=1), np.zeros(first.size))
         self.clock = float(leaving.max()) or 1e-300
         chances = np.append(rates[source, event], self.clock - leaving) / self.clock
-        ends = tuple(np.append(end, np.arange(size)).astype(np.int32) for end in (target, source))
-        self._tick = csr_array((chances, ends), shape=(size, size))
-        self.work = self._tick.nnz + _WORK_OF_A_CALL
+        rows, columns = (np.append(end, np.arange(size)) for end in (target, source))
+        self._tick = as_matrix(rows, columns, chances, size)
+        self.work = self._tick.size + _WORK_OF_A_CALL
 
-    def adopted(self, law: Law) -> Law:
-        """`law` laid out on this window. Whatever it has elsewhere is lost."""
-        rows = looked_up(self.counts[: self.inner], keys_of(law.counts))
-        mass, survivors = (
-            np.bincount(rows[rows >= 0], x[rows >= 0], len(self.counts))
-            for x in (law.mass, law.survivors)
-        )
-        return Law(self.counts, mass, survivors, law.lost + law.mass[rows < 0].sum())
+    def after(self, laws: Laws, durations: np.ndarray) -> Laws:
+        """One run of ticks serves all the `durations`, each with its own Poisson weights."""
+        weights, needed = _poisson_weights(self.clock * durations)
 
-    def after(self, law: Law, weights: np.ndarray) -> Law:
-        def mixed(mass: np.ndarray) -> np.ndarray:
-            total = weights[0] * mass
-            for weight in weights[1:]:
-                mass = self._tick @ mass
-                total += weight * mass
-            return total
+        def evolve(law: np.ndarray, surviving: bool) -> np.ndarray:
+            sums, ticks = np.zeros((len(weights), law.size)), np.empty((_TICKS_AT_ONCE, law.size))
+            for start in range(0, needed[-1], _TICKS_AT_ONCE):
+                part = weights[needed.searchsorted(start, "right") :, start:][:, :_TICKS_AT_ONCE]
+                for tick in ticks[: part.shape[1]]:
+                    tick[:], law = law, self._tick @ law
+                sums[-len(part) :] += part @ ticks[: part.shape[1]]
+            return sums
 
-        law = law.after(mixed, self.alive)
-        entered = (law.mass + law.survivors)[self._faulty] > 0
+        return self._evolved(laws, evolve, durations)
+
+    def after_long(self, laws: Laws, duration: float) -> Laws:
+        """By squaring the matrix of about one tick, for few states and very many ticks."""
+        steps = 2 ** math.ceil(math.log2(self.clock * duration))
+        power = np.eye(len(self.counts))
+        forward = np.zeros_like(power)
+        for weight in _poisson_weights(np.array([self.clock * duration / steps]))[0][0]:
+            forward, power = forward + weight * power, self._tick @ power
+        evolve = by_squaring(forward, steps, self._alive_within)
+        return self._evolved(laws, evolve, np.array([duration]))
+
+    def _evolved(self, before: Laws, evolve: Evolve, durations: np.ndarray) -> Laws:
+        laws, inner = before.after(evolve, self._alive_within), self.inner
+        entered = (laws.mass[:, self._faulty] + laws.survivors[:, self._faulty]).any(axis=0)
         if entered.any():
             raise PointFailed(Status(self._faults[entered].min()))
-        return law
+        # Survivors in the rim cannot die out, and would come to outweigh the rest. So their leak
+        # is judged from how fast they enter it, and as a share of the most that were alive.
+        entering = (self._tick[inner:] @ laws.survivors.T).T * (self.clock * durations[:, None])
+        alive = np.maximum(before.mass[-1] @ self._alive, laws.mass @ self._alive)
+        share = laws.mass[:, inner:] / np.maximum(alive, 1e-300)[:, None]
+        laws.survivors[:, inner:] = np.maximum(entering, share) * self._alive[inner:]
+        return laws
 
 
-def _poisson_weights(mean: float) -> np.ndarray:
-    """The chances of 0, 1, ... ticks, until the rest is below rounding."""
-    ratios = mean / np.arange(1, mean + 10 * mean**0.5 + 20)
-    weights = np.cumprod(np.append(1, ratios))
-    weights /= weights.sum()
-    return weights[: np.flatnonzero(weights > 1e-19)[-1] + 2]
+def _poisson_weights(means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For rising `means`: the chances of 0, 1, ... ticks, and how many of those matter."""
+    ticks = np.arange(1, means[-1] + 10 * means[-1] ** 0.5 + 20)
+    weights = np.cumprod(np.column_stack([np.ones(means.size), means[:, None] / ticks]), axis=1)
+    weights /= weights.sum(axis=1, keepdims=True)
+    needed = np.minimum(ticks.size + 2 - (weights[:, ::-1] > 1e-19).argmax(axis=1), ticks.size)
+    return weights[:, : needed.max()], np.maximum.accumulate(needed)
 
 
 class _Solution:
-    """The law at one point so far. A stride that leaks too much is redone on a wider window."""
+    """The law at one point so far. What leaks too much in a stride is redone on a wider window."""
 
     def __init__(self, equation: MasterEquation, point: Point) -> None:
         self._equation, self._point = equation, point
         start = initial_counts(equation.process, point)[None]
-        self.law = Law.of(start, np.ones(1), infectives(equation.process, start) > 0)
+        self.laws = Laws.of(start, np.ones(1), infectives(equation.process, start) > 0)
         self._whole = closed_states(equation.process, int(start.sum())) <= MOST_CHAIN_STATES
-        self._first = grown(
+        self._inner = grown(
             start, start, equation.changes, np.inf if self._whole else _FEWEST_ADDED
         )
-        self._work, self._longest = 0.0, np.inf
+        self._now = self._work = 0.0
+        self._ticks = _MOST_TICKS if self._whole else _FEWEST_TICKS
         self._window: _Window
 
-    def advance(self, duration: float, t: float) -> None:
-        """Go on for `duration`, with the rates of time `t`."""
-        if not self._work:
-            self._move_to(self._first, t)
-        elif self._window.t != t:
-            self._move_to(self.law.counts[: self._window.inner], t)
-        while duration > 0:
-            window = self._window
-            strides = np.ceil(duration / min(_TICKS / window.clock, self._longest, duration))
-            if not self._work + window.clock * duration * window.work / 10 < _MOST_WORK:
-                raise PointFailed(Status.TOO_MANY_EVENTS)
-            if self._stride(duration / strides):
-                duration -= duration / strides
+    def until(self, edge: float) -> Iterator[Laws]:
+        """The laws at the times up to `edge`. The rates are steady until then."""
+        times = self._equation.times
+        self._move_to(self._inner, (self._now + edge) / 2)
+        while self._now < edge:
+            due = times[times.searchsorted(self._now, "right") : times.searchsorted(edge, "right")]
+            stops, laws = self._stride(due, edge)
+            kept, laws, window = self._judged(stops, laws)
+            if (wanted := np.flatnonzero(np.isin(stops[:kept], due))).size:
+                yield laws.at(wanted)
+            if window is not None:
+                self._move_to(window, self._window.t)
 
-    def _stride(self, duration: float) -> bool:
-        window, before = self._window, self.law
-        weights = _poisson_weights(window.clock * duration)
-        self._work += weights.size * window.work
-        law, inner = window.after(before, weights), window.inner
+    def _stride(self, due: np.ndarray, edge: float) -> tuple[np.ndarray, Laws]:
+        """Some later times, among them all that are `due` until the last, and their laws."""
+        window, now, size = self._window, self._now, len(self._window.counts)
+
+        def costs(duration: float) -> tuple[float, float]:
+            ticks = window.clock * duration
+            leap = squaring_cost(size, ticks) if ticks > 10 * _MOST_TICKS else np.inf
+            return 1.5 * ticks * window.work, leap
+
+        far, reach = due[0] if due.size else edge, self._ticks / window.clock
+        ticking, leaping = costs(far - now)
+        self._work += leaping if leaping < ticking else costs(min(reach, edge - now))[0]
+        # The window may shrink later, so only what is far out of reach is given up early.
+        if not self._work + min(costs(edge - now)) / 10 < _MOST_WORK:
+            raise PointFailed(Status.TOO_MANY_EVENTS)
+        if leaping < ticking:
+            return np.array([far]), window.after_long(self.laws, far - now)
+        stop = min(now + reach, edge)
+        if stop == now:
+            raise PointFailed(Status.TOO_MANY_EVENTS)
+        stops = np.union1d(due[due < stop], [min(now + reach / 2, stop), stop])
+        stops = stops[stops > now]
+        stops = stops[: min(MOST_ENTRIES // size + 2, 256)]
+        return stops, window.after(self.laws, stops - now)
+
+    def _judged(self, stops: np.ndarray, laws: Laws) -> tuple[int, Laws, np.ndarray | None]:
+        """Moves on through the `stops` that leak little enough. Gives their number, the laws
+        without their leaks, and the states of a better window if there is one."""
+        window, inner, equation = self._window, self._window.inner, self._equation
+        allowed = equation.tolerance / 2 * (stops - self._now) / equation.times[-1]
         # The survivors' own law is held to the tolerance too, however few they are.
-        weight = np.maximum(law.mass, law.survivors)
-        allowed = self._equation.tolerance / 2 * duration / self._equation.times[-1]
-        leaks = weight[inner:]
-        if leaks.sum() > allowed:
-            if law.mass @ window.alive <= 1e-3 * (before.mass @ window.alive) > 0:
-                self._longest = duration / 2
-            self._widen(leaks > allowed / leaks.size / 100, 0.5)
-            return False
-        self.law = law._replace(lost=law.lost + law.mass[inner:].sum())
-        law.mass[inner:] = law.survivors[inner:] = 0
-        needed = weight[:inner] > allowed / inner / 100
+        leaks = np.maximum(laws.mass[:, inner:], laws.survivors[:, inner:])
+        excess = leaks.sum(axis=1) / allowed
+        kept = int(np.argmax(np.append(excess > 1, True)))
+        leaking = leaks[-1] > allowed[-1] / (leaks.shape[1] + 1) / 100
+        if kept < stops.size:
+            leaking |= leaks[kept] > allowed[kept] / leaks.shape[1] / 100
+        laws = laws._replace(lost=laws.lost + laws.mass[:, inner:].sum(axis=1))
+        laws.mass[:, inner:] = laws.survivors[:, inner:] = 0
+        if kept:
+            self.laws, self._now = laws.at(slice(kept - 1, kept)), float(stops[kept - 1])
+        if kept < stops.size:
+            self._ticks = max(self._ticks // 2, _FEWEST_TICKS)
+            return kept, laws, self._wider(leaking, 0.5)
+        self._ticks = min(2 * self._ticks, _MOST_TICKS)
+        needed = np.maximum(laws.mass[-1], laws.survivors[-1]) > allowed[-1] / inner / 100
         if not self._whole and needed.sum() < inner / 2 - _FEWEST_ADDED:
-            core = law.counts[:inner][needed]
+            core = window.counts[needed]
             extra = len(core) / 3 + _FEWEST_ADDED / 2
-            self._move_to(grown(core, core, self._equation.changes, extra), window.t)
-        elif leaks.sum() > allowed / 30:
-            self._widen(leaks > allowed / leaks.size / 100, 0.15)
-        return True
+            return kept, laws, grown(core, core, equation.changes, extra)
+        return kept, laws, self._wider(leaking, 0.15) if excess[-1] > 1 / 30 else None
 
-    def _widen(self, leaking: np.ndarray, share: float) -> None:
+    def _wider(self, leaking: np.ndarray, share: float) -> np.ndarray:
         window = self._window
         if window.inner > MOST_JUMP_STATES:
             raise PointFailed(Status.MASS_LOST)
         seeds = window.counts[window.inner :][leaking]
         inner = np.concatenate([window.counts[: window.inner], seeds])
-        extra = share * (window.inner + _FEWEST_ADDED)
-        self._move_to(grown(inner, seeds, self._equation.changes, extra), window.t)
+        return grown(inner, seeds, self._equation.changes, share * (window.inner + _FEWEST_ADDED))
 
     def _move_to(self, inner: np.ndarray, t: float) -> None:
-        self._window = _Window(self._equation, self._point, inner, t)
-        self.law = self._window.adopted(self.law)
+        self._inner, self._window = inner, _Window(self._equation, self._point, inner, t)
+        self.laws = self.laws.moved(
+            self._window.counts, looked_up(inner, keys_of(self.laws.counts))
+        )

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxepi.analyses.base import Extent
 from jaxepi.analyses.markov.chain_states import count_states, destinations
-from jaxepi.analyses.markov.states import Point, PointFailed, Rules, infectives, initial_counts
+from jaxepi.analyses.markov.points import Point, PointFailed, Rules, infectives, initial_counts
 from jaxepi.axes import number, whole_number
 from jaxepi.errors import InputError
 from jaxepi.models.chains import ChainBinomial
@@ -40,9 +40,10 @@ def checked_limits(tolerance: Any, max_infectives: Any) -> dict[str, Any]:
 
 def chain_size(chain: ChainBinomial, extent: Extent, analysis: str) -> Size:
     if chain.births:
+        bounds = ", or extinction_bounds" if chain.name == "vertical_sis" else ""
         raise InputError(
             f"{chain.name} has births, so its number of states grows without bound, and "
-            f"{analysis} cannot list them. Use ensemble, or extinction_bounds."
+            f"{analysis} cannot list them. Use ensemble{bounds}."
         )
 
     def largest(formulas: Sequence[str]) -> float:
@@ -72,28 +73,32 @@ def jump_size(
     states, ill = 1, 0.0
     for point in extent.sample(8):
         try:
-            low, high, people = visited(process, rates, point, end)
+            low, high, people, peaks = _visited(process, rates, point, end)
         except PointFailed:
             continue
         # A quasi-stationary law needs the states on the way to extinction too.
         spans = high - low if end < math.inf else high
         within = math.comb(int(people) + len(spans), len(spans))
         states = max(states, int(min(_box(process.changes, spans + 1), within, bound)))
-        ill = max(ill, people + 10 * people**0.5, 5 * float(infectives(process, high)))
+        # The highest peaks fall off about geometrically, and their mean excess says how fast.
+        highest = np.sort(peaks)[-_PILOTS // 16 :]
+        tail = highest[-1] + 50 * (highest.mean() - highest[0] + 1)
+        ill = max(ill, people + 10 * people**0.5, tail)
     _check_states(process, analysis, "about", states, most)
-    return Size(states, total if bound < math.inf else 50 * math.ceil(ill / 50 + 1))
+    return Size(states, total if bound < math.inf else 50 * math.ceil(ill / 50 + 0.01))
 
 
-def visited(
+def _visited(
     process: JumpProcess, rates: Rules, point: Point, end: float
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """The least and greatest of each count, and the greatest total, on rough paths to `end`.
+) -> tuple[np.ndarray, np.ndarray, float, np.ndarray]:
+    """The least and greatest of each count, the greatest total, and each path's most infectives.
 
-    They leap by Poisson numbers of events, and serve only to size things.
+    The paths leap to `end` by Poisson numbers of events, and serve only to size things.
     """
     random, changes = np.random.default_rng(0), process.changes
     counts = np.tile(initial_counts(process, point).astype(float), (_PILOTS, 1))
     low, high, people, now = counts[0], counts[0], counts[0].sum(), 0.0
+    peaks = infectives(process, counts)
     for _ in range(_PILOT_STEPS if end < math.inf else _PILOT_STEPS // 4):
         speeds = np.maximum(np.nan_to_num(rates(counts, point, now), posinf=0), 0)
         turnover = (speeds @ np.abs(changes) / (counts + 2)).max()
@@ -103,7 +108,12 @@ def visited(
         counts, now = np.maximum(counts + random.poisson(speeds * leap) @ changes, 0), now + leap
         low, high = np.minimum(low, counts.min(axis=0)), np.maximum(high, counts.max(axis=0))
         people = max(people, counts.sum(axis=1).max())
-    return low, high, people
+        ill = infectives(process, counts)
+        peaks = np.maximum(peaks, ill)
+        if end == math.inf and ill.any():
+            # Paths that die out go on from others, so that together they follow the survivors.
+            counts[ill == 0] = random.choice(counts[ill > 0], np.count_nonzero(ill == 0))
+    return low, high, people, peaks
 
 
 def _box(changes: np.ndarray, spans: np.ndarray) -> int:
