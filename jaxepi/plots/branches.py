@@ -8,7 +8,7 @@ from jaxepi.plots.curves import markers, start_curves
 from jaxepi.plots.panel import Panel
 from jaxepi.plots.result import Result
 from jaxepi.plots.scales import drawable, label_axis, spans_decades
-from jaxepi.plots.style import BLUE, VERMILION
+from jaxepi.plots.style import BLUE, GREY, VERMILION
 from jaxepi.plots.tracks import tracks, vertices
 
 MOST_PLACES = 2048
@@ -83,13 +83,13 @@ def add_branches(panel: Panel, result: Result, x: str, name: str, scale: Any = 1
     # The dashes reach to the first stable point, so that a branch has no gap.
     unstable = np.pad(~stable & np.isfinite(heights), 1)
     dashed = unstable[:-2] | unstable[1:-1] | unstable[2:]
-    for label, shown, colour, dashes in (
-        ("unstable", dashed, VERMILION, "--"),
-        ("stable", stable, BLUE, "-"),
+    for label, shown, colour, dashes, layer in (
+        ("stable", stable, BLUE, "-", 2.2),
+        ("unstable", dashed, VERMILION, "--", 2.1),
     ):
         part = np.where(shown, heights, np.nan)
-        style = markers(result, x) or lone_markers(part)
-        panel.line(across, part, label, color=colour, linestyle=dashes, **style)
+        style = markers(result, x) or lone_markers(heights)
+        panel.line(across, part, label, color=colour, linestyle=dashes, zorder=layer, **style)
     return bool(curves)
 
 
@@ -103,6 +103,8 @@ def draw_fixed_points(panel: Panel, result: Result) -> None:
     ):
         style = {"linestyle": "none", "marker": "o", "color": colour, "markerfacecolor": face}
         panel.line(across[shown], drawable(up[shown]), label, **style)
+    if y == "spectral_radius":
+        panel.ax.axhline(1, color=GREY, linewidth=0.7)
     label_axis(panel.ax, "x", result.label(x))
     label_axis(panel.ax, "y", result.label(y))
     if not np.isfinite(across).any():

@@ -7,7 +7,7 @@ from functools import partial
 from jaxepi.plots import basins, branches, curves, maps, orbits, quantities
 from jaxepi.plots.panel import Panel
 from jaxepi.plots.quantities import Measure, has_kinds, measure_of
-from jaxepi.plots.result import BUNDLES, COURSES, Result
+from jaxepi.plots.result import BUNDLES, COURSES, LAWS, Result
 from jaxepi.results import DIRECTION, POINT
 
 Draw = Callable[[Panel, Result], None]
@@ -37,7 +37,7 @@ def charts_for(result: Result, variable: str | None, with_boundary: bool) -> lis
 
 _ANALYSES = (
     *("equilibrium", "endemic_bounds", "boundary", "trajectory", "attractor", "fixed_points"),
-    *("ensemble", "distribution", "quasi_stationary", "final_size"),
+    *("ensemble", "distribution", "quasi_stationary", "final_size", "extinction_bounds"),
 )
 
 
@@ -94,7 +94,7 @@ class _Choice:
         if self.has("stable") and name in result.states():
             return self.chart(partial(branches.draw_branches, x=x, name=name), name, x, "root")
         family = next(iter([*bundles, *axes[1:]]), None)
-        if family is None and x in ("infectives", "final_size"):
+        if family is None and x in LAWS:
             return self.chart(partial(curves.draw_law, x=x, name=name), name, x)
         lines = partial(curves.draw_curves, x=x, names=(name, *others), family=family)
         return self.chart(lines, name, x, family)
@@ -102,7 +102,9 @@ class _Choice:
     def _suits_map(self, x: str, y: str) -> bool:
         if y == POINT:
             return False
-        return not self.result.is_short(y) or (self.with_boundary and x not in COURSES)
+        if x in COURSES:
+            return self.result.ds.sizes[y] > curves.MOST_NAMED
+        return not self.result.is_short(y) or self.with_boundary
 
     def coloured(
         self, name: str, measure: Measure, axes: Sequence[str] = (), reduced: Sequence[str] = ()
@@ -139,6 +141,8 @@ class _Choice:
             return self.table()
         if not self.has(level, "case") or (self.scattered and len(self.result.columns) > 2):
             return self.each(level)
+        if len(self.swept) == 2 and len(self.long) == 1 and not self.scattered:
+            return self.each("case", level)
         if len(self.swept) > 1 or self.scattered:
             return self.of("case")
         (x,) = self.swept
@@ -165,7 +169,8 @@ class _Choice:
 
     def trajectory(self) -> list[Chart]:
         states, leading = self.result.states(), str(self.result.leading())
-        if self.long and self.has("peak_height"):
+        courses = "time" in self.result.ds.dims and not self.long
+        if self.swept and not courses and self.has("peak_height"):
             return self.each("peak_height", "peak_time")
         if not states or self.swept:
             return self.each(leading)
@@ -213,10 +218,10 @@ class _Choice:
                 return self.each("peak_height_mean", "peak_time_mean")
             if not self.swept:
                 return self.table(*(n for n in self.result.names if self.result[n].ndim == 0))
-            if len(self.long) > 1 or self.scattered:
+            if len(self.swept if self.with_boundary else self.long) > 1 or self.scattered:
                 return self.each("extinct") or self.each(mean)
             return self.each("extinct", mean)
-        if self.long:
+        if self.long or (self.with_boundary and self.swept):
             return self.at_end().ensemble()
         fan = self.chart(partial(curves.draw_fan, state=state), mean, "time")
         if self.swept or not self.has("extinct") or not (self.result["extinct"] > 0).any():
@@ -244,6 +249,11 @@ class _Choice:
         if self.long and len(self.swept) > 1:
             return self.each("final_size_mean")
         return self.each("pmf")
+
+    def extinction_bounds(self) -> list[Chart]:
+        if not self.swept and "time" not in self.result.ds.dims:
+            return self.table()
+        return self.each("extinct_lower", "log10_extinct_lower")
 
 
 def _draw_basins(panel: Panel, result: Result, axes: Sequence[str]) -> None:

@@ -9,10 +9,12 @@ from matplotlib import colormaps
 from jaxepi.plots.maps import shade_failures
 from jaxepi.plots.panel import Panel
 from jaxepi.plots.quantities import measure_of
-from jaxepi.plots.result import FEW, MOST_VERTICES, Result, number, status_name
+from jaxepi.plots.result import FEW, LAWS, MOST_VERTICES, Result, number, status_name
 from jaxepi.plots.scales import coordinate_axis, drawable, label_axis, spans_decades
 from jaxepi.plots.style import BLUE, DASHES, GREY, INK, PALETTE, SMALL, TEXT, VERMILION
 
+MOST_NAMED = 2 * FEW
+"""The most curves of a family that the legend names one by one."""
 _MOST_MARKERS, _MOST_PATHS, _MOST_MEMBERS = 25, 8, 50
 _UNITS = {"proportion": "proportion of the population", "individuals": "number of individuals"}
 _FAINTEST = 1e-5
@@ -26,13 +28,14 @@ def start_curves(panel: Panel, result: Result, x: str, family: str | None) -> No
     ends = np.array([along.min(), along.max()], float)
     # The axis keeps its length where there are no values to draw.
     panel.ax.update_datalim(np.column_stack([ends, ends]), updatey=False)
-    panel.ax.margins(x=0.03 if log or along.size <= _MOST_MARKERS else 0)
+    # A law may have a spike at either end, which the frame would hide.
+    panel.ax.margins(x=0.03 if log or x in LAWS or along.size <= _MOST_MARKERS else 0)
     panel.ax.autoscale(axis="x")
     shade_failures(panel, result, x, 0.03 if family else 1)
     if family is None:
         panel.members = [(result, None)]
         if x not in result.swept and (code := result.status()):
-            panel.ax.set_title(status_name(int(code)), loc="right", fontsize=SMALL, color=VERMILION)
+            panel.note(status_name(int(code)), VERMILION)
         return
     places = result.spread(family, _MOST_MEMBERS)
     colours: Any = PALETTE
@@ -43,7 +46,7 @@ def start_curves(panel: Panel, result: Result, x: str, family: str | None) -> No
         panel.members.append((member, colour))
         code = 0 if x in result.swept else int(member.status())
         failure = f" ({status_name(code)})" if code else ""
-        if family != "replicate" and (len(places) <= 2 * FEW or rank in (0, len(places) - 1)):
+        if family != "replicate" and (len(places) <= MOST_NAMED or rank in (0, len(places) - 1)):
             panel.key.line(member.describe(family) + failure, color=colour, linewidth=2)
 
 
@@ -61,6 +64,8 @@ def draw_curves(
     for member, colour in panel.members:
         for place, name in enumerate(names):
             values = drawable(member[name].values)
+            if name.endswith("pmf"):
+                values = np.where(values > 0, values, np.nan)  # the scale is logarithmic
             dashes = DASHES[place % len(DASHES) if family else place // len(PALETTE) % len(DASHES)]
             own = PALETTE[place % len(PALETTE)] if colour is None else colour
             label = result.label(name) if len(names) > 1 else None
@@ -79,13 +84,15 @@ def _error_band(panel: Panel, result: Result, x: str, name: str, colour: Any) ->
         values, reach = result[name].values, 2 * result[error].values
         band = drawable(values - reach), drawable(values + reach)
         panel.ax.fill_between(result[x].values, *band, color=colour, alpha=0.2, linewidth=0)
-        panel.key.patch("± 2 standard errors", GREY, 0.3)
+        panel.key.patch("± 2 standard errors", GREY if len(panel.members) > 1 else colour, 0.2)
 
 
 def _value_axis(panel: Panel, result: Result, names: Sequence[str], values: np.ndarray) -> None:
     name, ax = names[0], panel.ax
     units = result[name].attrs.get("units", "")
-    label = result.label(name) if len(names) == 1 else _UNITS.get(units, "value")
+    label = result.label(name)
+    if len(names) > 1:
+        label = "endemic level" if name == "y_star" else _UNITS.get(units, "value")
     finite = values[np.isfinite(values)]
     is_law = name.endswith("pmf") and finite.size > 0 and finite.max() > 0
     is_level = "units" in result[name].attrs or name.startswith("extinct")
@@ -113,9 +120,18 @@ def draw_law(panel: Panel, result: Result, x: str, name: str) -> None:
         panel.ax.bar(counts, chances, color=BLUE)
     else:
         panel.ax.fill_between(counts, chances, step="mid", color=BLUE, linewidth=0.6)
-    panel.ax.margins(x=0.02)
-    panel.ax.set_ylim(bottom=0)
     label_axis(panel.ax, "y", result.label(name))
+    add_facts(panel, result, "final_size_mean", "log10_extinction_time")
+    panel.ax.set_ylim(bottom=0)
+
+
+def add_facts(panel: Panel, result: Result, *names: str) -> None:
+    """Write the numbers that belong with the picture of a single point above it."""
+    if panel.key.panels == 1 and not result.status():
+        known = [name for name in names if name in result and not result.dims(name)]
+        facts = [f"{result.label(name)}: {_written(result, name, 4)}" for name in known]
+        if facts:
+            panel.note("\n".join(facts))
 
 
 def draw_fan(panel: Panel, result: Result, state: str) -> None:
@@ -139,7 +155,7 @@ def draw_fan(panel: Panel, result: Result, state: str) -> None:
 
 def _spread(panel: Panel, result: Result, state: str, mean: np.ndarray) -> None:
     """Bands between pairs of quantiles, from the outside in, or else a standard deviation."""
-    time, bands = result["time"].values, {}
+    time, bands, lines = result["time"].values, {}, {}
     if (name := f"{state}_quantile") in result:
         ordered = result.thinned(MOST_VERTICES, "quantile")
         levels = [f"{100 * level:g}%" for level in np.atleast_1d(ordered["quantile"].values)]
@@ -149,14 +165,18 @@ def _spread(panel: Panel, result: Result, state: str, mean: np.ndarray) -> None:
         if len(levels) % 2:
             middle = len(levels) // 2
             label = "median" if levels[middle] == "50%" else f"{levels[middle]} quantile"
-            panel.line(time, curves[middle], label, color=BLUE, linewidth=1, linestyle=":")
-    if not bands and (name := f"{state}_var") in result:
+            lines[label] = curves[middle]
+    # Where many runs die out the law has two humps, and a deviation describes neither.
+    two_humps = "extinct" in result and (result["extinct"].values > 0.1).any()
+    if not bands and not two_humps and (name := f"{state}_var") in result:
         deviation = np.sqrt(np.abs(result[name].values))
         bands["mean ± standard deviation"] = np.maximum(mean - deviation, 0), mean + deviation
     for depth, (label, band) in enumerate(bands.items()):
         colour = colormaps["Blues"](0.15 + 0.35 * depth / max(len(bands), 2))
         panel.ax.fill_between(time, *map(drawable, band), color=colour, linewidth=0)
         panel.key.patch(label, colour)
+    for label, curve in lines.items():
+        panel.line(time, curve, label, color=BLUE, linewidth=1.2, linestyle=":")
 
 
 def draw_values(panel: Panel, result: Result, names: Sequence[str]) -> None:
@@ -173,9 +193,12 @@ def draw_values(panel: Panel, result: Result, names: Sequence[str]) -> None:
         panel.ax.text(0.54, height, text, ha="left", **style)
 
 
-def _written(result: Result, name: str) -> str:
+def _written(result: Result, name: str, digits: int = 6) -> str:
     quantity = measure_of(name)(result)
     values = np.atleast_1d(quantity.values.values).astype(float).ravel()
+    if name == "period":
+        values = np.atleast_1d(result[name].values)
+        return ", ".join(str(period or "none") for period in values.ravel()[:FEW])
     values, kinds = values[~np.isnan(values)], quantity.kinds or {}
-    words = [kinds[int(v)][0] if v in kinds else number(v, 6) for v in values[:FEW]]
+    words = [kinds[int(v)][0] if v in kinds else number(v, digits) for v in values[:FEW]]
     return ", ".join(words + ["…"] * (values.size > FEW)) or "none"

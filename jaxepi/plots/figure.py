@@ -2,8 +2,8 @@
 
 import itertools
 import math
-import textwrap
 import warnings
+from collections import Counter
 from typing import Any, NamedTuple
 
 import xarray as xr
@@ -11,15 +11,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxepi.errors import InputError, SweepWarning, check_choice
-from jaxepi.plots.branches import solved_for
+from jaxepi.plots.branches import condition_of, solved_for
 from jaxepi.plots.choice import Chart, charts_for
 from jaxepi.plots.overlays import add_overlay
 from jaxepi.plots.panel import FAILED, PENDING, Key, Panel
 from jaxepi.plots.result import FEW, Result, status_name
-from jaxepi.plots.style import SMALL, TEXT, literal, new_figure, tidy
+from jaxepi.plots.style import SMALL, TEXT, literal, new_figure, tidy, wrapped
 from jaxepi.results import POINT, layers_of
 from jaxepi.status import Status
 
+_MOST_EACH_WAY = 4
 _CHARACTER = 0.072
 """The width in inches of an average character of a legend."""
 
@@ -50,6 +51,8 @@ def plot(
     """
     if not isinstance(ax, Axes | None):
         raise InputError(f"ax is a {type(ax).__name__}, but must be one Matplotlib Axes.")
+    if not isinstance(ds, xr.DataArray | xr.Dataset) and hasattr(ds, "to_dataset"):
+        ds = ds.to_dataset()  # a fit
     if isinstance(ds, xr.Dataset) and "fit" in ds.attrs:
         from jaxepi.plots.fits import plot_fit
 
@@ -74,9 +77,9 @@ def plot(
         if number not in shown:
             message = f"The {overlay.analysis} overlay has no axis or variable in this picture."
             warnings.warn(message, SweepWarning, stacklevel=2)
-    _name_failures(key, main)
+    _name_failures(key, main, [(stored + given)[number] for number in sorted(shown)])
     _finish(axes, cells, columns, key, _heading(main, note), own=ax is None)
-    return axes[0].get_figure(root=True)  # type: ignore[return-value]
+    return axes[0].figure.figure  # type: ignore[return-value]
 
 
 def _layers(ds: Any) -> list[Result]:
@@ -110,7 +113,7 @@ def _cells(charts: list[Chart], alone: bool) -> tuple[list[Cell], int, str]:
             if dim not in repeated
         }
     )
-    places = [result.spread(dim, FEW if len(repeated) == 1 else 3) for dim in repeated]
+    places = [result.spread(dim, FEW if len(repeated) == 1 else _MOST_EACH_WAY) for dim in repeated]
     parts = [
         result.at(**dict(zip(repeated, place, strict=True))) for place in itertools.product(*places)
     ]
@@ -133,15 +136,17 @@ def _sliced(result: Result, chart: Chart) -> str:
     hidden = {"sample", "quantile", "replicate", "exponent"} | ({POINT} if names[1:] else set())
     if str(chart.variable).startswith("peak_"):
         hidden.add("time")
-    described = result.describe(*(name for name in names if name not in hidden))
-    return f"at {described}" if described else ""
+    described = result.describe(*(name for name in names if name not in {*hidden, "root"}))
+    several = "root" in names and "root" in chart.result.ds.dims
+    root = ["the lowest root"] if several else []
+    return "; ".join([f"at {described}"] * bool(described) + root)
 
 
 def _new_panels(cells: list[Cell], columns: int) -> list[Axes]:
     rows = math.ceil(len(cells) / columns)
     if cells[-1].chart.below:
         figure = new_figure(7.2, 5.8)
-        stacked = figure.subplots(2, sharex=True, height_ratios=[3, 1])
+        stacked = figure.subplots(2, sharex=True, height_ratios=[5, 2])
         return [tidy(ax) for ax in stacked]
     if cells[0].title or len(cells) > 2:
         figure = new_figure(max(1 + 2.9 * columns, 7.2), 1.4 + 2.4 * rows)
@@ -150,18 +155,27 @@ def _new_panels(cells: list[Cell], columns: int) -> list[Axes]:
     return [tidy(figure.add_subplot(rows, columns, place + 1)) for place in range(len(cells))]
 
 
-def _name_failures(key: Key, result: Result) -> None:
+def _name_failures(key: Key, result: Result, overlays: list[Result]) -> None:
     for code, count in sorted(result.failures().items()):
-        points = f"{count:,} point{'s' * (count > 1)}"
         if code == Status.PENDING:
-            key.patch(f"pending ({points})", PENDING)
+            key.patch(f"pending ({_points(count)})", PENDING)
         else:
-            key.patch(f"failed: {status_name(code)} ({points})", FAILED)
+            key.patch(f"failed: {status_name(code)} ({_points(count)})", FAILED)
+    # A gap in an overlay would otherwise pass for an answer.
+    missing = sum((overlay.failures() for overlay in overlays), Counter[int]())
+    for code, count in sorted(missing.items()):
+        key.line(f"overlay: {status_name(code)} ({_points(count)})", linestyle="none")
+
+
+def _points(count: int) -> str:
+    return f"{count:,} point{'s' * (count > 1)}"
 
 
 def _heading(result: Result, note: str) -> tuple[str, str]:
     attrs = result.ds.attrs
     names = [attrs.get("model"), result.analysis.replace("_", " ")]
+    if name := solved_for(result):
+        names[1] = condition_of(result, name)
     return literal(attrs.get("title") or ": ".join(filter(None, names))), note
 
 
@@ -173,15 +187,21 @@ def _finish(
         scale.finish()
     figure, labels, handles = axes[0].figure, list(key.entries), list(key.entries.values())
     width = figure.bbox.width / figure.dpi * (1 if own else axes[0].get_position().width)
-    lines = [line for text in heading for line in textwrap.wrap(text, max(int(width * 11), 20))]
+    lines = [wrapped(text, max(int(width * 11), 20)) for text in heading if text]
     if not own:
         axes[0].set_title("\n".join(lines), fontsize=TEXT)
         if labels:
             axes[0].legend(handles, labels, fontsize=SMALL - 1, framealpha=0.85)
         return
     figure.suptitle("\n".join(lines), fontsize=TEXT + 1)
-    if cells[0].title or cells[-1].chart.below:
-        _share_labels(axes, columns, same_y=bool(cells[0].title))
+    small, stacked = bool(cells[0].title) or len(cells) > 2, cells[-1].chart.below
+    for ax, cell in zip(axes, cells, strict=True):
+        ax.set_xlabel(wrapped(ax.get_xlabel(), 34 if small and columns > 1 else 60))
+        ax.set_ylabel(wrapped(ax.get_ylabel(), 20 if cell.chart.below else 30 if small else 48))
+    if cells[0].title or stacked:
+        _share_labels(axes, columns)
+    if cells[0].title:
+        _share_heights(axes)
     if labels:
         figure.legend(
             handles,
@@ -194,17 +214,17 @@ def _finish(
         )
 
 
-def _share_labels(axes: list[Axes], columns: int, same_y: bool) -> None:
-    """Name each axis once at the edge. Panels of much the same height get the same scale."""
+def _share_labels(axes: list[Axes], columns: int) -> None:
+    """Name each axis once, at the edge of the figure."""
     for place, ax in enumerate(axes):
         if place + columns < len(axes):
             ax.set_xlabel("")
-        ax.set_ylabel(
-            "" if place % columns else textwrap.fill(ax.get_ylabel(), 30 if same_y else 99)
-        )
-    if not same_y:
-        axes[-1].set_ylabel(textwrap.fill(axes[-1].get_ylabel(), 18))
-        return
+        if place % columns:
+            ax.set_ylabel("")
+
+
+def _share_heights(axes: list[Axes]) -> None:
+    """Panels of much the same height get the same scale."""
     lows, highs = zip(*(ax.get_ylim() for ax in axes), strict=True)
     shortest = min(high - low for low, high in zip(lows, highs, strict=True))
     if max(highs) - min(lows) < 6 * shortest and len({ax.get_yscale() for ax in axes}) == 1:

@@ -37,8 +37,13 @@ def draw_map(
     panel.ax.set(xlim=edges[0][[0, -1]], ylim=edges[1][[0, -1]])
 
 
-def paint(ax: Axes, x_edges: np.ndarray, y_edges: np.ndarray, cells: np.ndarray) -> Any:
-    """Fill the cells with numbers or colours: as an image, which is quicker, if they are even."""
+def paint(
+    ax: Axes, x_edges: np.ndarray, y_edges: np.ndarray, cells: np.ndarray, smooth: bool = False
+) -> Any:
+    """Fill the cells with numbers or colours: as an image, which is quicker, if they are even.
+
+    A `smooth` image loses no thin line, however few pixels it gets.
+    """
     steps = np.diff(x_edges), np.diff(y_edges)
     even = all(np.allclose(step, step[0], rtol=1e-3, atol=0) for step in steps)
     if not even or "log" in (ax.get_xscale(), ax.get_yscale()):
@@ -48,7 +53,7 @@ def paint(ax: Axes, x_edges: np.ndarray, y_edges: np.ndarray, cells: np.ndarray)
         extent=(x_edges[0], x_edges[-1], y_edges[0], y_edges[-1]),
         origin="lower",
         aspect="auto",
-        interpolation="nearest",
+        interpolation="antialiased" if smooth else "nearest",
         interpolation_stage="data",
     )
 
@@ -88,10 +93,13 @@ def draw_scatter(panel: Panel, result: Result, x: str, y: str | None, measure: M
     if y is None:
         ax.scatter(across, drawable(np.where(status == 0, values, np.nan)), color=BLUE, **dots)
         label_axis(ax, "y", quantity.label)
+        bottom, colours = np.full(status.size, 0.02), _colours(panel, values, {}, status) / 255
+        ax.scatter(across, bottom, c=colours, marker="|", transform=ax.get_xaxis_transform())
         return
     coordinate_axis(ax, "y", result, y)
     up = result[y].values
-    ax.scatter(across, up, facecolors="none", edgecolors=FAILED, **dots | {"linewidths": 0.3})
+    rims = dots | {"linewidths": dots["s"] / 40}
+    ax.scatter(across, up, facecolors="none", edgecolors=FAILED, **rims)
     if quantity.kinds is None:
         layer = ax.scatter(across, up, c=_numbers(panel, values, status), **dots)
         panel.colour_by(layer, quantity.label)

@@ -6,18 +6,18 @@ import numpy as np
 import xarray as xr
 from matplotlib.colors import to_rgb
 
-from jaxepi.plots.curves import start_curves
+from jaxepi.plots.curves import add_facts, start_curves
+from jaxepi.plots.hysteresis import WAYS, draw_loop, steady_levels
 from jaxepi.plots.maps import paint
 from jaxepi.plots.panel import Panel
 from jaxepi.plots.result import MOST_VERTICES, Result
 from jaxepi.plots.scales import cell_edges, drawable, label_axis, spans_decades
-from jaxepi.plots.style import BLUE, INK, VERMILION
+from jaxepi.plots.style import INK, symbol
 from jaxepi.results import DIRECTION, pieces
 
 _COLUMNS, _ROWS = 800, 400
-"""Fewer than a panel has pixels, so that no thin branch falls between them."""
+"""A little fewer than a panel has pixels."""
 _FEWEST_COLUMNS = 200
-_DIRECTIONS = {"up": (BLUE, "rising", ">"), "down": (VERMILION, "falling", "<")}
 
 
 class Heights(NamedTuple):
@@ -36,11 +36,15 @@ def draw_orbits(panel: Panel, result: Result, x: str, name: str) -> None:
     start_curves(panel, result.thinned(MOST_VERTICES, x), x, None)
     parts = [(result, INK, "o")]
     if DIRECTION in result.dims(name):
+        if (levels := steady_levels(result, x, name)) is not None:
+            label_axis(panel.ax, "y", result.label(name))
+            draw_loop(panel, result, x, levels)
+            return
         parts = []
         for place, direction in enumerate(result[DIRECTION].values):
-            colour, word, marker = _DIRECTIONS[str(direction)]
+            colour, word, marker = WAYS[str(direction)]
             parts.append((result.at(**{DIRECTION: place}), colour, marker))
-            panel.key.patch(f"{x} {word}", colour)
+            panel.key.patch(f"{symbol(x)} {word}", colour)
     heights = _guess_heights(result, x, name)
     label_axis(panel.ax, "y", result.label(name), heights.log)
     if result.ds.sizes[x] >= _FEWEST_COLUMNS and result[name].size > MOST_VERTICES:
@@ -70,8 +74,8 @@ def _guess_heights(result: Result, x: str, name: str) -> Heights:
 def _draw_density(
     panel: Panel, parts: list[tuple[Result, str]], x: str, name: str, heights: Heights
 ) -> None:
-    along, shrink = parts[0][0][x].values, 1 if panel.key.panels == 1 else 2.5
-    centres = np.unique(along)
+    shrink = 1 if panel.key.panels == 1 else 2.5
+    centres = np.unique(parts[0][0][x].values[parts[0][0].spread(x, MOST_VERTICES)])
     edges = cell_edges(centres, panel.ax.get_xscale() == "log")
     if centres.size > (most := int(_COLUMNS / shrink)):
         edges = edges[np.linspace(0, centres.size, most + 1).round().astype(int)]
@@ -90,7 +94,8 @@ def _draw_density(
     if len(parts) > 1:
         panel.key.patch("both ways", np.prod([to_rgb(colour) for _, colour in parts], axis=0))
     rows = np.linspace(heights.low, heights.high, shape[1] + 1)
-    paint(panel.ax, edges, np.exp(rows) if heights.log else rows, light).set_zorder(1)
+    layer = paint(panel.ax, edges, np.exp(rows) if heights.log else rows, light, smooth=True)
+    layer.set_zorder(1)
 
 
 def density(
@@ -128,7 +133,10 @@ def _ends(values: np.ndarray) -> np.ndarray:
 def _darkness(counts: np.ndarray) -> np.ndarray:
     """From 0 to 1. A column's samples spread evenly over all its rows would be a light grey."""
     share = counts / np.maximum(counts.sum(1, keepdims=True), 1)
-    return np.where(counts > 0, 0.08 + 0.92 * -np.expm1(-share * counts.shape[1] / 3.5), 0)
+    darkness = np.where(counts > 0, 0.08 + 0.92 * -np.expm1(-share * counts.shape[1] / 3.5), 0)
+    # A short cycle would be a hairline, so it also shades the rows beside it.
+    heavy = np.pad(share, ((0, 0), (1, 1)))
+    return np.maximum(darkness, 0.8 * np.maximum(heavy[:, :-2], heavy[:, 2:]))
 
 
 def draw_portrait(panel: Panel, result: Result) -> None:
@@ -144,3 +152,6 @@ def draw_portrait(panel: Panel, result: Result) -> None:
     panel.line(*values, color=INK, linestyle="none", rasterized=True, **style)
     for side, label, along in zip("xy", labels, values, strict=True):
         label_axis(ax, side, label, spans_decades(along))
+    add_facts(panel, result, "period", "lyapunov")
+    if not np.isfinite(values).any():
+        panel.remark("no values")

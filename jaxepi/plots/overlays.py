@@ -27,6 +27,7 @@ _LEVELS = {
     "ensemble": ("_mean", "simulated mean"),
     "distribution": ("_mean", "exact mean"),
     "quasi_stationary": ("_mean", "quasi-stationary mean"),
+    "extinction_bounds": ("_lower", "lower bound"),
 }
 """How each analysis names the level of a state variable, and what the legend calls it."""
 _SUFFIXES = ("_mean_surviving", "_mean", "_star", "_quantile", "_paths")
@@ -70,10 +71,10 @@ def _add_boundary(panel: Panel, main: Result, overlay: Result, style: dict[str, 
     if name in (panel.x, panel.y) and overlay.swept:
         along, roots = boundary_curve(overlay, name, overlay.swept[0])
         points = (roots, along) if name == panel.x else (along, roots)
-        style = style | lone_markers(roots)
-        (line,) = ax.plot(*points, scalex=False, scaley=False, path_effects=_HALO, **style)
-        line.set_label(condition_of(overlay, name))
-        return condition_of(overlay, name) if roots.size else ""
+        style = style | lone_markers(roots) | {"path_effects": _HALO}
+        label, among_curves = condition_of(overlay, name), bool(panel.members)
+        ax.plot(*points, scalex=False, scaley=among_curves, label=label, **style)
+        return label if roots.size else ""
     if name in (panel.x, panel.y):
         side, places = name, np.atleast_1d(overlay[name].values)
     elif len(overlay.swept) == 1 and (held := main.parameter(name)) is not None and not held.ndim:

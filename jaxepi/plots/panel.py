@@ -13,7 +13,7 @@ from matplotlib.patches import Patch
 
 from jaxepi.plots.result import Result
 from jaxepi.plots.scales import plain_log_ticks, spans_decades
-from jaxepi.plots.style import GREY, SMALL, TEXT
+from jaxepi.plots.style import GREY, INK, SMALL, TEXT, wrapped
 
 FAILED, PENDING = "#777777", "#D0D0D0"
 _FAINTEST = 1e-6
@@ -40,7 +40,7 @@ class ColourScale:
         bar = axes[0].figure.colorbar(
             ScalarMappable(norm, colours), ax=axes, extend=extend, pad=0.02, aspect=28
         )
-        bar.set_label(self.label, fontsize=TEXT)
+        bar.set_label(wrapped(self.label, 44), fontsize=TEXT)
         bar.ax.tick_params(labelsize=SMALL)
         if isinstance(norm, LogNorm):
             plain_log_ticks(bar.ax.yaxis)
@@ -95,14 +95,24 @@ class Panel:
         style = {"linewidth": 1.5} | style
         self.ax.plot(x, y, label=label, **style)
         if label and np.isfinite(y).any():
-            self.key.line(label, **{k: v for k, v in style.items() if k != "path_effects"})
+            if style.pop("markevery", None):
+                del style["marker"]
+            self.key.line(label, **style)
 
     def colour_by(self, layer: Any, label: str) -> None:
         scale = self.key.scales.setdefault(label, ColourScale(label, self.variable or ""))
         scale.layers.append((self.ax, layer))
 
+    def note(self, text: str, colour: str = INK) -> None:
+        """Small print in the panel's upper right corner."""
+        style: dict[str, Any] = {"ha": "right", "va": "top", "fontsize": SMALL, "color": colour}
+        ground = {"facecolor": "white", "alpha": 0.8, "linewidth": 0}
+        self.ax.text(0.98, 0.98, text, transform=self.ax.transAxes, bbox=ground, **style)
+        self.ax.margins(y=0.16)
+
     def remark(self, text: str) -> None:
         """Say in the middle of the panel why it is empty."""
+        self.ax.tick_params(axis="y", which="both", left=False, labelleft=False)
         self.ax.text(
             0.5, 0.5, text, transform=self.ax.transAxes, ha="center", va="center", fontsize=TEXT
         )

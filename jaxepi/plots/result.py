@@ -8,17 +8,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxepi.plots.style import literal
+from jaxepi.plots.style import literal, symbol
 from jaxepi.results import DIRECTION, POINT, fixed_params, pieces, spec_of
 from jaxepi.status import Status
 
-COURSES = ("infectives", "final_size", "time", "sample")
+LAWS = ("infectives", "final_size")
+COURSES = (*LAWS, "time", "sample")
 """Dimensions of an analysis that a curve runs along."""
 BUNDLES = ("root", "exponent", "quantile", "replicate", DIRECTION)
 """Dimensions of an analysis that hold several curves."""
 FEW = 6
 """The most values of an axis that each get their own curve or panel."""
 MOST_VERTICES = 20_000
+WORDS = "words"
+"""The attribute that holds a coordinate's own values, where their places stand in for them."""
 
 
 @dataclass(frozen=True)
@@ -28,7 +31,10 @@ class Result:
     @classmethod
     def of(cls, ds: xr.Dataset) -> "Result":
         """Without axes of length 1, and with a list of points along one parameter as its axis."""
-        result = cls(ds.squeeze([dim for dim, length in ds.sizes.items() if length == 1]))
+        ds = ds.squeeze([dim for dim, length in ds.sizes.items() if length == 1])
+        for dim in set(ds.dims) - {DIRECTION}:
+            ds = _numbered(ds, str(dim))
+        result = cls(ds)
         if POINT in result.ds.dims and len(columns := result.columns) == 1:
             return cls(result.ds.swap_dims({POINT: columns[0]}).drop_vars(POINT, errors="ignore"))
         return result
@@ -58,6 +64,7 @@ class Result:
         """The parameters that change along a list of points."""
         along = [str(name) for name, coord in self.ds.coords.items() if coord.dims == (POINT,)]
         listed = [name for name in spec_of(self.ds).get("points", along) if name in along]
+        listed = [name for name in listed if self[name].dtype.kind in "iuf"]
         some = self.thinned(MOST_VERTICES, POINT)
         return [name for name in listed if name != POINT and np.ptp(some[name].values) > 0]
 
@@ -86,7 +93,12 @@ class Result:
         return self.ds.attrs.get("infected", "").split()
 
     def label(self, name: str) -> str:
-        return literal(self[name].attrs.get("long_name", name))
+        return literal(symbol(self[name].attrs.get("long_name", name)))
+
+    def shown(self, name: str) -> np.ndarray:
+        """A coordinate's values as the user knows them, which may be words."""
+        words, values = self[name].attrs.get(WORDS), self[name].values
+        return values if words is None else np.asarray(words[values])
 
     def parameter(self, name: str) -> xr.DataArray | None:
         """Its values, whether it was swept, sliced or held fixed."""
@@ -108,21 +120,24 @@ class Result:
             # An even stride would hide an alternation in time.
             step += dim in ("time", "sample") and step % 2 == 0
             order = self._order(dim)
-            places[dim] = slice(None, None, step) if order is None else order[::step]
+            places[dim] = slice(None, None, step) if order is None else np.asarray(order[::step])
         return self.at(**places)
 
     def spread(self, dim: str, most: int) -> list[int]:
         """Up to `most` places along `dim`, evenly from its lowest value to its highest."""
         length, order = self.ds.sizes[dim], self._order(dim)
         ranks = np.linspace(0, length - 1, min(most, length)).round().astype(int)
-        return (ranks if order is None else order[ranks]).tolist()
+        return [int(rank if order is None else order[rank]) for rank in ranks]
 
-    def _order(self, dim: str) -> np.ndarray | None:
+    def _order(self, dim: str) -> np.ndarray | range | None:
         """What sorts `dim`, or None if nothing need be done."""
         if dim not in self.ds.coords or self[dim].dtype.kind not in "iuf":
             return None
-        if dim in self.ds.indexes and self.ds.indexes[dim].is_monotonic_increasing:
+        index = self.ds.indexes.get(dim)
+        if index is not None and index.is_monotonic_increasing:
             return None
+        if index is not None and index.is_monotonic_decreasing:
+            return range(index.size)[::-1]
         return np.argsort(self[dim].values, kind="stable")
 
     def beside(self, other: "Result", free: tuple[str, ...]) -> "Result | None":
@@ -132,8 +147,9 @@ class Result:
             value = other.parameter(dim)
             if dim in free or dim not in self.ds.dims or value is None or value.ndim:
                 continue
-            own = self[dim].values
-            same = own == value.values if dim == DIRECTION else np.isclose(own, value, 1e-9, 0)
+            own, wanted = self.shown(dim), other.shown(dim) if dim in other.ds.coords else value
+            numeric = {own.dtype.kind, wanted.dtype.kind} <= set("iuf")
+            same = np.isclose(own, wanted, 1e-6, 0) if numeric else own == np.asarray(wanted)
             if not same.any():
                 return None
             places[dim] = int(same.argmax())
@@ -146,7 +162,7 @@ class Result:
             columns = [name for name in listed if name in self.ds.coords][:4] or [POINT]
             names = (*(name for name in names if name != POINT), *columns)
         parts = [
-            f"{name} = {number(self[name].item())}"
+            f"{symbol(name)} = {number(self.shown(name).item())}"
             for name in dict.fromkeys(names)
             if name in self.ds.coords
         ]
@@ -171,9 +187,20 @@ class Result:
         return counts
 
 
+def _numbered(ds: xr.Dataset, dim: str) -> xr.Dataset:
+    """With numbers along `dim`. Results that a user has joined may have words there, or nothing."""
+    if dim in ds.coords and ds[dim].dtype.kind in "iuf":
+        return ds
+    attrs = dict(ds[dim].attrs)
+    if dim in ds.coords:
+        attrs[WORDS] = np.array(ds.indexes[dim].to_flat_index().astype(str), str)
+        ds = ds.reset_index(dim, drop=True)
+    return ds.assign_coords({dim: (dim, np.arange(ds.sizes[dim]), attrs)})
+
+
 def number(value: Any, digits: int = 4) -> str:
-    if isinstance(value, str):
-        return value
+    if not isinstance(value, int | float | np.number):
+        return str(value)
     whole = float(value).is_integer() and abs(value) < 1e12
     text = f"{value:,.0f}" if whole and abs(value) >= 1e4 else f"{value:.{digits}g}"
     return text.replace("-", "−")

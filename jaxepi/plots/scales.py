@@ -5,8 +5,8 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from jaxepi.plots.result import BUNDLES, COURSES, Result
-from jaxepi.plots.style import TEXT
+from jaxepi.plots.result import BUNDLES, COURSES, FEW, WORDS, Result, number
+from jaxepi.plots.style import TEXT, literal
 
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _LARGEST = 1e150
@@ -32,7 +32,7 @@ def is_log(result: Result, name: str) -> bool:
     """Whether the coordinate `name` belongs on a logarithmic axis."""
     coordinate = result[name]
     if coordinate.attrs.get("scale") == "log":
-        return True
+        return bool(coordinate.values.min() > 0)
     if name in COURSES + BUNDLES or coordinate.dtype.kind not in "iuf":
         return False
     values = coordinate.values
@@ -73,6 +73,14 @@ def coordinate_axis(ax: Axes, side: str, result: Result, name: str) -> bool:
     """Give an axis to the coordinate `name`. Returns whether it is logarithmic."""
     log = is_log(result, name)
     label_axis(ax, side, result.label(name), log, result[name].dtype.kind in "iu")
+    axis, values = ax.xaxis if side == "x" else ax.yaxis, result[name].values
+    if WORDS in result[name].attrs:
+        places = result.spread(name, FEW if side == "x" else 3 * FEW)
+        axis.set_ticks(values[places], [literal(word) for word in result.shown(name)[places]])
+    elif 1 < values.size <= FEW:
+        gaps = np.diff(np.sort(np.log(values) if log else values))
+        if gaps.min() > gaps.sum() / 8:
+            axis.set_ticks(values, [number(value, 3) for value in values])
     return log
 
 

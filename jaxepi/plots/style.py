@@ -1,6 +1,8 @@
 """The look that all pictures share. Nothing here touches pyplot or Matplotlib's global settings."""
 
 import io
+import math
+import textwrap
 from typing import Any
 
 from matplotlib.axes import Axes
@@ -15,6 +17,10 @@ DASHES: tuple[Any, ...] = ("-", "--", "-.", ":", (0, (6, 1.5, 1, 1.5, 1, 1.5)))
 DPI = 150
 TEXT, SMALL = 10, 9
 """Font sizes in points: for labels, and for ticks and legends."""
+_GREEK_NAMES = (
+    "alpha beta gamma delta epsilon eta theta kappa lambda mu nu rho sigma tau phi psi omega"
+)
+_GREEK = dict(zip(_GREEK_NAMES.split(), "αβγδεηθκλμνρστφψω", strict=True))
 
 
 class Picture(Figure):
@@ -42,6 +48,21 @@ def new_axes(width: float = 6.4, height: float = 4.6) -> tuple[Figure, Axes]:
     """A new Figure with one panel."""
     figure = new_figure(width, height)
     return figure, tidy(figure.add_subplot())
+
+
+def wrapped(text: str, width: int) -> str:
+    """`text` in as few lines of `width` characters as it takes, of about equal length."""
+    lines = textwrap.wrap(text, width)
+    for narrower in range(math.ceil(len(text) / max(len(lines), 1)), width):
+        even = textwrap.wrap(text, max(narrower, 1), break_long_words=False)
+        if len(even) == len(lines):
+            return "\n".join(even)
+    return "\n".join(lines)
+
+
+def symbol(name: str) -> str:
+    """A name as a paper would print it: rho is ρ."""
+    return _GREEK.get(name, name)
 
 
 def literal(text: object) -> str:
