@@ -122,10 +122,16 @@ def _law(model: Model, roles: outbreak_laws.Roles, p: Named, size: int) -> outbr
 
 def _modes(pmf: Array) -> Array:
     """Local maxima, ends included. A level top counts once, whatever rounding has done to it."""
-    padded = jnp.pad(pmf, 1)
-    before, after = padded[:-1], padded[1:]
-    rises, falls = after > before * (1 + _TIE), after < before * (1 - _TIE)
-    # The latest change so far, which is odd if it was a rise.
-    latest = lax.cummax(jnp.where(rises | falls, 2 * jnp.arange(rises.size) + rises, 0))
-    tops = (latest[:-1] % 2 == 1) & falls[1:] & (pmf > _FAINTEST_MODE * pmf.max())
-    return tops.sum().astype(jnp.int32)
+    faintest = _FAINTEST_MODE * pmf.max()
+
+    def walk(state: tuple[Array, Array, Array], here: Array) -> tuple[Any, None]:
+        before, rising, tops = state
+        rises, falls = here > before * (1 + _TIE), here < before * (1 - _TIE)
+        return (
+            here,
+            rises | (rising & ~falls),
+            tops + (rising & falls & (before > faintest)),
+        ), None
+
+    start = jnp.zeros(()), jnp.array(False), jnp.zeros((), jnp.int32)
+    return lax.scan(walk, start, jnp.append(pmf, 0))[0][2]

@@ -8,7 +8,7 @@ from jax.scipy.special import gammaln
 from jaxepi.analyses.base import Results, Variable
 from jaxepi.models.general_sir import GeneralSIR
 from jaxepi.models.parameters import Named
-from jaxepi.numerics.special import exp, log
+from jaxepi.numerics.special import exp
 
 VARIABLES = {
     "pmf_limit": Variable("Williams's limiting law of small outbreaks", ("final_size",)),
@@ -28,8 +28,7 @@ def threshold_theorems(
     within = jnp.floor(p.n * intensity * (1 + 1e-14))
     fewest = jnp.maximum(p.n - within, 1)
     if model.own_infection is None:
-        birth = p.n * model.pair_rate(p.n, p)
-        fastest, slowest = _power_law_extremes(model, p, size)
+        birth, fastest, slowest = _power_law_rates(model, p)
     else:
         birth = model.infection(p.n, jnp.ones(()), p)
         fastest, slowest = _searched_extremes(model, p, fewest, size)
@@ -55,19 +54,25 @@ def _limiting_law(birth: Array, p: Named, sizes: Array) -> Array:
     total = jnp.where(some, birth + p.mu, 1)
     up, down = birth / total, jnp.where(some, p.mu / total, 1)
     a = jnp.maximum(p.a, 1)
-    paths = jnp.log(a) + gammaln(2 * sizes + a) - gammaln(sizes + 1) - gammaln(sizes + a + 1)
+    factorials = gammaln(jnp.stack([2 * sizes + a, sizes + 1, sizes + a + 1]))
+    paths = jnp.log(a) + factorials[0] - factorials[1] - factorials[2]
     # One factor of each chance stays out of the logarithm, for the sake of a chance of 0.
-    logs = log(jnp.maximum(jnp.stack([up, down]), 1e-300))
+    logs = jnp.log(jnp.maximum(jnp.stack([up, down]), 1e-300))
     rest = exp(paths + jnp.maximum(sizes - 1, 0) * logs[0] + (sizes + a - 1) * logs[1])
     return jnp.where(p.a > 0, rest * down * jnp.where(sizes > 0, up, 1), sizes == 0)
 
 
-def _power_law_extremes(model: GeneralSIR, p: Named, size: int) -> tuple[Array, Array]:
-    """Whittle's M and m. For a given x + y, f/y is largest at y = 1, and f/(xy) is constant."""
-    totals = jnp.arange(size, dtype=float)
-    per_infective = (totals - 1) * model.pair_rate(totals, p)
-    fastest = jnp.where((totals >= 2) & (totals <= p.n + p.a), per_infective, 0).max()
-    return fastest, model.pair_rate(p.n + p.a, p)
+def _power_law_rates(model: GeneralSIR, p: Named) -> tuple[Array, Array, Array]:
+    """Williams's birth rate, and Whittle's M and m.
+
+    For a given total T = x + y, f/(xy) is constant, and f/y is largest at y = 1. There it is
+    β (T − 1)/T^α, which rises until T = α/(α − 1).
+    """
+    everyone = p.n + p.a
+    turn = jnp.where(p.alpha > 1, p.alpha / jnp.where(p.alpha > 1, p.alpha - 1, 1), everyone)
+    best = jnp.minimum(jnp.maximum(jnp.floor(turn) + jnp.arange(2.0), 2), everyone)
+    rates = model.pair_rate(jnp.append(best, jnp.stack([p.n, everyone])), p)
+    return p.n * rates[2], (jnp.maximum(best - 1, 0) * rates[:2]).max(), rates[3]
 
 
 def _searched_extremes(
@@ -78,12 +83,14 @@ def _searched_extremes(
 
     def row(number: Array, extremes: tuple[Array, Array]) -> tuple[Array, Array]:
         x = number.astype(float)
-        per_infective = jax.vmap(lambda y: model.infection(x, y, p))(y) / y
+        rates = jax.vmap(lambda y: model.infection(x, y, p))(y)
         inside = x + y <= p.n + p.a
-        fastest = jnp.where(inside, per_infective, 0).max()
-        slowest = jnp.where(inside & (x >= fewest), per_infective / x, jnp.inf).min()
-        return jnp.maximum(extremes[0], fastest), jnp.minimum(extremes[1], slowest)
+        return (
+            jnp.where(inside, jnp.maximum(extremes[0], rates), extremes[0]),
+            jnp.where(inside & (x >= fewest), jnp.minimum(extremes[1], rates / x), extremes[1]),
+        )
 
-    unseen = jnp.zeros(()), jnp.full((), jnp.inf)
+    unseen = jnp.zeros_like(y), jnp.full_like(y, jnp.inf)
     fastest, slowest = lax.fori_loop(1, (p.n + p.a).astype(int), row, unseen)
-    return fastest, jnp.where(slowest == jnp.inf, 0, slowest)
+    least = (slowest / y).min()
+    return (fastest / y).max(), jnp.where(least == jnp.inf, 0, least)

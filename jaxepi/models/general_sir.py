@@ -86,10 +86,11 @@ class GeneralSIR(JumpProcess):
             formula = Formula(infection)
             check_names(formula.names, ["x", "y", *self.parameters], "infection", self.name)
             return lambda x, y, p: formula({**values_of(p), "x": x, "y": y}, jnp)
-        arguments = list(inspect.signature(infection).parameters) if callable(infection) else []
+        listed = inspect.signature(infection).parameters.values() if callable(infection) else []
+        arguments = [one.name for one in listed if one.default is one.empty]
         if len(arguments) == 2:
             return lambda x, y, p: infection(x, y)
-        if len(arguments) < 2 or arguments == ["s", "p", "t"]:
+        if len(arguments) != 3 or arguments == ["s", "p", "t"]:
             raise InputError(
                 'infection must be a formula, such as "beta * x * y", or a function of (x, y) or '
                 "of (x, y, p), such as lambda x, y, p: p.beta * x * y."

@@ -18,7 +18,7 @@ from jaxepi.models.counts import Counts
 from jaxepi.models.maps import returned_number
 from jaxepi.models.odes import ODE
 from jaxepi.models.parameters import Named, Parameter, values_of
-from jaxepi.models.stepped import stepped
+from jaxepi.models.stepped import Stepped
 from jaxepi.models.tracing import depends_on_time
 from jaxepi.numerics.formulas import Formula
 
@@ -109,7 +109,7 @@ class JumpProcess(Counts):
         each event in proportion to its rate, and arrivals are Poisson. Rates are read from the
         state at the start of a step, and at the time of its middle.
         """
-        return stepped(self, time_step)
+        return Stepped(self, time_step)
 
     def rates(self, state: State, p: Named, t: Array) -> list[Array]:
         return [event.at(state, p, t) for event in self.events]
@@ -130,13 +130,19 @@ class JumpProcess(Counts):
             edges = jnp.concatenate([real([0]), jnp.clip(self.break_times(p), 0, end), real([end])])
             inside = jnp.linspace(1e-9, 1 - 1e-9, 1021)
             times = edges[:-1, None] + jnp.diff(edges)[:, None] * inside
-            state = {name: count + 2 for name, count in self.initial_state(p).items()}
-            rates = jax.vmap(jax.vmap(lambda t: jnp.stack(self.rates(state, p, t))))(times)
-            long_enough = (jnp.diff(edges) > 1e-6 * end)[:, None, None]
+            start = self.initial_state(p)
+            # The start may hide a change, as when it comes only once many are ill.
+            added = jnp.append(real([0, 2]), sum(start.values()) + real([2, 1e6]))
+
+            def rates_at(t: Array, more: Array) -> Array:
+                return jnp.stack(self.rates({k: n + more for k, n in start.items()}, p, t))
+
+            rates = jnp.vectorize(rates_at, signature="(),()->(n)")(times[..., None], added)
+            long_enough = (jnp.diff(edges) > 1e-6 * end)[:, None, None, None]
             return jnp.any(long_enough & (jnp.abs(rates - rates[:, :1]) > 0))
 
         columns = {name: np.array([point[name] for point in points]) for name in self.parameters}
-        if points and jax.vmap(changing)(columns).any():
+        if points and jax.jit(jax.vmap(changing))(columns).any():
             raise InputError(
                 f"A rate of {self.name} changes with t between its breaks, which no exact method "
                 'can follow. Name each time of a sudden change, as in breaks=["t_start"]. For a '

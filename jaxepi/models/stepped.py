@@ -3,14 +3,14 @@
 import math
 import numbers
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxepi.errors import InputError
-from jaxepi.models.base import Rule, real
-from jaxepi.models.chains import ChainBinomial
+from jaxepi.models.base import Rule, State, real
+from jaxepi.models.chains import ChainBinomial, Draws
 from jaxepi.models.flows import Birth, Flow
 from jaxepi.models.parameters import Named, values_of
 from jaxepi.numerics.special import expm1
@@ -19,47 +19,95 @@ if TYPE_CHECKING:
     from jaxepi.models.jumps import Event, JumpProcess
 
 
-def stepped(process: "JumpProcess", time_step: float) -> ChainBinomial:
-    """The chain in which every event of `process` is a flow or an arrival."""
-    is_number = isinstance(time_step, numbers.Real) and not isinstance(time_step, bool)
-    if not (is_number and 0 < time_step < math.inf):
-        raise InputError(f"time_step is {time_step!r}, but must be a number above 0, such as 0.1.")
-    dt = float(time_step)
-    moves = [(event, *_ends_of(event)) for event in process.events]
-    flows, births = [], []
-    for event, source, target in moves:
-        if source is not None:
-            rivals = [other for other, its_source, _ in moves if its_source == source]
-            flows.append(Flow(source, target, _chance(event, source, rivals, dt)))
-        elif target is not None:
-            births.append(Birth(None, target, _arrivals(event, dt)))
-    chain = ChainBinomial(
-        state={name: formula.text for name, formula in process.initial.items()},
-        flows=flows,
-        births=births,
-        params=process.parameters,
-        infected=process.infected,
-        observables=process.observables,
-        constraints=[constraint.text for constraint in process.constraints],
-        time_step=dt,
-        name=process.name,
-    )
-    chain.labels, chain.transmission = dict(process.labels), process.transmission
-    chain.structure = process.structure | {"time_step": dt}
-    return chain
+class _Extra(NamedTuple):
+    """Each time event number `event` happens, `size` more join `target`: a running total, say."""
+
+    event: int
+    target: str
+    size: int
 
 
-def _ends_of(event: "Event") -> tuple[str | None, str | None]:
-    """The class that an event takes one individual from, and the class that it gives one to."""
-    sources = [name for name, n in event.change.items() for _ in range(min(-int(n), 2))]
-    targets = [name for name, n in event.change.items() for _ in range(min(int(n), 2))]
-    if len(sources) > 1 or len(targets) > 1:
-        raise InputError(
-            f"The event {dict(event.change)} cannot be stepped. In a stepped chain an event is one "
-            'individual\'s move, death or arrival: {"x": -1, "y": 1}, {"y": -1} or {"x": 1}. '
-            "Run the process itself, without a time step."
+class Stepped(ChainBinomial):
+    """The chain in which every event of `process` is a flow or an arrival.
+
+    What an event adds besides that one individual is a further birth, whose number is not drawn
+    but copied from the event's.
+    """
+
+    def __init__(self, process: "JumpProcess", time_step: float) -> None:
+        is_number = isinstance(time_step, numbers.Real) and not isinstance(time_step, bool)
+        if not (is_number and 0 < time_step < math.inf):
+            raise InputError(
+                f"time_step is {time_step!r}, but must be a number above 0, such as 0.1."
+            )
+        dt = float(time_step)
+        flows, births, self._extras = [], [], list[_Extra]()
+        # In the order in which a step draws them: by source, and then the arrivals.
+        for source in (*process.state, None):
+            rivals = [event for event in process.events if _source_of(event) == source]
+            for event in rivals:
+                gains = {name: int(n) for name, n in event.change.items() if n > 0}
+                target = max(gains, key=process.infected.__contains__, default=None)
+                for name, n in gains.items():
+                    if size := n - (name == target):
+                        self._extras.append(_Extra(len(flows) + len(births), name, size))
+                if source is not None:
+                    flows.append(Flow(source, target, _chance(event, source, rivals, dt)))
+                else:
+                    births.append(Birth(None, str(target), _arrivals(event, dt)))
+        births += [Birth(None, extra.target, lambda s, p, t: 0.0) for extra in self._extras]
+        super().__init__(
+            state={name: formula.text for name, formula in process.initial.items()},
+            flows=flows,
+            births=births,
+            params=process.parameters,
+            infected=process.infected,
+            observables=process.observables,
+            constraints=[constraint.text for constraint in process.constraints],
+            time_step=dt,
+            name=process.name,
         )
-    return next(iter(sources), None), next(iter(targets), None)
+        self.labels, self.transmission = dict(process.labels), process.transmission
+        self.structure = process.structure | {"time_step": dt}
+
+    def step(self, phase: State, p: Named, t: Array, draws: Draws) -> tuple[State, State]:
+        events = len(self.flows) + len(self.births) - len(self._extras)
+        return super().step(phase, p, t, _WithExtras(draws, events, self._extras))
+
+    def layout(self) -> dict[str, Any]:
+        return super().layout() | {"extras": self._extras}
+
+
+class _WithExtras:
+    """Draws the numbers of the first `events` flows and births, and copies them for the rest."""
+
+    def __init__(self, draws: Draws, events: int, extras: Sequence[_Extra]) -> None:
+        self._draws, self._events, self._extras = draws, events, iter(extras)
+        self._numbers: list[Array] = []
+
+    def split(self, count: Array, chances: Sequence[Array]) -> tuple[list[Array], Array]:
+        moved, rest = self._draws.split(count, chances)
+        self._numbers += moved
+        return moved, rest
+
+    def offspring(self, law: str, parents: Array, mean: Array, trials: Array) -> Array:
+        if len(self._numbers) == self._events:
+            extra = next(self._extras)
+            return extra.size * self._numbers[extra.event]
+        self._numbers.append(self._draws.offspring(law, parents, mean, trials))
+        return self._numbers[-1]
+
+
+def _source_of(event: "Event") -> str | None:
+    """The class that an event takes one individual from, if any."""
+    losses = {name: n for name, n in event.change.items() if n < 0}
+    if sum(losses.values()) < -1:
+        raise InputError(
+            f"The event {dict(event.change)} cannot be stepped, because it takes more than one "
+            "individual, and in a chain binomial each moves alone. Run the process itself, "
+            "without a time step."
+        )
+    return next(iter(losses), None)
 
 
 def _chance(event: "Event", source: str, rivals: Sequence["Event"], dt: float) -> Rule:

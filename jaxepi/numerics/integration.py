@@ -95,7 +95,7 @@ class _Stepper:
             return diffrax.Dopri8(scan_kind="lax")
         # The stages solve for increments, which are nearly all rounding in a settled variable.
         enough: Any = _TOLERANCE * jnp.abs(lax.stop_gradient(y)) + _UNDERFLOW
-        newton = diffrax.VeryChord(rtol=_TOLERANCE, atol=enough, norm=_largest)
+        newton = diffrax.VeryChord(rtol=_TOLERANCE, atol=enough, norm=_above_rounding)
         return diffrax.Kvaerno5(root_finder=newton, scan_kind="lax")
 
     def begin(self) -> _Progress:
@@ -206,6 +206,12 @@ class _Stepper:
 
 def _largest(x: Array) -> Array:
     return jnp.max(jnp.abs(x))
+
+
+def _above_rounding(correction: Array) -> Array:
+    """The size of a Newton correction, in tolerances. Diffrax would take noise for divergence."""
+    size = _largest(correction)
+    return jnp.where(size < 1e-3, 0, size)
 
 
 def _summit(curve: Callable[[Array], Array]) -> tuple[Array, Array]:

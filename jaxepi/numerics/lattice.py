@@ -3,7 +3,6 @@
 Probability is passed from cell to cell, so every term is positive and tails keep their digits.
 """
 
-import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -94,18 +93,17 @@ def _swept(walk: Walk, sweep: _Sweep, left: Array, width: int, fronts: tuple[Arr
     def advance(t: Array, state: tuple[Array, Array, _Sweep]) -> tuple[Array, Array, _Sweep]:
         above, faults, (crossing, ended, fault) = state
         here = moves(t)
-        window = functools.partial(_window, start=t, length=width)
-        if here.fault is None:
-            # Computing the rates above again saves a pass over memory.
-            mass = above * moves(t - 1).down + window(crossing)
-            share = below = mass / (here.down + here.across)
-        else:
-            mass = above + window(crossing)
-            faults = jnp.maximum(faults, jnp.where(mass > 0, here.fault, 0))
-            ended = _with_window(ended, t, window(ended) + jnp.where(here.ends, mass, 0))
-            share = jnp.where(here.ends, 0, mass) / (here.down + here.across)
-            below = share * here.down
-        return below, faults, _Sweep(_with_window(crossing, t, share * here.across), ended, fault)
+        # Where rates are cheap, computing those above again saves a pass over memory.
+        falling = above * moves(t - 1).down if here.fault is None else above
+        # Nothing else may read `crossing`, or XLA would copy all of it for each front.
+        share = (falling + _window(crossing, t, width)) / (here.down + here.across)
+        below, onward = share, share * here.across
+        if here.fault is not None:
+            faults = jnp.maximum(faults, jnp.where(share > 0, here.fault, 0))
+            stopping = jnp.where(here.ends, share, 0)
+            ended = _with_window(ended, t, _window(ended, t, width) + stopping)
+            below, onward = share * here.down, jnp.where(here.ends, 0, onward)
+        return below, faults, _Sweep(_with_window(crossing, t, onward), ended, fault)
 
     start = jnp.zeros(shape), jnp.zeros(shape, jnp.int8), sweep
     _, faults, sweep = lax.fori_loop(*fronts, advance, start)
