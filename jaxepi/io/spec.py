@@ -107,7 +107,7 @@ def read_spec(spec: str | os.PathLike[str] | Mapping[str, Any]) -> Spec:
     if not isinstance(spec, str | os.PathLike):
         raise InputError(f"The spec is {spec!r}, but must be a path, a bundled name or a dict.")
     path, source = _located(os.fspath(spec))
-    text = read_text(path)
+    text = read_text(path).replace("\u00a0", " ")  # Pasting from a web page brings these spaces.
     try:
         tables = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -138,7 +138,8 @@ def _broken_toml(source: str, text: str, problem: str) -> str:
     line = lines[number - 1].strip()
     hints = {
         "[“”‘’]": "Use straight quotes.",
-        "[−–\u00a0]": "Use a plain hyphen for minus, and plain spaces.",
+        "^```": "Remove this line, which belongs to Markdown.",
+        "[−–]": "Use a plain hyphen for minus.",
         r"=\s*-?\d+,\d+\s*$": "Write decimals with a point, and lists in [ ].",
         r"[\s=\[,-]\.\d|\d\.(?![\d\w])": "Write digits on both sides of a point: 0.5 and 1.0.",
         r"=\s*(True|False)\b": "Write true and false in lower case.",

@@ -69,12 +69,17 @@ def test_run_options_override_the_spec_and_are_checked():
         ("g = True", "lower case"),
         ("g = poisson", "quotes"),
         (r'g = "C:\Users\me"', "with /"),
+        ("```", "Markdown"),
         ("g = [1,", "not valid TOML"),
     ],
 )
 def test_broken_toml_gives_its_line_and_advice(line, advice):
     with pytest.raises(jx.InputError, match=f"(?s)line 3:.*{advice}"):
         read_spec(written(f"# A comment\n[params]\n{line}\n"))
+
+
+def test_no_break_spaces_are_spaces():
+    assert read_spec(written(f"{LOGISTIC}[params]\nr\u00a0=\u00a03")).tables["params"] == {"r": 3}
 
 
 def test_a_file_comes_before_a_bundled_spec_of_its_name():
