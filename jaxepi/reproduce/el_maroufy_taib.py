@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import xarray as xr
+from matplotlib.figure import Figure
 
 import jaxepi as jx
 from jaxepi.plots.style import DASHES, PALETTE, SMALL
@@ -11,13 +12,16 @@ from jaxepi.reproduce.items import Comparison, Item, Paper, add_legend, panels, 
 _SPEC = "el_maroufy_taib_figures"
 # For each figure: our rho, what it shows, and the caption's μ/β for α = 0, 1/2, 1 and 2.
 _FIGURES = (
-    (5, "removal well above its threshold", ("600", "54.7", "5", "0.041")),
-    (1, "removal at its threshold", ("120", "11", "1", "0.008")),
-    (0.5, "removal at half its threshold", ("60", "5.54", "0.5", "0.0041")),
+    (5, "ρ at five times its threshold", ("600", "54.7", "5", "0.041")),
+    (1, "ρ at its threshold", ("120", "11", "1", "0.008")),
+    (0.5, "ρ at half its threshold", ("60", "5.54", "0.5", "0.0041")),
 )
+_SMALLEST = 1e-6
+"""The least probability that is drawn."""
 _MISPRINTS = {"5.54": "A misprint: the caption's other three values give √120 / 2."}
 _WRONG_SIZE = (
-    "The caption's values of ρ scale as n^(1−α) only for n = 120, so they belong to that size."
+    "The captions' values of ρ scale as n^(1−α) only for n = 120. With n = 1000, the 600 of "
+    "figure 1 would lie below its threshold, and the text has it above."
 )
 _REMARKS = {
     3: [
@@ -35,21 +39,30 @@ def _shapes(modes: xr.DataArray) -> str:
     )
 
 
+def _picture(pmf: xr.DataArray) -> Figure:
+    """The laws on a linear scale and, below, on one that shows their spikes and tails."""
+    starts = pmf["a"].values
+    titles = [f"a = {a} at the start" for a in starts] + ["the same, on a log scale"] * starts.size
+    figure, axes = panels(titles, "final size", "probability", columns=starts.size, same_y=False)
+    for linear, logarithmic, laws in zip(axes, axes[starts.size :], pmf, strict=False):
+        sizes = laws["final_size"]
+        shown = laws.sel(final_size=slice(sizes[(laws > _SMALLEST).any("alpha")].values[-1]))
+        for ax in (linear, logarithmic):
+            for law, colour, dashes in zip(shown, PALETTE, DASHES, strict=False):
+                label = f"α = {float(law['alpha']):g}"
+                ax.plot(law["final_size"], law, color=colour, ls=dashes, lw=1.3, label=label)
+            ax.locator_params(axis="x", integer=True)
+        logarithmic.set(yscale="log", ylim=(_SMALLEST, 1.5))
+        linear.set_ylim(bottom=0)
+        if shown.shape == laws.shape:  # A spike at either end would flatten all between.
+            linear.set_ylim(0, 0.06)
+            linear.set_title("spikes are cut off", loc="right", fontsize=SMALL)
+    add_legend(figure)
+    return figure
+
+
 def _figure(number: int, title: str, ds: xr.Dataset, printed: tuple[str, ...]) -> Item:
     pmf, n = ds["pmf"], int(ds["final_size"][-1])
-    titles = [f"a = {a} at the start" for a in ds["a"].values]
-    figure, axes = panels(titles, "final size", "probability", same_y=False)
-    for ax, laws in zip(axes, pmf, strict=True):
-        for law, colour, dashes in zip(laws, PALETTE, DASHES, strict=False):
-            label = f"α = {float(law['alpha']):g}"
-            ax.plot(law["final_size"], law, color=colour, ls=dashes, lw=1.3, label=label)
-        # Show the sizes that have any weight, and do not let the spike at 0 flatten the rest.
-        last = int(laws["final_size"][(laws > 1e-5).any("alpha")][-1])
-        ax.set(xlim=(0, last), ylim=(0, None))
-        if last > n / 2 and laws.max() > 0.1:
-            ax.set_ylim(0, 0.06)
-            ax.set_title(f"cut off: P(0) is {float(laws.max()):.2f}", loc="right", fontsize=SMALL)
-    add_legend(figure)
     ratios = [
         Comparison(
             f"ρ = μ/β for α = {alpha:g}",
@@ -64,7 +77,7 @@ def _figure(number: int, title: str, ds: xr.Dataset, printed: tuple[str, ...]) -
         f"Figure {number}",
         f"the law of the final size, with {title}",
         [_SPEC],
-        figure,
+        _picture(pmf),
         table_of(pmf=pmf),
         [Comparison("susceptibles n", "1000", n, _WRONG_SIZE), *ratios],
         [

@@ -8,13 +8,13 @@ import jaxepi as jx
 from jaxepi.plots.style import BLUE, GREY, VERMILION
 from jaxepi.reproduce.items import Comparison, Item, Paper, add_legend, panels, table_of
 
-_SPEC = "jacob_viet_figures"
+_SPEC, _SWEPT = "jacob_viet_figures", ("y0", "a", "b", "q", "p")
 
 
 def _figure(number: int, title: str, point: xr.Dataset, printed: str, fault: str = "") -> Item:
     y = point["y"]
     limit, balance, slope = (float(point[f"overlay1_{name}"]) for name in ("y_star", "B", "slope"))
-    values = ", ".join(f"{name} = {float(point[name]):g}" for name in "abqp")
+    values = ", ".join(f"{name} = {float(point[name]):g}" for name in _SWEPT)
     figure, (ax,) = panels([values], "generation n", "proportion infected")
     ax.plot(y["time"], y, color=BLUE, marker=".", ms=4, lw=1, label="path")
     ax.axhline(limit, color=GREY, ls="--", lw=1, label="our limit")

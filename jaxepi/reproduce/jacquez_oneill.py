@@ -1,6 +1,7 @@
 """Jacquez and O'Neill: figures 2 to 7, and runs of the models that they only analyse."""
 
-from collections.abc import Iterator
+import json
+from collections.abc import Iterator, Sequence
 
 import xarray as xr
 from matplotlib.axes import Axes
@@ -13,15 +14,20 @@ _SPEC, _CONJECTURE = "jacquez_oneill_figures", "jacquez_oneill_conjecture"
 _TIME = "time"
 _SPAN = "The captions give no span of time, and we take 0 to 200."
 _WRONG_RATE = "0.16 would make R₀ = cβ/(k + μ) equal 2, which is figure 3."
+_NO_MINUS_ONE = "Equation 36 has X + Y for the model's X + Y − 1."
 
 
 def _sizes(ds: xr.Dataset) -> list[str]:
     return [f"n = {n:g}" for n in ds["x0"].values]
 
 
-def _fractions(number: int, ds: xr.Dataset) -> Item:
-    r0, x, y = float(ds["R0"]), overlay(ds, "x"), overlay(ds, "y")
-    ode, means = y / (x + y), ds["y_mean"] / (ds["x_mean"] + ds["y_mean"])
+def _ode_fraction(ds: xr.Dataset) -> xr.DataArray:
+    return overlay(ds, "y") / (overlay(ds, "x") + overlay(ds, "y"))
+
+
+def _fractions(number: int, ds: xr.Dataset, comparisons: Sequence[Comparison] = ()) -> Item:
+    r0, ode = float(ds["R0"]), _ode_fraction(ds)
+    means = ds["y_mean"] / (ds["x_mean"] + ds["y_mean"])
     figure, axes = panels(_sizes(ds), _TIME, "fraction infected", columns=2, same_y=r0 > 1)
     for ax, deterministic, stochastic in zip(axes, ode, means, strict=True):
         ax.plot(ds["time"], deterministic, color=INK, ls="--", label="ODE: Y/(X + Y)")
@@ -35,10 +41,10 @@ def _fractions(number: int, ds: xr.Dataset) -> Item:
     return Item(
         f"Figure {number}",
         f"the fraction infected in the SI model, for R₀ = {r0:g}",
-        [_SPEC],
+        [_SPEC, _CONJECTURE] if number == 3 else [_SPEC],
         figure,
         table_of(ode=ode, ratio_of_means=means),
-        [Comparison("cβ", "0.16", float(ds["cbeta"]), _WRONG_RATE)] if number == 2 else [],
+        comparisons,
         notes if number > 2 else [],
         _SPAN,
     )
@@ -50,8 +56,7 @@ def _draw_means(ax: Axes, ds: xr.Dataset, surviving: xr.DataArray) -> None:
     ax.plot(ds["time"], surviving, color=VERMILION, ls="-.", label="mean among survivors")
 
 
-def _conjecture() -> str:
-    ds = jx.run(_CONJECTURE)
+def _conjecture(ds: xr.Dataset) -> str:
     pairs = zip(_sizes(ds), ds["y_mean"].values, overlay(ds, "y").values.ravel(), strict=True)
     limits = "; ".join(f"{true:.3f} against {ode:.3f} for {size}" for size, true, ode in pairs)
     return (
@@ -60,7 +65,7 @@ def _conjecture() -> str:
     )
 
 
-def _infectives(number: int, ds: xr.Dataset) -> Item:
+def _infectives(number: int, ds: xr.Dataset, notes: Sequence[str] = ()) -> Item:
     figure, axes = panels(_sizes(ds), _TIME, "infectives", columns=2, same_y=False)
     for ax, n in zip(axes, ds["x0"].values, strict=True):
         _draw_means(ax, ds.sel(x0=n), ds["y_mean_surviving"].sel(x0=n))
@@ -71,7 +76,7 @@ def _infectives(number: int, ds: xr.Dataset) -> Item:
         [_SPEC, _CONJECTURE] if number == 5 else [_SPEC],
         figure,
         table_of(ode=overlay(ds, "y"), mean=ds["y_mean"], mean_surviving=ds["y_mean_surviving"]),
-        notes=[_conjecture()] if number == 5 else [],
+        notes=notes,
         choices=f"The caption gives no n, so we show all four of the paper's. {_SPAN}",
     )
 
@@ -95,9 +100,9 @@ def _extinction(ds: xr.Dataset) -> Item:
         notes=[
             "The paper suspects that the rise for small n is an error of its integration, and "
             "expects a limit below 1 when R₀ > 1. The rise is real, since extinction is certain "
-            f"in the end. For R₀ = 2 the probability at time 200 is {float(late[0]):.3f} with "
-            f"n = 10, and {float(late[1]):.3f} with n = 30. Larger populations stay near 1/R₀ for "
-            "very much longer."
+            f"in the end. For R₀ = 2 the probability at time 200 is {float(late.loc[10]):.3f} "
+            f"with n = 10, and {float(late.loc[30]):.3f} with n = 30. Larger populations stay near "
+            "1/R₀ for very much longer."
         ],
         choices=_SPAN,
     )
@@ -118,6 +123,8 @@ def _unmade_runs(model: str, rates: str) -> Item:
     axes[r0s.size].set_ylabel("probability of extinction")
     add_legend(figure)
     names = ("y_mean", "y_se", "y_mean_surviving", "extinct")
+    replicates = json.loads(ds.attrs["spec"])["analysis"]["replicates"]
+    late = float(ds["extinct"].sel(R0=2)[-1])
     mend = ["The recovery term of equations A8 and A14 needs z − 1."] if model != "SIS" else []
     return Item(
         f"{model} model",
@@ -126,8 +133,9 @@ def _unmade_runs(model: str, rates: str) -> Item:
         figure,
         table_of(ode=overlay(ds, "y"), **{name: ds[name] for name in names}),
         notes=[
-            "Each panel comes from 4,000 exact runs. The mean among survivors is drawn while at "
-            "least 2% of them survive.",
+            f"Each column comes from {replicates:,} exact runs. The mean among survivors is drawn "
+            "while at least 2% of them survive. A share of about 1/R₀ dies out at once, and any "
+            f"more in the troughs that follow the peak: for R₀ = 2, {late:.0%} by time 200.",
             *mend,
         ],
         choices=f"We keep μ, k and the values of R₀ from the SI model, and take n = 100, {rates}.",
@@ -135,11 +143,17 @@ def _unmade_runs(model: str, rates: str) -> Item:
 
 
 def _items() -> Iterator[Item]:
-    ds = jx.run(_SPEC)
-    for number, r0 in ((2, 0.5), (3, 2), (4, 8)):
-        yield _fractions(number, ds.sel(R0=r0))
-    for number, r0 in ((5, 2), (6, 8)):
-        yield _infectives(number, ds.sel(R0=r0))
+    ds, limits = jx.run(_SPEC), jx.run(_CONJECTURE)
+    low, middle, high = (ds.sel(R0=r0) for r0 in (0.5, 2, 8))
+    ode_limits = [
+        Comparison(f"the ODE's limit, 1 − 1/R₀, for {size}", "0.500", limit, _NO_MINUS_ONE)
+        for size, limit in zip(_sizes(limits), _ode_fraction(limits).values.ravel(), strict=True)
+    ]
+    yield _fractions(2, low, [Comparison("cβ", "0.16", float(low["cbeta"]), _WRONG_RATE)])
+    yield _fractions(3, middle, ode_limits)
+    yield _fractions(4, high)
+    yield _infectives(5, middle, [_conjecture(limits)])
+    yield _infectives(6, high)
     yield _extinction(ds)
     yield _unmade_runs("SIS", "with recovery at rate 0.08")
     yield _unmade_runs("SIR", "with recovery at rate 0.08")

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 import jaxepi as jx
-from jaxepi.plots.style import BLUE, DASHES, GREEN, GREY, INK, PALE, PALETTE, SMALL, VERMILION
+from jaxepi.plots.style import BLUE, DASHES, GREEN, GREY, INK, PALE, PALETTE, SKY, SMALL, VERMILION
 from jaxepi.reproduce.items import Comparison, Item, Paper, add_legend, panels, table_of
 
 _PRINTED_GAMMA0 = {
@@ -32,6 +32,8 @@ def _table_1(gamma0: xr.DataArray) -> Item:
     ax.loglog(sigma, gamma0, color=BLUE, label="ours")
     ax.loglog(sigma, 2 / sigma, color=GREY, ls=":", label="2/σ")
     ax.loglog(sigma, printed, "o", color=VERMILION, mfc="none", label="printed")
+    for axis, ticks in ((ax.xaxis, (1, 2, 5, 10, 20, 40)), (ax.yaxis, (0.05, 0.1, 0.2, 0.5, 1, 2))):
+        axis.set_ticks(ticks, [f"{tick:g}" for tick in ticks])
     add_legend(figure)
     return Item(
         "Table 1",
@@ -70,7 +72,7 @@ def _figure_1() -> Item:
         figure,
         table_of(exponential=exponential, mass_action=mass_action),
         notes=[
-            f"As in the paper, mass action stays within [0, 1] in A, where it is at "
+            "As in the paper, mass action stays within [0, 1] in A, where it is at "
             f"{float(kept[-1]):.4f} on the last day, and leaves it in B, on day {leaves}. jaxepi "
             "keeps such a path, and marks it with the status left_bounds.",
             "We sum the cases of the last σ days (equation 10). Iterating their difference "
@@ -152,7 +154,7 @@ def _figure_4() -> Item:
     today, tomorrow = y[:-1], y.shift(day=-1)[:-1]
     figure, (ax,) = panels([""], "proportion infected y(t)", "proportion infected y(t + 1)")
     ax.axline((0, 0), slope=1, color=GREY, ls=":", lw=1)
-    ax.plot(today, tomorrow, color=BLUE, lw=0.5, marker="o", ms=2, mfc=INK, mec=INK)
+    ax.plot(today, tomorrow, color=SKY, lw=0.3, marker="o", ms=1.5, mfc=INK, mec=INK)
     return Item(
         "Figure 4",
         "the return map at γ = 5",

@@ -3,13 +3,16 @@
 from collections.abc import Iterator
 
 import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
 from scipy.optimize import brentq
 
 import jaxepi as jx
-from jaxepi.plots.style import DASHES, INK, PALETTE
+from jaxepi.plots.style import DASHES, INK, PALETTE, TEXT
 from jaxepi.reproduce.items import Comparison, Item, Paper, add_legend, overlay, panels, table_of
 
 _BOUNDS = ("y_l", "y_bl", "y_star", "y_bu", "y_u")
+_SYMBOLS = ("$y_l$", "$y_{bl}$", "$y^*$", "$y_{bu}$", "$y_u$")
 _RECOVERIES = (0.25, 0.75)
 
 # As printed: p0, and then the five levels for each recovery probability.
@@ -56,8 +59,8 @@ def _table(number: int, law: str, as_printed: str) -> Item:
     titles = [f"g = {g}" for g in _RECOVERIES]
     figure, axes = panels(titles, "chance of no contact p₀", "proportion infected")
     for ax, g in zip(axes, _RECOVERIES, strict=True):
-        for name, colour, dashes in zip(_BOUNDS, PALETTE, DASHES, strict=False):
-            ax.plot(ds["p0"], ds[name].sel(g=g), color=colour, ls=dashes, lw=1.2, label=name)
+        for name, symbol, colour, dashes in zip(_BOUNDS, _SYMBOLS, PALETTE, DASHES, strict=False):
+            ax.plot(ds["p0"], ds[name].sel(g=g), color=colour, ls=dashes, lw=1.2, label=symbol)
         for values in numbers.values():
             ax.plot(ds["p0"], values.sel(g=g), ".", color=INK, ms=3, label="printed")
     add_legend(figure)
@@ -70,7 +73,7 @@ def _table(number: int, law: str, as_printed: str) -> Item:
         table_of(**columns, **{f"printed_{name}": values for name, values in numbers.items()}),
         comparisons,
         [
-            "The paper leaves a cell blank where the infection dies out, and ours is 0 there.",
+            "The paper puts a dash where the infection dies out, and ours is 0 there.",
             "Its numbers follow from its theorems once two misprints are mended: equations 13 and "
             "16 need the exponent α + 1 in place of α − 1, and the m of equation 19 is m₁.",
         ],
@@ -92,12 +95,20 @@ def _printed_k3_and_k2(m1: float) -> list[float]:
     return [(1 + m1 * (1 - y)) * np.exp(-m1 * y) for y in roots]
 
 
+def _name_curve(figure: Figure, name: str, curve: xr.DataArray, place: float) -> None:
+    """Write the paper's name for a boundary just to the right of it."""
+    point = place, float(curve.loc[place])
+    figure.axes[0].annotate(name, point, (9, 0), textcoords="offset points", fontsize=TEXT + 1)
+
+
 def _figure_1() -> Item:
     spec = "lefevre_malice_figure1"
     ds = jx.run(spec)
     figure = jx.plot(ds)
     figure.axes[0].set_xlabel("chance of no contact 1 − c")
     h1, h2 = overlay(ds, "g", 1), overlay(ds, "g", 2)
+    _name_curve(figure, "h₁", h1, 0.65)
+    _name_curve(figure, "h₂", h2, 0.23)
     return Item(
         "Figure 1",
         "the three cases, with geometric contacts",
@@ -122,11 +133,14 @@ def _figure_2() -> Item:
     ds = jx.run(spec)
     k1, roots = overlay(ds, "g", 1), overlay(ds, "g", 2)
     k3, k2 = (roots.isel(root=root, drop=True) for root in (0, 1))
+    figure = jx.plot(ds)
+    for name, curve, place in (("k₁", k1, 0.5), ("k₂", k2, 2.35), ("k₃", k3, 2.4)):
+        _name_curve(figure, name, curve, place)
     return Item(
         "Figure 2",
         "the three cases, with Poisson contacts",
         [spec],
-        jx.plot(ds),
+        figure,
         table_of(g_threshold=k1, g_oscillation_lower=k3, g_oscillation_upper=k2),
         [Comparison("k₁ at m₁ = 0.5", f"{0.5:.6f}", float(k1.sel(m1=0.5)))]
         + [

@@ -11,13 +11,14 @@ from jaxepi.io.text import read_text
 from jaxepi.reproduce.items import Comparison, Item, Paper
 
 GENERATOR = '<meta name="generator" content="jaxepi">'
+_PIXELS_PER_INCH = 96
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: white;
        max-width: 58rem; margin: 2rem auto; padding: 0 1rem; }
 h2 { margin: 3rem 0 0; padding-top: 1rem; border-top: 2px solid; }
 h3 { margin-top: 2.5rem; }
 a { color: #0072b2; }
-img { display: block; max-width: 100%; max-height: 34rem; }
+img { display: block; max-width: 100%; }
 .table, pre { overflow-x: auto; margin: 1rem 0; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 0.92rem; }
 th, td { padding: 0.2rem 0.8rem; border-bottom: 1px solid #ddd; text-align: left; }
@@ -45,7 +46,8 @@ def page(sections: Mapping[Paper, Sequence[Entry]]) -> str:
         "<h1>The papers, computed again</h1>",
         f"<p>Every table and figure here was computed by jaxepi {jaxepi.__version__}, from the "
         "bundled specs shown below it. A printed number agrees with ours if ours rounds to it. "
-        "Any other is <mark>marked</mark>, and explained.</p>",
+        "Any other is <mark>marked</mark>, and explained. The printed numbers are those of the "
+        "papers' tables, captions, formulas and text: none was read off a curve.</p>",
         _table(["Paper", "Items", "Numbers", "Agree"], map(_overview, sections.items())),
     ]
     for paper, entries in sections.items():
@@ -67,7 +69,8 @@ def _entry(entry: Entry) -> str:
     heading = escape(f"{item.label}: {item.title}")
     parts = [
         f'<h3 id="{stem}">{heading}</h3>',
-        f'<img alt="{heading}" src="data:image/png;base64,{base64.b64encode(png).decode()}">',
+        f'<img alt="{heading}" width="{item.figure.get_figwidth() * _PIXELS_PER_INCH:.0f}" '
+        f'src="data:image/png;base64,{base64.b64encode(png).decode()}">',
     ]
     listed = item.comparisons
     if any(comparison.column for comparison in listed):
