@@ -34,9 +34,9 @@ class Crossings:
     v has a real and an imaginary part, and the angle θ comes last."""
 
     def __init__(
-        self, steady: Steady, p: Named, name: str, condition: str, nodes: np.ndarray
+        self, steady: Steady, p: Named, name: str, condition: str, nodes: np.ndarray, stable: bool
     ) -> None:
-        self.steady, self.name, self.nodes = steady, name, nodes
+        self.steady, self.name, self.nodes, self.stable_only = steady, name, nodes, stable
         self.at: Callable[[Array], Named] = lambda value: replaced(p, {name: value})
         self.multiplier = MULTIPLIERS[condition]
         self.parts = 1 if self.multiplier else 2
@@ -94,7 +94,12 @@ class Crossings:
         root = newton(
             self._equations(start, laws), start, self.box, wanted & (distance.min() < jnp.inf)
         )
-        return jnp.where(root.converged & self._genuine(root.x), root.x, jnp.nan)
+        kept = root.converged & self._genuine(root.x)
+        if self.stable_only:
+            value, x, _ = self._split(root.x)
+            others = eigenvalues(self.steady.linearised(x, self.at(value), laws))
+            kept &= jnp.abs(others).max() <= 1 + 1e-6
+        return jnp.where(kept, root.x, jnp.nan)
 
     def _split(self, z: Array) -> tuple[Array, Array, Array]:
         after = 1 + self.steady.unknowns

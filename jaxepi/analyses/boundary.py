@@ -24,7 +24,7 @@ from jaxepi.analyses.derivatives import checked_derivatives, with_derivatives
 from jaxepi.analyses.next_generation import disease_free, reproduction_number
 from jaxepi.analyses.sis_levels import Case, gain_and_loss, rounding, sis_level
 from jaxepi.analyses.steady import Steady, check_repeats, conserved_sums, search_plan
-from jaxepi.axes import axis_values, whole_number
+from jaxepi.axes import axis_values, switch, whole_number
 from jaxepi.errors import InputError, check_choice, listed
 from jaxepi.models.base import Model, real
 from jaxepi.models.maps import as_map
@@ -44,9 +44,9 @@ class Boundary(Analysis):
 
     `threshold` is r0 = 1, and `oscillation` is where the approach to the endemic level starts or
     stops alternating. At a `fold`, `flip` or `neimark_sacker` bifurcation of a map, some point
-    whose least period is `period` has a multiplier 1, −1 or e^(±iθ).
-    `solve_for` defaults to the model's transmission parameter, and `bracket`
-    to its range.
+    whose least period is `period` has a multiplier 1, −1 or e^(±iθ). With `stable_only`, no other
+    multiplier may be outside the unit circle, so that stability is won or lost there.
+    `solve_for` defaults to the model's transmission parameter, and `bracket` to its range.
 
     >>> import jaxepi as jx
     >>> branches = jx.analyses.Boundary("oscillation", solve_for="g", max_roots=2)
@@ -61,6 +61,7 @@ class Boundary(Analysis):
     max_roots: int = 1
     derivatives: Any = ()
     period: int | None = None
+    stable_only: bool | None = None
 
     def __post_init__(self) -> None:
         check_choice("condition", self.condition, CONDITIONS)
@@ -68,8 +69,11 @@ class Boundary(Analysis):
             raise InputError(f"solve_for is {self.solve_for!r}, but must name one parameter.")
         if self.period is not None:
             self._keep(period=whole_number("period", self.period, 1, 64))
-            if self.condition not in MULTIPLIERS:
-                raise InputError(f"period is for {listed(MULTIPLIERS)}, not for {self.condition}.")
+        if self.stable_only is not None:
+            self._keep(stable_only=switch("stable_only", self.stable_only))
+        for key in ("period", "stable_only"):
+            if getattr(self, key) is not None and self.condition not in MULTIPLIERS:
+                raise InputError(f"{key} is for {listed(MULTIPLIERS)}, not for {self.condition}.")
         self._keep(
             bracket=checked_bracket(self.bracket),
             max_roots=whole_number("max_roots", self.max_roots, 1, 64),
@@ -105,7 +109,9 @@ class Boundary(Analysis):
         def compute(p: Named, call: Call) -> Results:
             if distance is None:
                 steady = Steady(model, p, call, period)
-                crossings = Crossings(steady, p, name, self.condition, nodes)
+                crossings = Crossings(
+                    steady, p, name, self.condition, nodes, bool(self.stable_only)
+                )
                 values = crossings.lowest(self.max_roots, bool(self.derivatives))
                 roots = Root(values, jnp.array(True))
             else:

@@ -62,7 +62,7 @@ class Frame:
         They are tidied before the step and not after it, so that no result of the step is needed
         twice: XLA would compute it twice.
         """
-        vectors, doublings = self._tidied(tangents)
+        vectors, doublings = self.tidied(tangents)
 
         def moved(vector: State) -> State:
             return self._conserving(linear(vector))
@@ -73,7 +73,7 @@ class Frame:
 
     def restarted(self, tangents: Tangents) -> Tangents:
         """Count growth from here on. If any vector has vanished, start again from the first."""
-        tidy = self._tidied(tangents)
+        tidy = self.tidied(tangents)
         growth = self._log_lengths(tidy.vectors)
         alive = jnp.isfinite(growth[0]) & (jnp.isfinite(growth).all() | self._stacked)
         vectors = jax.tree.map(
@@ -85,7 +85,7 @@ class Frame:
 
     def log_growth(self, tangents: Tangents) -> Array:
         """The logarithm of each vector's growth, at right angles to those before it."""
-        vectors, doublings = self._tidied(tangents)
+        vectors, doublings = self.tidied(tangents)
         return self._log_lengths(vectors) + math.log(2) * jnp.asarray(doublings)
 
     def _log_lengths(self, vectors: Any) -> Array:
@@ -93,7 +93,8 @@ class Frame:
             return log(jax.vmap(_dot)(vectors, vectors)) / 2
         return log(jnp.stack([_dot(vector, vector) for vector in vectors])) / 2
 
-    def _tidied(self, tangents: Tangents) -> Tangents:
+    def tidied(self, tangents: Tangents) -> Tangents:
+        """The same growth, in vectors at right angles and of about unit length."""
         if self._stacked:
             return self._tidied_stack(tangents)
         vectors: list[State] = []

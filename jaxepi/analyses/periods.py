@@ -11,6 +11,7 @@ from jaxepi.analyses.sis_levels import rounding
 from jaxepi.models.base import State, real
 
 _NONE = -1
+_RUNAWAY = 1e12
 
 
 class _Watch(NamedTuple):
@@ -22,9 +23,15 @@ class _Watch(NamedTuple):
     heights: State
 
 
+class Recurrence(NamedTuple):
+    period: Array
+    diverges: Array
+    """A variable has outgrown its start by `_RUNAWAY`, and still grows."""
+
+
 def least_period(
     stride: Callable[[State, Array], State], phase: State, initial: State, most: int, age: int
-) -> Array:
+) -> Recurrence:
     """The period up to `most`, or 0. `stride(phase, k)` takes the orbit from sample k to k + 1.
 
     The first return to `phase` is the only candidate. It has to recur all through 2 × `most`
@@ -59,7 +66,13 @@ def least_period(
 
     heights = {key: real(0) for key in phase if not key.startswith("_")}
     start = _Watch(phase, real(0), real(0), real(jnp.inf), heights)
-    return jnp.maximum(lax.fori_loop(0, 2 * most + 1, watch, start).period, 0).astype(jnp.int32)
+    end = lax.fori_loop(0, 2 * most + 1, watch, start)
+    limits = {
+        key: jnp.maximum(_RUNAWAY * jnp.maximum(jnp.abs(initial[key]), 1), 1.001 * x)
+        for key, x in end.heights.items()
+    }
+    diverges = _largest(~(jnp.abs(end.phase[key]) - x <= 0) for key, x in limits.items())
+    return Recurrence(jnp.maximum(end.period, 0).astype(jnp.int32), diverges & (end.period <= 0))
 
 
 def _unit(initial: Array) -> Array:

@@ -15,7 +15,7 @@ from jaxepi.models.base import real
 from jaxepi.models.parameters import Named
 from jaxepi.numerics.lanes import any_lane
 from jaxepi.numerics.matrices import eigenvalues, row_norm, times
-from jaxepi.numerics.newton import attached
+from jaxepi.numerics.newton import attached, value_and_jacobian
 from jaxepi.numerics.roots import undifferentiated
 from jaxepi.status import Status
 
@@ -84,6 +84,8 @@ def general_equilibrium(steady: Steady, p: Named) -> Results:
         merit = jnp.where(ill[:n], roots[:, :n], 0).sum(-1)
     else:
         merit = -jnp.abs(roots - jnp.where(followed & end.settled, last, typical)).sum(-1)
+        # Among unstable points, the origin says least about the model.
+        merit = jnp.where(jnp.all(roots == 0, axis=1) & ~stable, -np.finfo(float).max, merit)
     best = jnp.argmax(jnp.where(jnp.where(stable.any(), stable, found), merit, -jnp.inf))
     pace = steady.pace(p)
     x = attached(lambda x: steady.residual(x, p, laws, pace), roots[best])
@@ -128,7 +130,7 @@ def _stability(steady: Steady, x: Array, p: Named, laws: Array) -> _Stability:
 
 
 def _orbit_end(steady: Steady, p: Named, wanted: Array) -> _End:
-    """Follow the orbit until it stops. Only the start can choose among a continuum of equilibria."""
+    """Follow the orbit until it stops: only the start can choose among a continuum of states."""
     first, ill = steady.start(p), infected_entries(steady)
     floor = 1e-3 * jnp.abs(first).max()
 
@@ -160,13 +162,21 @@ def _lapped(steady: Steady, p: Named, end: _End) -> _End:
     return _End(steady.lap(end.phase, p), end.time, jnp.array(True), broken)
 
 
+def _step_length(steady: Steady, p: Named, x: Array, t: Array) -> Array:
+    """Accurate for what is changing now, and stable for the fastest rate that could."""
+    slope, jacobian = value_and_jacobian(lambda x: steady.motion(x, p, t), x)
+    fastest = row_norm(jacobian) + steady.pace(p) / 100
+    turning = jnp.abs(times(jacobian, slope)).max() / jnp.abs(slope).max()
+    present = jnp.nan_to_num(turning) + jnp.where(slope == 0, 0, jnp.abs(slope / x)).max()
+    return 0.03 / jnp.clip(2 * present, fastest / 30, fastest)
+
+
 def _flowed(steady: Steady, p: Named, end: _End) -> _End:
-    """One Runge–Kutta step, short against the fastest rate, so no time scale need be known."""
+    """One Runge–Kutta step, short against the present rates, so no time scale need be known."""
     x, breaks = end.phase, jnp.append(steady.model.break_times(p), jnp.inf)
     ahead = jnp.where(breaks > end.time, breaks, jnp.inf).min()
     t = lax.stop_gradient(jnp.where(ahead < jnp.inf, (end.time + ahead) / 2, steady.late(p)))
-    rate = row_norm(jax.jacfwd(steady.motion)(x, p, t)) + steady.pace(p) / 100
-    h = lax.stop_gradient(0.03 / rate)
+    h = undifferentiated(lambda: _step_length(steady, p, x, t))
     arrives = end.time + h >= ahead
     h = jnp.where(arrives, ahead - end.time, h)
 

@@ -13,14 +13,14 @@ from jaxepi.analyses.base import Call, Extent, Plan, Values
 from jaxepi.errors import InputError
 from jaxepi.models.base import Model, State, real
 from jaxepi.models.maps import Map
-from jaxepi.models.parameters import Named
+from jaxepi.models.parameters import Named, values_of
 from jaxepi.models.tracing import depends_on_time, operations
 from jaxepi.numerics.history import bucket
 from jaxepi.numerics.matrices import null_projector, row_norm, times
 from jaxepi.numerics.newton import Box, distinct, newton, spread
 from jaxepi.numerics.roots import undifferentiated
 
-_WARMING_LAPS, _ORBIT_STARTS = 128, 4
+_WARMING_LAPS, _ORBIT_STARTS, _LARGEST_PHASE = 128, 4, 2048
 
 
 class Found(NamedTuple):
@@ -67,6 +67,10 @@ class Steady:
         self.unknowns = self.phases if period > 1 or self.forced else self.states
         limits = [_limits(model, key) for key in self.owners[: self.unknowns]]
         self.box = Box(*np.array(limits, float).T)
+        # Traced once, however many equations use it.
+        self._traced_motion = jax.jit(
+            lambda phase, values, t: self._motion(phase, Named(values), t)
+        )
 
     def _first(self, p: Named) -> State:
         return self.model.initial_state(p) if self.continuous else self.model.start(p, self._room)
@@ -109,10 +113,11 @@ class Steady:
 
     def motion(self, phase: Array, p: Named, t: Array | None = None) -> Array:
         """The phase after the whole period, or in continuous time its rate of change."""
+        return self._traced_motion(phase, dict(values_of(p)), self.late(p) if t is None else t)
+
+    def _motion(self, phase: Array, p: Named, t: Array) -> Array:
         if self.continuous:
-            return self.packed(
-                self.model.field(self.unpacked(phase), p, self.late(p) if t is None else t)
-            )
+            return self.packed(self.model.field(self.unpacked(phase), p, t))
         if self.period == 1:
             return self.lap(phase, p)
         return lax.fori_loop(0, self.period, lambda _, phase: self.lap(phase, p), phase)
@@ -244,6 +249,11 @@ def search_plan(plan: Plan, model: Model, extent: Extent, together: int, laps: i
     cycle = [model.cycle] if isinstance(model, Map) and model.cycle else []
     longest = {name: extent.largest(name) for name in (*model.delays, *cycle)}
     size = model.dimension(longest) if isinstance(model, Map) else len(model.state)
+    if size > _LARGEST_PHASE:
+        raise InputError(
+            f"With its history the state of {model.name} has {size:,.0f} numbers, but stability "
+            f"can be found for {_LARGEST_PHASE:,} at most. Shorten the delay, or use attractor."
+        )
     steps = longest[cycle[0]] if cycle else 1
 
     def room(values: Values) -> np.ndarray:

@@ -3,14 +3,15 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxepi.errors import InputError
 from jaxepi.models.base import State
 from jaxepi.models.maps import Map, Orbit, past_of, returned_state
-from jaxepi.models.parameters import Named, count
-from jaxepi.numerics.history import Each, read, written
+from jaxepi.models.parameters import Named, count, values_of
+from jaxepi.numerics.history import Each, lanes_last, read, written
 
 
 class DelayMap(Map):
@@ -30,6 +31,7 @@ class DelayMap(Map):
     """
 
     name = "delay_map"
+    _takes = ("s", "lagged", "p", "t")
 
     def __init__(
         self, step: Callable[..., Mapping[str, Any]], *, delay: str | None = None, **options: Any
@@ -62,6 +64,49 @@ class DelayMap(Map):
 
     def _next(self, *arguments: Any) -> State:
         return returned_state(self._step, self.state, self._step(*arguments))
+
+    def leap(
+        self, phase: State, tangent: State | None, p: Named, start: Array, steps: Array, most: int
+    ) -> tuple[State, State | None]:
+        """A phase, and any vector tangent to it, `steps` later: at `most` so many.
+
+        The history is moved once, and not in every step. Points side by side must share the delay.
+        """
+        size = phase[past_of(self.state[0])].size
+
+        def run(each: Each, given: Any, values: Mapping[str, Array]) -> Any:
+            delay, steps = values[self.delay].astype(int), values["_steps"]
+
+            def rows(tapes: State, k: Array) -> tuple[State, ...]:
+                places = size + k, size + k - delay
+                return tuple({name: read(x, at) for name, x in tapes.items()} for at in places)
+
+            def step(k: Array, carried: tuple[State, Any]) -> tuple[State, Any]:
+                def one(v: Mapping[str, Array], s: State, old: State) -> State:
+                    return self.held(s, self._next(Named(s), Named(old), Named(v), v["_start"] + k))
+
+                after = each(one, *carried[1])
+                tapes = {key: written(x, size + k + 1, after[key]) for key, x in carried[0].items()}
+                return tapes, rows(tapes, k + 1)
+
+            def moved(phase: State) -> State:
+                tapes = {}
+                for name in self.state:
+                    ahead = jnp.broadcast_to(phase[name], (most + 1, *phase[name].shape))
+                    tapes[name] = jnp.concatenate([phase[past_of(name)][::-1], ahead])
+                first = tapes, rows(tapes, jnp.zeros_like(steps))
+                tapes, (state, _) = lax.fori_loop(0, steps, step, first)
+                return state | {
+                    past_of(name): lax.dynamic_slice_in_dim(tape, steps, size)[::-1]
+                    for name, tape in tapes.items()
+                }
+
+            if given[1] is None:
+                return moved(given[0]), None
+            return jax.jvp(moved, given[:1], given[1:])
+
+        values = {**values_of(p), "_start": start, "_steps": steps}
+        return lanes_last(run, (phase, tangent), values, wanted=True)
 
     def dimension(self, delays: Mapping[str, Any]) -> Any:
         return len(self.state) * (delays[self.delay] + 1)

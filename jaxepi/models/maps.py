@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxepi.errors import InputError, check_names, listed
 from jaxepi.models.base import Model, Path, State, real
 from jaxepi.models.parameters import Named, Parameter, formulas_of, values_of
-from jaxepi.models.tracing import place_of
+from jaxepi.models.tracing import check_arguments, place_of
 from jaxepi.numerics.history import Each, lanes_last
 from jaxepi.status import Status
 
@@ -49,6 +49,7 @@ class Map(Model):
     escape_status = Status.LEFT_BOUNDS
     confined = False
     """No orbit can leave the bounds and come back, so only its last state needs checking."""
+    _takes: tuple[str, ...] = ("s", "p", "t")
 
     def __init__(
         self,
@@ -63,8 +64,9 @@ class Map(Model):
         constraints: Sequence[str] = (),
         name: str | None = None,
     ) -> None:
-        if not callable(step):
-            raise InputError(f"step must be a function of (s, p, t), not {step!r}.")
+        check_arguments("step", step, self._takes)
+        if new_infections is not None:
+            check_arguments("new_infections", new_infections, self._takes)
         super().__init__(
             state=state, params=params, infected=infected, constraints=constraints, name=name
         )
@@ -173,6 +175,13 @@ class Map(Model):
             x = state[name]
             outside |= (x < low - slack * abs(low)) | (x > high + slack * abs(high))
         return outside
+
+    def held(self, before: State, after: State) -> State:
+        """`after`, but an orbit stays where it left its bounds: cheaper than a flag beside it."""
+        if self.confined or not self.bounds:
+            return after
+        left = self.outside(before)
+        return after | {name: jnp.where(left, before[name], after[name]) for name in self.bounds}
 
     def formulas(self, s: State, p: Named, t: Array) -> Any:
         phase = self.settled(s, p, 2)

@@ -13,7 +13,7 @@ from jaxepi.numerics.special import expm1
 
 def _step(s: Named, p: Named, t: Array) -> State:
     """A step is one generation of infection: every infective recovers in it."""
-    season = jnp.cos(2 * math.pi * (real(t) % p.year) / p.year)
+    season = jnp.cos(2 * math.pi * real(t % p.year.astype(int)) / p.year)
     cases = -s.x * expm1(-p.beta * (1 + p.epsilon * season) * s.y)
     return {"x": s.x - cases + p.mu * (1 - s.x), "y": cases}
 

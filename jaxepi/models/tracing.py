@@ -1,12 +1,13 @@
 """Trace a model once before any work: to catch a user's mistakes, and to tell models apart."""
 
 import hashlib
+import inspect
 import json
 import os
 import sysconfig
 import traceback
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -84,7 +85,7 @@ def signature(model: Model) -> str:
     single_precision = False
     for token in _tokens(traced):
         if isinstance(token, np.ndarray):
-            single_precision |= token.dtype == np.float32 and bool(np.any(token * 256 % 1))
+            single_precision |= _rounded_to_single(token)
             digest.update(f"{token.dtype}{token.shape}".encode() + token.tobytes())
         else:
             digest.update(f"{token};".encode())
@@ -96,6 +97,32 @@ def signature(model: Model) -> str:
             stacklevel=2,
         )
     return digest.hexdigest()
+
+
+def _rounded_to_single(constant: np.ndarray) -> bool:
+    """Whether a constant has lost digits to float32, even if JAX has widened it again since."""
+    if constant.dtype not in (np.float32, np.float64):
+        return False
+    with np.errstate(over="ignore", invalid="ignore"):
+        single = constant.astype(np.float32)
+        # Whole numbers and short binary fractions, such as 0.375, are the same in any precision.
+        long = (np.frexp(single)[0] * 2**14 % 1 > 0) & (single % 0.5 > 0)
+    return bool(np.all((single == constant) | np.isnan(constant)) and long.any())
+
+
+def check_arguments(role: str, function: Any, arguments: Sequence[str]) -> None:
+    wanted = f"{role} must be a function of ({', '.join(arguments)})"
+    if not callable(function):
+        raise InputError(f"{wanted}, not {function!r}.")
+    try:
+        takes = inspect.signature(function)
+    except ValueError:  # A compiled function may not say what it takes.
+        return
+    try:
+        takes.bind(*arguments)
+    except TypeError:
+        given = ", ".join(takes.parameters)
+        raise InputError(f"{place_of(function)}{wanted}, but takes ({given}).") from None
 
 
 def blamed_on_user(error: BaseException) -> InputError:
@@ -113,7 +140,7 @@ def blamed_on_user(error: BaseException) -> InputError:
 
 def place_of(function: Any) -> str:
     """'file.py, line 3: ' for a function written in Python."""
-    code = getattr(function, "__code__", None)
+    code = getattr(inspect.unwrap(getattr(function, "func", function)), "__code__", None)
     return f"{code.co_filename}, line {code.co_firstlineno}: " if code else ""
 
 

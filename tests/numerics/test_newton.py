@@ -1,0 +1,48 @@
+"""Newton's method in a box, and the small linear algebra under it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxepi.numerics.matrices import eigenvalues, solve, spectral_radius
+from jaxepi.numerics.newton import Box, distinct, newton
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+@pytest.mark.parametrize("size", [1, 2, 3])
+def test_small_matrices_agree_with_numpy(size):
+    a, change = np.random.default_rng(size).normal(size=(2, 50, size, size))
+
+    def everything(a, change):
+        return solve(a, change[0]), eigenvalues(a), jax.jvp(spectral_radius, (a,), (change,))[1]
+
+    def radius(a):
+        return abs(np.linalg.eigvals(a)).max(axis=1)
+
+    x, values, slope = map(np.asarray, jax.jit(jax.vmap(everything))(a, change))
+    assert np.einsum("nij,nj->ni", a, x) == pytest.approx(change[:, 0])
+    assert np.sort_complex(values) == pytest.approx(np.sort_complex(np.linalg.eigvals(a)))
+    differences = (radius(a + 1e-6 * change) - radius(a - 1e-6 * change)) / 2e-6
+    assert slope == pytest.approx(differences, abs=1e-6)
+
+
+def test_simple_and_double_roots_in_the_box_are_each_found_once():
+    box = Box(np.array([-1.0]), np.array([3.0]))
+
+    @jax.jit
+    def roots(starts):
+        def f(x):
+            return x * (x - 1) ** 2 * (x - 2.5) * (x - 4)
+
+        return distinct(*jax.vmap(lambda x: newton(f, x, box))(starts), box.unit, 4)
+
+    found, count = roots(jnp.linspace(-1, 3, 40)[:, None])
+    assert count == 3
+    assert np.ravel(found) == pytest.approx([0, 1, 2.5, np.nan], abs=1e-9, nan_ok=True)
+
+
+def test_a_near_miss_is_not_a_root():
+    box = Box(np.array([-np.inf]), np.array([np.inf]))
+    assert not newton(lambda x: (x - 1) ** 2 + 1e-10, jnp.array([3.0]), box).converged
