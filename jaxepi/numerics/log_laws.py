@@ -1,6 +1,5 @@
 """Laws on whole numbers, held as logarithms so that a chance of 1e-1000 keeps its digits."""
 
-import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -107,15 +106,14 @@ def _merged(laws: LogLaws) -> LogLaws:
 
 
 def _convolved(a: LogLaws, b: LogLaws, deep: bool) -> LogLaws:
-    spans = [
-        [slice(*ends) for ends in itertools.pairwise([0, *np.cumsum(law.sizes).tolist()])]
-        for law in (a, b)
-    ]
     lowest = np.minimum.reduceat(a.logs, a.starts) + np.minimum.reduceat(b.logs, b.starts)
-    steep = (lowest < UNDERFLOW) & deep
-    left, right, sizes = np.exp(a.logs), np.exp(b.logs), a.sizes + b.sizes - 1
+    steep, sizes = (lowest < UNDERFLOW) & deep, a.sizes + b.sizes - 1
+    left, right = np.exp(a.logs), np.exp(b.logs)
+    spans = (map(slice, x.starts.tolist(), np.cumsum(x.sizes).tolist()) for x in (a, b))
     rows = [
-        _steep_convolution(a.logs[i], b.logs[j]) if in_logs else np.convolve(left[i], right[j])
+        _steep_convolution(a.logs[i], b.logs[j])
+        if in_logs
+        else np.correlate(left[i], right[j][::-1], "full")
         for i, j, in_logs in zip(*spans, steep.tolist(), strict=True)
     ]
     logs = np.concatenate(rows)

@@ -88,7 +88,7 @@ def pairwise_matrix(size, p, g):
 
 
 def test_pairwise_sis_matches_powers_of_its_matrix_and_pads_with_zeros():
-    times = [0, 1, 2, 30, 5000, 5001, 10**6]
+    times = [0, 1, 2, 30, 5000, 5001, 10_001, 15_001, 10**6]
     grid = {"N": [1, 12, 40], "g": [0.3, 1.0]}
     ds = jx.sweep(jx.models.PairwiseSIS(), Distribution(times=times), grid=grid, params={"p": 0.03})
     assert ds["y_pmf"].dims == ("N", "g", "time", "infectives")

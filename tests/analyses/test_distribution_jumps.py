@@ -100,7 +100,7 @@ def test_three_classes_match_a_matrix_exponential_on_a_box():
 
 
 def test_birth_and_death_has_kendalls_law_with_its_long_tail():
-    t, birth = np.array([0.001, 1, 4, 30])[:, None], np.array([0.3, 0.9, 1.08])
+    t, birth = np.array([0.001, 1, 4, 10])[:, None], np.array([0.3, 0.9, 1.08])
     ds = jx.sweep(BIRTH_DEATH, Distribution(times=t[:, 0]), grid={"birth": birth})
     growth = np.exp((birth - 1) * t)
     extinct = (growth - 1) / (birth * growth - 1)
@@ -119,7 +119,7 @@ def test_the_mean_among_survivors_outlasts_underflow(times):
 
 
 def test_very_long_times_in_a_small_population():
-    times = [0.5, 1e3, 1e4, 1e5, 1e9]
+    times = [0.5, 1e3, 1e4, 1.9e4, 1e5, 1e9]
     ds = jx.sweep(SIS, Distribution(times=times))
     y = np.arange(21)
     rates = np.diag((3 * y * (20 - y) / 20)[:-1], 1) + np.diag(y[1:], -1)
@@ -127,6 +127,12 @@ def test_very_long_times_in_a_small_population():
     np.testing.assert_allclose(ds["y_pmf"][:-1], laws, rtol=1e-7)
     assert ds["extinct"][-1] == 1
     assert ds["y_mean_surviving"][-1] == pytest.approx(laws[1] @ y / laws[1, 1:].sum(), 1e-9)
+
+
+def test_a_small_outbreak_in_a_huge_population_needs_few_states():
+    ds = jx.sweep(SIS, Distribution(times=[2]), params={"x0": 1e9, "beta": 0.5})
+    assert ds["y_mean"].item() == pytest.approx(np.exp(-1), 1e-7)
+    assert ds["x_var"].item() == pytest.approx(3 * np.exp(-1) * (1 - np.exp(-1)), 1e-7)
 
 
 def test_a_break_can_be_an_axis_and_a_still_state_stays():

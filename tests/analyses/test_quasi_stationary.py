@@ -7,6 +7,7 @@ import mpmath
 import numpy as np
 import pytest
 from scipy.special import logsumexp
+from scipy.stats import binom
 
 import jaxepi as jx
 from jaxepi.errors import SweepWarning
@@ -69,6 +70,29 @@ def test_extreme_chains_match_many_digit_arithmetic(p, g):
     law, log_time = pairwise_in_many_digits(7, p, g)
     np.testing.assert_allclose(ds["y_pmf"][1:], law, rtol=1e-8, atol=1e-13)
     assert ds["log10_extinction_time"].item() == pytest.approx(log_time, abs=1e-10)
+
+
+def test_a_chain_whose_tails_underflow_matches_elimination_in_logarithms():
+    size, p, g = 200, 0.02, 0.005
+    logs = np.empty((size + 1, size + 1))
+    for i in range(size + 1):
+        stay, new = np.arange(i + 1), np.arange(size - i + 1)
+        terms = np.full((i + 1, size + 1), -np.inf)
+        both = binom.logpmf(stay, i, 1 - g), binom.logpmf(new, size - i, 1 - (1 - p) ** i)
+        terms[stay[:, None], stay[:, None] + new] = np.add.outer(*both)
+        logs[i] = logsumexp(terms, axis=0)
+    # Take out the states one by one from the bottom, until only extinction and N are left.
+    times = np.zeros(size + 1)
+    for k in range(1, size):
+        logs[k, k] = -np.inf
+        entering = logs[k + 1 :, k] - logsumexp(logs[k])
+        times[k + 1 :] = np.logaddexp(times[k + 1 :], entering + times[k])
+        logs[k + 1 :] = np.logaddexp(logs[k + 1 :], entering[:, None] + logs[k])
+        logs[:, k] = -np.inf
+    expected = (times[size] - logs[size, 0]) / np.log(10)
+    ds = jx.sweep(jx.models.PairwiseSIS(), LIMIT, params={"N": size, "p": p, "g": g})
+    assert ds["log10_extinction_time"].item() == pytest.approx(expected, abs=1e-9)
+    assert expected > 400
 
 
 def test_times_far_beyond_the_largest_float():

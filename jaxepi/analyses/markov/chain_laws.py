@@ -5,7 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxepi.analyses.markov.chain_states import ChainStates, explored, flow_rules
-from jaxepi.analyses.markov.laws import MOST_ENTRIES, Laws, by_squaring, normalised, squaring_cost
+from jaxepi.analyses.markov.laws import (
+    MOST_ENTRIES,
+    Evolve,
+    Laws,
+    by_squaring,
+    normalised,
+    squaring_cost,
+)
 from jaxepi.analyses.markov.points import Point, PointFailed, Rules, infectives, initial_counts
 from jaxepi.models.chains import ChainBinomial
 from jaxepi.models.tracing import depends_on_time
@@ -58,6 +65,7 @@ class _Kernel:
         size, chances = network.size, np.exp(network.log_rate)
         chances /= np.bincount(network.source, chances, size)[network.source]
         self._forward = as_matrix(network.target, network.source, chances, size)
+        self._last_leap: dict[int, Evolve] = {}
 
     def holds_until(self, last: int) -> int:
         """The first later step with other probabilities, or else the `last`."""
@@ -76,8 +84,10 @@ class _Kernel:
         stepping = gaps * (self._forward.size / 2 + _WORK_OF_A_CALL)
         leaps = (gaps > size) & (squaring_cost(size, gaps) < stepping)
         if leaps[0]:
-            evolve = by_squaring(dense(self._forward), int(gaps[0]), self._alive)
-            return laws.after(evolve, self._alive)
+            gap = int(gaps[0])
+            if gap not in self._last_leap:
+                self._last_leap = {gap: by_squaring(dense(self._forward), gap, self._alive)}
+            return laws.after(self._last_leap[gap], self._alive)
         near = gaps[: leaps.argmax() or None].tolist()
         return laws.after(lambda law, surviving: self._stepped(law, surviving, near), self._alive)
 

@@ -61,20 +61,22 @@ def normalised(weights: np.ndarray) -> np.ndarray:
 
 
 def by_squaring(forward: np.ndarray, steps: int, alive: np.ndarray) -> Evolve:
-    """That many steps of a matrix whose columns sum to 1."""
+    """That many steps of a matrix whose columns sum to 1. Using them again is cheap."""
 
-    def evolve(law: np.ndarray, surviving: bool) -> np.ndarray:
-        power = forward * np.outer(alive, alive) if surviving else forward
-        for bit in range(steps.bit_length()):
-            if bit:
-                # Rescaling stops rounding from compounding, and the survivors from underflowing.
-                power = power @ power
-                power /= (power.max() or 1) if surviving else power.sum(axis=0)
-            if steps >> bit & 1:
-                law = normalised(power @ law)
-        return law[None]
+    @functools.cache
+    def power(surviving: bool) -> np.ndarray:
+        def rescaled(matrix: np.ndarray) -> np.ndarray:
+            # This stops rounding from compounding, and the survivors from underflowing.
+            return matrix / ((matrix.max() or 1) if surviving else matrix.sum(axis=0))
 
-    return evolve
+        product = step = forward * np.outer(alive, alive) if surviving else forward
+        for digit in f"{steps:b}"[1:]:
+            product = rescaled(product @ product)
+            if digit == "1":
+                product = rescaled(step @ product)
+        return product
+
+    return lambda law, surviving: (power(surviving) @ law)[None]
 
 
 def squaring_cost(states: int, steps: Any) -> Any:

@@ -19,7 +19,6 @@ _FEWEST_TICKS, _MOST_TICKS = 25, 400
 _TICKS_AT_ONCE = 16
 _MOST_WORK, _WORK_OF_A_CALL = 2e11, 5e3
 """In multiplications. The first is some minutes."""
-_FEWEST_ADDED = 256
 
 
 class MasterEquation:
@@ -28,6 +27,8 @@ class MasterEquation:
     def __init__(self, process: JumpProcess, times: tuple[float, ...], tolerance: float) -> None:
         self.process, self.times, self.tolerance = process, np.array(times), tolerance
         self.rates, self.changes = rate_rules(process), process.changes
+        # On a line, a few hundred spare states would reach far higher rates, and so more ticks.
+        self.fewest_added = 256 if np.linalg.matrix_rank(self.changes) > 1 else 32
         self._breaks = process.breaks if depends_on_time(process) else ()
 
     def __call__(self, point: Point) -> Iterator[Laws]:
@@ -69,6 +70,7 @@ class _Window:
         rows, columns = (np.append(end, np.arange(size)) for end in (target, source))
         self._tick = as_matrix(rows, columns, chances, size)
         self.work = self._tick.size + _WORK_OF_A_CALL
+        self._last_leap: dict[str, Evolve] = {}
 
     def after(self, laws: Laws, durations: np.ndarray) -> Laws:
         """One run of ticks serves all the `durations`, each with its own Poisson weights."""
@@ -87,13 +89,16 @@ class _Window:
 
     def after_long(self, laws: Laws, duration: float) -> Laws:
         """By squaring the matrix of about one tick, for few states and very many ticks."""
-        steps = 2 ** math.ceil(math.log2(self.clock * duration))
-        power = np.eye(len(self.counts))
-        forward = np.zeros_like(power)
-        for weight in _poisson_weights(np.array([self.clock * duration / steps]))[0][0]:
-            forward, power = forward + weight * power, self._tick @ power
-        evolve = by_squaring(forward, steps, self._alive_within)
-        return self._evolved(laws, evolve, np.array([duration]))
+        # Evenly spaced times differ in their last bits.
+        key = f"{duration:.12e}"
+        if key not in self._last_leap:
+            steps = 2 ** math.ceil(math.log2(self.clock * duration))
+            power = np.eye(len(self.counts))
+            forward = np.zeros_like(power)
+            for weight in _poisson_weights(np.array([self.clock * duration / steps]))[0][0]:
+                forward, power = forward + weight * power, self._tick @ power
+            self._last_leap = {key: by_squaring(forward, steps, self._alive_within)}
+        return self._evolved(laws, self._last_leap[key], np.array([duration]))
 
     def _evolved(self, before: Laws, evolve: Evolve, durations: np.ndarray) -> Laws:
         laws, inner = before.after(evolve, self._alive_within), self.inner
@@ -127,7 +132,7 @@ class _Solution:
         self.laws = Laws.of(start, np.ones(1), infectives(equation.process, start) > 0)
         self._whole = closed_states(equation.process, int(start.sum())) <= MOST_CHAIN_STATES
         self._inner = grown(
-            start, start, equation.changes, np.inf if self._whole else _FEWEST_ADDED
+            start, start, equation.changes, np.inf if self._whole else equation.fewest_added
         )
         self._now = self._work = 0.0
         self._ticks = _MOST_TICKS if self._whole else _FEWEST_TICKS
@@ -192,9 +197,9 @@ class _Solution:
             return kept, laws, self._wider(leaking, 0.5)
         self._ticks = min(2 * self._ticks, _MOST_TICKS)
         needed = np.maximum(laws.mass[-1], laws.survivors[-1]) > allowed[-1] / inner / 100
-        if not self._whole and needed.sum() < inner / 2 - _FEWEST_ADDED:
+        if not self._whole and needed.sum() < inner / 2 - equation.fewest_added:
             core = window.counts[needed]
-            extra = len(core) / 3 + _FEWEST_ADDED / 2
+            extra = len(core) / 3 + equation.fewest_added / 2
             return kept, laws, grown(core, core, equation.changes, extra)
         return kept, laws, self._wider(leaking, 0.15) if excess[-1] > 1 / 30 else None
 
@@ -204,7 +209,12 @@ class _Solution:
             raise PointFailed(Status.MASS_LOST)
         seeds = window.counts[window.inner :][leaking]
         inner = np.concatenate([window.counts[: window.inner], seeds])
-        return grown(inner, seeds, self._equation.changes, share * (window.inner + _FEWEST_ADDED))
+        return grown(
+            inner,
+            seeds,
+            self._equation.changes,
+            share * (window.inner + self._equation.fewest_added),
+        )
 
     def _move_to(self, inner: np.ndarray, t: float) -> None:
         self._inner, self._window = inner, _Window(self._equation, self._point, inner, t)

@@ -20,6 +20,8 @@ MOST_CHAIN_STATES = 6000
 """Any state of a chain may follow any other, so its matrix is dense."""
 MOST_JUMP_STATES = 1_000_000
 _MOST_INFECTIVES = 10_000_000
+_ROOM_FOR_ALL = 10_000
+"""In a population up to this size, the dimension `infectives` has room for everyone."""
 _PILOTS, _PILOT_STEPS = 256, 1000
 
 
@@ -31,8 +33,8 @@ class Size(NamedTuple):
 def checked_limits(tolerance: Any, max_infectives: Any) -> dict[str, Any]:
     """The options that both exact laws have."""
     tolerance = number("tolerance", tolerance)
-    if not 1e-100 <= tolerance < 1:
-        raise InputError(f"tolerance is {tolerance:g}, but must lie in [1e-100, 1): 1e-10, say.")
+    if not 1e-16 <= tolerance < 1:
+        raise InputError(f"tolerance is {tolerance:g}, but must lie in [1e-16, 1): 1e-10, say.")
     if max_infectives is not None:
         max_infectives = whole_number("max_infectives", max_infectives, 1, _MOST_INFECTIVES)
     return {"tolerance": tolerance, "max_infectives": max_infectives}
@@ -83,9 +85,10 @@ def jump_size(
         # The highest peaks fall off about geometrically, and their mean excess says how fast.
         highest = np.sort(peaks)[-_PILOTS // 16 :]
         tail = highest[-1] + 50 * (highest.mean() - highest[0] + 1)
-        ill = max(ill, people + 10 * people**0.5, tail)
+        ill = max(ill, min(people + 10 * people**0.5, _ROOM_FOR_ALL), tail)
     _check_states(process, analysis, "about", states, most)
-    return Size(states, total if bound < math.inf else 50 * math.ceil(ill / 50 + 0.01))
+    room = 50 * math.ceil(ill / 50 + 0.01)
+    return Size(states, min(max(room, _ROOM_FOR_ALL), total) if bound < math.inf else room)
 
 
 def _visited(
