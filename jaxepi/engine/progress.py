@@ -19,6 +19,8 @@ class Progress:
         self._first: tuple[float, float] | None = None
         self._lock = threading.Lock()
         self._width = 0
+        if shown and 0 < done < total:
+            print(f"Resuming: {done:,} of {total:,} points are already done.", file=sys.stderr)
 
     def add(self, points: float) -> None:
         with self._lock:

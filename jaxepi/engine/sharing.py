@@ -8,10 +8,12 @@ from typing import Any
 
 from jaxepi.axes import whole_number
 from jaxepi.engine.layers import Layer
+from jaxepi.engine.memory import free_memory
 from jaxepi.errors import InputError
 
 _LARGEST_CHUNK_BYTES = 2**28
 _CHUNKS_FOR_A_WORKER = 4
+_WORKER_BYTES = 3 * 10**8
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,9 @@ class Sharing:
                 "--part cannot go with --overwrite, as each part would wipe the others' work. "
                 "Delete the old store first, or choose another path."
             )
-        count = None if workers is None else whole_number("workers", workers, 1, 1024)
+        count = None if workers is None else whole_number("workers", workers, 1)
+        if count and count > (most := max(free_memory() // _WORKER_BYTES, 1)):
+            raise InputError(f"workers is {count:,}, but the free memory holds {most:,} at most.")
         return cls(count, client if scheduler is None else scheduler, share)
 
     @property

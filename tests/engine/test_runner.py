@@ -42,5 +42,5 @@ def test_only_long_work_shows_progress_and_earlier_work_is_not_its_pace(monkeypa
         bar.add(points)
     bar.close()
     lines = capsys.readouterr().err.splitlines()
-    assert len(lines) == shown
-    assert all(" 70%" in line and "700/1,000 points, 00:30 left" in line for line in lines)
+    assert len(lines) == 2 * shown and all("500 of 1,000" in line for line in lines[:1])
+    assert all(" 70%" in line and "700/1,000 points, 00:30 left" in line for line in lines[1:])

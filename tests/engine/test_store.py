@@ -211,6 +211,13 @@ def test_a_run_cannot_write_into_the_store_that_replaced_its_own(out, monkeypatc
     assert np.all(jx.open(out).x[0, 0] == [7, 14])
 
 
+def test_a_lazy_result_does_not_read_the_store_that_replaced_its_own(out):
+    old = run(out)
+    run(out, params={"c": 7}, overwrite=True)
+    with pytest.raises(jx.InputError, match="replaced after it was opened"):
+        old.load()
+
+
 def test_a_part_that_loses_the_race_to_make_the_store_adopts_it(out, monkeypatch):
     def overtaken(layers):
         monkeypatch.undo()
@@ -267,6 +274,7 @@ def calling_back(s, p, t):
         ({"part": 2}, "I/N"),
         ({"part": "1/2"}, "wipe"),
         ({"workers": 0}, "workers"),
+        ({"workers": 10**9}, "memory"),
         ({"workers": 2, "scheduler": "tcp://127.0.0.1:1"}, "only one"),
     ],
 )

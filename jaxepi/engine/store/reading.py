@@ -71,6 +71,9 @@ class _CheckedFiles(LocalStore):
     def __init__(self, contents: Contents) -> None:
         super().__init__(contents.path.absolute(), read_only=True)
         self._shown = contents.path
+        # Its staging folder tells this store from another that takes its place.
+        own = self.root / contents.staging
+        self._mark = own if own.exists() else self.root
         self._coordinates = {array.name for array in contents.coordinates}
         self._status: dict[str, StoredArray] = {
             array.name: layer[-1] for layer in contents.layers for array in layer
@@ -81,6 +84,8 @@ class _CheckedFiles(LocalStore):
         status = self._status.get(name)
         if key.endswith(METADATA) or byte_range or not (status or name in self._coordinates):
             return await super().get(key, prototype, byte_range)
+        if not self._mark.exists():
+            raise InputError(f"{self._shown} was removed or replaced after it was opened.")
         if status:
             index = tuple(map(int, place[1 : 1 + len(status.shape)]))
             if not (self.root / status.key(index)).exists():
