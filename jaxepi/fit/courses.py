@@ -103,7 +103,8 @@ def read_course(
         )
 
     rows = np.flatnonzero(timed)[np.argsort(times[timed], kind="stable")]
-    notes = _missing(table, observables, np.isnan(values))
+    no_interval = np.array([o.change for o in observables])[:, None] & (times == 0)
+    notes = _missing(table, observables, np.isnan(values) & ~no_interval)
     times, values = times[rows], values[:, rows]
     notes += _first_interval(table, rows[0], times, values, observables)
     sizes = None if sizes is None else np.where(sizes[rows] > 0, sizes[rows], np.nan)

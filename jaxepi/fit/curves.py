@@ -38,6 +38,8 @@ def endemic_curve(sites: pd.DataFrame, model: Model | None = None) -> xr.Dataset
     levels = np.linspace(0, 1, 400, endpoint=False)
     if answered and (highest := shown["prevalence"].max()) < 0.1:
         levels = np.append(levels * 4 * highest, levels[levels > 4 * highest])
+    # The curve is steep at its ends, and should still reach the outermost sites.
+    levels = np.union1d(levels, shown.sort_values(name)["prevalence"].iloc[[0, -1][:answered]])
     inverse = LevelInverse(name, sites.attrs["bracket"])
     spread = {key: np.repeat(values, levels.size) for key, values in settings.items()}
     defined = curves if len(settings) == len(varying) else 0

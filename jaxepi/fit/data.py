@@ -80,6 +80,15 @@ def checked_params(params: Any) -> dict[str, Any]:
     return dict(params or {})
 
 
+def single_params(params: Any) -> dict[str, float]:
+    """The same for a fit by likelihood, which takes neither lists nor columns."""
+    checked = checked_params(params)
+    for name, value in checked.items():
+        if np.ndim(value) or isinstance(value, Mapping):
+            raise InputError(f"{name} is {value}, but must be a single number. Fit once for each.")
+    return {name: number(name, value) for name, value in checked.items()}
+
+
 def name_list(names: str | Iterable[str]) -> list[str]:
     return list(dict.fromkeys([names] if isinstance(names, str) else names))
 

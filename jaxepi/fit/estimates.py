@@ -12,6 +12,7 @@ from jaxepi.fit.data import checked_confidence
 from jaxepi.fit.likelihood import Objective
 from jaxepi.fit.profiles import Profile, profile
 from jaxepi.fit.search import Summits, climb, search
+from jaxepi.models.parameters import Parameter
 
 _MOST_RESTARTS = 4
 
@@ -39,7 +40,7 @@ def maximise(
     starts, seed = whole_number("starts", starts, 1, 4096), whole_number("seed", seed)
     drop = _drop(objective, observations, checked_confidence(confidence))
     summits = search(objective, starts, seed)
-    top = Summits(*(x[[_highest(summits)]] for x in summits))
+    top = Summits(*(x[[_highest(summits, objective.centre)]] for x in summits))
     for _ in range(_MOST_RESTARTS):
         found = profile(objective, top, drop)
         if found.better is None:
@@ -53,7 +54,8 @@ def maximise(
         for name, scale, u, pair in zip(
             objective.names, objective.scales, top.points[0], ends, strict=True
         ):
-            estimates[name] = Estimate(*scale.value(np.array([u, *pair])).tolist())
+            estimate = Estimate(*scale.value(np.array([u, *pair])).tolist())
+            estimates[name] = _on_its_end(estimate, objective.parameters[name])
     notes = [] if converged else [_NOT_CONVERGED]
     if found.better is None:
         notes += _doubts(objective, top, found) + _rival(objective, summits, top, found, drop)
@@ -66,10 +68,20 @@ _NOT_CONVERGED = (
 )
 
 
-def _highest(summits: Summits) -> int:
-    """Of summits that are equally high, as along a ridge, the first that converged."""
+def _on_its_end(estimate: Estimate, parameter: Parameter) -> Estimate:
+    """A search only approaches a maximum that lies on an end of the range: 1e-12 is then 0."""
+    value, low, high = estimate
+    for end in {low, high} & {parameter.low, parameter.high}:
+        if parameter.allows(end) and abs(value - end) < 1e-7 * (high - low) < math.inf:
+            return Estimate(end, low, high)
+    return estimate
+
+
+def _highest(summits: Summits, centre: np.ndarray) -> int:
+    """Of summits that are equally high, as along a ridge, the converged one nearest `centre`."""
     tied = summits.converged & (summits.values >= summits.values.max() - 1e-8)
-    return int(tied.argmax() if tied.any() else summits.values.argmax())
+    distances = np.where(tied, np.abs(summits.points - centre).sum(axis=1), np.inf)
+    return int(distances.argmin() if tied.any() else summits.values.argmax())
 
 
 def _drop(objective: Objective, observations: int, confidence: float) -> float:

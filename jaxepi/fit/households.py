@@ -20,9 +20,9 @@ from jaxepi.fit.data import (
     Data,
     as_table,
     checked_model,
-    checked_params,
     name_list,
     refuse_cells,
+    single_params,
     without_spec_tables,
 )
 from jaxepi.fit.estimates import Maximum, maximise, misfit
@@ -80,7 +80,7 @@ def outbreaks(
     [0.3, 0.216, 0.394]
     """
     model = ReedFrost() if model is None else checked_model(model)
-    sizes, params = _starting_sizes(model), checked_params(params)
+    sizes, params = _starting_sizes(model), single_params(params)
     names = name_list(fit) or name_list(model.transmission or ())
     for name in set(names) & set(sizes):
         raise InputError(f"{name} is part of the data, so it cannot be fitted.")

@@ -80,7 +80,7 @@ class Likelihood(Analysis):
 
 
 class Evaluation(NamedTuple):
-    """For each parameter set: log L (−inf if impossible), its gradient, and Fisher's information."""
+    """For each parameter set: log L (−inf if impossible), its gradient, Fisher's information."""
 
     value: np.ndarray
     gradient: np.ndarray

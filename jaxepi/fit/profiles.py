@@ -46,13 +46,15 @@ def profile(objective: Objective, top: Summits, drop: float) -> Profile:
     inside, at_inside = np.zeros(which.size), np.full(which.size, -1.0)
     outside, at_outside = np.full(which.size, np.inf), np.full(which.size, np.inf)
     anchor = np.tile(best, (which.size, 1))
+    ordinary = np.where(np.diag(top.information[0]) > 0.1, [best - 4, best + 4], objective.reach(4))
     done, crossed = np.zeros(which.size, bool), np.ones(which.size, bool)
 
     for round_number in range(_MOST_ROUNDS):
         now = np.flatnonzero(~done)
         guess = anchor[now] + direction[now] * (distance - inside)[now, None]
         place = (best[which] + sign * distance)[now]
-        points, values = _best_others(objective, guess, anchor[now], which[now], place)
+        cautious = np.clip(anchor[now], *ordinary)
+        points, values = _best_others(objective, guess, cautious, which[now], place)
         if values.max() > height + 1e-3:
             return Profile(
                 np.zeros((best.size, 2)), crossed.reshape(-1, 2), points[values.argmax()]
@@ -87,16 +89,16 @@ def _covariance(information: np.ndarray) -> np.ndarray:
 def _best_others(
     objective: Objective,
     guess: np.ndarray,
-    anchor: np.ndarray,
+    cautious: np.ndarray,
     which: np.ndarray,
     place: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The highest points with the coordinates `which` held at `place`.
 
-    The second start has no guesswork, and is pulled in from the ends of the ranges, where the
+    The `cautious` start has no guesswork, and is pulled in from the ends of the ranges, where the
     gradient vanishes and would hold a parameter that ought to come back.
     """
-    starts = np.vstack([guess, np.clip(anchor, *objective.reach(4))])
+    starts = np.vstack([guess, cautious])
     free = np.arange(guess.shape[1]) != np.tile(which, 2)[:, None]
     starts[~free] = np.tile(place, 2)
     found = climb(objective, starts, free)

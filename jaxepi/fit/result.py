@@ -15,6 +15,7 @@ from jaxepi.errors import InputError
 from jaxepi.fit.data import warn
 from jaxepi.fit.estimates import Estimate, Maximum
 from jaxepi.fit.likelihood import Objective
+from jaxepi.numerics.formulas import Formula
 
 
 @dataclass(frozen=True)
@@ -131,7 +132,11 @@ def finished(
     notes = found.notes + notes
     for note in notes:
         warn(note)
-    held = {name: x for name, x in objective.held.items() if name not in objective.varying}
+    hidden = set(objective.varying)
+    if pairing := objective.model.pairing:
+        # A map in proportions has no use for the counts of its chain, unless they are given.
+        hidden |= Formula(pairing.formula).names - objective.given.keys()
+    held = {name: x for name, x in objective.held.items() if name not in hidden}
     return Fit(
         found.estimates,
         found.log_likelihood,

@@ -12,7 +12,7 @@ from jax import Array
 from jaxepi.analyses.times import steps_to
 from jaxepi.errors import InputError, check_choice, listed
 from jaxepi.fit.courses import Course, read_course
-from jaxepi.fit.data import Data, as_table, checked_model, checked_params, name_list
+from jaxepi.fit.data import Data, as_table, checked_model, name_list, single_params
 from jaxepi.fit.estimates import Maximum, maximise, misfit
 from jaxepi.fit.likelihood import Likelihood, Objective, Prediction
 from jaxepi.fit.noise import NOISES, SMALLEST_MEAN, Noise, spread_parameter
@@ -63,7 +63,7 @@ def series(
     """
     view = checked_model(model).deterministic()
     law = NOISES[check_choice("--noise", noise, NOISES)]
-    names, params = name_list(fit), checked_params(params)
+    names, params = name_list(fit), single_params(params)
     observe, change = _pairs("observe", observe), _pairs("change", change)
     if not observe and not change:
         raise InputError(f"Say what was observed, as in --observe {view.state[-1]}=COLUMN.")

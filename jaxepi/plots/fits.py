@@ -7,11 +7,12 @@ from collections.abc import Callable, Iterable
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.dates import AutoDateFormatter, AutoDateLocator
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jaxepi.errors import check_choice
+from jaxepi.plots.scales import plain_log_ticks
 from jaxepi.plots.style import (
     BLUE,
     DASHES,
@@ -110,7 +111,8 @@ def _sites(ax: Axes, ds: xr.Dataset) -> None:
         ax.plot(curve, ds["level"], color=INK, linewidth=1, linestyle=dashes, label=label, zorder=3)
         if np.isfinite(onset := onsets[number]) and np.isfinite(curve).any():
             level = ds["level"].values[np.nanargmin(np.abs(curve - onset))]
-            label = f"{symbol}₀{f' = {onset:.3g}' * (onsets.size == 1)}: oscillation begins"
+            label = f"oscillation begins at {symbol}{'₀' * (symbol == 'γ')}"
+            label = f"{label} = {onset:.3g}" if onsets.size == 1 else label
             top = 1 if onsets.size == 1 else level
             ax.plot(
                 [onset, onset], [0, top], color=GREEN, linestyle="--", linewidth=1.2, label=label
@@ -142,7 +144,7 @@ def _frame_sites(ax: Axes, ds: xr.Dataset) -> None:
     high = max(high, min(highs.max(initial=high), high + abs(high) / 2))
     if low > 0 and high > 30 * low:
         ax.set(xscale="log", xlim=(low / 1.5, high * 1.3))
-        ax.xaxis.set_major_formatter("{x:g}")
+        plain_log_ticks(ax.xaxis)
     else:
         ax.set_xlim(min(0, 1.1 * low), max(0, 1.1 * high) if low or high else 1)
     ax.set_ylim(0, min(1, (2 if ds["prevalence"].max() < 0.1 else 1.5) * ds["prevalence"].max()))
@@ -161,8 +163,8 @@ def _course(ax: Axes, ds: xr.Dataset) -> None:
     ax.plot(x, y, color=BLUE, linewidth=1.6, label="fit")
     ax.plot(time, ds["observed"], "o", color=INK, ms=4 if time.size < 80 else 2, label="observed")
     if time.dtype.kind == "M":
-        ax.xaxis.set_major_locator(dates := AutoDateLocator(maxticks=8))
-        ax.xaxis.set_major_formatter(ConciseDateFormatter(dates))
+        ax.xaxis.set_major_locator(dates := AutoDateLocator(None, 3, 6, interval_multiples=False))
+        ax.xaxis.set_major_formatter(AutoDateFormatter(dates))
     ax.set_xlabel(literal(ds["time"].attrs["long_name"]), fontsize=TEXT)
     ax.set_ylabel(literal(ds["series"].item()), fontsize=TEXT)
 

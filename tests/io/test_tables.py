@@ -163,6 +163,23 @@ def test_written_text_stays_text_and_floats_round_trip(tmp_path):
     assert frame.iloc[0, 0] == "=1+1"
 
 
+def test_every_kind_of_column_is_written_as_pandas_would(tmp_path):
+    frame = pd.DataFrame(
+        {
+            "text": ['say "a"', "b,c", "d\ne"],
+            "mixed": [None, 1.5, "f"],
+            "kind": pd.Categorical(["g", None, "g"]),
+            "case": pd.array([1, None, 3], "Int8"),
+            "stable": [True, False, True],
+            "single": np.float32([0.1, np.nan, np.inf]),
+            "day": pd.to_datetime(["2024-01-31", None, "2024-02-01"]),
+        }
+    )
+    for part in (frame, frame[["single"]], frame[:0]):
+        write_csv(part, tmp_path / "out.csv")
+        assert (tmp_path / "out.csv").read_text() == part.to_csv(index=False, lineterminator="\n")
+
+
 def test_inputs_and_earlier_results_survive(tmp_path):
     source, frame = tmp_path / "in.csv", pd.DataFrame({"x": [1]})
     source.write_text(CLEAN)

@@ -5,6 +5,7 @@ import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import filterfalse
 
 import numpy as np
 from numpy.typing import NDArray
@@ -143,7 +144,8 @@ def _without_interruptions(grid: Grid, kept: list[int], leads: list[str], header
     """Leave out comments, and the header where it comes again, as in files joined end to end."""
     first = name_key(header[0])
     names = [name_key(cell) for cell in _filled(header)]
-    suspects = {lead for lead in set(leads) if lead[:1] == "#" or name_key(lead) == first}
+    words = set(filterfalse(str.isdecimal, leads)) | {first}
+    suspects = {lead for lead in words if lead[:1] == "#" or name_key(lead) == first}
     repeats, comments = [], []
     for index in (i for i in kept if leads[i] in suspects):
         row = grid.rows[index]
@@ -177,7 +179,7 @@ def _without_footer(grid: Grid, kept: list[int], leads: list[str], width: int) -
     _warn(grid, kept[end:], "left out as a note under the table")
     kept = kept[:end]
 
-    labels = {lead for lead in set(leads) if _TOTAL.fullmatch(lead)}
+    labels = set(filter(_TOTAL.fullmatch, leads))
     totals = [index for index in kept if leads[index] in labels] if labels else []
     last = kept[-1]
     if not totals and len(kept) > 2 and not leads[last] and _is_unlabelled_total(grid, kept):

@@ -1,5 +1,6 @@
 """A table of text, whose columns are parsed when they are asked for."""
 
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ from jaxepi.io.tables.workbook import StoredNumber
 
 _DECIMAL_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 _EVIDENCE_ROWS = 1000
+_DIGITS = re.compile("[0-9]*")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -104,7 +106,9 @@ class Table:
         everywhere = mark == "," and (self.delimiter != "," or self.decimal is not None)
         for place, cells in enumerate(self.cells.T):
             whole = read.get(place, False)
-            if (place in read or everywhere) and self._plain_numbers(cells, whole) is None:
+            if (place not in read and not everywhere) or _DIGITS.fullmatch("".join(cells)):
+                continue
+            if self._plain_numbers(cells, whole) is None:
                 written = np.array([type(cell) is not StoredNumber for cell in cells], dtype=bool)
                 codes, distinct = pd.factorize(cells[written])
                 with suppress(CellError):

@@ -2,19 +2,15 @@
 
 import io
 import os
-import re
 import sys
 import uuid
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TextIO
 
 import pandas as pd
 
 from jaxepi.errors import InputError
-
-_FORMULA = re.compile(r"\s*[=+\-@]|\t")
-_HARMLESS = re.compile(r"\s*[-+]?([\d.,]+([eE][-+]?\d+)? ?%?|inf|-*)\s*", re.I)
+from jaxepi.io.tables.csv_text import csv_text
 
 
 def check_output_path(
@@ -57,7 +53,7 @@ def write_csv(
         target.parent.mkdir(parents=True, exist_ok=True)
         try:
             with partial.open("x", encoding="utf-8", newline="") as file:
-                _write_frames([frames] if isinstance(frames, pd.DataFrame) else frames, file)
+                file.writelines(csv_text([frames] if isinstance(frames, pd.DataFrame) else frames))
             partial.replace(target)
         finally:
             partial.unlink(missing_ok=True)
@@ -69,27 +65,4 @@ def print_csv(frame: pd.DataFrame) -> None:
     """The same text as `write_csv`, on standard output."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")
-    _write_frames([frame], sys.stdout)
-
-
-def _write_frames(frames: Iterable[pd.DataFrame], file: TextIO) -> None:
-    columns = None
-    for frame in frames:
-        header = [_as_inert_text(str(name)) for name in frame.columns] if columns is None else False
-        if columns is not None and list(frame.columns) != columns:
-            raise ValueError(f"The columns changed from {columns} to {list(frame.columns)}.")
-        columns = list(frame.columns)
-        inert = frame.copy(deep=False)
-        for place, (_, column) in enumerate(frame.items()):
-            if column.dtype.kind in "OSU":
-                cells = [_as_inert_text(cell) for cell in column.tolist()]
-                inert.isetitem(place, pd.Series(cells, dtype=object).to_numpy())
-        inert.to_csv(file, header=header, index=False, lineterminator="\n")
-
-
-def _as_inert_text(cell: object) -> object:
-    if not isinstance(cell, str):
-        return cell
-    # Before Python 3.13 the csv module may leave a lone return unquoted, which starts a new row.
-    text = cell.replace("\r\n", "\n").replace("\r", "\n")
-    return f"'{text}" if _FORMULA.match(text) and not _HARMLESS.fullmatch(text) else text
+    sys.stdout.writelines(csv_text([frame]))

@@ -1,0 +1,173 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from scipy.integrate import solve_ivp
+from scipy.optimize import brentq, least_squares, minimize
+
+import jaxepi as jx
+
+DECAY = jx.Map(
+    lambda s, p, t: {"x": p.k * s.x},
+    state={"x": jx.Parameter(100, low=0)},
+    params={"k": jx.Parameter(0.5, low=0)},
+)
+DAYS = np.arange(12)
+MEANS = 200 * 0.8**DAYS
+DROP = stats.chi2.ppf(0.95, 1) / 2
+
+
+def fit_decay(seen, days=DAYS, **options):
+    options = {"observe": {"x": "seen"}, "fit": ["k", "x0"]} | options
+    return jx.fit.series({"day": days, "seen": seen}, DECAY, time="day", **options)
+
+
+def values(found):
+    return [estimate.value for estimate in found.estimates.values()]
+
+
+def test_poisson_fit_and_profile_match_scipy():
+    seen = np.random.default_rng(0).poisson(MEANS)
+
+    def profile(k):
+        return stats.poisson.logpmf(seen, seen.sum() * k**DAYS / (k**DAYS).sum()).sum()
+
+    k = brentq(lambda k: np.average(DAYS, weights=k**DAYS) - np.average(DAYS, weights=seen), 0.1, 1)
+    ends = [brentq(lambda x: profile(x) - profile(k) + DROP, k, end) for end in (0.5, 1)]
+    found = fit_decay(seen)
+    assert_allclose(found.estimates["k"], [k, *ends], rtol=1e-6)
+    assert found.log_likelihood == pytest.approx(profile(k), abs=1e-8)
+
+    surface = found.surface(5)
+    means = np.multiply.outer(surface["k"].values[:, None] ** DAYS, surface["x0"].values)
+    assert_allclose(surface["log_likelihood"], stats.poisson.logpmf(seen[:, None], means).sum(1))
+
+
+def test_dates_in_any_order_give_the_same_fit():
+    found = fit_decay(MEANS[::-1], days=np.datetime64("2024-02-25") + DAYS[::-1])
+    assert_allclose(values(found), [0.8, 200], rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::jaxepi.fit.FitWarning")
+@pytest.mark.parametrize("noise", ["poisson", "negative_binomial"])
+def test_intervals_cover(noise):
+    rng, hits = np.random.default_rng(1), []
+    for _ in range(60):
+        rates = MEANS if noise == "poisson" else MEANS * rng.gamma(8, 1 / 8, DAYS.size)
+        found = fit_decay(rng.poisson(rates), noise=noise, starts=1).estimates
+        hits += [found[name].low < x < found[name].high for name, x in (("k", 0.8), ("x0", 200))]
+    assert 0.9 <= np.mean(hits) < 1
+
+
+def test_negative_binomial_matches_scipy():
+    rng = np.random.default_rng(2)
+    seen = rng.negative_binomial(4, 4 / (4 + MEANS))
+
+    def loss(u):
+        k, x0, size = np.exp(u)
+        return -stats.nbinom.logpmf(seen, size, size / (size + x0 * k**DAYS)).sum()
+
+    best = minimize(loss, np.log([0.8, 200, 4]), method="Nelder-Mead", tol=1e-9)
+    found = fit_decay(seen, noise="negative_binomial")
+    assert_allclose(values(found), np.exp(best.x), rtol=1e-4)
+    assert found.log_likelihood == pytest.approx(-best.fun, abs=1e-7)
+
+
+def test_normal_noise_gives_students_interval():
+    seen = np.random.default_rng(3).normal(50, 5, DAYS.size)
+    found = fit_decay(seen, fit="x0", noise="normal", params={"k": 1})
+    expected = [seen.mean(), *stats.ttest_1samp(seen, 0).confidence_interval()]
+    assert_allclose(found.estimates["x0"], expected, rtol=1e-6)
+
+
+def test_new_cases_reporting_and_an_earlier_start():
+    found = fit_decay(
+        0.3 * -np.diff(MEANS),
+        days=DAYS[1:] + 100,
+        observe=None,
+        change={"x": "seen"},
+        fit=["k", "reporting"],
+        params={"x0": 200},
+        start_time=100,
+    )
+    assert_allclose(values(found), [0.8, 0.3], rtol=1e-5)
+
+
+def test_binomial_samples_from_the_delay_model():
+    cases, levels = [0.02], []
+    for _ in range(25):
+        levels.append(y := sum(cases[-4:]))
+        cases.append((1 - y) * -np.expm1(-0.6 * y))
+    data = {"t": np.arange(25), "n": 300, "k": 300 * np.array(levels)}
+    options = {"time": "t", "observe": {"y": "k"}, "fit": ["gamma", "y0"], "params": {"sigma": 4}}
+    found = jx.fit.series(data, jx.models.DelaySIS(), noise="binomial", examined="n", **options)
+    assert_allclose(values(found), [0.6, 0.02], rtol=1e-5)
+    with pytest.raises(jx.InputError, match="among how many"):
+        jx.fit.series(data, jx.models.DelaySIS(), **options)
+
+
+def test_ode_matches_least_squares():
+    def ill(rates):
+        def slopes(t, s):
+            new = rates[0] * s[0] * s[1] / s.sum()
+            return [-new, new - rates[1] * s[1]]
+
+        return solve_ivp(slopes, (0, 11), [500, 2], t_eval=DAYS, rtol=1e-11, atol=1e-11).y[1]
+
+    seen = ill([1.7, 0.45]) + np.random.default_rng(4).normal(0, 10, DAYS.size)
+    found = jx.fit.series(
+        {"t": DAYS + 1, "ill": seen},
+        jx.models.GeneralSIR(),
+        time="t",
+        observe={"y": "ill"},
+        fit=["beta", "mu"],
+        noise="normal",
+        params={"n": 500, "a": 2},
+    )
+    best = least_squares(lambda rates: ill(rates) - seen, [1.7, 0.45], diff_step=1e-6)
+    assert_allclose(values(found), [*best.x, np.sqrt(np.mean(best.fun**2))], rtol=1e-5)
+
+
+def test_says_when_two_parameters_cannot_be_told_apart():
+    with pytest.warns(jx.fit.FitWarning, match="cannot tell x0 and reporting apart"):
+        found = fit_decay(MEANS, fit=["k", "x0", "reporting"])
+    assert found.estimates["k"].value == pytest.approx(0.8)
+    assert found.to_dict()["estimates"]["x0"]["high"] is None
+
+
+def test_says_when_the_counts_vary_too_much():
+    with pytest.warns(jx.fit.FitWarning, match="too narrow"):
+        fit_decay(MEANS * (1 + 0.6 * (-1) ** DAYS))
+
+
+def test_says_when_it_did_not_converge():
+    cliff = jx.Map(
+        lambda s, p, t: {"x": jnp.where(p.k < 0.7, p.k, 0.1) * s.x},
+        state={"x": 200},
+        params={"k": 0.5},
+    )
+    with pytest.warns(jx.fit.FitWarning) as caught:
+        found = jx.fit.series({"t": DAYS, "x": MEANS}, cliff, time="t", observe={"x": "x"}, fit="k")
+    assert not found.converged
+    assert "did not converge" in str(caught[0].message)
+
+
+@pytest.mark.parametrize(
+    ("seen", "options", "message"),
+    [
+        (MEANS, {"fit": "kk"}, 'Did you mean "k"'),
+        (MEANS, {"observe": {"y": "seen"}}, "takes x"),
+        (MEANS, {"noise": "gauss"}, "normal"),
+        (MEANS, {"days": DAYS / 2}, "row 2.*--time-unit"),
+        (MEANS, {"start_time": 3}, "before --start-time"),
+        (MEANS, {"params": {"k": [1, 2]}}, "single number"),
+        (MEANS, {"noise": "binomial", "examined": 100}, "more than were examined"),
+        (MEANS - 20, {}, "row 12.*negative"),
+        (MEANS / 300, {}, "look like proportions"),
+        ([5], {"days": [0]}, "too few"),
+    ],
+)
+def test_bad_input(seen, options, message):
+    with pytest.raises(jx.InputError, match=message):
+        fit_decay(seen, **options)
