@@ -50,7 +50,7 @@ def lone_markers(values: np.ndarray) -> dict[str, Any]:
 
 
 def draw_boundary(panel: Panel, result: Result, x: str, name: str, family: str | None) -> None:
-    start_curves(panel, result.thinned(MOST_PLACES, x), x, family)
+    start_curves(panel, result, x, family)
     panel.y, drawn = name, []
     for member, colour in panel.members:
         along, roots = boundary_curve(member, name, x)
@@ -67,7 +67,7 @@ def draw_boundary(panel: Panel, result: Result, x: str, name: str, family: str |
 
 
 def draw_branches(panel: Panel, result: Result, x: str, name: str) -> None:
-    start_curves(panel, result.thinned(MOST_PLACES, x), x, None)
+    start_curves(panel, result, x, None)
     label_axis(panel.ax, "y", result.label(name))
     if not add_branches(panel, result, x, name):
         panel.remark("no fixed points")

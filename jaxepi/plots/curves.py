@@ -23,7 +23,7 @@ _FAINTEST = 1e-5
 def start_curves(panel: Panel, result: Result, x: str, family: str | None) -> None:
     """Set up the x axis, mark the failures, and give the panel its members."""
     panel.x = x
-    log = coordinate_axis(panel.ax, "x", result, x)
+    log = coordinate_axis(panel.ax, "x", result.thinned(MOST_VERTICES, x), x)
     along = result[x].values
     ends = np.array([along.min(), along.max()], float)
     # The axis keeps its length where there are no values to draw.
@@ -58,12 +58,12 @@ def draw_curves(
     panel: Panel, result: Result, x: str, names: Sequence[str], family: str | None = None
 ) -> None:
     """Each variable along `x`. A family takes the colours, and leaves dashes for the variables."""
-    result = result.thinned(MOST_VERTICES, x)
     start_curves(panel, result, x, family)
-    along, drawn = result[x].values, []
+    drawn = []
     for member, colour in panel.members:
         for place, name in enumerate(names):
-            values = drawable(member[name].values)
+            along, values = member.outline(name, x)
+            values = drawable(values)
             if name.endswith("pmf"):
                 values = np.where(values > 0, values, np.nan)  # the scale is logarithmic
             dashes = DASHES[place % len(DASHES) if family else place // len(PALETTE) % len(DASHES)]
@@ -81,6 +81,7 @@ def draw_curves(
 def _error_band(panel: Panel, result: Result, x: str, name: str, colour: Any) -> None:
     error = f"{name.removesuffix('_mean')}_se"
     if error in result:
+        result = result.thinned(MOST_VERTICES // 4, x)
         values, reach = result[name].values, 2 * result[error].values
         band = drawable(values - reach), drawable(values + reach)
         panel.ax.fill_between(result[x].values, *band, color=colour, alpha=0.2, linewidth=0)

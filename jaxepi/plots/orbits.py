@@ -15,8 +15,8 @@ from jaxepi.plots.scales import cell_edges, drawable, label_axis, spans_decades
 from jaxepi.plots.style import INK, symbol
 from jaxepi.results import DIRECTION, pieces
 
-_COLUMNS, _ROWS = 800, 400
-"""A little fewer than a panel has pixels."""
+_COLUMNS, _ROWS = 1000, 600
+"""About as many as a panel has pixels."""
 _FEWEST_COLUMNS = 200
 
 
@@ -33,7 +33,7 @@ class Heights(NamedTuple):
 
 
 def draw_orbits(panel: Panel, result: Result, x: str, name: str) -> None:
-    start_curves(panel, result.thinned(MOST_VERTICES, x), x, None)
+    start_curves(panel, result, x, None)
     parts = [(result, INK, "o")]
     if DIRECTION in result.dims(name):
         if (levels := steady_levels(result, x, name)) is not None:

@@ -16,6 +16,8 @@ from jaxepi.plots.scales import plain_log_ticks, spans_decades
 from jaxepi.plots.style import GREY, INK, SMALL, TEXT, wrapped
 
 FAILED, PENDING = "#777777", "#D0D0D0"
+_CROWDED = 2000
+"""So many vertices may hold detail that only a thin line shows."""
 _FAINTEST = 1e-6
 """How far down a logarithmic scale of probabilities goes, against the largest."""
 
@@ -92,7 +94,7 @@ class Panel:
     """The part of the result behind each curve of a family, and its colour."""
 
     def line(self, x: Any, y: Any, label: str | None = None, **style: Any) -> None:
-        style = {"linewidth": 1.5} | style
+        style = {"linewidth": 1.5 if np.size(x) < _CROWDED else 0.9} | style
         self.ax.plot(x, y, label=label, **style)
         if label and np.isfinite(y).any():
             if style.pop("markevery", None):

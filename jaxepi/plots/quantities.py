@@ -69,17 +69,18 @@ def _periods(result: Result) -> Quantity:
     kinds = {n: (f"period {n}", kind_colour(n - 1)) for n in range(1, _NAMED_PERIODS + 1)}
     kinds[_NAMED_PERIODS + 1] = (f"period above {_NAMED_PERIODS}", SAND)
     kinds[0] = ("no period", INK)
-    return Quantity(result["period"].compute().clip(max=_NAMED_PERIODS + 1), "period", kinds)
+    periods = np.minimum(result["period"].values, _NAMED_PERIODS + 1)
+    return Quantity(result["period"].copy(data=periods), "period", kinds)
 
 
 def _shapes(result: Result) -> Quantity:
     """One mode is a J only if it is at 0."""
-    modes = result["modes"].compute().clip(max=3)
+    modes = result["modes"].copy(data=np.minimum(result["modes"].values, 3))
     kinds = {1: ("one mode", GREEN), 2: ("U shape: two modes", ORANGE), 3: ("more modes", PURPLE)}
     if "pmf" in result and "final_size" in result.dims("pmf") and result["final_size"][0] == 0:
-        start = result["pmf"].isel(final_size=slice(2)).compute()
-        falls = start.isel(final_size=0, drop=True) >= start.isel(final_size=1, drop=True)
-        modes = modes.where(~(falls & (modes == 1)), 0)
+        start = result["pmf"].isel(final_size=slice(2)).transpose(*modes.dims, ...).values
+        falls = start[..., 0] >= start[..., 1]
+        modes = modes.copy(data=np.where(falls & (modes.values == 1), 0, modes.values))
         kinds = {0: ("J shape: one mode, at 0", SKY), **kinds, 1: ("one mode, above 0", GREEN)}
     return Quantity(modes, "shape of the final size's law", kinds)
 

@@ -20,6 +20,7 @@ BUNDLES = ("root", "exponent", "quantile", "replicate", DIRECTION)
 FEW = 6
 """The most values of an axis that each get their own curve or panel."""
 MOST_VERTICES = 20_000
+_STRETCHES = 2000
 WORDS = "words"
 """The attribute that holds a coordinate's own values, where their places stand in for them."""
 
@@ -123,6 +124,25 @@ class Result:
             places[dim] = slice(None, None, step) if order is None else np.asarray(order[::step])
         return self.at(**places)
 
+    def outline(self, name: str, x: str) -> tuple[np.ndarray, np.ndarray]:
+        """A curve's vertices. A long one keeps the least and greatest value of each stretch,
+        because a stride would lose its spikes and could turn a cycle into another.
+        """
+        length = self.ds.sizes[x]
+        if length <= MOST_VERTICES or self._order(x) is not None:
+            some = self.thinned(MOST_VERTICES, x)
+            return some[x].values, some[name].values
+        step = math.ceil(length / _STRETCHES)
+        ends = np.full((math.ceil(length / step), 2), np.nan)
+        for piece in pieces(self[name]):
+            values = self[name].variable.isel(piece).values
+            first, into = divmod(piece[x].start, step)
+            starts = np.arange(-into, values.size, step).clip(0)
+            for side, extreme in enumerate((np.fmin, np.fmax)):
+                known = ends[first : first + starts.size, side]
+                extreme(known, extreme.reduceat(values, starts), out=known)
+        return np.repeat(self[x].values[::step], 2), ends.ravel()
+
     def spread(self, dim: str, most: int) -> list[int]:
         """Up to `most` places along `dim`, evenly from its lowest value to its highest."""
         length, order = self.ds.sizes[dim], self._order(dim)
@@ -173,9 +193,14 @@ class Result:
         shape = [self.ds.sizes[dim] for dim in dims]
         if "status" not in self:
             return np.zeros(shape, int)
-        codes = self["status"].variable.compute().fillna(0)
-        codes = codes.max([dim for dim in codes.dims if dim not in dims])
-        return codes.set_dims(dict(zip(dims, shape, strict=True))).values
+        # In NumPy: xarray's own arithmetic imports Dask's arrays and SciPy, which takes long.
+        own = self.dims("status")
+        kept = [dim for dim in dims if dim in own]
+        codes = np.nan_to_num(self["status"].values)
+        codes = codes.transpose([own.index(dim) for dim in dict.fromkeys([*kept, *own])])
+        codes = codes.max(tuple(range(len(kept), len(own))))
+        lengths = [length if dim in own else 1 for dim, length in zip(dims, shape, strict=True)]
+        return np.broadcast_to(codes.reshape(lengths), shape)
 
     def failures(self) -> Counter[int]:
         """How many points have each code other than OK."""

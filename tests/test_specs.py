@@ -1,0 +1,241 @@
+"""Each bundled spec runs, on a coarser grid, and its picture shows what it is there to show."""
+
+import dataclasses
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.optimize import brentq, minimize_scalar
+from scipy.stats import binom
+
+import jaxepi as jx
+from jaxepi.engine import kernels
+from jaxepi.io.spec import read_spec
+from jaxepi.results import layers_of
+
+SPECS = sorted((Path(__file__).parents[1] / "sweeps").glob("*.toml"))
+CHECKS = {}
+
+
+def spec(*legend, num=24, **analysis):
+    """Register the check of a spec: what its legend names, and how it is shrunk."""
+
+    def register(check):
+        CHECKS[check.__name__] = check, legend, num, analysis
+
+    return register
+
+
+@pytest.fixture
+def quick_compiles(monkeypatch):
+    """On grids this small, optimising a kernel takes far longer than running it."""
+    options = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+    monkeypatch.setattr(kernels, "_CPU_OPTIONS", kernels._CPU_OPTIONS | options)
+    monkeypatch.setattr(kernels, "_compiled", type(kernels._compiled)())
+
+
+@pytest.mark.filterwarnings("error::jaxepi.SweepWarning")
+@pytest.mark.parametrize("path", SPECS, ids=lambda path: path.stem)
+def test_bundled_spec(path, quick_compiles):
+    check, legend, num, options = CHECKS[path.stem]
+    whole = read_spec(path)
+    grid = {
+        name: axis | {"num": num} if isinstance(axis, dict) and "num" in axis else axis
+        for name, axis in whole.tables.get("grid", {}).items()
+    }
+    tables = {**whole.tables, "grid": grid, "analysis": whole.tables["analysis"] | options}
+    ds = dataclasses.replace(whole, tables=tables).run(progress=False)
+    check(*layers_of(ds))
+
+    figure = jx.plot(ds)
+    named = " | ".join(text.get_text() for key in figure.legends for text in key.get_texts())
+    named += " | ".join(ax.get_ylabel() for ax in figure.axes)
+    assert [words for words in legend if words not in named] == []
+    assert figure.get_suptitle().replace("\n", " ").startswith(whole.tables["title"])
+
+
+def test_the_phase_diagram_has_a_million_points():
+    grid = read_spec("poisson_phase").tables["grid"]
+    assert grid["m1"]["num"] * grid["g"]["num"] >= 10**6
+
+
+def test_the_manual_lists_every_spec():
+    manual = (Path(__file__).parents[1] / "docs" / "plots.md").read_text(encoding="utf-8")
+    assert [path.stem for path in SPECS if f"| `{path.stem}` |" not in manual] == []
+
+
+CASES = ("I: dies out", "II: endemic", "III: endemic", "threshold", "onset of oscillation")
+
+
+@spec(*CASES, num=32)
+def poisson_phase(ds, threshold, oscillation):
+    assert ((ds["case"] == 1) == (ds["m1"] <= ds["g"])).all()
+    below = ds["m1"].values < 1
+    np.testing.assert_allclose(threshold["g"][below], ds["m1"][below])
+    turning = (ds["m1"] > 2.2452015) & (ds["m1"] < 2.46741)
+    assert turning.any()
+    assert ((oscillation["g"].count("root") == 2) == turning).all()
+
+
+@spec(*CASES)
+def geometric_phase(ds, threshold, oscillation):
+    m1, g = ds["m1"], ds["g"]
+    np.testing.assert_allclose(ds["y_star"], np.maximum((m1 - g) / (m1 * (1 + g)), 0), atol=1e-12)
+    excess = m1.where(m1 > 3) - 1
+    np.testing.assert_allclose(oscillation["g"], (excess - np.sqrt(excess**2 - 4)) / 2)
+
+
+def onset(sigma):
+    t = brentq(lambda t: 4 * np.sinh(t / 2) ** 2 - t / sigma, 1e-9, 3, xtol=1e-15)
+    return np.expm1(t) + t
+
+
+@spec(*CASES)
+def delay_phase(ds, threshold, oscillation):
+    expected = ds["sigma"].copy(data=[onset(sigma) for sigma in ds["sigma"].values])
+    np.testing.assert_allclose(oscillation["gamma"], expected)
+    np.testing.assert_allclose(threshold["gamma"], 1 / ds["sigma"])
+    assert ((ds["case"] == 3) == (ds["gamma"] > expected)).all()
+
+
+@spec("threshold", "onset of oscillation")
+def gamma0(ds, threshold):
+    np.testing.assert_allclose(ds["gamma"], [onset(sigma) for sigma in ds["sigma"].values])
+    np.testing.assert_allclose(threshold["gamma"], 1 / ds["sigma"])
+
+
+@spec("I: dies out", "II: endemic", "threshold")
+def vertical_threshold(ds, threshold):
+    critical = np.exp(-0.3 - ds["q"])
+    np.testing.assert_allclose(threshold["b"], critical)
+    assert ((ds["case"] == 1) == (ds["b"] > critical)).all()
+
+
+def fold(g):
+    """The fewest contacts at which g y = (1 − y)(1 − exp(−m1 y²)) has a root above 0."""
+
+    def contacts(y):
+        return -np.log1p(-g * y / (1 - y)) / y**2
+
+    return minimize_scalar(contacts, bounds=(1e-3, 1 / (1 + g) - 1e-9)).fun
+
+
+@spec("I: dies out", "bistable", "fold")
+def bistable_contacts(ds, folds):
+    expected = ds["g"].copy(data=[fold(g) for g in ds["g"].values])
+    np.testing.assert_allclose(folds["m1"][1:], expected[1:], rtol=1e-6)
+    assert ((ds["case"] == 4) == (ds["m1"] > expected)).all()
+
+
+@spec("stable", "unstable")
+def bistable_branches(ds):
+    beyond = ds["m1"] > fold(0.4)
+    assert (ds["y"].count("root") == 1 + 2 * beyond).all()
+    assert (ds["stable"][beyond] == [True, False, True]).all()
+
+
+@spec("Lyapunov", num=240)
+def logistic_orbits(ds):
+    r = ds["r"].values
+    assert (ds["period"][r < 2.98] == 1).all()
+    assert (ds["period"][(r > 3.02) & (r < 3.44)] == 2).all()
+    assert ds["lyapunov"][-1] == pytest.approx(np.log(2), abs=0.01)
+
+
+@spec("β rising", "β falling", num=71)
+def hysteresis(ds):
+    endemic = ds["y"].isel(sample=-1) > 0.1
+    # A few infectives recover with probability 0.6, less a little for those imported.
+    assert 0.5 < ds["beta"][endemic.sel(direction="up")].min() < 0.6
+    assert ds["beta"][endemic.sel(direction="down")].min() < 0.3
+
+
+@spec("period 1", "period 2", "no period", "Lyapunov", num=23)
+def seasonal_periods(ds):
+    measles = ds.sel(beta=17, method="nearest")
+    epsilon = ds["epsilon"].values
+    assert (measles["period"][epsilon < 0.07] == 1).all()
+    assert (measles["period"][(epsilon > 0.12) & (epsilon < 0.18)] == 2).all()
+    assert measles["period"][-1] == 0
+    assert measles["lyapunov"][-1] > 0
+
+
+@spec("period 2", "period 3", "period 4")
+def seasonal_basins(ds):
+    assert np.isin(ds["period"], [2, 3, 4]).mean() > 0.95
+
+
+@spec("5% to 95% of runs", "mean among survivors", "deterministic path", replicates=2000)
+def fan_chart(ds, path):
+    counts, law = np.arange(101), np.eye(101)[5]
+    rows = [
+        np.convolve(binom.pmf(counts, i, 0.8), binom.pmf(counts, 100 - i, 1 - 0.996**i))[:101]
+        for i in counts
+    ]
+    law = law @ np.linalg.matrix_power(np.array(rows), 80)
+    assert abs(ds["y_mean"][-1] - law @ counts) < 4 * ds["y_se"][-1]
+    assert path["y"][0] == pytest.approx(0.05)
+
+
+@spec("probability of extinction", "threshold", num=12, replicates=64)
+def extinction_map(ds, threshold):
+    np.testing.assert_allclose(threshold["m1"][1:], ds["g"][1:])
+    r0, extinct = (ds["m1"] / ds["g"]).values, ds["extinct"].values[..., 0]
+    assert extinct[r0 < 1].min() > 0.9
+    assert extinct[(r0 > 1) & (r0 < 1.2)].mean() > 0.8
+    assert extinct[r0 > 4].max() < 0.1
+
+
+@spec("time to extinction", "c = 0.75", "deterministic equilibrium")
+def extinction_time(ds, equilibrium):
+    growth = ds["log10_extinction_time"].sel(N=[100, 150, 200]).diff("N")
+    np.testing.assert_allclose(*growth.sel(c=0.75), rtol=0.02)
+    assert growth.sel(c=0.25).max() < 0.15
+    level = 200 * equilibrium["y_star"].sel(N=200, c=0.75)
+    assert ds["y_mean"].sel(N=200, c=0.75) == pytest.approx(float(level), rel=0.01)
+
+
+@spec("25% to 75% of runs", "deterministic path", replicates=400)
+def branching_limit(ds, path):
+    spread = np.sqrt(ds["prevalence_var"].sel(time=8)).values
+    np.testing.assert_allclose(spread[:-1] / spread[1:], np.sqrt(10), rtol=0.25)
+    assert abs(ds["prevalence_mean"] - path["y"]).sel(N=2000).max() < 0.005
+
+
+@spec("height of the peak", "time of the peak", num=10)
+def seir_intervention(ds):
+    # Without an intervention, e + i peaks where s = N/R₀, as in the SIR model.
+    unchecked = 1e5 * (1 - (1 + np.log(2.5 * 0.9999)) / 2.5)
+    np.testing.assert_allclose(ds["peak_height"].sel(strength=0), unchecked, rtol=1e-4)
+    assert ds["peak_height"].min() < unchecked / 2
+    too_early = ds.sel(t_start=0).isel(strength=-1)
+    assert too_early["peak_height"] > 0.99 * unchecked
+    assert too_early["peak_time"] > ds["peak_time"].sel(strength=0).max() + 60
+
+
+@spec("ρ = 0.4", "ρ = 1.5", "probability")
+def final_size_laws(ds):
+    np.testing.assert_allclose(ds["pmf"].sum("final_size"), 1)
+    # With α = 0 the first event is a removal with probability ρ/(1 + ρ).
+    np.testing.assert_allclose(ds["pmf"].sel(alpha=0, final_size=0), ds["rho"] / (1 + ds["rho"]))
+
+
+@spec("J shape", "U shape", "mean final size")
+def final_size_shapes(ds):
+    rho = ds["rho"].values
+    assert (ds["modes"][rho < 0.7] == 2).all()
+    assert (ds["modes"].sel(alpha=0)[rho > 1] == 1).all()
+
+
+@spec("mean among survivors", "deterministic path", "probability of extinction")
+def open_si_means(ds, ode):
+    end = ds.sel(time=200)
+    assert ode["y"][-1] == pytest.approx(20.2, abs=0.1)
+    assert end["y_mean_surviving"] == pytest.approx(19.631, abs=0.1)
+    assert end["extinct"] == pytest.approx(0.5, abs=0.01)
+
+
+@spec("x0 = 10", "x0 = 100", "probability of extinction")
+def open_si_extinction(ds):
+    assert ds["extinct"].sel(x0=10, time=200) == pytest.approx(0.979, abs=5e-4)
+    assert (ds["extinct"].diff("time") >= 0).all()
