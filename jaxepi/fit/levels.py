@@ -12,20 +12,29 @@ from jaxepi.fit.data import distinct_rows, warn, without_spec_tables
 from jaxepi.fit.inverse import LEVEL, LevelInverse, Outcome
 from jaxepi.models.base import Model
 from jaxepi.models.delay_sis import DelaySIS
+from jaxepi.models.sis import SISMap
+
+_FEWEST_POINTS = 4096
+"""An SIS map's levels cost far less than a compile, so all small jobs are given one shape."""
 
 
 def invert(
     model: Model, inverse: LevelInverse, levels: np.ndarray, settings: Mapping[str, Any]
 ) -> dict[str, np.ndarray]:
     """The variables of `inverse` for each level. A setting is a number, or one for each level."""
-    columns = {name: value for name, value in settings.items() if np.ndim(value)}
+    columns = {
+        name: np.broadcast_to(value, levels.shape)
+        for name, value in settings.items()
+        if np.ndim(value) or (isinstance(model, SISMap) and name in model.delays)
+    }
     fixed = {name: value for name, value in settings.items() if name not in columns}
     known = ~np.isnan(levels)
     # One level is always computed, so that the settings are checked even if no level is known.
     rows = np.flatnonzero(known) if known.any() else np.array([0])
     points = {name: np.nan_to_num(x[rows], nan=1) for name, x in {LEVEL: levels, **columns}.items()}
     first, places = distinct_rows(points.values(), rows.size)
-    points = {name: values[first] for name, values in points.items()}
+    size = max(first.size, _FEWEST_POINTS if isinstance(model, SISMap) else 0)
+    points = {name: np.resize(values[first], size) for name, values in points.items()}
     with without_spec_tables():
         found = sweep(model, inverse, points=points, params=fixed, progress=first.size > 10_000)
     found["outcome"] = found["outcome"].where(found["status"] == 0, Outcome.FAILED)

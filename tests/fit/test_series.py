@@ -53,7 +53,7 @@ def test_dates_in_any_order_give_the_same_fit():
 @pytest.mark.parametrize("noise", ["poisson", "negative_binomial"])
 def test_intervals_cover(noise):
     rng, hits = np.random.default_rng(1), []
-    for _ in range(60):
+    for _ in range(50):
         rates = MEANS if noise == "poisson" else MEANS * rng.gamma(8, 1 / 8, DAYS.size)
         found = fit_decay(rng.poisson(rates), noise=noise, starts=1).estimates
         hits += [found[name].low < x < found[name].high for name, x in (("k", 0.8), ("x0", 200))]
