@@ -1,4 +1,4 @@
-"""One long orbit of a map. Only the steps that need them pay for tangents, samples or the period."""
+"""One long orbit of a map. Only the steps that need tangents, samples or the period pay."""
 
 import functools
 from collections.abc import Callable
@@ -51,7 +51,7 @@ class LongOrbit:
         self.frame = Frame(model, self.initial, exponents) if exponents else None
 
     def results(self, first: State) -> Results:
-        """Samples, period, exponents and status from the phase `first`, and the last as "carried"."""
+        """Every variable of `attractor` from the phase `first`, and the last as "carried"."""
         plan, model = self.schedule, self.model
         point, found = self._sampled(_Point(first, jnp.array(False)))
         finite = functools.reduce(

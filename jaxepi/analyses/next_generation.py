@@ -4,6 +4,7 @@ Diekmann, Heesterbeek and Metz, "On the definition and the computation of the ba
 ratio R0 in models for infectious diseases in heterogeneous populations".
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -48,19 +49,20 @@ def disease_free(steady: Steady, p: Named, laws: Array) -> DiseaseFree:
         return DiseaseFree(jnp.zeros_like(healthy), jnp.array(True), jnp.array(True))
     pace, zeros = steady.pace(p), jnp.zeros_like(healthy)
 
-    def change(others: Array) -> Array:
-        return steady.change(zeros.at[free].set(others), p, pace)[free]
+    def change(others: Array, kept: Array) -> Array:
+        return steady.residual(zeros.at[free].set(others), p, kept, pace)[free]
 
     sums = jnp.pad(laws, ((0, 0), (0, steady.unknowns - steady.states)))
     missing = times(sums, healthy.at[free].set(0))
     returned = healthy[free] + times(jnp.linalg.pinv(sums[:, free], rtol=1e-9), missing)
-    slopes = jax.jacfwd(change)(returned)
+    slopes = jax.jacfwd(change)(returned, jnp.zeros_like(laws))
     rows = lax.stop_gradient(jnp.concatenate([slopes, sums[:, free]]))
     isolated = jnp.trace(null_projector(rows, 1e-12)) < 0.5
     start = jnp.where(isolated, returned, healthy[free])
     box = Box(steady.box.low[free], steady.box.high[free])
-    root = undifferentiated(lambda: newton(change, start, box, shift=_SHIFT))
-    others = attached(change, root.x + change_of(start), _SHIFT)
+    equations = functools.partial(change, kept=jnp.where(isolated, laws, 0))
+    root = undifferentiated(lambda: newton(equations, start, box, shift=_SHIFT))
+    others = attached(equations, root.x + change_of(start), _SHIFT)
     return DiseaseFree(zeros.at[free].set(others), isolated, root.converged)
 
 

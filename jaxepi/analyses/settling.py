@@ -67,8 +67,9 @@ def general_equilibrium(steady: Steady, p: Named) -> Results:
     found = ~jnp.isnan(roots[:, 0])
     continuum = (found & kinds.neutral).sum() > 1
     if infectious:
-        found &= prevalence(roots) > 1e-11
         resists = (r0 <= 1 + _NEUTRAL) & steady.genuine(clear.x, p, steady.pace(p))
+        # Just below the threshold, rounding blurs the disease-free state into its neighbours.
+        found &= prevalence(roots) > jnp.where(resists, 1e-7, 1e-11)
         # A lone unstable level beside a stable disease-free state is only a watershed.
         found &= kinds.stable | ~resists | (found.sum() > 1)
         continuum = ~clear.isolated | ((found & kinds.neutral).sum() > 1)

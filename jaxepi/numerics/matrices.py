@@ -42,7 +42,39 @@ def eigenvalues(a: Array) -> Array:
         apart = jnp.sqrt(jnp.abs(square)) * jnp.array([1, -1], a.dtype)
         mean = (a[0, 0] + a[1, 1]) / 2
         return lax.complex(mean + jnp.where(square < 0, 0, apart), jnp.where(square < 0, apart, 0))
-    return jnp.linalg.eigvals(a)
+    # JAX's routine for a GPU works on the host, and cannot be exported.
+    return lax.platform_dependent(a, cpu=jnp.linalg.eigvals, default=eigenvalues_by_qr)
+
+
+@jax.jit
+def eigenvalues_by_qr(a: Array) -> Array:
+    """Shifted QR steps on a leading block, which shrinks whenever its last row has settled."""
+    index, scale = jnp.arange(len(a)), row_norm(a)
+    small = len(a) * float(jnp.finfo(a.dtype).eps) * scale
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        block, values, last, tries = state
+        corner, row = block[last, last], block[last]
+        off = jnp.where(index < last, jnp.abs(row), 0).max()
+        # Wilkinson's shift, and now and then an odd one, for matrices that permute in a cycle.
+        half = (block[last - 1, last - 1] - corner) / 2
+        apart = jnp.sqrt(half**2 + block[last - 1, last] * row[last - 1])
+        nearer = jnp.where(jnp.abs(half + apart) < jnp.abs(half - apart), apart, -apart)
+        shift = corner + jnp.where(tries % 10 == 9, off * (0.6 + 0.5j), half + nearer)
+        diagonal = jnp.diag(jnp.where(index <= last, shift, 0))
+        q, r = jnp.linalg.qr(block - diagonal)
+        settled = off <= small
+        values = jnp.where(settled & (index == last), corner, values)
+        last -= settled.astype(last.dtype)
+        block = jnp.where(settled, block, jnp.matmul(r, q, precision="highest") + diagonal)
+        inside = (index <= last)[:, None] & (index <= last)
+        return jnp.where(inside, block, 0), values, last, jnp.where(settled, 0, tries + 1)
+
+    block = lax.complex(a, jnp.zeros_like(a))
+    first = block, jnp.full_like(block[0], jnp.nan), index[-1], index[0]
+    return lax.while_loop(lambda s: (s[2] >= 0) & (s[3] < 300) & jnp.isfinite(scale), step, first)[
+        1
+    ]
 
 
 def eigenvector(a: Array, value: Array) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxepi.numerics.fusion import once
 from jaxepi.numerics.lanes import any_lane
 from jaxepi.numerics.matrices import row_norm, solve, times
 from jaxepi.numerics.roots import Function, Root
@@ -31,6 +32,9 @@ class Box(NamedTuple):
 class _Search(NamedTuple):
     x: Array
     last_move: Array
+    """Relative to each unknown."""
+    last_length: Array
+    """Of the last step, if the value was already within rounding of 0."""
     stalls: Array
     converged: Array
     busy: Array
@@ -52,9 +56,8 @@ def newton(f: Function, start: Array, box: Box, wanted: ArrayLike = True, shift:
 
     def step(state: tuple[_Search, Array]) -> tuple[_Search, Array]:
         s, count = state
-        # The barrier stops XLA from copying the evaluation into each of its uses.
-        value, jacobian = lax.optimization_barrier(value_and_jacobian(f, s.x))
-        change = lax.optimization_barrier(-solve(_shifted(jacobian, shift), value))
+        value, jacobian = map(once, value_and_jacobian(f, s.x))
+        change = once(-solve(_shifted(jacobian, shift), value))
         size = jnp.abs(s.x)
         move = jnp.max(jnp.abs(change) / (size + 1e-3 * unit))
         noise = 4 * eps * (size + times(jnp.abs(jacobian), size))
@@ -65,18 +68,20 @@ def newton(f: Function, start: Array, box: Box, wanted: ArrayLike = True, shift:
         settled = (move <= eps**0.7) & jnp.all(jnp.abs(value) <= eps**0.4 * (size + unit))
         proposal = s.x + change
         x = _kept_inside(s.x, proposal, low, high)
-        shrinking = move < 0.95 * s.last_move
-        stalls = s.stalls + (~shrinking).astype(jnp.int32)
+        length = jnp.abs(change).max()
         # Near a double root the value is lost in rounding long before the steps are.
-        stops = settled | (exact & ~(shrinking & (count > 0)))
+        polishing = exact & (length < 0.95 * s.last_length)
+        stalls = s.stalls + (~(polishing | (move < 0.95 * s.last_move))).astype(jnp.int32)
+        stops = settled | (exact & ~polishing)
         x = jnp.where(stops & (jnp.abs(x) <= 2 * jnp.abs(change)), jnp.clip(0, low, high), x)
         x = jnp.where(stops & ~(move < 1e-6), s.x, x)
         converged, busy = exact | settled, ~stops & jnp.isfinite(move) & (stalls < _MOST_STALLS)
-        after = _Search(x, move, stalls, converged, busy)
+        after = _Search(x, move, jnp.where(exact, length, jnp.inf), stalls, converged, busy)
         return jax.tree.map(lambda new, old: jnp.where(s.busy, new, old), after, s), count + 1
 
     far, zero = jnp.full((), jnp.inf, start.dtype), jnp.int32(0)
-    first = _Search(jnp.clip(start, low, high), far, zero, jnp.array(False), jnp.asarray(wanted))
+    inside = jnp.clip(start, low, high)
+    first = _Search(inside, far, -far, zero, jnp.array(False), jnp.asarray(wanted))
     found, _ = lax.while_loop(
         lambda state: any_lane(state[0].busy) & (state[1] < _MOST_STEPS), step, (first, zero)
     )
@@ -102,7 +107,8 @@ def _kept_inside(x: Array, proposal: Array, low: Array, high: Array) -> Array:
 @jax.custom_jvp
 def change_of(x: Array) -> Array:
     """0, with the derivatives of `x`."""
-    return jnp.zeros_like(x)
+    # A constant would lose the batch axes that its derivatives keep, which JAX gets wrong in loops.
+    return jnp.where(jnp.isfinite(x), x, 0) * 0
 
 
 change_of.defjvps(lambda tangent, value, x: tangent)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxepi.numerics.matrices import eigenvalues, solve, spectral_radius
+from jaxepi.numerics.matrices import eigenvalues, eigenvalues_by_qr, solve, spectral_radius
 from jaxepi.numerics.newton import Box, distinct, newton
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -26,6 +26,18 @@ def test_small_matrices_agree_with_numpy(size):
     assert np.sort_complex(values) == pytest.approx(np.sort_complex(np.linalg.eigvals(a)))
     differences = (radius(a + 1e-6 * change) - radius(a - 1e-6 * change)) / 2e-6
     assert slope == pytest.approx(differences, abs=1e-6)
+
+
+def test_the_eigenvalues_that_a_gpu_uses():
+    rng = np.random.default_rng(0)
+    shift = np.eye(9, k=-1)
+    delayed = [shift + np.outer(np.eye(9)[0], [0.8, 0, 0, 0, 0, 0, 0, 0, b]) for b in (-0.3, 2)]
+    special = [np.roll(np.eye(9), 1, 0), np.zeros((9, 9)), np.eye(9), shift, shift.T, *delayed]
+    matrices = np.concatenate([special, rng.normal(size=(60, 9, 9)), np.full((1, 9, 9), np.nan)])
+    *found, undefined = np.asarray(jax.vmap(eigenvalues_by_qr)(matrices))
+    for values, matrix in zip(found, matrices, strict=False):
+        assert np.poly(values) == pytest.approx(np.poly(matrix), rel=1e-9, abs=1e-11)
+    assert np.isnan(undefined).all()
 
 
 def test_simple_and_double_roots_in_the_box_are_each_found_once():
