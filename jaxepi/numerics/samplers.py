@@ -6,17 +6,20 @@ Poisson random variables". Each function takes one stream for each draw.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxepi.numerics.fusion import once
 from jaxepi.numerics.random import bits, uniform
 from jaxepi.numerics.rejection import elementwise, first_accepted
 from jaxepi.numerics.special import exp, log, log1p, polynomial
 
 SMALL_MEAN = 10
-# Below that mean, less than 2^-53 of the probability lies beyond this many terms.
-_TERMS = 47
+# Below that mean, at most 1e-4 of the probability lies beyond the first of these numbers of terms,
+# and less than 2^-53 beyond the second.
+_USUAL_TERMS, _MOST_TERMS = 24, 47
 
 # j times the error of Stirling's formula for ln Γ(j), in 1/j², fitted at whole j.
 _STIRLING_SERIES = (
@@ -40,13 +43,23 @@ def stirling_error(j: Array) -> Array:
 def _inverted(wanted: Array, stream: Array, log_first: Array, a: Array, b: Array) -> Array:
     """The law with ln P(0) = `log_first` and P(k) = P(k − 1)(a/k − b), by summing up to a draw."""
 
+    def add_term(k: Any, sums: tuple[Array, ...]) -> tuple[Array, ...]:
+        term, left, count = sums
+        left -= term
+        return term * (a * (1 / k) - b), left, count + jnp.where(left > 0, 1.0, 0.0)
+
     def search() -> Array:
-        term, left, count = exp(log_first), uniform(stream, 0), jnp.zeros_like(a)
-        for k in range(1, _TERMS + 1):
-            left -= term
-            count += jnp.where(left > 0, 1.0, 0.0)
-            term *= a * (1 / k) - b
-        return count
+        first: tuple[Array, ...] = (exp(log_first), uniform(stream, 0), jnp.zeros_like(a))
+        sums = first
+        for k in range(1, _USUAL_TERMS + 1):
+            sums = add_term(k, sums)
+        count = once(sums[2])
+        far = wanted & (count == _USUAL_TERMS)
+
+        def further() -> Array:
+            return jnp.where(far, lax.fori_loop(1, _MOST_TERMS + 1, add_term, first)[2], count)
+
+        return lax.cond(far.any(), further, lambda: count)
 
     return lax.cond(wanted.any(), search, lambda: jnp.zeros_like(a))
 

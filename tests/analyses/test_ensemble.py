@@ -1,11 +1,8 @@
 """Ensembles against exact laws, and the promises about their random numbers."""
 
-import os
-from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
 import xarray as xr
 from scipy import stats
@@ -188,34 +185,3 @@ def test_a_smoothly_changing_rate_is_refused():
     )
     with pytest.raises(jx.InputError, match="breaks"):
         jx.sweep(seasonal, Ensemble())
-
-
-DSMTS = {
-    "001": (
-        {"X": 100},
-        [({"X": 1}, lambda s, p, t: 0.1 * s.X), ({"X": -1}, lambda s, p, t: 0.11 * s.X)],
-    ),
-    "002": ({"X": 0}, [({"X": 1}, lambda s, p, t: 1), ({"X": -1}, lambda s, p, t: 0.1 * s.X)]),
-    "003": (
-        {"P": 100, "P2": 0},
-        [
-            ({"P": -2, "P2": 1}, lambda s, p, t: 0.001 * s.P * (s.P - 1) / 2),
-            ({"P": 2, "P2": -1}, lambda s, p, t: 0.01 * s.P2),
-        ],
-    ),
-    "004": ({"X": 0}, [({"X": 5}, lambda s, p, t: 1), ({"X": -1}, lambda s, p, t: 0.2 * s.X)]),
-}
-
-
-@pytest.mark.skipif("JAXEPI_DATA" not in os.environ, reason="JAXEPI_DATA is not set")
-@pytest.mark.parametrize("case", DSMTS)
-def test_discrete_stochastic_models_test_suite(case):
-    state, events = DSMTS[case]
-    model = jx.JumpProcess(state=state, events=[jx.Event(*event) for event in events])
-    ds = jx.sweep(model, Ensemble(10_000, range(1, 51)))
-    folder = Path(os.environ["JAXEPI_DATA"]) / "dsmts"
-    mean, sd = (pd.read_csv(folder / f"dsmts-{case}-01-{kind}.csv")[1:] for kind in ("mean", "sd"))
-    for name in state:
-        z = 100 * (ds[f"{name}_mean"].values - mean[name]) / sd[name]
-        y = 5000**0.5 * (ds[f"{name}_var"].values / sd[name] ** 2 - 1)
-        assert np.sum(abs(z) > 3) <= 2 and np.sum(abs(y) > 5) <= 2

@@ -134,3 +134,11 @@ def test_uniforms_are_even_and_uncorrelated_within_and_between_streams():
     assert stats.kstest(draws.ravel(), "uniform").pvalue > 1e-4
     for a, b in [(draws[1:], draws[:-1]), (draws[:, 1:], draws[:, :-1])]:
         assert stats.pearsonr(a.ravel(), b.ravel()).pvalue > 1e-4
+
+
+def test_inversion_reaches_the_far_tail():
+    lanes = streams(5, count=2_000_000)
+    chances = np.asarray(uniform(lanes, 0))
+    far = chances > 1 - 1e-3
+    right = stats.poisson.ppf(chances[far], 9.999)
+    assert right.max() > 27 and np.array_equal(poisson(lanes, 9.999)[far], right)
