@@ -4,7 +4,10 @@ import argparse
 import dataclasses
 import inspect
 import json
+import sys
+import textwrap
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from jaxepi.cli.columns import aligned
@@ -35,7 +38,7 @@ def describe(arguments: argparse.Namespace) -> None:
     elif name in catalogue.ANALYSES:
         lines = _analysis(name)
     elif name in specs:
-        lines = read_text(specs[name]).splitlines()
+        lines = _spec(specs[name])
     else:
         hint = suggestion(name, [*catalogue.MODELS, *catalogue.ANALYSES, *specs])
         raise InputError(f'No model, analysis or bundled spec is called "{name}".{hint}')
@@ -46,10 +49,7 @@ def describe(arguments: argparse.Namespace) -> None:
 
 def _overview() -> list[str]:
     models = ((name, " ".join(catalogue.load_model(name).parameters)) for name in catalogue.MODELS)
-    analyses = (
-        (name, _about(catalogue.analysis_class(name)).partition("\n")[0])
-        for name in catalogue.ANALYSES
-    )
+    analyses = ((name, _gist(catalogue.analysis_class(name))) for name in catalogue.ANALYSES)
     specs = (
         (name, read_spec(path).tables.get("title", ""))
         for name, path in catalogue.bundled_specs().items()
@@ -65,6 +65,19 @@ def _overview() -> list[str]:
 def _about(kind: type) -> str:
     """A class's docstring, without its example in Python."""
     return (inspect.getdoc(kind) or "").partition(">>>")[0].strip()
+
+
+def _gist(kind: type) -> str:
+    return textwrap.shorten(_about(kind).partition("\n\n")[0], 100, placeholder=" ...")
+
+
+def _spec(path: Path) -> list[str]:
+    """The text of a bundled spec, with a word on any model file that a copy would need."""
+    model = read_spec(path).tables["model"]["name"]
+    if is_reference(model):
+        file = path.parent / model.rpartition(":")[0]
+        print(f"A copy of this spec needs a copy of {file} beside it.", file=sys.stderr)
+    return read_text(path).splitlines()
 
 
 def _model(name: str) -> list[str]:

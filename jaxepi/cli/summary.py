@@ -36,7 +36,7 @@ class Summary:
         """A few lines, which leave out whatever would take long to read."""
         main = self._layers[0]
         quick = [v for v in _variables(main) if v.size <= _BRIEF_VALUES or _meanings(v)]
-        quick = sorted(quick, key=lambda v: not _meanings(v))[:_BRIEF_VARIABLES]
+        quick = sorted(quick, key=_unimportance)[:_BRIEF_VARIABLES]
         rows = [] if self.pending else [(str(v.name), _contents(v)) for v in quick]
         return [*self._heading(), *self._progress(), *aligned(rows)]
 
@@ -91,21 +91,28 @@ class Summary:
 
 
 def _variables(layer: xr.Dataset) -> list[xr.DataArray]:
-    return [layer[name] for name in sorted(map(str, layer.data_vars)) if name != "status"]
+    return [data for name, data in layer.data_vars.items() if name != "status"]
+
+
+def _unimportance(data: xr.DataArray) -> tuple[bool, bool]:
+    """Named cases come first, and measures of spread last."""
+    return not _meanings(data), str(data.name).endswith(("_se", "_var", "_paths", "_quantile"))
 
 
 def _call(table: Mapping[str, Any]) -> str:
     """'name (key = value, ...)' for a table of a spec."""
     options = [
-        f"{key} = {f'{len(value):,} values' if _is_long(value) else value}"
+        f"{key} = {_option(value)}"
         for key, value in table.items()
         if key != "name" and value not in ([], {}, None)
     ]
     return f"{table.get('name')} ({', '.join(options)})" if options else str(table.get("name"))
 
 
-def _is_long(value: Any) -> bool:
-    return isinstance(value, list) and len(value) > 5
+def _option(value: Any) -> str:
+    if isinstance(value, list) and len(value) > 5:
+        return f"{len(value):,} values"
+    return value if isinstance(value, str) else json.dumps(value)
 
 
 def _axis_row(axis: xr.DataArray) -> tuple[str, ...]:

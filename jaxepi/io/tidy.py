@@ -32,8 +32,7 @@ class TidyTable:
     @property
     def columns(self) -> list[str]:
         axes = [dim for dim in self._widest.dims if dim in self.data.coords]
-        others = sorted(map(str, self.data.coords))
-        return list(map(str, dict.fromkeys([*axes, *others, *self.data.data_vars])))
+        return list(map(str, dict.fromkeys([*axes, *self.data.coords, *self.data.data_vars])))
 
     def frames(self, progress: Callable[[int], object] = int) -> Iterator[pd.DataFrame]:
         dims, columns = self._widest.dims, self.columns
@@ -58,7 +57,7 @@ def tidy_tables(ds: xr.Dataset, only: Sequence[str] | None = None) -> list[TidyT
     tables = []
     for number, layer in enumerate(layers_of(ds)):
         prefix = overlay_prefix(number)
-        names = [k for k in sorted(map(str, layer.data_vars)) if not only or prefix + k in only]
+        names = [k for k in map(str, layer.data_vars) if not only or prefix + k in only]
         groups: dict[tuple[str, ...], list[str]] = {}
         for name in names:
             inner = tuple(str(dim) for dim in layer[name].dims if dim not in layer["status"].dims)

@@ -80,6 +80,6 @@ def _importable_for_now(module: ModuleType, folder: Path) -> Iterator[None]:
 
 
 def _is_neighbour(name: str, folder: Path) -> bool:
-    found = getattr(sys.modules[name], "__spec__", None)
+    found = getattr(sys.modules.get(name), "__spec__", None)
     places = getattr(found, "submodule_search_locations", None) or [getattr(found, "origin", None)]
     return any(place and Path(place).parent == folder for place in places)

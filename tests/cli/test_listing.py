@@ -31,5 +31,9 @@ def test_a_listed_spec_is_a_copy_to_edit(jaxepi):
     assert read_spec("mine.toml").tables == read_spec("poisson_phase").tables
 
 
+def test_a_listed_spec_names_the_model_file_that_it_needs(jaxepi):
+    assert "seir.py beside it" in jaxepi("list", "seir_intervention").err
+
+
 def test_an_unknown_name_gets_the_nearest(refused):
     assert 'Did you mean "delay_sis"?' in refused("list", "delay-sis")
