@@ -21,6 +21,10 @@ def _sizes(ds: xr.Dataset) -> list[str]:
     return [f"n = {n:g}" for n in ds["x0"].values]
 
 
+def _titles(ds: xr.Dataset) -> list[str]:
+    return [f"R₀ = {float(ds['R0']):g}, {size}" for size in _sizes(ds)]
+
+
 def _ode_fraction(ds: xr.Dataset) -> xr.DataArray:
     return overlay(ds, "y") / (overlay(ds, "x") + overlay(ds, "y"))
 
@@ -28,7 +32,7 @@ def _ode_fraction(ds: xr.Dataset) -> xr.DataArray:
 def _fractions(number: int, ds: xr.Dataset, comparisons: Sequence[Comparison] = ()) -> Item:
     r0, ode = float(ds["R0"]), _ode_fraction(ds)
     means = ds["y_mean"] / (ds["x_mean"] + ds["y_mean"])
-    figure, axes = panels(_sizes(ds), _TIME, "fraction infected", columns=2, same_y=r0 > 1)
+    figure, axes = panels(_titles(ds), _TIME, "fraction infected", columns=2, same_y=r0 > 1)
     for ax, deterministic, stochastic in zip(axes, ode, means, strict=True):
         ax.plot(ds["time"], deterministic, color=INK, ls="--", label="ODE: Y/(X + Y)")
         ax.plot(ds["time"], stochastic, color=BLUE, label="ratio of the exact means")
@@ -66,7 +70,7 @@ def _conjecture(ds: xr.Dataset) -> str:
 
 
 def _infectives(number: int, ds: xr.Dataset, notes: Sequence[str] = ()) -> Item:
-    figure, axes = panels(_sizes(ds), _TIME, "infectives", columns=2, same_y=False)
+    figure, axes = panels(_titles(ds), _TIME, "infectives", columns=2, same_y=False)
     for ax, n in zip(axes, ds["x0"].values, strict=True):
         _draw_means(ax, ds.sel(x0=n), ds["y_mean_surviving"].sel(x0=n))
     add_legend(figure)
@@ -112,7 +116,7 @@ def _unmade_runs(model: str, rates: str) -> Item:
     spec = f"jacquez_oneill_{model.lower()}"
     ds = jx.run(spec)
     r0s = ds["R0"].values
-    titles = [f"R₀ = {r0:g}" for r0 in r0s] + [""] * r0s.size
+    titles = [f"{model}, R₀ = {r0:g}" for r0 in r0s] + [""] * r0s.size
     figure, axes = panels(titles, _TIME, "infectives", columns=r0s.size, same_y=False)
     for above, below, r0 in zip(axes[: r0s.size], axes[r0s.size :], r0s, strict=True):
         runs = ds.sel(R0=r0)
