@@ -95,7 +95,9 @@ class FinalSize(Analysis):
             lanes=int(np.clip(2**15 // widest**2, 1, 512) if is_chain else 64),
             shared=tuple(sorted(n.names | a.names)),
             # Only the chain's work grows with the room that it is given.
-            size=lambda values: bucket(span(values) + 1 if is_chain else widest, growth=2),
+            size=lambda values: bucket(
+                span(values) + 1 if is_chain else np.array(widest), growth=2
+            ),
             needs_float64=True,
         )
         return with_derivatives(plan, self.derivatives, extent)

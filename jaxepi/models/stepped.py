@@ -41,7 +41,9 @@ class Stepped(ChainBinomial):
                 f"time_step is {time_step!r}, but must be a number above 0, such as 0.1."
             )
         dt = float(time_step)
-        flows, births, self._extras = [], [], list[_Extra]()
+        flows: list[Flow] = []
+        births: list[Birth] = []
+        self._extras: list[_Extra] = []
         # In the order in which a step draws them: by source, and then the arrivals.
         for source in (*process.state, None):
             rivals = [event for event in process.events if _source_of(event) == source]
