@@ -52,7 +52,8 @@ class MemorySink(Sink):
 
     def place(self, task: Task) -> Arrays:
         arrays = self._arrays[self.layers[task.layer].prefix]
-        return {name: array[(*task.region, ...)] for name, array in arrays.items()}
+        view: Any = (*task.region, ...)  # With the dots, even a single point is a view.
+        return {name: array[view] for name, array in arrays.items()}
 
     def write(self, task: Task, arrays: Arrays) -> None:
         for name, place in self.place(task).items():

@@ -41,17 +41,20 @@ def run(points: int, store: Path) -> Cost:
     """The whole command, with its summary and picture."""
     side = round(math.sqrt(points))
     sizes = [f"--set=grid.{axis}.num={side}" for axis in ("m1", "g")]
-    return jaxepi("run", SPEC, "-o", store, "--overwrite", *sizes)
+    shutil.rmtree(store, ignore_errors=True)
+    return jaxepi("run", SPEC, "-o", store, *sizes)
 
 
 def report(command: str, sizes: list[int], costs: list[Cost], start_up: float) -> None:
     for points, (seconds, peak) in zip(sizes, costs, strict=True):
         print(f"{command:7} {points:>12,} points {seconds:8.1f} s {peak / 1e9:6.2f} GB")
     few, many = costs
-    work = (many.seconds - start_up) / max(few.seconds - start_up, 1e-3)
+    net = "start-up hides the work"
+    if few.seconds > 1.1 * start_up:
+        net = f"{(many.seconds - start_up) / (few.seconds - start_up):.1f}× without start-up"
     print(
         f"{command:7} {sizes[1] // sizes[0]}× the points: {many.seconds / few.seconds:.1f}× the "
-        f"time ({work:.1f}× without start-up), {many.peak_bytes / few.peak_bytes:.2f}× the "
+        f"time ({net}), {many.peak_bytes / few.peak_bytes:.2f}× the "
         f"memory, {many.peak_bytes / MEMORY_TARGET:.2f} of the 1.5 GB allowed\n",
         flush=True,
     )
@@ -62,8 +65,7 @@ def commands(largest: int, folder: Path) -> None:
     tiny, sizes = 64, [largest // 100, largest // 10, largest]
     stores = {points: folder / f"{points}.zarr" for points in (tiny, *sizes)}
     for points, store in stores.items():
-        if points < largest:
-            run(points, store)  # Also fills the cache of compiled kernels.
+        run(points, store)  # Fills the cache of compiled kernels.
     measures = {
         "run": (lambda points: run(points, stores[points]), sizes[1:]),
         "show": (lambda points: jaxepi("show", stores[points]), sizes[1:]),
