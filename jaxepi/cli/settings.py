@@ -67,6 +67,7 @@ def _path_of(name: str, value: Any, spec: Spec) -> list[str]:
     options = {"title": ["title"], "overlay": ["overlay"]} | {
         key: ["points", key] for key in of_points
     }
+    options |= {key: [key, "name"] for key in ("model", "analysis")}
     options |= {key: ["run", key] for key in RUN_KEYS}
     options |= {field.name: ["analysis", field.name] for field in dataclasses.fields(analysis)}
     options |= {key: ["model", key] for key in (*structure, "time_step")}
@@ -80,8 +81,8 @@ def _path_of(name: str, value: Any, spec: Spec) -> list[str]:
 
 def _put(tables: dict[str, Any], path: list[str], value: Any) -> None:
     if len(path) == 2 and path[0] in VALUE_TABLES:  # A parameter has one home.
-        for table in set(VALUE_TABLES) - {path[0]}:
-            tables.get(table, {}).pop(path[1], None)
+        for home in set(VALUE_TABLES) - {path[0]}:
+            tables.get(home, {}).pop(path[1], None)
     if len(path) == 2:
         tables.setdefault(path[0], {})
     table: Any = tables

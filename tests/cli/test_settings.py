@@ -25,6 +25,7 @@ TABLES = {
         ("contacts=geometric", {"model": {"name": "contact_sis", "contacts": "geometric"}}),
         ("replicates=9", {"analysis": {"name": "ensemble", "replicates": 9}}),
         ("peak=true", {"analysis": {"name": "ensemble", "peak": True}}),
+        ("analysis=trajectory", {"analysis": {"name": "trajectory"}}),
         ("seed=7", {"run": {"seed": 7}}),
         ("title=A, B", {"title": "A, B"}),
         ("overlay.1.max_roots=2", {"overlay": [{"name": "boundary", "max_roots": 2}]}),
