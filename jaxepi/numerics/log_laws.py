@@ -56,7 +56,7 @@ def scattered(counts: np.ndarray, places: np.ndarray, chances: np.ndarray) -> Lo
     rows, left, logs = np.arange(counts.size), counts, log_factorials[counts]
     values = counts.astype(places.dtype) * distinct[-1]
     for k, place in enumerate(distinct[:-1]):
-        least = np.where(chances[k + 1 :].any(axis=0)[rows], 0, left)
+        least = np.where(chances[k + 1 :].sum(axis=0)[rows] > 0, 0, left)
         options = np.where(chances[k, rows] > 0, left, 0) - least + 1
         taken = _runs_from(least, options)
         rows, left, values, logs = (x.repeat(options) for x in (rows, left, values, logs))

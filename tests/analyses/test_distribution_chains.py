@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import threadpoolctl
 from scipy.stats import binom
 
 import jaxepi as jx
@@ -221,6 +222,13 @@ def test_what_cannot_be_listed_is_refused(model, given, message):
 def test_bad_options_are_named(options):
     with pytest.raises(jx.InputError, match=next(iter(options))):
         Distribution(**options)
+
+
+def test_blas_gets_its_threads_back():
+    with threadpoolctl.threadpool_limits(2):
+        before = threadpoolctl.threadpool_info()
+        jx.sweep(jx.models.PairwiseSIS(), Distribution(times=[2]), grid={"N": [10, 20, 30]})
+        assert all(library in threadpoolctl.threadpool_info() for library in before)
 
 
 def test_a_second_sweep_compiles_nothing(caplog):

@@ -4,8 +4,10 @@ import mpmath
 import numpy as np
 import pytest
 from scipy.optimize import minimize_scalar
+from scipy.stats import bernoulli, geom, poisson
 
 import jaxepi as jx
+from jaxepi.analyses.extinction_bounds import _log_none_ill
 from jaxepi.errors import SweepWarning
 from jaxepi.status import Status
 
@@ -83,13 +85,19 @@ def test_ensembles_stay_above_the_bounds_and_meet_the_first_step(binomial):
 
 
 @pytest.mark.parametrize(
-    ("law", "G"), [("poisson", lambda s: np.exp(s - 1)), ("geometric", lambda s: 1 / (2 - s))]
+    ("law", "litters"),
+    [("poisson", poisson(0.8)), ("geometric", geom(1 / 1.8, -1)), ("bernoulli", bernoulli(0.8))],
 )
-def test_unbounded_litters_leave_only_the_first_step(law, G):
-    model = jx.models.VerticalSIS(offspring=law, adult_escape=lambda y, p: 1 - 2 * p.a * y)
+def test_the_chance_of_no_infected_newborn(law, litters, x64):
+    expected = litters.pmf(np.arange(200)) @ 0.7 ** np.arange(200)
+    assert np.exp(_log_none_ill(law, 0.8 * 0.3, 1.0)) == pytest.approx(expected, 1e-12)
+
+
+def test_unbounded_litters_leave_only_the_first_step():
+    model = jx.models.VerticalSIS(adult_escape=lambda y, p: 1 - 2 * p.a * y)
     with pytest.warns(SweepWarning, match="1 invalid_probability"):
         ds = jx.sweep(model, BOUNDS, grid={"a": [0.4, 1]}, params={"N": 4})
-    first = 0.3 * G(0.7 * 0.3**0.25) * (0.8 * G(0.3**0.25)) ** 3
+    first = 0.3 * np.exp(0.7 * 0.3**0.25 - 1) * (0.8 * np.exp(0.3**0.25 - 1)) ** 3
     np.testing.assert_allclose(ds["extinct_lower"][0], [0, *[first] * 5], rtol=1e-12)
     assert ds["extinct_lower_simple"].isnull().all()
     assert ds["status"].values.tolist() == [0, Status.INVALID_PROBABILITY]

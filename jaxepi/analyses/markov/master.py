@@ -6,7 +6,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxepi.analyses.markov.lattice import Jumps, grown, keys_of, looked_up, rate_rules
-from jaxepi.analyses.markov.laws import MOST_ENTRIES, Evolve, Laws, by_squaring, squaring_cost
+from jaxepi.analyses.markov.laws import (
+    MOST_ENTRIES,
+    Evolve,
+    Laws,
+    by_squaring,
+    normalised,
+    squaring_cost,
+)
 from jaxepi.analyses.markov.points import Point, PointFailed, infectives, initial_counts
 from jaxepi.analyses.markov.sizes import MOST_CHAIN_STATES, MOST_JUMP_STATES, closed_states
 from jaxepi.models.jumps import JumpProcess
@@ -118,7 +125,7 @@ def _poisson_weights(means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For rising `means`: the chances of 0, 1, ... ticks, and how many of those matter."""
     ticks = np.arange(1, means[-1] + 10 * means[-1] ** 0.5 + 20)
     weights = np.cumprod(np.column_stack([np.ones(means.size), means[:, None] / ticks]), axis=1)
-    weights /= weights.sum(axis=1, keepdims=True)
+    weights = normalised(weights)
     needed = np.minimum(ticks.size + 2 - (weights[:, ::-1] > 1e-19).argmax(axis=1), ticks.size)
     return weights[:, : needed.max()], np.maximum.accumulate(needed)
 

@@ -44,11 +44,12 @@ def host_plan(
     """From a `compute` that raises where it fails, and needs `memory`. What it omits is NaN."""
     fitting = int(psutil.virtual_memory().available / 2 / memory)
     turns = threading.Semaphore(1 if cost < _MOSTLY_PYTHON else max(fitting, 1))
+    blas = _blas()
 
     def guarded(p: Named, call: Call) -> Results:
         blank = dict.fromkeys(variables, np.nan)
         try:
-            with turns, _BLAS.on_one_thread(), np.errstate(all="ignore"):
+            with turns, blas.on_one_thread(), np.errstate(all="ignore"):
                 return blank | compute(values_of(p)) | {"status": Status.OK}
         except PointFailed as failure:
             return blank | {"status": failure.status}
@@ -62,14 +63,11 @@ class _Blas:
     """The engine gives each core a point, and BLAS's own threads would spin beside them."""
 
     def __init__(self) -> None:
-        self._lock, self._users, self._limit = threading.Lock(), 0, contextlib.ExitStack()
-
-    @functools.cached_property
-    def _libraries(self) -> Any:
         import scipy.linalg  # noqa: F401  (it brings a second BLAS)
         from threadpoolctl import ThreadpoolController
 
-        return ThreadpoolController().select(user_api="blas")
+        self._libraries = ThreadpoolController().select(user_api="blas")
+        self._lock, self._users, self._limit = threading.Lock(), 0, contextlib.ExitStack()
 
     @contextlib.contextmanager
     def on_one_thread(self) -> Iterator[None]:
@@ -86,7 +84,7 @@ class _Blas:
                     self._limit.close()
 
 
-_BLAS = _Blas()
+_blas = functools.cache(_Blas)
 _compiled: dict[Any, Any] = {}
 
 
