@@ -1,4 +1,4 @@
-"""Every fixed point or cycle of a map, stable or not."""
+"""Every fixed point or cycle of a map, or equilibrium of an ODE, stable or not."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -25,7 +25,7 @@ from jaxepi.axes import whole_number
 from jaxepi.models.base import Model
 from jaxepi.models.maps import as_map
 from jaxepi.models.parameters import Named
-from jaxepi.numerics.matrices import spectral_radius
+from jaxepi.numerics.matrices import spectral_abscissa, spectral_radius
 from jaxepi.numerics.newton import attached
 from jaxepi.numerics.roots import undifferentiated
 from jaxepi.status import Status
@@ -38,6 +38,7 @@ class FixedPoints(Analysis):
     Each point of a cycle is a root of its own. They ascend in the first variable, and NaN pads
     them to `max_roots`. `roots_found` counts them all, also where there was no room. Newton's
     method looks from `starts` places, so a root with a tiny basin may need more than the default.
+    For an ODE the multipliers are those of one unit of time, exp(λ) for each eigenvalue λ.
 
     >>> import jaxepi as jx
     >>> ds = jx.sweep(jx.models.Logistic(), jx.analyses.FixedPoints(2), params={"r": 2.5})
@@ -60,7 +61,9 @@ class FixedPoints(Analysis):
         )
 
     def view(self, model: Model) -> Model:
-        return as_map(model, self.name)
+        if self.period > 1:
+            return as_map(model, f"period = {self.period} in {self.name}")
+        return model.deterministic()
 
     def plan(self, model: Model, extent: Extent) -> Plan:
         check_repeats(model, self.name)
@@ -76,7 +79,10 @@ class FixedPoints(Analysis):
 
             def described(x: Array) -> tuple[Array, Array]:
                 x = attached(lambda x: steady.residual(x, p, laws), x)
-                return x, spectral_radius(steady.linearised(x, p, laws))
+                matrix = steady.linearised(x, p, laws)
+                if steady.continuous:
+                    return x, jnp.exp(spectral_abscissa(matrix))
+                return x, spectral_radius(matrix)
 
             roots, radius = jax.vmap(described)(found.roots)
             absent = jnp.isnan(roots[:, 0])

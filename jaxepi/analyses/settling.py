@@ -65,7 +65,7 @@ def general_equilibrium(steady: Steady, p: Named) -> Results:
 
     roots, typical, kinds = undifferentiated(search)
     found = ~jnp.isnan(roots[:, 0])
-    continuum = (found & kinds.neutral).sum() > 1
+    continuum = (found & kinds.neutral).sum() > (0 if steady.has_breaks else 1)
     if infectious:
         resists = (r0 <= 1 + _NEUTRAL) & steady.genuine(clear.x, p, steady.pace(p))
         # Just below the threshold, rounding blurs the disease-free state into its neighbours.

@@ -17,7 +17,7 @@ from jaxepi.models.parameters import Named, values_of
 from jaxepi.models.tracing import depends_on_time, operations
 from jaxepi.numerics.history import bucket
 from jaxepi.numerics.matrices import null_projector, row_norm, times
-from jaxepi.numerics.newton import Box, distinct, newton, spread
+from jaxepi.numerics.newton import Box, distinct, newton, scattered
 from jaxepi.numerics.roots import undifferentiated
 
 _WARMING_LAPS, _ORBIT_STARTS, _LARGEST_PHASE = 128, 4, 2048
@@ -63,6 +63,7 @@ class Steady:
         self.owners = [key for key, shape in self._shapes.items() for _ in range(math.prod(shape))]
         """The key of each entry of a phase."""
         self.states, self.phases = len(model.state), len(self.owners)
+        self.has_breaks = self.continuous and bool(model.process.breaks)
         self.forced = not self.continuous and model.cycle is not None
         self.unknowns = self.phases if period > 1 or self.forced else self.states
         limits = [_limits(model, key) for key in self.owners[: self.unknowns]]
@@ -137,8 +138,16 @@ class Steady:
         """Rows that span the changes of state from `starts`, for `conserved`."""
         if self.states == 1:
             return jnp.ones((1, 1), float)
-        rows = jax.vmap(self.change, (0, None, None))(starts, p, self.pace(p))[:, : self.states]
-        sizes = (jnp.abs(rows) + jnp.abs(starts[:, : self.states])).max(axis=1, keepdims=True)
+        pace, states = self.pace(p), starts[:, : self.states]
+        if self.has_breaks:
+            # A sum keeps its initial value only if nothing alters it before the last break either.
+            edges = jnp.append(0, jnp.maximum(self.model.break_times(p), 0))
+            middles = (edges + jnp.append(edges[1:], self.late(p))) / 2
+            rows = jax.vmap(lambda t: jax.vmap(lambda x: self.motion(x, p, t))(starts))(middles)
+            rows, states = jnp.concatenate(rows) / pace, jnp.tile(states, (middles.size, 1))
+        else:
+            rows = jax.vmap(self.change, (0, None, None))(starts, p, pace)[:, : self.states]
+        sizes = (jnp.abs(rows) + jnp.abs(states)).max(axis=1, keepdims=True)
         return jnp.where(jnp.isfinite(rows / sizes).all(axis=1, keepdims=True), rows / sizes, 0)
 
     def conserved(self, rows: Array) -> Array:
@@ -160,7 +169,8 @@ class Steady:
 
     def residual(self, x: Array, p: Named, laws: Array, pace: Any = 1) -> Array:
         """0 at the steady states whose conserved sums are those of the initial state."""
-        offset = x[: self.states] - self.start(p)[: self.states]
+        # Projected here and again, or its rounding would swamp the equation of a rare infection.
+        offset = times(laws, x[: self.states] - self.start(p)[: self.states])
         return self.change(x, p, pace) - self.along_sums(x, p, laws, offset)[: x.size]
 
     def linearised(self, x: Array, p: Named, laws: Array) -> Array:
@@ -175,7 +185,7 @@ class Steady:
         """Where Newton starts: all over the box, and last of all along the initial orbit."""
         first, n = self.start(p), self.states
         centre = first[:n] if centre is None else centre
-        states = _scattered(Box(self.box.low[:n], self.box.high[:n]), centre, count)
+        states = scattered(Box(self.box.low[:n], self.box.high[:n]), centre, count)
         rows = states
         if self.unknowns > n:
             # Each entry of a history comes from another start, and they repeat with the period.
@@ -275,27 +285,3 @@ def _limits(model: Model, key: str) -> tuple[float, float]:
     """The model's bounds. Without any, numbers of people are at least 0, and others are free."""
     low = 0 if model.infected or model.units != "1" else -math.inf
     return getattr(model, "bounds", {}).get(key, (low, math.inf))
-
-
-def _scattered(box: Box, centre: Array, count: int) -> Array:
-    """Half evenly in the box, a quarter near its lower walls, and a quarter around `centre`.
-
-    An infinite side is sampled on the scale of `centre`, with long tails.
-    """
-    n, quarter = centre.size, count // 4
-    shares = np.concatenate([spread(count - 2 * quarter, n), 1e-6 ** spread(quarter, n)])
-    scale = jnp.maximum(jnp.abs(centre).sum(), 1)
-    columns = []
-    for u, low, high in zip(shares.T, box.low.tolist(), box.high.tolist(), strict=True):
-        if math.isfinite(high - low):
-            columns.append(real(low + (high - low) * u))
-        elif math.isfinite(low) or math.isfinite(high):
-            wall, sign = (low, 1) if math.isfinite(low) else (high, -1)
-            columns.append(wall + scale * real(sign * u / (1 - u) ** 1.5 / 2))
-        else:
-            even = np.append(u[: count - 2 * quarter], spread(quarter, 1) ** 2)
-            columns.append(scale * real(np.tan(np.pi * (even - 0.5))))
-    reach = np.geomspace(0.05, 3, quarter)[:, None]
-    around = centre * real(np.exp(reach * (2 * spread(quarter, n + 1)[:, :n] - 1)))
-    corner = real(np.clip(0, box.low, box.high))
-    return jnp.concatenate([jnp.stack(columns, axis=1), around, jnp.stack([centre, corner])])

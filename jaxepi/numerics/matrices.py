@@ -1,5 +1,8 @@
 """Linear algebra for small matrices. Sizes 1 and 2 are written out, which vectorises."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -94,24 +97,40 @@ def eigenvector(a: Array, value: Array) -> Array:
     return vector / jnp.linalg.norm(vector).astype(value.dtype)
 
 
-def _leading(a: Array) -> Array:
+def _leading(a: Array, rank: Callable[[Array], Array]) -> Array:
     values = eigenvalues(a)
-    return values[jnp.argmax(jnp.abs(values))]
+    return values[jnp.argmax(rank(values))]
+
+
+def _change_of_eigenvalue(a: Array, value: Array, change: Array, turn: Any = 1) -> Array:
+    """The real part of `turn` times the first-order change of the simple eigenvalue `value`."""
+    left, right = jax.vmap(eigenvector, (0, None))(jnp.stack([a.T, a]), value)
+    return ((turn * left[:, None] * right / (left * right).sum()).real * change).sum()
 
 
 @jax.custom_jvp
 def spectral_radius(a: Array) -> Array:
     """The largest modulus of an eigenvalue. Other eigenvalues may be defective."""
-    return jnp.abs(_leading(a))
+    return jnp.abs(_leading(a, jnp.abs))
 
 
 @spectral_radius.defjvp
 def _radius_change(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (a,), (change,) = primals, tangents
-    value = _leading(a)
+    value = _leading(a, jnp.abs)
     if len(a) == 1:
         return jnp.abs(value), jnp.where(a[0, 0] < 0, -change[0, 0], change[0, 0])
-    left, right = jax.vmap(eigenvector, (0, None))(jnp.stack([a.T, a]), value)
     turn = jnp.where(value == 0, 1, jnp.sign(value).conj())
-    weights = (turn * left[:, None] * right / (left * right).sum()).real
-    return jnp.abs(value), (weights * change).sum()
+    return jnp.abs(value), _change_of_eigenvalue(a, value, change, turn)
+
+
+@jax.custom_jvp
+def spectral_abscissa(a: Array) -> Array:
+    """The largest real part of an eigenvalue."""
+    return _leading(a, jnp.real).real
+
+
+@spectral_abscissa.defjvp
+def _abscissa_change(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = _leading(*primals, jnp.real)
+    return value.real, _change_of_eigenvalue(*primals, value, *tangents)

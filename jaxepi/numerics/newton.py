@@ -1,5 +1,7 @@
 """Roots of a system of equations within a box: Newton's method, from one start or from many."""
 
+import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -148,7 +150,7 @@ def distinct(points: Array, valid: Array, unit: ArrayLike, most: int) -> tuple[A
     return kept, count
 
 
-def spread(count: int, dimension: int) -> np.ndarray:
+def _spread(count: int, dimension: int) -> np.ndarray:
     """`count` points spread evenly inside the unit cube, by an additive recurrence."""
     if dimension == 1:
         return (np.arange(count)[:, None] + 0.5) / count
@@ -156,3 +158,28 @@ def spread(count: int, dimension: int) -> np.ndarray:
     for _ in range(40):
         ratio = (1 + ratio) ** (1 / (dimension + 1))
     return (0.5 + np.outer(np.arange(1, count + 1), ratio ** -np.arange(1.0, dimension + 1))) % 1
+
+
+def scattered(box: Box, centre: Array, count: int) -> Array:
+    """Half evenly in the box, a quarter near its lower walls, and a quarter around `centre`.
+
+    An infinite side is sampled on the scale of `centre`, with long tails.
+    """
+    real = functools.partial(jnp.asarray, dtype=centre.dtype)
+    n, quarter = centre.size, count // 4
+    shares = np.concatenate([_spread(count - 2 * quarter, n), 1e-6 ** _spread(quarter, n)])
+    scale = jnp.maximum(jnp.abs(centre).sum(), 1)
+    columns = []
+    for u, low, high in zip(shares.T, box.low.tolist(), box.high.tolist(), strict=True):
+        if math.isfinite(high - low):
+            columns.append(real(low + (high - low) * u))
+        elif math.isfinite(low) or math.isfinite(high):
+            wall, sign = (low, 1) if math.isfinite(low) else (high, -1)
+            columns.append(wall + scale * real(sign * u / (1 - u) ** 1.5 / 2))
+        else:
+            even = np.append(u[: count - 2 * quarter], _spread(quarter, 1) ** 2)
+            columns.append(scale * real(np.tan(np.pi * (even - 0.5))))
+    reach = np.geomspace(0.05, 3, quarter)[:, None]
+    around = centre * real(np.exp(reach * (2 * _spread(quarter, n + 1)[:, :n] - 1)))
+    corner = real(np.clip(0, box.low, box.high))
+    return jnp.concatenate([jnp.stack(columns, axis=1), around, jnp.stack([centre, corner])])

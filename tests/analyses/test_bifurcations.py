@@ -33,6 +33,20 @@ def test_henon_fixed_points_and_their_multipliers():
         assert np.array_equal(found.stable, radius < 1)
 
 
+def test_both_equilibria_of_an_sis_ode_keep_its_population():
+    sis = jx.JumpProcess(
+        state={"x": 99, "y": 1},
+        params={"beta": 4},
+        events=[
+            jx.Event({"x": -1, "y": 1}, lambda s, p, t: p.beta * s.x * s.y / 100),
+            jx.Event({"x": 1, "y": -1}, lambda s, p, t: s.y),
+        ],
+    )
+    ds = jx.sweep(sis, FixedPoints(2))
+    assert ds.x.values == pytest.approx([25, 100]) and ds.roots_found == 2
+    assert np.log(ds.spectral_radius.values) == pytest.approx([-3, 3])
+
+
 def test_every_point_of_least_period_six_of_the_full_logistic_map():
     ds = jx.sweep(Logistic(), FixedPoints(64, period=6), grid={"r": [4, 3.2]})
     # x = sin²(πθ) turns the map into the doubling of θ.

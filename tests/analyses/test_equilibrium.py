@@ -7,7 +7,7 @@ from scipy.special import lambertw
 
 import jaxepi as jx
 from jaxepi.analyses import Boundary, Equilibrium
-from jaxepi.models import GeneralSIR, Logistic, OpenSI
+from jaxepi.models import Logistic, OpenSI
 
 pytestmark = pytest.mark.usefixtures("compiled_quickly")
 
@@ -69,12 +69,22 @@ def test_open_si_threshold_has_the_factor_of_the_finite_population():
     assert ds.cbeta.values == pytest.approx(0.08 * (1 - 1 / ds.x0.values), rel=1e-12)
 
 
-def test_a_closed_sir_ends_at_the_final_size():
-    r0, n = np.array([0, 0.5, 1, 1.5, 8]), 100_000
-    ds = jx.sweep(GeneralSIR(), Equilibrium(), grid={"beta": r0 / n}, params={"alpha": 0, "n": n})
-    spared = [n, *(-n / r * lambertw(-r * np.exp(-r * (1 + 1 / n))).real for r in r0[1:])]
-    assert ds.x_star.values == pytest.approx(spared, rel=1e-7)
-    assert ds.r0.values == pytest.approx(r0)
+def test_a_closed_sir_ends_at_the_final_size_or_where_a_break_stops_it():
+    sir = jx.JumpProcess(
+        state={"x": 10_000, "y": 1, "z": 0},
+        params={"beta": 2, "g": 1, "stop": 1e4},
+        infected="y",
+        breaks=["stop"],
+        events=[
+            jx.Event({"x": -1, "y": 1}, lambda s, p, t: p.beta * (t < p.stop) * s.x * s.y / 1e4),
+            jx.Event({"y": -1, "z": 1}, lambda s, p, t: jnp.where(t < p.stop, p.g, 1) * s.y),
+        ],
+    )
+    rows = {"beta": [0.5, 1, 1.5, 8, 2], "g": [1, 1, 1, 1, 0], "stop": [4e3] * 4 + [4]}
+    ds = jx.sweep(sir, Equilibrium(), points=rows)
+    spared = [-1e4 / r * lambertw(-r * np.exp(-r * 1.0001)).real for r in rows["beta"][:4]]
+    logistic = 10_001 / (1 + np.exp(2 * 1.0001 * 4) / 1e4)
+    assert ds.x_star.values == pytest.approx([*spared, logistic], rel=1e-7)
     assert (ds.y_star == 0).all() and (ds.case == 1).all()
 
 

@@ -5,7 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxepi.numerics.matrices import eigenvalues, eigenvalues_by_qr, solve, spectral_radius
+from jaxepi.numerics.matrices import (
+    eigenvalues,
+    eigenvalues_by_qr,
+    solve,
+    spectral_abscissa,
+    spectral_radius,
+)
 from jaxepi.numerics.newton import Box, distinct, newton
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -16,16 +22,15 @@ def test_small_matrices_agree_with_numpy(size):
     a, change = np.random.default_rng(size).normal(size=(2, 50, size, size))
 
     def everything(a, change):
-        return solve(a, change[0]), eigenvalues(a), jax.jvp(spectral_radius, (a,), (change,))[1]
+        slopes = [jax.jvp(f, (a,), (change,))[1] for f in (spectral_radius, spectral_abscissa)]
+        return solve(a, change[0]), eigenvalues(a), *slopes
 
-    def radius(a):
-        return abs(np.linalg.eigvals(a)).max(axis=1)
-
-    x, values, slope = map(np.asarray, jax.jit(jax.vmap(everything))(a, change))
+    x, values, *slopes = map(np.asarray, jax.jit(jax.vmap(everything))(a, change))
     assert np.einsum("nij,nj->ni", a, x) == pytest.approx(change[:, 0])
     assert np.sort_complex(values) == pytest.approx(np.sort_complex(np.linalg.eigvals(a)))
-    differences = (radius(a + 1e-6 * change) - radius(a - 1e-6 * change)) / 2e-6
-    assert slope == pytest.approx(differences, abs=1e-6)
+    for slope, part in zip(slopes, (np.abs, np.real), strict=True):
+        up, down = (part(np.linalg.eigvals(a + h * change)).max(axis=1) for h in (1e-6, -1e-6))
+        assert slope == pytest.approx((up - down) / 2e-6, abs=1e-6)
 
 
 def test_the_eigenvalues_that_a_gpu_uses():
