@@ -33,3 +33,4 @@ model = jx.JumpProcess(
     infected=["e", "i"],
     breaks=["t_start", "t_start + duration"],
 )
+model.labels.update(s="susceptible", e="exposed", i="infectious", r="recovered")

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from jaxepi.plots.quantities import KIND_COLOURS, SAND, Quantity
+from jaxepi.plots.quantities import KIND_COLOURS, SAND, Kinds, Quantity
 from jaxepi.plots.result import Result, number
 from jaxepi.plots.scales import drawable
 
@@ -23,7 +23,8 @@ def attractors(result: Result, with_levels: bool = True) -> Quantity:
         [drawable(last[n].transpose(*dims, ...).values).reshape(periods.size, -1) for n in names]
     )
     fine = (periods >= 0) & np.isfinite(samples).all((0, 2))
-    codes, kinds = np.full(periods.size, -1), {}
+    codes = np.full(periods.size, -1)
+    kinds: Kinds = {}
     if fine.any():
         samples, periods = samples[:, fine], periods[fine]
         groups = same_attractor(samples, periods)

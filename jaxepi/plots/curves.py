@@ -10,7 +10,7 @@ from jaxepi.plots.maps import shade_failures
 from jaxepi.plots.panel import Panel
 from jaxepi.plots.quantities import measure_of
 from jaxepi.plots.result import FEW, LAWS, MOST_VERTICES, Result, number, status_name
-from jaxepi.plots.scales import coordinate_axis, drawable, label_axis, spans_decades
+from jaxepi.plots.scales import cell_edges, coordinate_axis, drawable, label_axis, spans_decades
 from jaxepi.plots.style import BLUE, DASHES, GREY, INK, PALETTE, SMALL, TEXT, VERMILION
 
 MOST_NAMED = 2 * FEW
@@ -34,10 +34,11 @@ def start_curves(panel: Panel, result: Result, x: str, family: str | None) -> No
     shade_failures(panel, result, x, 0.03 if family else 1)
     if family is None:
         panel.members = [(result, None)]
-        if x not in result.swept and (code := result.status()):
-            panel.note(status_name(int(code)), VERMILION)
+        if x not in result.swept and (code := int(result.status())):
+            panel.note(status_name(code), VERMILION)
         return
     places = result.spread(family, _MOST_MEMBERS)
+    captions = result.captions(family, places)
     colours: Any = PALETTE
     if len(places) > FEW:
         colours = colormaps["viridis"](np.linspace(0, 0.9, len(places)))
@@ -47,7 +48,7 @@ def start_curves(panel: Panel, result: Result, x: str, family: str | None) -> No
         code = 0 if x in result.swept else int(member.status())
         failure = f" ({status_name(code)})" if code else ""
         if family != "replicate" and (len(places) <= MOST_NAMED or rank in (0, len(places) - 1)):
-            panel.key.line(member.describe(family) + failure, color=colour, linewidth=2)
+            panel.key.line(captions[rank] + failure, color=colour, linewidth=2)
 
 
 def markers(result: Result, x: str) -> dict[str, Any]:
@@ -120,7 +121,8 @@ def draw_law(panel: Panel, result: Result, x: str, name: str) -> None:
     if counts.size <= 60:
         panel.ax.bar(counts, chances, color=BLUE)
     else:
-        panel.ax.fill_between(counts, chances, step="mid", color=BLUE, linewidth=0.6)
+        steps = cell_edges(counts), np.append(chances, 0)
+        panel.ax.fill_between(*steps, step="post", color=BLUE, linewidth=0.6)
     label_axis(panel.ax, "y", result.label(name))
     add_facts(panel, result, "final_size_mean", "log10_extinction_time")
     panel.ax.set_ylim(bottom=0)
@@ -167,14 +169,18 @@ def _spread(panel: Panel, result: Result, state: str, mean: np.ndarray) -> None:
             middle = len(levels) // 2
             label = "median" if levels[middle] == "50%" else f"{levels[middle]} quantile"
             lines[label] = curves[middle]
-    # Where many runs die out the law has two humps, and a deviation describes neither.
+    # An exact law is there to show its two means, and a deviation around both humps hides them.
     two_humps = "extinct" in result and (result["extinct"].values > 0.1).any()
-    if not bands and not two_humps and (name := f"{state}_var") in result:
+    if (
+        not bands
+        and not (two_humps and result.analysis == "distribution")
+        and (name := f"{state}_var") in result
+    ):
         deviation = np.sqrt(np.abs(result[name].values))
         bands["mean ± standard deviation"] = np.maximum(mean - deviation, 0), mean + deviation
-    for depth, (label, band) in enumerate(bands.items()):
+    for depth, (label, (lower, upper)) in enumerate(bands.items()):
         colour = colormaps["Blues"](0.15 + 0.35 * depth / max(len(bands), 2))
-        panel.ax.fill_between(time, *map(drawable, band), color=colour, linewidth=0)
+        panel.ax.fill_between(time, drawable(lower), drawable(upper), color=colour, linewidth=0)
         panel.key.patch(label, colour)
     for label, curve in lines.items():
         panel.line(time, curve, label, color=BLUE, linewidth=1.2, linestyle=":")

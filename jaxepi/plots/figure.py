@@ -16,7 +16,7 @@ from jaxepi.plots.choice import Chart, charts_for
 from jaxepi.plots.overlays import add_overlay
 from jaxepi.plots.panel import FAILED, PENDING, Key, Panel
 from jaxepi.plots.result import FEW, Result, status_name
-from jaxepi.plots.style import SMALL, TEXT, literal, new_figure, tidy, wrapped
+from jaxepi.plots.style import SMALL, TEXT, literal, new_figure, symbol, tidy, wrapped
 from jaxepi.results import POINT, layers_of
 from jaxepi.status import Status
 
@@ -118,12 +118,13 @@ def _cells(charts: list[Chart], alone: bool) -> tuple[list[Cell], int, str]:
         result.at(**dict(zip(repeated, place, strict=True))) for place in itertools.product(*places)
     ]
     notes = [
-        f"{len(some)} of {result.ds.sizes[dim]:,} values of {dim}"
+        f"{len(some)} of {result.ds.sizes[dim]:,} values of {literal(symbol(dim))}"
         for dim, some in zip(repeated, places, strict=True)
         if len(some) < result.ds.sizes[dim]
     ]
     columns = len(places[1]) if len(places) == 2 else _columns(len(parts))
-    cells = [Cell(chart, part, part.describe(*repeated)) for part in parts]
+    titles = itertools.product(*map(result.captions, repeated, places))
+    cells = [Cell(chart, part, ", ".join(title)) for part, title in zip(parts, titles, strict=True)]
     return cells, columns, "; ".join(filter(None, [_sliced(result, chart), *notes]))
 
 

@@ -24,17 +24,18 @@ def draw_map(
     result = result.thinned(most if panel.key.panels == 1 else most // 2, x, y)
     quantity, status = measure(result), result.status(y, x)
     panel.x, panel.y = x, y
-    edges = [
+    across, up = (
         cell_edges(result[dim].values, coordinate_axis(panel.ax, side, result, dim))
         for side, dim in (("x", x), ("y", y))
-    ]
+    )
     values = quantity.values.transpose(y, x).values
     if quantity.kinds is None:
-        panel.colour_by(paint(panel.ax, *edges, _numbers(panel, values, status)), quantity.label)
+        layer = paint(panel.ax, across, up, _numbers(panel, values, status))
+        panel.colour_by(layer, quantity.label)
     if quantity.kinds or status.any():
-        paint(panel.ax, *edges, _colours(panel, values, quantity.kinds or {}, status))
+        paint(panel.ax, across, up, _colours(panel, values, quantity.kinds or {}, status))
     panel.ax.spines[:].set_visible(True)
-    panel.ax.set(xlim=edges[0][[0, -1]], ylim=edges[1][[0, -1]])
+    panel.ax.set(xlim=across[[0, -1]], ylim=up[[0, -1]])
 
 
 def paint(

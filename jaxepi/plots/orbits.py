@@ -136,7 +136,7 @@ def _darkness(counts: np.ndarray) -> np.ndarray:
     darkness = np.where(counts > 0, 0.08 + 0.92 * -np.expm1(-share * counts.shape[1] / 3.5), 0)
     # A short cycle would be a hairline, so it also shades the rows beside it.
     heavy = np.pad(share, ((0, 0), (1, 1)))
-    return np.maximum(darkness, 0.8 * np.maximum(heavy[:, :-2], heavy[:, 2:]))
+    return np.maximum(darkness, np.minimum(3 * np.maximum(heavy[:, :-2], heavy[:, 2:]), 1))
 
 
 def draw_portrait(panel: Panel, result: Result) -> None:
@@ -149,7 +149,7 @@ def draw_portrait(panel: Panel, result: Result) -> None:
         values, labels = [values[0][:-1], values[0][1:]], [labels[0], f"next {labels[0]}"]
     distinct = np.unique(values[0].astype(np.float32)).size
     style = {"marker": "o", "markersize": np.clip(60 / distinct**0.5, 1, 6), "markeredgewidth": 0}
-    panel.line(*values, color=INK, linestyle="none", rasterized=True, **style)
+    panel.line(values[0], values[1], color=INK, linestyle="none", rasterized=True, **style)
     for side, label, along in zip("xy", labels, values, strict=True):
         label_axis(ax, side, label, spans_decades(along))
     add_facts(panel, result, "period", "lyapunov")

@@ -34,10 +34,10 @@ _SUFFIXES = ("_mean_surviving", "_mean", "_star", "_quantile", "_paths")
 
 
 def add_overlay(panel: Panel, main: Result, overlay: Result, number: int) -> bool:
-    """Draw what `overlay` has to say about this panel. Returns whether there was anything."""
+    """Draw what `overlay` has to say about this panel. Returns whether it belongs there."""
     if panel.x is None:
         return False
-    is_boundary, drawn = solved_for(overlay) is not None, False
+    is_boundary, suits = solved_for(overlay) is not None, False
     draw = _add_boundary if is_boundary else _add_level if panel.y is None else _add_contours
     free = tuple(name for name in (panel.x, panel.y) if name)
     dashes = DASHES[(number + (panel.y is None or bool(panel.members))) % len(DASHES)]
@@ -46,13 +46,15 @@ def add_overlay(panel: Panel, main: Result, overlay: Result, number: int) -> boo
     for member, colour in panel.members or [(main, None)]:
         style = {"color": INK if colour is None else colour, "linestyle": dashes, "zorder": 3}
         for part, suffix in _parts(overlay.beside(member, free), free):
-            if label := draw(panel, member, part, style | {"linewidth": 1.4}):
+            # None if the overlay does not suit the panel, and "" if it adds nothing to the legend.
+            label = draw(panel, member, part, style | {"linewidth": 1.4})
+            suits |= label is not None
+            if label:
                 panel.key.line(label + suffix, color=INK, linestyle=style["linestyle"])
-                drawn = True
             if suffix:
                 following = (DASHES.index(style["linestyle"]) + 1) % len(DASHES)
                 style["linestyle"] = DASHES[following]
-    return drawn
+    return suits
 
 
 def _parts(overlay: Result | None, free: tuple[str, ...]) -> list[tuple[Result, str]]:
@@ -62,8 +64,9 @@ def _parts(overlay: Result | None, free: tuple[str, ...]) -> list[tuple[Result, 
     extra = [dim for dim in overlay.swept if dim not in free]
     if len(extra) != 1:
         return [] if extra else [(overlay, "")]
-    parts = [overlay.at(**{extra[0]: place}) for place in overlay.spread(extra[0], FEW - 1)]
-    return [(part, f", {part.describe(*extra)}") for part in parts]
+    places = overlay.spread(extra[0], FEW - 1)
+    named = zip(places, overlay.captions(extra[0], places), strict=True)
+    return [(overlay.at(**{extra[0]: place}), f", {caption}") for place, caption in named]
 
 
 def _add_boundary(panel: Panel, main: Result, overlay: Result, style: dict[str, Any]) -> str | None:
@@ -114,7 +117,8 @@ def _add_level(panel: Panel, main: Result, overlay: Result, style: dict[str, Any
     if scale is None or set(overlay.dims(name)) - {x, *BUNDLES}:
         return None
     if "stable" in overlay and x in overlay.swept and not scale.ndim:
-        return "" if add_branches(panel, overlay, x, name, float(scale)) else None
+        add_branches(panel, overlay, x, name, float(scale))
+        return ""
     levels = overlay[name] * scale
     if x in levels.dims:
         values = drawable(levels.transpose(x, ...).values)

@@ -175,14 +175,20 @@ class Result:
             places[dim] = int(same.argmax())
         return self.at(**places)
 
-    def describe(self, *names: str) -> str:
+    def captions(self, dim: str, places: list[int]) -> list[str]:
+        """Each of these places along `dim`, with enough digits to tell it from the others."""
+        parts = [self.at(**{dim: place}) for place in places]
+        written = [[part.describe(dim, digits=n) for part in parts] for n in (4, 7, 10, 15)]
+        return max(written, key=lambda texts: len(set(texts)))
+
+    def describe(self, *names: str, digits: int = 4) -> str:
         """'g = 0.5, N = 100', for coordinates that have been sliced."""
         if POINT in names:
             listed = spec_of(self.ds).get("points", ())
             columns = [name for name in listed if name in self.ds.coords][:4] or [POINT]
             names = (*(name for name in names if name != POINT), *columns)
         parts = [
-            f"{symbol(name)} = {number(self.shown(name).item())}"
+            f"{symbol(name)} = {number(self.shown(name).item(), digits)}"
             for name in dict.fromkeys(names)
             if name in self.ds.coords
         ]
@@ -226,7 +232,8 @@ def _numbered(ds: xr.Dataset, dim: str) -> xr.Dataset:
 def number(value: Any, digits: int = 4) -> str:
     if not isinstance(value, int | float | np.number):
         return str(value)
-    whole = float(value).is_integer() and abs(value) < 1e12
+    value = float(value)
+    whole = value.is_integer() and abs(value) < 1e12
     text = f"{value:,.0f}" if whole and abs(value) >= 1e4 else f"{value:.{digits}g}"
     return text.replace("-", "−")
 

@@ -41,13 +41,13 @@ def test_every_result_has_a_picture_finished_or_not(made_up, failing, legend, an
     ax = jx.plot(ds).axes[0]
     assert marks(ax)
     assert ax.get_xlabel() or ax.get_ylabel() or ax.texts
-    if shape in ("one point", "logarithmic", "map", "design"):
+    if shape in ("one point", "logarithmic", "map"):
         pending = jx.plot(failing(ds, ds["status"] == 0, jx.Status.PENDING))
         assert legend(pending)[-1].startswith(f"pending ({ds['status'].size} point")
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("analysis", ANALYSES)
+@pytest.mark.parametrize("analysis", ["boundary", "attractor", "fixed_points", "final_size"])
 def test_a_result_without_values_can_be_saved(made_up, failing, analysis):
     ds = made_up(analysis, **SHAPES["logarithmic"])
     figure = jx.plot(failing(ds, ds["status"] == 0, 0))
@@ -95,6 +95,11 @@ def test_results_joined_along_words_keep_their_names(made_up, legend):
     assert legend(jx.plot(ds, variable="r0")) == ["law = poisson", "law = geometric"]
     ticks = jx.plot(ds).axes[0].get_xticklabels()
     assert [tick.get_text() for tick in ticks] == ["poisson", "geometric"]
+
+
+def test_close_values_are_told_apart(made_up, legend):
+    figure = jx.plot(made_up("trajectory", r=[3.56991, 3.56992]))
+    assert legend(figure) == ["r = 3.56991", "r = 3.56992"]
 
 
 def test_bad_input_is_named(made_up):

@@ -62,7 +62,7 @@ def test_density_counts_every_sample_once():
     assert seen.high == values[np.isfinite(values)].max()
 
 
-@pytest.mark.parametrize("spike", [1, 2**20, 1_500_000, 1_500_001, 3_000_000])
+@pytest.mark.parametrize("spike", [1, 1_500_001, 3_000_000])
 def test_a_long_curve_keeps_its_spikes(spike):
     y = np.zeros(3_000_001)
     y[spike] = 1

@@ -107,6 +107,17 @@ def test_an_overlay_that_is_missing_in_part_or_whole_is_reported(made_up, failin
         jx.plot(ds, made_up("boundary", other=np.arange(1, 9)))
 
 
+@pytest.mark.filterwarnings("error")
+def test_overlays_that_add_no_line_of_their_own_are_not_called_unsuitable(made_up, failing, legend):
+    a = np.arange(1, 9)
+    curve = made_up("boundary", a=a).rename(k="b")
+    pending = failing(curve, curve["a"] > 0, jx.Status.PENDING)
+    figure = jx.plot(made_up("equilibrium", a=a, b=a), pending)
+    assert legend(figure)[-1] == "overlay: pending (8 points)"
+    figure = jx.plot(made_up("attractor", a=a), made_up("fixed_points", a=a))
+    assert legend(figure) == ["stable", "unstable"]
+
+
 def test_an_orbit_diagram_is_dark_only_on_the_orbit(labelled):
     r, sample = axis("r", np.linspace(0, 1, 400)), axis("sample", np.arange(100))
     # The spike is too narrow for the first guess at the range to see.
