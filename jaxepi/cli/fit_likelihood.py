@@ -84,7 +84,7 @@ def _column_or_number(table: Table, text: str | None) -> str | float | None:
 
 def _counts(table: pd.DataFrame) -> list[str]:
     if len(table) > _MOST_ROWS:
-        return ["", f"Add -o OUT.csv for all {len(table):,} observed and expected counts."]
+        return ["", f"The {len(table):,} observed and expected counts are in the table of -o."]
     rows = [[*(f"{x:.15g}" for x in row[:-1]), f"{row[-1]:.2f}"] for row in table.to_numpy()]
     return ["", *aligned([list(table.columns), *rows])]
 

@@ -5,7 +5,7 @@ import re
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from jaxepi.errors import InputError
 from jaxepi.io.tables import Table, read_table
 from jaxepi.models.base import Model
 
-Data = pd.DataFrame | Mapping[str, Any] | Table | str | os.PathLike[str]
+Data: TypeAlias = pd.DataFrame | Mapping[str, Any] | Table | str | os.PathLike[str]
 
 
 class FitWarning(UserWarning):

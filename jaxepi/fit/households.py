@@ -23,6 +23,7 @@ from jaxepi.fit.data import (
     name_list,
     refuse_cells,
     single_params,
+    warn,
     without_spec_tables,
 )
 from jaxepi.fit.estimates import Maximum, maximise, misfit
@@ -36,6 +37,8 @@ from jaxepi.models.reed_frost import ReedFrost
 _COLUMNS = ("initial_infectives", "initial_susceptibles", "further_cases", "households")
 _SMALLEST_CHANCE = 1e-280
 """Stands for a chance of 0, so that a search can still compare two impossible fits."""
+_SLOW = 1e7
+"""Nanoseconds for one evaluation, of which a fit needs some thousands."""
 
 
 class Tally(NamedTuple):
@@ -95,6 +98,10 @@ def outbreaks(
     with without_spec_tables():
         points = Points.checked(params, None, starting, None)
         layer = Layer(model, FinalSize(), points, 0, np.dtype(float))
+    if layer.plan.cost * len(tally.counts) > _SLOW:
+        warn(
+            f"The exact law is slow for {tally.susceptibles.max():,} susceptibles. Expect minutes."
+        )
     design = ("outbreaks", tally.infectives.tobytes(), tally.susceptibles.tobytes())
     likelihood = Likelihood(layer.view, _predictor(layer, starting, tally), design, tally.counts)
     objective = Objective(model, likelihood, names, params, in_data=sizes)

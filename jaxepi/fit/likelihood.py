@@ -165,7 +165,9 @@ class Objective:
             self.names,
             self.scales,
             spread,
-            int(layer.plan.size(self.held)) if layer.plan.size else 0,
+            int(layer.plan.size({k: np.asarray(x) for k, x in self.held.items()}))
+            if layer.plan.size
+            else 0,
             view,
             likelihood.predict,
             formulas,
@@ -177,7 +179,8 @@ class Objective:
             np.concatenate(parts)
             for parts in zip(*((b[0].log_likelihood, *b[1:]) for b in batches), strict=True)
         )
-        usable = np.isfinite(value + gradient.sum(1) + information.sum((1, 2)))
+        with np.errstate(invalid="ignore", over="ignore"):
+            usable = np.isfinite(value + gradient.sum(1) + information.sum((1, 2)))
         gradient[~usable], information[~usable] = 0, 0
         return Evaluation(np.where(usable, value, -np.inf), gradient, information)
 

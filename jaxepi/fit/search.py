@@ -48,9 +48,12 @@ def _candidates(objective: Objective, count: int, seed: int) -> np.ndarray:
         return low + (high - low) * (cells + rng.random((rows, size))) / rows
 
     # Far reaches further down than up, because very high rates are slow to integrate.
-    offsets = np.vstack(
-        [np.zeros(size), hypercube(-1.5, 1.5, count // 3 - 1), hypercube(-9, 3, count - count // 3)]
-    )
+    third = count // 3
+    near, far = hypercube(-1.5, 1.5, third - 1), hypercube(-9, 3, third)
+    # One parameter alone may be smaller still: a rate per pair, in a population of millions.
+    tiny = hypercube(-2.5, 1, third)
+    tiny[np.arange(third), np.arange(third) % size] = np.linspace(-20, -6, third)
+    offsets = np.vstack([np.zeros(size), near, far, tiny])
     if objective.spread in objective.names:
         offsets[:, objective.names.index(objective.spread)] = 0
     return objective.centre + offsets

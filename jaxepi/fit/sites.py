@@ -11,6 +11,7 @@ from jaxepi.errors import InputError
 from jaxepi.fit.data import distinct_rows, refuse_cells
 from jaxepi.io.tables import Table
 
+ROLES = ("positive", "examined", "prevalence")
 MISSING, NOBODY_EXAMINED = "a missing value", "nobody examined"
 
 
@@ -28,12 +29,11 @@ class Sites:
 
 def read_sites(
     table: Table,
-    positive: str | None,
-    examined: str | None,
-    prevalence: str | None,
+    roles: Mapping[str, str],
     percent: bool,
     settings: Mapping[str, np.ndarray],
 ) -> Sites:
+    positive, examined, prevalence = map(roles.get, ROLES)
     sizes = None if examined is None else table.numbers(examined, whole=True)
     with np.errstate(all="ignore"):
         if prevalence is not None:

@@ -21,7 +21,7 @@ from jaxepi.fit.data import (
 )
 from jaxepi.fit.inverse import LevelInverse, Outcome
 from jaxepi.fit.levels import invert
-from jaxepi.fit.sites import Sites, clopper_pearson, pooled, read_sites
+from jaxepi.fit.sites import ROLES, Sites, clopper_pearson, pooled, read_sites
 from jaxepi.io.tables import Table
 from jaxepi.models.base import Model
 from jaxepi.models.delay_sis import DelaySIS
@@ -65,7 +65,7 @@ def endemic(
     fixed, columns, lists = _settings(model, name, params, table)
 
     settings = {key: _setting_column(model, key, table, column) for key, column in columns.items()}
-    sites = read_sites(table, *map(roles.get, _ROLES), percent, settings)
+    sites = read_sites(table, roles, percent, settings)
     if isinstance(data, pd.DataFrame | Mapping):
         frame = as_frame(data)
     else:
@@ -95,14 +95,11 @@ def endemic(
     return result
 
 
-_ROLES = ("positive", "examined", "prevalence")
-
-
 def _with_roles(
     data: Data | None, positive: Any, examined: Any, prevalence: Any, percent: bool
 ) -> tuple[Data, dict[str, str]]:
     """The data, and the column that plays each role."""
-    roles = dict(zip(_ROLES, (positive, examined, prevalence), strict=True))
+    roles = dict(zip(ROLES, (positive, examined, prevalence), strict=True))
     roles = {role: column for role, column in roles.items() if column is not None}
     if set(roles) not in ({"positive", "examined"}, {"prevalence"}, {"prevalence", "examined"}):
         raise InputError("Give --positive and --examined, or else --prevalence.")

@@ -13,9 +13,10 @@ from jaxepi.analyses.times import steps_to
 from jaxepi.errors import InputError, check_choice, listed
 from jaxepi.fit.courses import Course, read_course
 from jaxepi.fit.data import Data, as_table, checked_model, name_list, single_params
-from jaxepi.fit.estimates import Maximum, maximise, misfit
+from jaxepi.fit.estimates import Maximum, maximise
 from jaxepi.fit.likelihood import Likelihood, Objective, Prediction
-from jaxepi.fit.noise import NOISES, SMALLEST_MEAN, Noise, spread_parameter
+from jaxepi.fit.noise import NOISES, Noise, spread_parameter
+from jaxepi.fit.residuals import residual_notes
 from jaxepi.fit.result import Fit, attributes, finished
 from jaxepi.models.base import Model, real
 from jaxepi.models.parameters import Named, probability, values_of
@@ -222,33 +223,5 @@ def _result(
         attributes(objective, found, "series", confidence) | {"noise": noise.replace("_", " ")},
     )
     picture["time"].attrs["long_name"] = course.column
-    notes = course.notes + _scatter_notes(objective, best, course, noise)
+    notes = course.notes + residual_notes(objective, best, course, noise)
     return finished(objective, found, confidence, notes, table, picture)
-
-
-def _scatter_notes(objective: Objective, best: Prediction, course: Course, noise: str) -> list[str]:
-    used = ~np.isnan(course.values)
-    observed = course.values[used]
-    impossible = (noise != "normal") & (best.mean <= SMALLEST_MEAN) & (observed > 0)
-    if impossible.any():
-        when = course.labels(course.times[np.nonzero(used)[1][impossible]])[0]
-        return [
-            f"The fitted model expects nobody at time {str(when).removesuffix('.0')[:10]}, where "
-            "some were observed, so the fit and its log-likelihood cannot be trusted. Set or fit "
-            "the initial values, or give an earlier --start-time."
-        ]
-    freedom = observed.size - len(objective.names)
-    # Pearson's statistic is not χ² where a single case is already far more than is expected.
-    ample = (best.variance >= 0.5) | (noise == "normal")
-    robust = float(((observed - best.mean) ** 2 / np.where(ample, best.variance, 0.5)).sum())
-    if objective.spread in objective.names or not misfit(robust, freedom):
-        return []
-    advice = (
-        "Fit noise_sd too."
-        if noise == "normal"
-        else "Try negative_binomial, with its dispersion fitted."
-    )
-    return [
-        f"The data vary {robust / freedom:.3g} times as much around the fit as {noise} noise "
-        f"allows, so the intervals are too narrow, or the model is wrong. {advice}"
-    ]

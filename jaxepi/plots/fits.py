@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 import xarray as xr
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateFormatter, AutoDateLocator
 from matplotlib.figure import Figure
@@ -54,7 +55,7 @@ def plot_fit(ds: xr.Dataset, ax: Axes | None = None) -> Figure:
     assert figure is not None
     width = 60 if ax else int(11 * figure.get_figwidth())
     title = "\n".join(textwrap.fill(x, width) for x in (literal(ds.attrs["title"]), note) if x)
-    entries = {}
+    entries: dict[str, Artist] = {}
     for each in axes:
         handles, labels = each.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
@@ -65,9 +66,13 @@ def plot_fit(ds: xr.Dataset, ax: Axes | None = None) -> Figure:
     figure.suptitle(title, fontsize=TEXT + 1)
     if entries:
         columns = 3 if len(axes) == 1 else 5
-        place = "outside lower center"
         figure.legend(
-            entries.values(), entries, loc=place, ncols=columns, fontsize=SMALL, frameon=False
+            entries.values(),
+            entries,
+            loc="outside lower center",
+            ncols=columns,
+            fontsize=SMALL,
+            frameon=False,
         )
     return figure
 
@@ -147,7 +152,7 @@ def _frame_sites(ax: Axes, ds: xr.Dataset) -> None:
         plain_log_ticks(ax.xaxis)
     else:
         ax.set_xlim(min(0, 1.1 * low), max(0, 1.1 * high) if low or high else 1)
-    ax.set_ylim(0, min(1, (2 if ds["prevalence"].max() < 0.1 else 1.5) * ds["prevalence"].max()))
+    ax.set_ylim(0, min(1, 1.5 * float(ds["prevalence"].max())))
 
 
 def _series(ds: xr.Dataset) -> Panels:
@@ -165,6 +170,7 @@ def _course(ax: Axes, ds: xr.Dataset) -> None:
     if time.dtype.kind == "M":
         ax.xaxis.set_major_locator(dates := AutoDateLocator(None, 3, 6, interval_multiples=False))
         ax.xaxis.set_major_formatter(AutoDateFormatter(dates))
+        ax.tick_params("x", labelrotation=35)
     ax.set_xlabel(literal(ds["time"].attrs["long_name"]), fontsize=TEXT)
     ax.set_ylabel(literal(ds["series"].item()), fontsize=TEXT)
 

@@ -44,6 +44,19 @@ def test_poisson_fit_and_profile_match_scipy():
     assert_allclose(surface["log_likelihood"], stats.poisson.logpmf(seen[:, None], means).sum(1))
 
 
+def test_a_value_far_below_the_first_guess_is_found():
+    saturating = jx.Map(
+        lambda s, p, t: {"x": s.x - (1e7 - s.x) * jnp.expm1(-p.b * s.x)},
+        state={"x": 10},
+        params={"b": jx.Parameter(2, low=0)},
+    )
+    x = [10.0]
+    for _ in DAYS[1:]:
+        x.append(x[-1] - (1e7 - x[-1]) * np.expm1(-5e-8 * x[-1]))
+    found = jx.fit.series({"t": DAYS, "x": x}, saturating, time="t", observe={"x": "x"}, fit="b")
+    assert_allclose(values(found), [5e-8], rtol=1e-6)
+
+
 def test_dates_in_any_order_give_the_same_fit():
     found = fit_decay(MEANS[::-1], days=np.datetime64("2024-02-25") + DAYS[::-1])
     assert_allclose(values(found), [0.8, 200], rtol=1e-6)
@@ -139,6 +152,12 @@ def test_says_when_two_parameters_cannot_be_told_apart():
 def test_says_when_the_counts_vary_too_much():
     with pytest.warns(jx.fit.FitWarning, match="too narrow"):
         fit_decay(MEANS * (1 + 0.6 * (-1) ** DAYS))
+
+
+def test_says_when_the_errors_follow_each_other():
+    days = np.arange(40)
+    with pytest.warns(jx.fit.FitWarning, match="not independent"):
+        fit_decay(50 + 10 * np.sin(days / 3), days, noise="normal")
 
 
 def test_says_when_it_did_not_converge():
