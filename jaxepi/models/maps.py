@@ -44,6 +44,7 @@ class Map(Model):
     """
 
     name = "map"
+    time_step: float = 1
     changes: np.ndarray | None = None
     """If known, rows that span every step. What none of them changes is conserved."""
     escape_status = Status.LEFT_BOUNDS

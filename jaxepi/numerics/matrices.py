@@ -55,7 +55,7 @@ def eigenvalues_by_qr(a: Array) -> Array:
     index, scale = jnp.arange(len(a)), row_norm(a)
     small = len(a) * float(jnp.finfo(a.dtype).eps) * scale
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: Any) -> Any:
         block, values, last, tries = state
         corner, row = block[last, last], block[last]
         off = jnp.where(index < last, jnp.abs(row), 0).max()

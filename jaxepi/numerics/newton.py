@@ -134,7 +134,7 @@ def distinct(points: Array, valid: Array, unit: ArrayLike, most: int) -> tuple[A
     different rows there are in all."""
     order = jnp.arange(len(points))
 
-    def take(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def take(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         waiting, kept, count = state
         row = jnp.argmin(jnp.where(waiting, points[:, 0], jnp.inf))
         size = jnp.abs(points[row])
