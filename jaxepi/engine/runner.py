@@ -6,7 +6,7 @@ import math
 import warnings
 from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
 from jaxepi.engine.batches import Computer
@@ -61,13 +61,20 @@ def run_here(sink: Sink, progress: Callable[[float], Any]) -> None:
         for task in sink.missing():
             running.append(pool.submit(one_chunk, task))
             if len(running) > 2 * at_once:
-                sink.failures += running.popleft().result()
+                sink.failures += _awaited(running.popleft())
         while running:
-            sink.failures += running.popleft().result()
+            sink.failures += _awaited(running.popleft())
     finally:
         # A kernel cannot be stopped, so after Ctrl-C we do not wait for one.
         pool.shutdown(wait=False, cancel_futures=True)
         devices.close()
+
+
+def _awaited(future: Future[Counter[int]]) -> Counter[int]:
+    """In short waits: Ctrl-C may be handed to any thread, and then wakes no other."""
+    while not future.done():
+        wait([future], timeout=0.1)
+    return future.result()
 
 
 def _chunks_at_once(layers: Sequence[Layer], threads: int) -> int:

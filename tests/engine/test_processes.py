@@ -97,7 +97,7 @@ def start(spec, out):
         started.append(
             subprocess.Popen(
                 [sys.executable, *words],
-                env=os.environ | {"XDG_CACHE_HOME": str(spec.parent)},
+                env=os.environ | {"JAX_COMPILATION_CACHE_DIR": str(spec.parent / "kernels")},
                 stdout=subprocess.PIPE,
                 stderr=subprocess.STDOUT,
                 text=True,
@@ -111,14 +111,14 @@ def start(spec, out):
 
 
 def test_killed_then_interrupted_then_resumed(spec, out, start, whole):
-    assert start(KILLED_IN_THE_THIRD_CHUNK).wait(600) == -signal.SIGKILL
+    assert start(KILLED_IN_THE_THIRD_CHUNK).wait(240) == -signal.SIGKILL
     ds = jx.open(out).load()
     done = ds.status == 0
     assert 0 < done.sum() < 24 and (ds.status[~done] == jx.Status.PENDING).all()
     xr.testing.assert_equal(ds.y_mean, whole.y_mean.where(done))
 
     interrupted = start(INTERRUPTED_IN_AN_ENDLESS_KERNEL)
-    said = interrupted.communicate(timeout=600)[0]
+    said = interrupted.communicate(timeout=240)[0]
     assert interrupted.returncode and "same command again" in said and "Traceback" not in said
     xr.testing.assert_identical(jx.open(out), ds)
 
@@ -128,7 +128,7 @@ def test_killed_then_interrupted_then_resumed(spec, out, start, whole):
 
 def test_parts_start_together_and_one_has_two_devices(out, start, whole):
     parts = [start("", "--part", "1/2"), start(ON_TWO_DEVICES, "--part", "2/2")]
-    said = [part.communicate(timeout=600)[0] for part in parts]
+    said = [part.communicate(timeout=240)[0] for part in parts]
     assert [part.returncode for part in parts] == [0, 0], said
     assert "devices [0, 1]" in said[1] and any("Complete" in text for text in said)
     xr.testing.assert_identical(jx.open(out), whole)
@@ -150,7 +150,7 @@ def test_killing_a_worker_loses_nothing(spec, out, whole, distributed, monkeypat
     monkeypatch.setattr(cluster, "_FEWEST_TASKS_QUEUED", 1)
     monkeypatch.setattr(cluster, "usable_cores", lambda: 1)
     monkeypatch.setattr("jaxepi.engine.store.sink.StoreSink.write", None)
-    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(spec.parent / "jaxepi" / "kernels"))
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(spec.parent / "kernels"))
     xr.testing.assert_identical(jx.run(spec, out=out, workers=1), whole)
     assert set(listening) == {"127.0.0.1"}
     assert not any(nanny.is_alive() for nanny in clients[0].cluster.workers.values())

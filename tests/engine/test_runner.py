@@ -1,4 +1,8 @@
-"""Batches that do not fit on a device, and the progress bar."""
+"""Batches that do not fit on a device, Ctrl-C, and the progress bar."""
+
+import signal
+import threading
+import time
 
 import jax
 import numpy as np
@@ -31,6 +35,25 @@ def test_what_does_not_fit_on_the_device_is_halved(monkeypatch):
 def test_halving_ends_at_a_single_point(monkeypatch):
     with pytest.raises(MemoryError, match="single point"):
         on_a_device_that_holds(0, monkeypatch)
+
+
+def test_ctrl_c_is_heard_when_the_system_hands_it_to_another_thread(monkeypatch):
+    released, waited_out = threading.Event(), []
+
+    def endless(*arguments):
+        time.sleep(0.2)  # Until the main thread is waiting.
+        signal.raise_signal(signal.SIGINT)
+        waited_out.append(not released.wait(20))
+
+    monkeypatch.setattr(batches.Computer, "_on_device", endless)
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt, match="Interrupted"):
+            jx.sweep(SQUARE, jx.analyses.Trajectory([1]))
+    finally:
+        released.set()
+        signal.signal(signal.SIGINT, handler)
+    assert not any(waited_out)
 
 
 @pytest.mark.parametrize("shown", [True, False])
