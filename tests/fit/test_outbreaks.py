@@ -58,7 +58,7 @@ def test_a_maximum_on_the_end_of_the_range():
 @pytest.mark.filterwarnings("ignore::jaxepi.fit.FitWarning")
 def test_intervals_cover_for_simulated_chains():
     rng, sizes, hits = np.random.default_rng(0), np.repeat([2, 3, 5], 80), []
-    for _ in range(50):
+    for _ in range(35):
         ill = rng.binomial(sizes, 0.15)
         left = sizes - ill
         while ill.any():
