@@ -1,0 +1,110 @@
+"""Every model through every analysis: it works, or says why not. Each kernel lowers for CUDA."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxepi as jx
+from jaxepi import analyses, models
+from jaxepi.engine import kernels
+
+OWN_MAP = jx.Map(
+    lambda s, p, t: {"x": p.r * s.x * (1 - s.x)},
+    state={"x": 0.1},
+    params={"r": 2.5},
+    bounds={"x": (0, 1)},
+)
+OWN_DELAY = jx.DelayMap(
+    lambda s, lagged, p, t: {"x": 0.8 * s.x + p.r * lagged.x * jnp.exp(-lagged.x)},
+    state={"x": 1.0},
+    params={"r": 1.0, "tau": 2},
+    delay="tau",
+    bounds={"x": (0, 50)},
+)
+OWN_CHAIN = jx.ChainBinomial(
+    state={"x": 8, "y": 2},
+    params={"r": 0.6},
+    infected="y",
+    flows=[
+        jx.Flow("x", "y", lambda s, p, t: -jnp.expm1(-p.r * s.y / 10)),
+        jx.Flow("y", "x", lambda s, p, t: 0.2),
+    ],
+)
+OWN_JUMPS = jx.JumpProcess(
+    state={"x": 8, "y": 2},
+    params={"r": 2.0},
+    infected="y",
+    events=[
+        jx.Event({"x": -1, "y": 1}, lambda s, p, t: p.r * s.x * s.y / 10),
+        jx.Event({"x": 1, "y": -1}, lambda s, p, t: s.y),
+    ],
+)
+
+ANY = "trajectory equilibrium boundary"
+MAP = f"{ANY} attractor fixed_points"
+CHANCE = "ensemble distribution quasi_stationary"
+OPEN = f"{ANY} fixed_points {CHANCE}", {"x0": 3}, "cbeta"
+# The analyses that suit each model, small sizes, and the parameter that a boundary solves for.
+MODELS = {
+    models.ContactSIS(): (f"{MAP} {CHANCE} endemic_bounds", {"N": 9}, "m1"),
+    models.PairwiseSIS(): (f"{MAP} {CHANCE} endemic_bounds", {"N": 9}, "p"),
+    models.DelaySIS(): (f"{MAP} {CHANCE}", {"N": 5, "sigma": 2}, "gamma"),
+    models.VerticalSIS("bernoulli"): (f"{MAP} ensemble extinction_bounds", {"m": 0.5}, "b"),
+    models.ReedFrost(): (f"{MAP} ensemble distribution final_size", {"n": 4}, "p"),
+    models.GeneralSIR(): (f"{ANY} ensemble distribution final_size", {"n": 4}, "beta"),
+    models.OpenSI(): OPEN,
+    models.OpenSIS(): OPEN,
+    models.OpenSIR(): OPEN,
+    models.OpenSIRS(): OPEN,
+    models.SeasonalSIR(): (MAP, {}, "beta"),
+    models.Logistic(): (MAP, {}, "r"),
+    models.Ricker(): (MAP, {}, "r"),
+    models.Henon(): (MAP, {}, "a"),
+    OWN_MAP: (MAP, {}, "r"),
+    OWN_DELAY: (MAP, {}, "r"),
+    OWN_CHAIN: (f"{MAP} {CHANCE}", {}, "r"),
+    OWN_JUMPS: (f"{ANY} fixed_points {CHANCE}", {}, "r"),
+}
+
+
+def quick(kind, model, solve_for):
+    condition = "threshold" if model.infected else "flip"
+    options = {
+        "boundary": {"condition": condition, "solve_for": solve_for, "bracket": [0.001, 0.999]},
+        "attractor": {"transient": 50, "steps": 64, "max_period": 4},
+        "ensemble": {"replicates": 8, "times": [0, 3]},
+        "distribution": {"times": [0, 3]},
+        "trajectory": {"times": [0, 3]},
+    }
+    return kind(**options.get(kind.name, {}))
+
+
+@pytest.fixture(autouse=True)
+def lowered_for_cuda_and_barely_optimised(monkeypatch):
+    def compile_kernel(layer, size, batch, device):
+        kernel = jax.jit(kernels.kernel(layer, size))
+        assert jax.export.export(kernel, platforms=["cuda"])(batch).platforms == ("cuda",)
+        return kernel.lower(batch).compile({"xla_backend_optimization_level": 0})
+
+    monkeypatch.setattr(kernels, "_compile", compile_kernel)
+    monkeypatch.setattr(kernels, "_compiled", type(kernels._compiled)())
+
+
+def test_no_built_in_model_is_left_out():
+    assert {type(model).__name__ for model in MODELS} >= set(models.__all__)
+
+
+@pytest.mark.filterwarnings("error::jaxepi.SweepWarning")
+@pytest.mark.parametrize("name", analyses.__all__)
+@pytest.mark.parametrize("model", MODELS, ids=lambda model: model.name)
+def test_works_or_says_why_not(model, name):
+    suited, params, solve_for = MODELS[model]
+    analysis = quick(getattr(analyses, name), model, solve_for)
+    if analysis.name not in suited.split():
+        with pytest.raises(jx.InputError, match=f"{model.name}|{analysis.name}"):
+            jx.sweep(model, analysis, params=params)
+        return
+    ds = jx.sweep(model, analysis, params=params).drop_vars("status")
+    assert all(variable.attrs["long_name"] for variable in ds.values())
+    assert analysis.name == "boundary" or any(np.isfinite(values).any() for values in ds.values())
