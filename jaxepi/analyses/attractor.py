@@ -111,8 +111,8 @@ class Attractor(Analysis):
             self.every,
             self.samples,
             self.max_period,
-            # A cheap scalar step is held up by memory, unless several steps stay in registers.
-            unroll=8 if dimension == 1 and work <= 8 else 1,
+            # A cheap step is held up by memory, unless several steps stay in registers.
+            unroll=8 if work <= 8 and dimension == 1 else 4 if work * dimension <= 36 and work < 20 else 1,
             leaps=isinstance(model, DelayMap) and not self.carry and exponents <= 1,
         )
 
@@ -138,7 +138,7 @@ class Attractor(Analysis):
             compute,
             coords,
             cost=per_step * steps + 4 * self.samples * len(model.state),
-            lanes=int(np.clip(2048 // (dimension * (1 + exponents)), 8, 1024)),
+            lanes=int(np.clip(4096 // (dimension * (1 + exponents)), 8, 1024)),
             shared=tuple(name for name in model.delays if name != self.carry),
             size=history_size(model),
             key=(schedule, exponents),

@@ -25,7 +25,7 @@ from jaxepi.analyses.runs.base import Method, Runs, infectives
 from jaxepi.analyses.runs.chain_draws import ChainDraws
 from jaxepi.analyses.runs.chain_tables import ChainTables, suits_tables, table_width
 from jaxepi.analyses.runs.events import Events
-from jaxepi.analyses.summaries import ALIVE, Summary, tile_moments
+from jaxepi.analyses.summaries import ALIVE, FOLDS, Summary, tile_moments
 from jaxepi.analyses.times import (
     DEFAULT_TIMES,
     checked_times,
@@ -150,7 +150,7 @@ class Ensemble(Analysis):
             compute,
             self._coords(model),
             cost=2e4 + simulation.cost * layout.lanes * layout.tiles,
-            lanes=min(max(simulation.widest // 4 // layout.lanes, 1), 16),
+            lanes=min(max(2 * simulation.widest // layout.lanes, 1), 16),
             size=simulation.size,
             random="common" if self.common_random_numbers else "own",
             blocks=layout.blocks,
@@ -176,17 +176,17 @@ class Ensemble(Analysis):
         # Alias tables scramble the order of outcomes, which would undo common random numbers.
         if self.common_random_numbers or not suits_tables(model):
             size = history_size(model)
-            return _Simulation(lambda p, size: ChainDraws(model, p, size), size, steps, 1024, cost)
+            return _Simulation(lambda p, size: ChainDraws(model, p, size), size, steps, 4096, cost)
 
         def method(p: Named, width: int) -> Method:
             return ChainTables(model, p, width) if width else ChainDraws(model, p, 0)
 
-        return _Simulation(method, lambda values: table_width(model, values), steps, 1024, cost)
+        return _Simulation(method, lambda values: table_width(model, values), steps, 4096, cost)
 
     def _layout(self, simulation: _Simulation, run_bytes: int) -> _Layout:
         widest = min(simulation.widest, max(2**27 // max(run_bytes, 1), 8))
         in_all = math.ceil(self.replicates / widest)
-        lanes = 8 * math.ceil(self.replicates / in_all / 8)
+        lanes = FOLDS * math.ceil(self.replicates / in_all / FOLDS)
         most = min(1e8 / (simulation.cost * lanes), 2**24 / max(run_bytes * lanes, 1), 32)
         blocks = math.ceil(in_all / max(int(most), 1))
         return _Layout(lanes, math.ceil(in_all / blocks), blocks)

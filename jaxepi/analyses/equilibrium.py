@@ -70,10 +70,11 @@ def _general_plan(model: Model, extent: Extent) -> Plan:
 
 def _sis_plan(model: SISMap) -> Plan:
     def compute(p: Named, call: Call) -> Results:
-        level, turn = sis_level(model, p), turning_point(model, p)
+        gain, loss = gain_and_loss(model, p)
+        level, turn = sis_level(model, p), turning_point(model, p, 1 - loss + gain)
         return {
             "y_star": level.y,
-            **model.threshold_numbers(*gain_and_loss(model, p), p),
+            **model.threshold_numbers(gain, loss, p),
             "slope": level.slope,
             "y_turning": turn.x,
             "case": level.case,
@@ -87,4 +88,4 @@ def _sis_plan(model: SISMap) -> Plan:
         "y_turning": Variable(model.turning_point),
         "case": CASE,
     }
-    return Plan(variables, compute, cost=30 if model.concave else 1000)
+    return Plan(variables, compute, cost=50 if model.concave else 1000, lanes=2048)

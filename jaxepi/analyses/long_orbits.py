@@ -77,11 +77,11 @@ class LongOrbit:
         plan = self.schedule
         stops = plan.end - plan.every * np.arange(plan.samples, -1, -1)
         if not self.frame:
-            point = self._stretch(point, 0, int(stops[0]), plan.unroll)
+            point = self._stretch(point, 0, int(stops[0]))
             return self._through(point, stops, lambda x, start, _: self._stride(x, start))
         # The tangents use the end of the transient to turn into their lasting directions.
         turning = min(plan.transient, max(plan.strides * plan.every // 8, 128))
-        point = self._stretch(point, 0, plan.transient - turning, plan.unroll)
+        point = self._stretch(point, 0, plan.transient - turning)
         point = point._replace(tangents=self.frame.first())
         lead = np.array([plan.transient - turning, plan.transient])
         if plan.leaps and plan.every < _SHORTEST_LEAP:
@@ -112,12 +112,10 @@ class LongOrbit:
             return self._stretch(point, start, start + every)
         return lax.fori_loop(0, every, lambda k, x: self._step(start + k, x), point)
 
-    def _stretch(
-        self, point: _Point, start: Array | int, stop: Array | int, unroll: int | None = None
-    ) -> _Point:
+    def _stretch(self, point: _Point, start: Array | int, stop: Array | int) -> _Point:
         model = self.model
         if not (self.schedule.leaps and isinstance(model, DelayMap)):
-            return lax.fori_loop(start, stop, self._step, point, unroll=unroll)
+            return self._in_bursts(point, start, stop)
         # The tangent is not rescaled within a leap, so the float's range limits its length.
         most = min(4 * self.size, 128) * jnp.finfo(real(0).dtype).maxexp // 1024
 
@@ -132,14 +130,31 @@ class LongOrbit:
 
         return lax.fori_loop(0, (stop - start + most - 1) // most, leap, point)
 
-    def _step(self, t: Array, point: _Point) -> _Point:
+    def _in_bursts(self, point: _Point, start: Array | int, stop: Array | int) -> _Point:
+        """Several steps to a pass over memory, with the tangent rescaled only before the first."""
+        length = self.schedule.unroll
+        if point.tangents and self.frame:
+            # Several vectors must be kept apart at each step, and float32 has too little range.
+            length = min(length, 4) if self.frame.count == 1 and real(0).itemsize == 8 else 1
+
+        def burst(number: Array, point: _Point) -> _Point:
+            for k in range(length):
+                point = self._step(start + number * length + k, point, tidy=k == 0)
+            return point
+
+        bursts = (stop - start) // length if length > 1 else 0
+        if length > 1:
+            point = lax.fori_loop(0, bursts, burst, point)
+        return lax.fori_loop(start + bursts * length, stop, self._step, point)
+
+    def _step(self, t: Array, point: _Point, tidy: bool = True) -> _Point:
         def step(phase: State) -> tuple[State, Array]:
             return self.model.checked_step(phase, self.p, t)
 
         tangents = point.tangents
         if self.frame and tangents:
             after, linear, broken = jax.linearize(step, point.phase, has_aux=True)
-            tangents = self.frame.advanced(tangents, linear)
+            tangents = self.frame.advanced(self.frame.tidied(tangents) if tidy else tangents, linear)
         else:
             after, broken = step(point.phase)
         return _Point(self.model.held(point.phase, after), point.broken | broken, tangents)

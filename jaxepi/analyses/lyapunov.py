@@ -59,10 +59,10 @@ class Frame:
     def advanced(self, tangents: Tangents, linear: Callable[[State], State]) -> Tangents:
         """The tangents after a step whose derivative is `linear`.
 
-        They are tidied before the step and not after it, so that no result of the step is needed
-        twice: XLA would compute it twice.
+        Tidy them before the step and not after it, so that no result of the step is needed twice:
+        XLA would compute it twice.
         """
-        vectors, doublings = self.tidied(tangents)
+        vectors, doublings = tangents
 
         def moved(vector: State) -> State:
             return self._conserving(linear(vector))

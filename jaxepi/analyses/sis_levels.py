@@ -106,14 +106,14 @@ def _largest_level(model: SISMap, p: Named, invades: Array) -> Root:
     return Root(jnp.where(invades | (y > 64 * rounding()), y, jnp.nan), root.converged)
 
 
-def turning_point(model: SISMap, p: Named) -> Root:
-    """Where the map is highest, or NaN if it rises all the way to y = 1."""
+def turning_point(model: SISMap, p: Named, at_zero: Array) -> Root:
+    """Where the map is highest, or NaN if it rises all the way. `at_zero` is its first slope."""
     slope = derivative(lambda y: model.level_map(y, p))
     if not model.concave:
         nodes = np.concatenate([np.linspace(1, 0.05, 20), np.geomspace(0.03, 1e-12, 14)])
         root = lowest_roots(lambda minus_y: slope(-minus_y), real(-nodes), 1)
         return Root(jnp.where(slope(real(1)) < 0, -root.x[0], jnp.nan), root.converged)
-    at_zero, at_one = slope(real(0)), slope(real(1))
+    at_one = slope(real(1))
     turns = (at_one <= 0) & (at_zero > 0)
     start = jnp.where(turns, 1 / (1 + jnp.sqrt(-at_one * at_zero) / 2), 0.5)
     root = bracketed_root(slope, 0, 1, rising=False, start=start, wanted=turns, quick_steps=3)

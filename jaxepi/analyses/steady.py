@@ -275,6 +275,7 @@ def search_plan(plan: Plan, model: Model, extent: Extent, together: int, laps: i
         plan,
         cost=40 * laps * steps * (operations(model) + 8) * len(model.state) / 4 + 50 * size**3,
         lanes=int(np.clip(8192 // (together * size), 1, 128)),
+        worth_optimising=3e8,
         shared=(*model.delays, *cycle),
         size=room if model.delays else None,
         needs_float64=True,

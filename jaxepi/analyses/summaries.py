@@ -10,6 +10,8 @@ from jax import Array
 from jaxepi.analyses.base import Results
 
 ALIVE = "_alive"
+FOLDS = 8
+"""The number of lanes is a multiple of this."""
 
 
 def tile_moments(values: Mapping[str, Array], counted: Array) -> Array:
@@ -17,9 +19,13 @@ def tile_moments(values: Mapping[str, Array], counted: Array) -> Array:
 
     Offsets from a lane keep the digits of a variance that is small beside the mean.
     """
-    lanes = jnp.stack(list(values.values()))
-    offsets = jnp.where(counted, lanes - lanes[:, :1], 0)
-    return jnp.stack([lanes[:, 0], offsets.sum(-1), (offsets * offsets).sum(-1)], -1)
+    folded = []
+    for lanes in values.values():
+        # XLA sums along a row one number at a time, but adds whole rows as vectors.
+        rows = jnp.split(jnp.where(counted, lanes - lanes[0], 0), FOLDS)
+        folded += [sum(rows), sum(row * row for row in rows)]
+    sums = jnp.stack(folded).sum(-1).reshape(-1, 2)
+    return jnp.column_stack([jnp.stack([lanes[0] for lanes in values.values()]), sums])
 
 
 class Moments:

@@ -25,6 +25,8 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
+# This compiles about three times as fast, and runs about five times as slowly.
+_UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 _MOST_KEPT = 256
 
 
@@ -135,11 +137,16 @@ def _compile(layer: Layer, size: int, batch: Batch, device: Any) -> Any:
         raise blamed_on_user(error) from error
     except NotImplementedError as error:
         raise InputError(f"JAX cannot take this model through this analysis: {error}") from error
-    if device.platform == "cpu":
-        try:
-            return lowered.compile(_CPU_OPTIONS)
-        except jax.errors.JaxRuntimeError as error:
-            # A later XLA may drop an option. That costs speed only.
-            if "option" not in str(error).lower():
-                raise
-    return lowered.compile()
+    options = _CPU_OPTIONS | ({} if layer.optimised else _UNOPTIMISED)
+    return _with_options(lowered, options if device.platform == "cpu" else {})
+
+
+def _with_options(lowered: Any, options: dict[str, Any]) -> Any:
+    try:
+        return lowered.compile(options)
+    except jax.errors.JaxRuntimeError as error:
+        # A later XLA may drop an option. That costs speed only.
+        known = {key: value for key, value in options.items() if key not in str(error)}
+        if known == options:
+            raise
+        return _with_options(lowered, known)

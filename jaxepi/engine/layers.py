@@ -16,7 +16,7 @@ from jaxepi.engine.points import Points
 from jaxepi.engine.space import Space
 from jaxepi.errors import InputError, SweepWarning
 from jaxepi.models.base import Model
-from jaxepi.models.tracing import signature
+from jaxepi.models.tracing import signature, traced_once
 from jaxepi.numerics.formulas import Formula
 from jaxepi.results import DIRECTION, overlay_prefix
 from jaxepi.status import Status, flag_attributes
@@ -59,6 +59,8 @@ class Layer:
             for name in self.variables
         )
         self.chunk = self.chunk_of(None)
+        # Optimising changes last bits, and a random run must be the same alone as in a grid.
+        self.optimised = bool(plan.random) or self.space.size * plan.cost >= plan.worth_optimising
 
     def _space(self, model: Model, given: Points, main: "Layer | None") -> Space:
         solves = self.analysis.solves(self.view)
@@ -139,6 +141,7 @@ class Layer:
             tuple((name, self.inner_shape(name)) for name in self.variables),
             tuple((name, formula.text) for name, formula in self.space.formulas.items()),
             self.float64,
+            self.optimised,
         )
 
 
@@ -164,6 +167,7 @@ def _paired(model: Model, view: Model, given: Points, main: Layer | None) -> Poi
     return dataclasses.replace(given, derived=derived)
 
 
+@traced_once()
 def layers_for(
     model: Any, analyses: Sequence[Any], given: Points, seed: int, dtype: np.dtype
 ) -> list[Layer]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxepi.engine.layers import Layer
 
-_BATCH_NANOSECONDS, _BATCH_POINTS, _BATCH_BYTES = 2e7, 2**16, 2**23
+_BATCH_NANOSECONDS, _BATCH_POINTS, _BATCH_BYTES = 2e7, 2**17, 2**23
 _GPU_WIDENING, _GPU_BYTES = 256, 2**28
 
 
@@ -70,7 +70,8 @@ def groups_of(
     The key "size" is also the same through a batch.
     """
     lanes, room = tiling.lanes, tiling.lanes * tiling.tiles
-    differing = {name: key for name, key in keys.items() if np.any(key != key[0])}
+    # A key that is one value broadcast has no strides.
+    differing = {name: key for name, key in keys.items() if any(key.strides) and np.any(key != key[0])}
     if possible is None and not differing:
         size = int(keys["size"][0])
         for start in range(0, count, room):

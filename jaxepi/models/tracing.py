@@ -1,5 +1,6 @@
 """Trace a model once before any work: to catch a user's mistakes, and to tell models apart."""
 
+import contextlib
 import hashlib
 import inspect
 import json
@@ -8,6 +9,7 @@ import sysconfig
 import traceback
 import warnings
 from collections.abc import Iterator, Sequence
+from contextvars import ContextVar
 from typing import Any
 
 import jax
@@ -47,10 +49,28 @@ _ADVICE: dict[type, str] = {
         "Use jax.numpy: jnp.exp for math.exp, jnp.floor for int."
     ),
 }
+_traces: ContextVar[dict[Any, ClosedJaxpr]] = ContextVar("traces")
+
+
+@contextlib.contextmanager
+def traced_once() -> Iterator[None]:
+    """For a stretch in which no user's code runs, and so no model can change."""
+    token = _traces.set({})
+    try:
+        yield
+    finally:
+        _traces.reset(token)
 
 
 def trace(model: Model) -> ClosedJaxpr:
     """The model's formulas at one point, in the precision that is in force."""
+    known, key = _traces.get({}), (model, jnp.result_type(float))
+    if key not in known:
+        known[key] = _new_trace(model)
+    return known[key]
+
+
+def _new_trace(model: Model) -> ClosedJaxpr:
     number = jax.ShapeDtypeStruct((), jnp.result_type(float))
     time = number if model.time_step is None else jax.ShapeDtypeStruct((), jnp.result_type(int))
     state, params = dict.fromkeys(model.state, number), dict.fromkeys(model.parameters, number)

@@ -6,7 +6,7 @@ in one draw is evened out by the others. A lane's result depends on its own stre
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,8 +16,17 @@ from jax.custom_batching import custom_vmap
 from jaxepi.numerics.fusion import once
 from jaxepi.numerics.random import STRIDE
 
-_DEPTH = 8
-_MOST_ROUNDS = 200 * _DEPTH
+# Deep queues even out more luck, and many queues spread the fixed cost of a round.
+_QUEUES, _DEEPEST, _MOST_TRIALS = 256, 32, 200
+
+
+class _Queues(NamedTuple):
+    results: Array
+    waiting: Any
+    """For each queue, a bit for each of its lanes that has no result yet."""
+    offset: Array
+    """How far along its stream the first of those lanes has come."""
+    rounds: Array
 
 
 def elementwise(sampler: Callable[..., Array]) -> Callable[..., Array]:
@@ -47,37 +56,29 @@ def first_accepted(
     can hang the loop, a lane still rejected after hundreds of trials is NaN.
     """
     lanes = stream.size
-    queues = -(-lanes // _DEPTH)
+    deep = min(-(-lanes // _QUEUES), _DEEPEST)
+    queues = -(-lanes // deep)
+    own = jnp.arange(queues, dtype=jnp.int32)
+    rows = jnp.pad(wanted, (0, queues * deep - lanes)).reshape(deep, queues)
 
-    def queued(x: Array) -> Array:
-        return jnp.pad(x, (0, queues * _DEPTH - lanes)).reshape(_DEPTH, queues)
-
-    # A first number below 0 marks a lane that is passed over.
-    rows = [queued(x) for x in (stream, jnp.where(wanted, numbers[0], -1), *numbers[1:])]
-    depths = jnp.arange(_DEPTH)[:, None]
-
-    def at(x: Array, place: Array) -> Array:
-        found = x[0]
-        for depth in range(1, _DEPTH):
-            found = jnp.where(place == depth, x[depth], found)
-        return once(found)
-
-    def one_round(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        results, place, offset, rounds = state
-        own, *values = (at(x, place) for x in rows)
-        drawn = once(jnp.where(values[0] > 0, trial(own + offset, *values), 0))
+    def one_round(state: _Queues) -> _Queues:
+        depth = lax.population_count(~state.waiting & (state.waiting - 1))
+        lane = once(depth.astype(own.dtype) * queues + own)
+        first, *values = (once(x.at[lane].get(mode="clip")) for x in (stream, *numbers))
+        drawn = once(trial(first + state.offset, *values))
         accepted = drawn >= 0
-        return (
-            jnp.where(depths == place, drawn, results),
-            place + accepted.astype(place.dtype),
-            jnp.where(accepted, np.uint64(0), offset + np.uint64(4 * int(STRIDE) % 2**64)),
-            rounds + 1,
+        return _Queues(
+            # An empty queue points beyond the last lane.
+            state.results.at[lane].set(drawn, mode="drop", unique_indices=True),
+            jnp.where(accepted, state.waiting & (state.waiting - 1), state.waiting),
+            jnp.where(accepted, np.uint64(0), state.offset + np.uint64(4 * int(STRIDE) % 2**64)),
+            state.rounds + 1,
         )
 
-    first = jnp.where(wanted.any(), jnp.zeros(queues, int), _DEPTH)
-    results, *_ = lax.while_loop(
-        lambda state: (state[1].min() < _DEPTH) & (state[3] < _MOST_ROUNDS),
+    waiting = sum(jnp.where(row, np.int64(1 << depth), 0) for depth, row in enumerate(rows))
+    results = lax.while_loop(
+        lambda state: (state.waiting.max() > 0) & (state.rounds < _MOST_TRIALS * deep),
         one_round,
-        (jnp.full((_DEPTH, queues), -1.0), first, jnp.zeros(queues, jnp.uint64), jnp.int32(0)),
-    )
-    return jnp.where(results >= 0, results, jnp.nan).ravel()[:lanes]
+        _Queues(jnp.full(lanes, -1.0), waiting, jnp.zeros(queues, jnp.uint64), jnp.int32(0)),
+    ).results
+    return jnp.where(results >= 0, results, jnp.nan)

@@ -64,7 +64,8 @@ def _inverted(wanted: Array, stream: Array, log_first: Array, a: Array, b: Array
     return lax.cond(wanted.any(), search, lambda: jnp.zeros_like(a))
 
 
-def _binomial_trial(stream: Array, n: Array, p: Array) -> Array:
+def _binomial_trial(stream: Array, n: Array, p: Array, quick: bool = False) -> Array:
+    """A `quick` trial accepts only the three quarters that lie well under the law."""
     spread = jnp.sqrt(n * p * (1 - p))
     b = 1.15 + 2.53 * spread
     a = -0.0873 + 0.0248 * b + 0.01 * p
@@ -74,6 +75,8 @@ def _binomial_trial(stream: Array, n: Array, p: Array) -> Array:
     steep = a / edge
     d = jnp.floor((2 * steep + b) * u + ((n * p - mode) + 0.5))
     ones, zeros = mode + d + 1, n - mode - d + 1
+    if quick:
+        return jnp.where((edge >= 0.07) & (uniform(stream, 1) * b <= 0.92 * b - 4.2), ones - 1, -1)
     height = uniform(stream, 1) * (2.83 * b + 5.1) * spread * edge / (b * (steep + b * edge))
     # ln P(mode + d)/P(mode), in terms of the size of d rather than of n.
     log_ratio = (
@@ -94,7 +97,9 @@ def binomial(stream: Array, n: Array, p: Array) -> Array:
     mean, odds = n * rare, rare / (1 - rare)
     large = mean >= SMALL_MEAN
     few = _inverted(~large & (mean > 0), stream, n * log1p(-rare), (n + 1) * odds, odds)
-    count = jnp.where(large, first_accepted(_binomial_trial, large, stream, n, rare), few)
+    many = once(_binomial_trial(stream, n, rare, quick=True))
+    careful = first_accepted(_binomial_trial, large & (many < 0), stream, n, rare)
+    count = jnp.where(large, jnp.where(many < 0, careful, many), few)
     count = jnp.where(mean > 0, jnp.minimum(count, n), 0)
     return jnp.where(flipped, n - count, count)
 

@@ -7,9 +7,11 @@ import subprocess
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numba import njit, prange
+from numba.typed import List
 from numpy import ndarray
 
 parallel = njit(parallel=True, fastmath=True)
@@ -144,11 +146,17 @@ def seasonal_periods(
     return period, exponent
 
 
+def generators(count: int) -> Any:
+    """One for each point. Numba's own np.random.binomial takes time in proportion to the mean."""
+    return List(np.random.default_rng(0).spawn(count))
+
+
 @parallel
-def pairwise_runs(p: ndarray, g: float, n: int, i0: int, runs: int, steps: int) -> ndarray:
+def pairwise_runs(rngs: Any, p: ndarray, g: float, n: int, i0: int, runs: int, steps: int) -> ndarray:
     """The sums of I, I² and I = 0 at each step. A run stops once it is extinct."""
     sums = np.zeros((p.size, steps + 1, 3))
     for i in prange(p.size):
+        rng = rngs[np.int64(i)]
         for _ in range(runs):
             ill = i0
             for t in range(steps + 1):
@@ -156,32 +164,34 @@ def pairwise_runs(p: ndarray, g: float, n: int, i0: int, runs: int, steps: int) 
                 sums[i, t, 1] += ill * ill
                 sums[i, t, 2] += ill == 0
                 if ill:
-                    infected = np.random.binomial(n - ill, 1 - (1 - p[i]) ** ill)
-                    ill = np.random.binomial(ill, 1 - g) + infected
+                    infected = rng.binomial(n - ill, 1 - (1 - p[i]) ** ill)
+                    ill = rng.binomial(ill, 1 - g) + infected
     return sums
 
 
 @parallel
-def sir_runs(beta: ndarray, g: float, n: int, i0: int, runs: int, steps: int) -> ndarray:
+def sir_runs(rngs: Any, beta: ndarray, g: float, n: int, i0: int, runs: int, steps: int) -> ndarray:
     """The sums of the recovered and of their squares at each step."""
     sums = np.zeros((beta.size, steps + 1, 2))
     for i in prange(beta.size):
+        rng = rngs[np.int64(i)]
         for _ in range(runs):
             x, y = n - i0, i0
             for t in range(steps + 1):
                 sums[i, t, 0] += n - x - y
                 sums[i, t, 1] += (n - x - y) ** 2
                 if y:
-                    infected = np.random.binomial(x, 1 - math.exp(-beta[i] * y / n))
-                    x, y = x - infected, y + infected - np.random.binomial(y, g)
+                    infected = rng.binomial(x, 1 - math.exp(-beta[i] * y / n))
+                    x, y = x - infected, y + infected - rng.binomial(y, g)
     return sums
 
 
 @parallel
-def open_si_runs(cbeta: ndarray, x0: int, runs: int, times: ndarray) -> tuple[ndarray, int]:
+def open_si_runs(rngs: Any, cbeta: ndarray, x0: int, runs: int, times: ndarray) -> tuple[ndarray, int]:
     """Gillespie's direct method: the sums of y and y² at `times`, and the number of events."""
     sums, mu, k, events = np.zeros((cbeta.size, times.size, 2)), 0.02, 0.06, 0
     for i in prange(cbeta.size):
+        rng = rngs[np.int64(i)]
         for _ in range(runs):
             x, y, t, saved = x0, 1, 0.0, 0
             while saved < times.size:
@@ -189,12 +199,12 @@ def open_si_runs(cbeta: ndarray, x0: int, runs: int, times: ndarray) -> tuple[nd
                 death = arrival + mu * x
                 infection = death + (cbeta[i] * x * y / (x + y - 1) if x + y > 1 else 0.0)
                 total = infection + (mu + k) * y
-                t -= math.log(1 - np.random.random()) / total
+                t += rng.standard_exponential() / total
                 while saved < times.size and times[saved] < t:
                     sums[i, saved, 0] += y
                     sums[i, saved, 1] += y * y
                     saved += 1
-                target = total * np.random.random()
+                target = total * rng.random()
                 if target < arrival:
                     x += 1
                 elif target < death:

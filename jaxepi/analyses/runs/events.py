@@ -5,20 +5,23 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxepi.analyses.base import status_from
 from jaxepi.analyses.runs.base import Runs, raised_peak, start_status
-from jaxepi.models.base import State
+from jaxepi.models.base import State, real
 from jaxepi.models.counts import LARGEST_COUNT
 from jaxepi.models.jumps import JumpProcess
 from jaxepi.models.parameters import Named
+from jaxepi.numerics.fusion import once
 from jaxepi.numerics.lanes import any_lane
 from jaxepi.numerics.random import uniform
 from jaxepi.numerics.special import log
 from jaxepi.status import Status
 
 _EVENTS_BETWEEN_CHECKS = 4
+_WAITS, _NO_EVENT = -1.0, -2.0
 
 
 class Events:
@@ -79,14 +82,18 @@ class Events:
         moves = then <= stop
         happens = moves & (due < next_break) if self._breaks else moves
 
-        target = jnp.where(happens, uniform(stream, 2 * number + 1) * sums[-1], jnp.inf)
+        # All that changes follows from the one number `event`, so XLA can update it in place.
+        target, event = uniform(stream, 2 * number + 1) * sums[-1], real(0)
+        for following, reach in enumerate(sums[:-1], 1):
+            event = jnp.where(target < reach, event, following)
+        event = once(jnp.where(happens, event, jnp.where(then > stop, _WAITS, _NO_EVENT)))
         after = {}
         for name, changes in zip(self._process.state, self._process.changes.T, strict=True):
-            change: Any = 0.0
-            for reach, size in reversed(list(zip(sums, changes, strict=True))):
-                change = jnp.where(target < reach, float(size), change)
-            after[name] = counts[name] + change
-        return after, (jnp.where(then > stop, now, then), number + moves.astype(number.dtype))
+            after[name] = counts[name]
+            for index in np.flatnonzero(changes).tolist():
+                after[name] += jnp.where(event == index, float(changes[index]), 0)
+        moved = (event != _WAITS) & ~jnp.isnan(then)
+        return after, (jnp.where(event == _WAITS, now, then), number + moved.astype(number.dtype))
 
     def _stretch(self, now: Array) -> tuple[Array, Any]:
         """A time strictly inside the stretch between breaks that holds `now`, and its end."""
