@@ -18,6 +18,7 @@ class Status(IntEnum):
     TOO_MANY_EVENTS = 9
     ODE_FAILED = 10
     MASS_LOST = 11
+    NOT_ISOLATED = 12
     PENDING = 100
 
 

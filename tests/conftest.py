@@ -1,5 +1,10 @@
+import functools
+from collections import OrderedDict
+
 import jax
 import pytest
+
+from jaxepi.engine import kernels
 
 
 @pytest.fixture
@@ -10,17 +15,23 @@ def x64():
 
 
 @pytest.fixture
+def unoptimised(monkeypatch):
+    """For kernels that take far longer to optimise than to run. No other test gets them."""
+    monkeypatch.setattr(kernels, "_CPU_OPTIONS", kernels._CPU_OPTIONS | kernels._UNOPTIMISED)
+    monkeypatch.setattr(kernels, "_compiled", OrderedDict())
+
+
+@pytest.fixture
 def lowered_for_cuda(monkeypatch):
     """Every kernel that the test compiles must also lower for CUDA."""
-    from jaxepi.engine import kernels
-
-    compile_kernel, platforms = kernels._compile, []
+    compile_kernel, make_kernel = kernels._compile, kernels.kernel
 
     def checked(layer, size, batch, device):
-        kernel = jax.jit(kernels.kernel(layer, size))
-        platforms.extend(jax.export.export(kernel, platforms=["cuda"])(batch).platforms)
-        return compile_kernel(layer, size, batch, device)
+        compiled = compile_kernel(layer, size, batch, device)
+        exported = jax.export.export(jax.jit(kernels.kernel(layer, size)), platforms=["cuda"])
+        assert exported(batch).platforms == ("cuda",)
+        return compiled
 
+    # The same function both times, so that JAX traces it once.
+    monkeypatch.setattr(kernels, "kernel", functools.cache(make_kernel))
     monkeypatch.setattr(kernels, "_compile", checked)
-    yield
-    assert set(platforms) == {"cuda"}

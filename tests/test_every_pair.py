@@ -1,13 +1,11 @@
 """Every model through every analysis: it works, or says why not. Each kernel lowers for CUDA."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxepi as jx
 from jaxepi import analyses, models
-from jaxepi.engine import kernels
 
 OWN_MAP = jx.Map(
     lambda s, p, t: {"x": p.r * s.x * (1 - s.x)},
@@ -44,15 +42,15 @@ OWN_JUMPS = jx.JumpProcess(
 ANY = "trajectory equilibrium boundary"
 MAP = f"{ANY} attractor fixed_points"
 CHANCE = "ensemble distribution quasi_stationary"
-OPEN = f"{ANY} fixed_points {CHANCE}", {"x0": 3}, "cbeta"
+OPEN = f"{ANY} fixed_points {CHANCE}", {"x0": 8}, "cbeta"
 # The analyses that suit each model, small sizes, and the parameter that a boundary solves for.
 MODELS = {
     models.ContactSIS(): (f"{MAP} {CHANCE} endemic_bounds", {"N": 9}, "m1"),
     models.PairwiseSIS(): (f"{MAP} {CHANCE} endemic_bounds", {"N": 9}, "p"),
     models.DelaySIS(): (f"{MAP} {CHANCE}", {"N": 5, "sigma": 2}, "gamma"),
     models.VerticalSIS("bernoulli"): (f"{MAP} ensemble extinction_bounds", {"m": 0.5}, "b"),
-    models.ReedFrost(): (f"{MAP} ensemble distribution final_size", {"n": 4}, "p"),
-    models.GeneralSIR(): (f"{ANY} ensemble distribution final_size", {"n": 4}, "beta"),
+    models.ReedFrost(): (f"{MAP} {CHANCE} final_size", {"n": 4}, "p"),
+    models.GeneralSIR(): (f"{ANY} fixed_points {CHANCE} final_size", {"n": 4}, "beta"),
     models.OpenSI(): OPEN,
     models.OpenSIS(): OPEN,
     models.OpenSIR(): OPEN,
@@ -65,6 +63,12 @@ MODELS = {
     OWN_DELAY: (MAP, {}, "r"),
     OWN_CHAIN: (f"{MAP} {CHANCE}", {}, "r"),
     OWN_JUMPS: (f"{ANY} fixed_points {CHANCE}", {}, "r"),
+}
+# Every state without infectives is fixed in a closed SIR, and Reed–Frost ends within n + 1 steps.
+NO_ANSWER = {
+    ("general_sir", "fixed_points"): jx.Status.NOT_ISOLATED,
+    ("reed_frost", "fixed_points"): jx.Status.NOT_ISOLATED,
+    ("reed_frost", "quasi_stationary"): jx.Status.OK,
 }
 
 
@@ -80,22 +84,12 @@ def quick(kind, model, solve_for):
     return kind(**options.get(kind.name, {}))
 
 
-@pytest.fixture(autouse=True)
-def lowered_for_cuda_and_barely_optimised(monkeypatch):
-    def compile_kernel(layer, size, batch, device):
-        kernel = jax.jit(kernels.kernel(layer, size))
-        assert jax.export.export(kernel, platforms=["cuda"])(batch).platforms == ("cuda",)
-        return kernel.lower(batch).compile({"xla_backend_optimization_level": 0})
-
-    monkeypatch.setattr(kernels, "_compile", compile_kernel)
-    monkeypatch.setattr(kernels, "_compiled", type(kernels._compiled)())
-
-
 def test_no_built_in_model_is_left_out():
     assert {type(model).__name__ for model in MODELS} >= set(models.__all__)
 
 
-@pytest.mark.filterwarnings("error::jaxepi.SweepWarning")
+@pytest.mark.usefixtures("unoptimised", "lowered_for_cuda")
+@pytest.mark.filterwarnings("ignore:1 of 1 points failed")
 @pytest.mark.parametrize("name", analyses.__all__)
 @pytest.mark.parametrize("model", MODELS, ids=lambda model: model.name)
 def test_works_or_says_why_not(model, name):
@@ -105,6 +99,9 @@ def test_works_or_says_why_not(model, name):
         with pytest.raises(jx.InputError, match=f"{model.name}|{analysis.name}"):
             jx.sweep(model, analysis, params=params)
         return
-    ds = jx.sweep(model, analysis, params=params).drop_vars("status")
+    ds = jx.sweep(model, analysis, params=params)
+    assert ds.status == NO_ANSWER.get((model.name, analysis.name), jx.Status.OK)
+    ds = ds.drop_vars("status")
     assert all(variable.attrs["long_name"] for variable in ds.values())
-    assert analysis.name == "boundary" or any(np.isfinite(values).any() for values in ds.values())
+    if analysis.name != "boundary" and (model.name, analysis.name) not in NO_ANSWER:
+        assert any(np.isfinite(values).any() for values in ds.values())

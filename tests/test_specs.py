@@ -9,7 +9,6 @@ from scipy.optimize import brentq, minimize_scalar
 from scipy.stats import binom
 
 import jaxepi as jx
-from jaxepi.engine import kernels
 from jaxepi.io.spec import read_spec
 from jaxepi.results import layers_of
 
@@ -26,17 +25,9 @@ def spec(*legend, num=24, **analysis):
     return register
 
 
-@pytest.fixture
-def quick_compiles(monkeypatch):
-    """On grids this small, optimising a kernel takes far longer than running it."""
-    options = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-    monkeypatch.setattr(kernels, "_CPU_OPTIONS", kernels._CPU_OPTIONS | options)
-    monkeypatch.setattr(kernels, "_compiled", type(kernels._compiled)())
-
-
 @pytest.mark.filterwarnings("error::jaxepi.SweepWarning")
 @pytest.mark.parametrize("path", SPECS, ids=lambda path: path.stem)
-def test_bundled_spec(path, quick_compiles):
+def test_bundled_spec(path, unoptimised):
     check, legend, num, options = CHECKS[path.stem]
     whole = read_spec(path)
     grid = {

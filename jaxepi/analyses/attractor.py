@@ -112,7 +112,11 @@ class Attractor(Analysis):
             self.samples,
             self.max_period,
             # A cheap step is held up by memory, unless several steps stay in registers.
-            unroll=8 if work <= 8 and dimension == 1 else 4 if work * dimension <= 36 and work < 20 else 1,
+            unroll=8
+            if work <= 8 and dimension == 1
+            else 4
+            if work * dimension <= 36 and work < 20
+            else 1,
             leaps=isinstance(model, DelayMap) and not self.carry and exponents <= 1,
         )
 

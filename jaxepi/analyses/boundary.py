@@ -128,7 +128,14 @@ class Boundary(Analysis):
             }
 
         plan = Plan(
-            {name: variable}, compute, coords, cost=1e4, lanes=128, worth_optimising=1e8, key=(low, high), needs_float64=True,
+            {name: variable},
+            compute,
+            coords,
+            cost=1e4,
+            lanes=128,
+            worth_optimising=1e8,
+            key=(low, high),
+            needs_float64=True,
         )
         if bifurcation or not isinstance(model, SISMap):
             check_repeats(model, f'condition = "{self.condition}"')

@@ -20,6 +20,7 @@ from jaxepi.analyses.base import (
     status_from,
 )
 from jaxepi.analyses.derivatives import checked_derivatives, with_derivatives
+from jaxepi.analyses.next_generation import disease_free
 from jaxepi.analyses.steady import Steady, check_repeats, conserved_sums, search_plan
 from jaxepi.axes import whole_number
 from jaxepi.models.base import Model
@@ -87,11 +88,17 @@ class FixedPoints(Analysis):
             roots, radius = jax.vmap(described)(found.roots)
             absent = jnp.isnan(roots[:, 0])
             radius = jnp.where(absent, jnp.nan, radius)
+            endless: Any = False
+            if model.infected and steady.states > 1 and self.period == 1:
+                endless = ~undifferentiated(lambda: disease_free(steady, p, laws).isolated)
             return {name: roots[:, i] for i, name in enumerate(model.state)} | {
                 "stable": radius < 1,
                 "spectral_radius": radius,
                 "roots_found": found.number,
-                "status": status_from((jnp.any(jnp.isnan(radius) & ~absent), Status.NOT_FINITE)),
+                "status": status_from(
+                    (endless, Status.NOT_ISOLATED),
+                    (jnp.any(jnp.isnan(radius) & ~absent), Status.NOT_FINITE),
+                ),
             }
 
         own = {

@@ -154,7 +154,9 @@ class LongOrbit:
         tangents = point.tangents
         if self.frame and tangents:
             after, linear, broken = jax.linearize(step, point.phase, has_aux=True)
-            tangents = self.frame.advanced(self.frame.tidied(tangents) if tidy else tangents, linear)
+            tangents = self.frame.advanced(
+                self.frame.tidied(tangents) if tidy else tangents, linear
+            )
         else:
             after, broken = step(point.phase)
         return _Point(self.model.held(point.phase, after), point.broken | broken, tangents)

@@ -71,7 +71,9 @@ def groups_of(
     """
     lanes, room = tiling.lanes, tiling.lanes * tiling.tiles
     # A key that is one value broadcast has no strides.
-    differing = {name: key for name, key in keys.items() if any(key.strides) and np.any(key != key[0])}
+    differing = {
+        name: key for name, key in keys.items() if any(key.strides) and np.any(key != key[0])
+    }
     if possible is None and not differing:
         size = int(keys["size"][0])
         for start in range(0, count, room):

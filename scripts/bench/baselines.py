@@ -152,7 +152,9 @@ def generators(count: int) -> Any:
 
 
 @parallel
-def pairwise_runs(rngs: Any, p: ndarray, g: float, n: int, i0: int, runs: int, steps: int) -> ndarray:
+def pairwise_runs(
+    rngs: Any, p: ndarray, g: float, n: int, i0: int, runs: int, steps: int
+) -> ndarray:
     """The sums of I, I² and I = 0 at each step. A run stops once it is extinct."""
     sums = np.zeros((p.size, steps + 1, 3))
     for i in prange(p.size):
@@ -187,7 +189,9 @@ def sir_runs(rngs: Any, beta: ndarray, g: float, n: int, i0: int, runs: int, ste
 
 
 @parallel
-def open_si_runs(rngs: Any, cbeta: ndarray, x0: int, runs: int, times: ndarray) -> tuple[ndarray, int]:
+def open_si_runs(
+    rngs: Any, cbeta: ndarray, x0: int, runs: int, times: ndarray
+) -> tuple[ndarray, int]:
     """Gillespie's direct method: the sums of y and y² at `times`, and the number of events."""
     sums, mu, k, events = np.zeros((cbeta.size, times.size, 2)), 0.02, 0.06, 0
     for i in prange(cbeta.size):

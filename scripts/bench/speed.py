@@ -166,7 +166,9 @@ def own_sir() -> Race:
 
 def events() -> Race:
     cbeta, times = np.linspace(0.04, 0.32, 32), np.linspace(0, 200, 21)
-    rival = functools.partial(baselines.open_si_runs, baselines.generators(32), cbeta, 300, 512, times)
+    rival = functools.partial(
+        baselines.open_si_runs, baselines.generators(32), cbeta, 300, 512, times
+    )
     runs = analyses.Ensemble(512, times)
     return Race(
         rival()[1],

@@ -8,7 +8,7 @@ import jaxepi as jx
 from jaxepi.analyses import Boundary, FixedPoints
 from jaxepi.models import ContactSIS, DelaySIS, Henon, Logistic, Ricker, SeasonalSIR
 
-pytestmark = pytest.mark.usefixtures("compiled_quickly")
+pytestmark = pytest.mark.usefixtures("unoptimised")
 
 B = np.linspace(-0.9, 0.9, 7)
 DELAYED_LOGISTIC = jx.DelayMap(

@@ -1,6 +1,5 @@
 """Ensembles against exact laws, and the promises about their random numbers."""
 
-
 import jax.numpy as jnp
 import numpy as np
 import pytest

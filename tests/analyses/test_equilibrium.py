@@ -9,7 +9,7 @@ import jaxepi as jx
 from jaxepi.analyses import Boundary, Equilibrium
 from jaxepi.models import Logistic, OpenSI
 
-pytestmark = pytest.mark.usefixtures("compiled_quickly")
+pytestmark = pytest.mark.usefixtures("unoptimised")
 
 
 def test_a_map_without_infection():

@@ -47,7 +47,12 @@ def test_awkward_functions(f, right):
 def test_bisection_rescues_newton():
     def root(at):
         return bracketed_root(
-            lambda x: jnp.arctan(1e4 * (x - at)), -50, 50, rising=True, start=at * 0 + 40, quick_steps=3
+            lambda x: jnp.arctan(1e4 * (x - at)),
+            -50,
+            50,
+            rising=True,
+            start=at * 0 + 40,
+            quick_steps=3,
         )
 
     at = np.linspace(-30, 30, 16)
@@ -69,7 +74,9 @@ def test_formulas_do_arithmetic():
     assert Formula("-max(a, 2) ** 2 / sqrt(b) + 7 % 4")({"a": 3, "b": 9}) == 0
 
 
-@pytest.mark.parametrize("text", ["open('x')", "a.b", "a[0]", "a ^ 2", "'x'", "a if b else c", "1 +"])
+@pytest.mark.parametrize(
+    "text", ["open('x')", "a.b", "a[0]", "a ^ 2", "'x'", "a if b else c", "1 +"]
+)
 def test_formulas_refuse_all_else(text):
     with pytest.raises(InputError):
         Formula(text)

@@ -107,7 +107,9 @@ def test_stirling_error_is_exact_at_whole_numbers():
     whole = [*range(1, 60), 1000, 10**6]
     with mpmath.workdps(40):
         right = [
-            float(mpmath.loggamma(j) - (j - 0.5) * mpmath.log(j) + j - mpmath.log(2 * mpmath.pi) / 2)
+            float(
+                mpmath.loggamma(j) - (j - 0.5) * mpmath.log(j) + j - mpmath.log(2 * mpmath.pi) / 2
+            )
             for j in whole
         ]
     np.testing.assert_allclose(samplers.stirling_error(jnp.array(whole, float)), right, atol=5e-14)

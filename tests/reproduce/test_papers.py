@@ -3,16 +3,13 @@
 import copy
 import html
 import re
-from collections import OrderedDict
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxepi as jx
 from jaxepi.cli.main import main
-from jaxepi.engine import kernels
 from jaxepi.io.catalogue import bundled_specs
 from jaxepi.io.spec import read_spec
 from jaxepi.reproduce.items import UNEXPLAINED
@@ -27,7 +24,6 @@ ITEMS = {
 }
 STEMS = [f"{paper}_{item}" for paper, items in ITEMS.items() for item in items.split()]
 REPLICATES = 500
-HASTY = "jax_disable_most_optimizations"
 
 
 def shrunk(name):
@@ -59,15 +55,7 @@ class Report:
 
 @pytest.fixture(scope="module")
 def report(tmp_path_factory):
-    """Compiling is the main cost, so it is done hastily, into kernels that no other test sees."""
-    before = jax.config.values[HASTY]
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(kernels, "_compiled", OrderedDict())
-        jax.config.update(HASTY, True)
-        try:
-            return Report(tmp_path_factory.mktemp("papers"))
-        finally:
-            jax.config.update(HASTY, before)
+    return Report(tmp_path_factory.mktemp("papers"))
 
 
 def test_every_item_has_a_picture_a_table_and_a_section(report):
