@@ -4,7 +4,7 @@ import math
 import numbers
 from collections.abc import Mapping
 from decimal import Decimal
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import psutil
@@ -20,7 +20,7 @@ def number(where: str, value: Any) -> float:
         value = np.asarray(value).item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise InputError(f"{where} is {_short(value)}, but must be a single number.")
-    if not abs(value) < 1e308:
+    if not -1e308 < cast(float, value) < 1e308:
         raise InputError(f"{where} is {_short(value)}, but must be finite.")
     return float(value)
 

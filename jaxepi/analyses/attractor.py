@@ -111,12 +111,7 @@ class Attractor(Analysis):
             self.every,
             self.samples,
             self.max_period,
-            # A cheap step is held up by memory, unless several steps stay in registers.
-            unroll=8
-            if work <= 8 and dimension == 1
-            else 4
-            if work * dimension <= 36 and work < 20
-            else 1,
+            unroll=_burst(work, dimension),
             leaps=isinstance(model, DelayMap) and not self.carry and exponents <= 1,
         )
 
@@ -157,6 +152,16 @@ class Attractor(Analysis):
         if self.spectrum:
             own["lyapunov_spectrum"] = Variable("Lyapunov exponent (per step)", ("exponent",))
         return state_variables(model, ("sample",), own)
+
+
+def _burst(work: int, dimension: int) -> int:
+    """A cheap step is held up by memory, unless several steps stay in registers.
+
+    XLA repeats those steps for each variable, so that pays only where there are few.
+    """
+    if work <= 8 and dimension == 1:
+        return 8
+    return 4 if work < 20 and work * dimension <= 36 else 1
 
 
 def state_variables(

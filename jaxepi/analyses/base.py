@@ -171,4 +171,8 @@ def history_size(model: Model) -> Callable[[Values], Any] | None:
     """A plan's `size` for a model with delays: room for the longest, rounded up to a bucket."""
     if not model.delays:
         return None
-    return lambda values: bucket(np.max(np.broadcast_arrays(*map(values.get, model.delays)), 0))
+    return lambda values: bucket(longest_delay(model, values))
+
+
+def longest_delay(model: Model, values: Values) -> np.ndarray:
+    return np.max(np.broadcast_arrays(*(values[name] for name in model.delays)), axis=0)

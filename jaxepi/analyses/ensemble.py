@@ -90,7 +90,7 @@ class Ensemble(Analysis):
     max_events: int = 10**7
 
     def __post_init__(self) -> None:
-        quantiles = [self.quantiles] if np.isscalar(self.quantiles) else self.quantiles
+        quantiles: Any = [self.quantiles] if np.isscalar(self.quantiles) else self.quantiles
         levels = axis_values("quantiles", quantiles) if np.size(quantiles) else np.empty(0)
         if np.any((levels < 0) | (levels > 1)):
             raise InputError(f"quantiles is {self.quantiles!r}, but each must lie in [0, 1].")
@@ -199,7 +199,7 @@ class Ensemble(Analysis):
             wanted = self.paths or self.quantiles
             return {f"{key}_moments": tile_moments(values, counted)} | (kept if wanted else {})
 
-        def leg(runs: Runs, span: tuple[Array, Array]) -> tuple[Runs, Results]:
+        def leg(runs: Runs, span: tuple[Any, Any]) -> tuple[Runs, Results]:
             runs = method.advance(runs, streams, *span)
             values = {name: runs.counts[name] for name in model.state}
             time = span[1] if model.time_step in (None, 1) else span[1] * model.time_step

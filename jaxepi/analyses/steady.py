@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxepi.analyses.base import Call, Extent, Plan, Values
+from jaxepi.analyses.base import Call, Extent, Plan, Values, longest_delay
 from jaxepi.errors import InputError
 from jaxepi.models.base import Model, State, real
 from jaxepi.models.maps import Map
@@ -268,8 +268,7 @@ def search_plan(plan: Plan, model: Model, extent: Extent, together: int, laps: i
 
     def room(values: Values) -> np.ndarray:
         """A finer ladder than orbits use, because the work grows with the cube of the room."""
-        delays = np.broadcast_arrays(*(values[name] for name in model.delays))
-        return bucket(np.max(delays, axis=0), growth=2)
+        return bucket(longest_delay(model, values), growth=2)
 
     return dataclasses.replace(
         plan,

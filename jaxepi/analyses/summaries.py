@@ -67,7 +67,8 @@ class Summary:
                 self._moments.add(moments[:, tile], min(self._lanes, self._replicates - done))
 
     def variables(self, paths: int, quantiles: Sequence[float], infected: Sequence[str]) -> Results:
-        count, found = self._replicates, {}
+        count = self._replicates
+        found: Results = {}
         totals = dict(zip(self._names, np.moveaxis(self._moments.total, -1, 0), strict=True))
         squares = dict(zip(self._names, np.moveaxis(self._moments.squares, -1, 0), strict=True))
         with np.errstate(all="ignore"):

@@ -62,7 +62,10 @@ class Computer:
             )
             distinct = len(found["status"]) if isinstance(points, slice) else len(np.unique(points))
             progress(per_row * distinct / layer.plan.blocks)
-            return found if layer.plan.collect else keep(group, found)
+            if layer.plan.collect:
+                return found
+            keep(group, found)
+            return None
 
         some = possible is None or possible.any()
         groups = list(groups_of(count, possible, keys, self.tiling)) if some else []
@@ -119,12 +122,8 @@ class Computer:
         keys["size"] = sizes.max(axis=1) if plan.carry else sizes
         if possible.all():
             return varying, fixed, None, keys
-        return (
-            varying,
-            fixed,
-            in_rows(possible).any(axis=1) if plan.carry else in_rows(possible),
-            keys,
-        )
+        rows = in_rows(possible)
+        return varying, fixed, np.asarray(rows.any(axis=1)) if plan.carry else rows, keys
 
     def first_batch(self, region: Region) -> tuple[int, Batch] | None:
         """The size and arguments of the region's first kernel, if it needs one."""

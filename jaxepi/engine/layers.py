@@ -150,12 +150,12 @@ def _paired(model: Model, view: Model, given: Points, main: Layer | None) -> Poi
     pairing = model.pairing
     if pairing is None:
         return given
-    has_start, has_count = pairing.start in given.names, pairing.count in given.names
+    has_start, has_count = pairing.start in given.names, pairing.initial_count in given.names
     if pairing.start not in view.parameters:
         if has_start and not has_count and main is None:
             warnings.warn(
                 f"{pairing.start} starts only the deterministic {model.name}. In whole "
-                f"individuals it starts from {pairing.count}, which you have not set.",
+                f"individuals it starts from {pairing.initial_count}, which you have not set.",
                 SweepWarning,
                 stacklevel=2,
             )

@@ -35,11 +35,11 @@ class Path(NamedTuple):
 
 
 class Pairing(NamedTuple):
-    """A map in proportions starts at `start` = `formula` where its chain starts from `count`."""
+    """A map in proportions starts at `start` = `formula` where its chain starts from `initial_count`."""
 
     start: str
     formula: str
-    count: str
+    initial_count: str
 
 
 class Model:

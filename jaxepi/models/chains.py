@@ -42,6 +42,7 @@ class ChainBinomial(Counts):
     """
 
     name = "chain_binomial"
+    time_step: float
 
     def __init__(
         self,
@@ -85,7 +86,7 @@ class ChainBinomial(Counts):
 
     @property
     def changes(self) -> np.ndarray:
-        moves = [(flow.source, flow.target) for flow in self.flows]
+        moves: list[tuple[str | None, str | None]] = [(f.source, f.target) for f in self.flows]
         moves += [(None, name) for birth in self.births for name in (birth.target, *birth.moves)]
         rows = [[(name == to) - (name == of) for name in self.state] for of, to in moves]
         return np.array(rows, int).reshape(-1, len(self.state))

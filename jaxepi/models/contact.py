@@ -73,6 +73,9 @@ class ContactSIS(SISMap):
     """
 
     name = "contact_sis"
+    has_bounds: bool
+    has_law: bool
+    _min_contacts: int
     choices = {"contacts": (*LAWS, "moments"), "response": tuple(_RESPONSES)}  # noqa: RUF012
 
     def __init__(

@@ -8,6 +8,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -31,10 +32,12 @@ class _Queues(NamedTuple):
 
 def elementwise(sampler: Callable[..., Array]) -> Callable[..., Array]:
     """Give `sampler` flat arrays that hold all the lanes, however they were shaped or vmapped."""
+    # Each level of vmap asks for a trace again, and jit remembers them.
+    flat = jax.jit(sampler)
 
     @custom_vmap
     def on_all(*arrays: Array) -> Array:
-        return sampler(*(x.ravel() for x in arrays)).reshape(arrays[0].shape)
+        return flat(*(x.ravel() for x in arrays)).reshape(arrays[0].shape)
 
     @on_all.def_vmap
     def with_more(size: int, batched: list[bool], *arrays: Array) -> tuple[Array, bool]:

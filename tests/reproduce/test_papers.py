@@ -3,6 +3,7 @@
 import copy
 import html
 import re
+from collections import OrderedDict
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ import pytest
 
 import jaxepi as jx
 from jaxepi.cli.main import main
+from jaxepi.engine import kernels
 from jaxepi.io.catalogue import bundled_specs
 from jaxepi.io.spec import read_spec
 from jaxepi.reproduce.items import UNEXPLAINED
@@ -55,7 +57,10 @@ class Report:
 
 @pytest.fixture(scope="module")
 def report(tmp_path_factory):
-    return Report(tmp_path_factory.mktemp("papers"))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(kernels, "_CPU_OPTIONS", kernels._CPU_OPTIONS | kernels._UNOPTIMISED)
+        patch.setattr(kernels, "_compiled", OrderedDict())
+        return Report(tmp_path_factory.mktemp("papers"))
 
 
 def test_every_item_has_a_picture_a_table_and_a_section(report):
