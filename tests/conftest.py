@@ -1,10 +1,14 @@
 import functools
+import gc
 from collections import OrderedDict
 
 import jax
 import pytest
 
 from jaxepi.engine import kernels
+
+# Tracing makes many objects and little garbage.
+gc.set_threshold(100_000)
 
 
 @pytest.fixture

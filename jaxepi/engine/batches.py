@@ -118,7 +118,10 @@ class Computer:
         if plan.carry or not own - set(plan.shared):
             varying[POSSIBLE] = in_rows(possible)
         sizes = in_rows(plan.size(values) if plan.size and possible.any() else 0)
-        keys = {name: varying[name] for name in plan.shared}
+        # Whole rows fall into tiles by themselves.
+        in_order = possible.all() and math.prod(shape[-1:]) % self.tiling.lanes == 0
+        alike = plan.shared if in_order else plan.shared + self.tiling.per_row
+        keys = {name: varying[name] for name in alike}
         keys["size"] = sizes.max(axis=1) if plan.carry else sizes
         if possible.all():
             return varying, fixed, None, keys
@@ -141,12 +144,12 @@ class Computer:
             self.devices.submit(self.layer.float64, work).result()
 
     def _batch(self, taken: Arrays, fixed: Arrays, block: int, tiling: Tiling) -> Batch:
-        (lanes, tiles), count, tiled = tiling, _length(taken), {}
+        (lanes, tiles, per_row), count, tiled = tiling, _length(taken), {}
         for name, values in taken.items():
             if count < lanes * tiles:
                 values = np.concatenate([values, values[-1:].repeat(lanes * tiles - count, 0)])
             tiled[name] = values.reshape(tiles, lanes, *values.shape[1:])
-        shared = {name: tiled.pop(name)[:, 0] for name in self.layer.plan.shared}
+        shared = {name: tiled.pop(name)[:, 0] for name in self.layer.plan.shared + per_row}
         return Batch(tiled, shared, fixed, np.int32(-(-count // lanes)), np.int32(block))
 
     def _on_device(

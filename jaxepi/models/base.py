@@ -35,7 +35,7 @@ class Path(NamedTuple):
 
 
 class Pairing(NamedTuple):
-    """A map in proportions starts at `start` = `formula` where its chain starts from `initial_count`."""
+    """A map in proportions has `start` = `formula` where its chain has `initial_count`."""
 
     start: str
     formula: str

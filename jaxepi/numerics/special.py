@@ -50,7 +50,10 @@ def _split_exp(x: Array) -> tuple[Array, Array]:
     r = (x - k * _LN2_HIGH) - k * _LN2_LOW
     biased = lax.bitcast_convert_type(k + (1.5 * 2**52 + 1022), jnp.int64)
     half_scale = lax.bitcast_convert_type(biased << 52, jnp.float64)
-    return half_scale, once(r + r * r * polynomial(r, _EXP_SERIES))
+    # The speed depends on the longest chain of dependent operations, which this split shortens.
+    square = r * r
+    head = r + square * polynomial(r, _EXP_SERIES[:2])
+    return half_scale, once(head + square * square * polynomial(r, _EXP_SERIES[2:]))
 
 
 def _exp(x: Array) -> Array:

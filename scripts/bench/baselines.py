@@ -91,6 +91,25 @@ def phase_diagram(m1: ndarray, g: ndarray) -> tuple[ndarray, ndarray, ndarray, n
 
 
 @parallel
+def turning_points(m1: ndarray, g: ndarray) -> ndarray:
+    """Newton's method on the logarithm of exp(−m₁y)(1 + m₁(1 − y)) = g, nearly a line."""
+    turning = np.full((m1.size, g.size), np.nan)
+    for i in prange(m1.size):
+        least = math.exp(-m1[i])
+        for j in range(g.size):
+            if g[j] >= least:
+                y = 1.0
+                for _ in range(100):
+                    rest = 1 + m1[i] * (1 - y)
+                    move = (math.log(rest / g[j]) - m1[i] * y) / (m1[i] * (1 + 1 / rest))
+                    y += move
+                    if abs(move) < 1e-12:
+                        break
+                turning[i, j] = y
+    return turning
+
+
+@parallel
 def henon_periods(
     a: ndarray, b: ndarray, transient: int, steps: int, longest: int
 ) -> tuple[ndarray, ndarray]:

@@ -71,15 +71,24 @@ def delay(sigma: int) -> Race:
 
 def equilibrium() -> Race:
     grid = {"m1": np.linspace(0.01, 6, 2048), "g": np.linspace(0.001, 1, 2048)}
+    axes = grid.values()
 
     def check(ds: xr.Dataset, found: tuple[np.ndarray, ...]) -> None:
-        for name, values in zip(("y_star", "r0", "slope", "case"), found, strict=True):
+        for name, values in zip(
+            ("y_star", "r0", "slope", "case", "y_turning"), found, strict=False
+        ):
             assert_allclose(ds[name], values, atol=1e-8)
 
     return Race(
         2048**2,
         sweep(models.ContactSIS(), analyses.Equilibrium(), grid=grid),
-        {"Numba": lambda: baselines.phase_diagram(*grid.values())},
+        {
+            "Numba": lambda: baselines.phase_diagram(*axes),
+            "Numba with y_turning": lambda: (
+                *baselines.phase_diagram(*axes),
+                baselines.turning_points(*axes),
+            ),
+        },
         check,
     )
 

@@ -86,7 +86,7 @@ def test_endemic_bounds_match_the_tables(law, mean):
     rows = np.array([line.split()[1:] for line in BOUNDS.splitlines() if law in line], float)
     points = {"p0": rows[:, 0], "g": rows[:, 1]}
     ds = jx.sweep(ContactSIS(law), EndemicBounds(), points=points, derived={"m1": mean})
-    np.testing.assert_allclose(ds.drop_vars("status").to_array().T, rows[:, 2:], rtol=1e-9)
+    np.testing.assert_allclose(ds.drop_vars("status").to_dataarray().T, rows[:, 2:], rtol=1e-9)
 
 
 def test_three_moments_bound_the_level_of_any_law_that_has_them():

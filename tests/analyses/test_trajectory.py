@@ -66,7 +66,7 @@ def test_breaks_as_axes_with_the_peak_and_derivatives_by_a_break(lowered_for_cud
     for point, (start, *others) in enumerate(zip(*points.values(), strict=True)):
         found = ds.isel(point=point)
         states, peak = seir_by_scipy(start, *others, times)
-        assert_allclose(found[list("xeyz")].to_array().T, states, rtol=1e-8)
+        assert_allclose(found[list("xeyz")].to_dataarray().T, states, rtol=1e-8)
         assert_allclose([found.peak_height, found.peak_time], peak, rtol=1e-7)
         if point < 5:
             after, before = (seir_by_scipy(start + h, *others, times) for h in (1e-3, -1e-3))
@@ -100,7 +100,7 @@ def test_open_sirs_with_arrivals_that_follow_x0():
     ds = jx.sweep(OpenSIRS(), Trajectory([10, 300]), grid={"x0": [30, 300]}, params=params)
     for x0 in (30, 300):
         exact = solve_ivp(slope, (0, 300), [x0, 1, 0], args=(x0,), **TIGHT).sol([10, 300])
-        assert_allclose(ds.sel(x0=x0)[list("xyz")].to_array(), exact, rtol=1e-8)
+        assert_allclose(ds.sel(x0=x0)[list("xyz")].to_dataarray(), exact, rtol=1e-8)
 
 
 TROUBLE = jx.JumpProcess(

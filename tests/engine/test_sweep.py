@@ -35,6 +35,21 @@ def test_points_times_grid_in_any_chunks(chunk_size):
     assert np.all(ds.x == 100 * ds.a + 10 * ds.b + ds.c)
 
 
+@pytest.mark.filterwarnings("ignore:.*points failed")
+@pytest.mark.parametrize("chunk_size", [None, 700, 4000])
+@pytest.mark.parametrize("limit", [10**4, 1000])
+def test_long_rows_with_cut_chunks_and_impossible_points(chunk_size, limit):
+    model = jx.Map(
+        ECHO._step, state={"x": 0}, params=dict.fromkeys("abcd", 0), constraints=["a + c <= d"]
+    )
+    grid = {"a": range(3), "u": [1, 2], "c": range(1545)}
+    ds = jx.sweep(
+        model, ONCE, grid=grid, params={"d": limit}, derived={"b": "u * a"}, chunk_size=chunk_size
+    )
+    right = (100 * ds.a + 10 * ds.u * ds.a + ds.c).where(ds.a + ds.c <= limit)
+    np.testing.assert_array_equal(ds.x[..., 0], right)
+
+
 def test_axis_forms():
     grid = {
         "a": {"start": 0.1, "stop": 0.7, "step": 0.2},
