@@ -7,7 +7,7 @@ from typing import Any
 
 _QUIET_SECONDS = 2.0
 _SECONDS_BETWEEN_LOG_LINES = 30.0
-_FORMAT = "{percentage:3.0f}%|{bar}| {n:,}/{total:,} points, {remaining} left"
+_FORMAT = "{percentage:3.0f}%|{bar}| {n:,.0f}/{total:,} points, {remaining} left"
 
 
 class Progress:
@@ -29,7 +29,7 @@ class Progress:
             if self._first is None:
                 # The pace is measured from here, as compiling would spoil it.
                 self._first, self._due = (now, self._done), max(self._due, now + 0.5)
-            if now >= self._due and round(self._done) < self._total:
+            if now >= self._due and self._done < self._total - 1e-3:
                 self._draw(now, now - self._first[0], self._done - self._first[1])
 
     def close(self) -> None:
@@ -44,7 +44,7 @@ class Progress:
         stream: Any = sys.stderr
         is_live = stream.isatty() or "ipykernel" in sys.modules
         line = tqdm.format_meter(
-            round(self._done),
+            self._done,
             self._total,
             elapsed,
             ncols=78,

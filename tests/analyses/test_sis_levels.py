@@ -157,3 +157,18 @@ def test_min_contacts_makes_the_level_bistable():
     )
     assert ds.case.values.tolist() == [1, 4]
     np.testing.assert_allclose(ds.y_star, [0, right], rtol=1e-12)
+
+
+def test_a_large_optimised_grid_is_right_at_every_point():
+    r0 = np.concatenate([1 + np.geomspace(1e-6, 1, 1024), np.geomspace(2.1, 1e6, 1024)])
+    grid = {"g": np.linspace(0.001, 1, 64), "r": r0}
+    ds = jx.sweep(ContactSIS(), Equilibrium(), grid=grid, derived={"m1": "r * g"})
+    g, y, turn = grid["g"][:, None], ds.y_star.values.astype(np.longdouble), ds.y_turning.values
+    m = g * r0
+    for _ in range(3):
+        risk = -np.expm1(-m * y)
+        y -= ((1 - y) * risk - g * y) / ((1 - y) * m * (1 - risk) - risk - g)
+    np.testing.assert_allclose(ds.y_star, y, rtol=2e-9)
+    np.testing.assert_allclose(ds.y_star[:, 1024:], y[:, 1024:], rtol=1e-12)
+    assert np.array_equal(np.isnan(turn), np.exp(-m) > g)
+    assert np.nanmax(abs(np.exp(-m * turn) * (1 + m * (1 - turn)) / g - 1)) < 1e-9
