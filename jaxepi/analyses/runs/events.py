@@ -16,16 +16,17 @@ from jaxepi.models.jumps import JumpProcess
 from jaxepi.models.parameters import Named
 from jaxepi.numerics.fusion import once
 from jaxepi.numerics.lanes import any_lane
-from jaxepi.numerics.random import uniform
+from jaxepi.numerics.random import STRIDE, uniform
 from jaxepi.numerics.special import log
 from jaxepi.status import Status
 
-_EVENTS_BETWEEN_CHECKS = 4
+_EVENTS_BETWEEN_CHECKS = 6
 _WAITS, _NO_EVENT = -1.0, -2.0
+_TWO_DRAWS, _PER_STRIDE = np.uint64(2 * int(STRIDE) % 2**64), np.uint64(pow(int(STRIDE), -1, 2**64))
 
 
 class Events:
-    """A run's clock is the time of its last event, and the number of its events.
+    """A run's clock is the time of its last event, and its place in its random stream.
 
     An event that would fall after `stop` is not taken. The same draw gives it again later, so
     stopping changes nothing. A run that fails has NaN for its time.
@@ -41,21 +42,24 @@ class Events:
             for name, count in self._process.initial_state(self._p).items()
         }
         status = jnp.full(streams.shape, start_status(self._process, self._p))
-        return Runs(counts, status, clock=(jnp.zeros(streams.shape), jnp.zeros(streams.shape, int)))
+        return Runs(counts, status, clock=(jnp.zeros(streams.shape), streams))
 
     def advance(self, runs: Runs, streams: Array, start: Array, stop: Array) -> Runs:
+        def taken(runs: Runs) -> Array:
+            """The number of events. Counting them instead would cost each draw a multiplication."""
+            return ((runs.clock[1] - streams) * _PER_STRIDE).astype(int) >> 1
+
         def attempt(_: Array, runs: Runs) -> Runs:
-            counts, clock = jax.vmap(self._next, (0, 0, 0, None))(
-                runs.counts, runs.clock, streams, stop
-            )
+            counts, clock = jax.vmap(self._next, (0, 0, None))(runs.counts, runs.clock, stop)
             peak = raised_peak(self._process, runs.peak, counts, clock[0])
             return Runs(counts, runs.status, peak, clock)
 
         def burst(state: tuple[Runs, Array]) -> tuple[Runs, Array]:
             runs = lax.fori_loop(0, _EVENTS_BETWEEN_CHECKS, attempt, state[0])
-            events = runs.clock[1]
-            busy = events - state[0].clock[1] == _EVENTS_BETWEEN_CHECKS
-            return runs, any_lane(busy & (events <= self._max_events))
+            busy = (
+                runs.clock[1] - state[0].clock[1] == jnp.uint64(_EVENTS_BETWEEN_CHECKS) * _TWO_DRAWS
+            )
+            return runs, any_lane(busy & (taken(runs) <= self._max_events))
 
         runs, _ = lax.while_loop(lambda state: state[1], burst, (runs, jnp.array(True)))
         counts = jnp.stack(list(runs.counts.values()))
@@ -63,27 +67,27 @@ class Events:
             (counts.min(0) < 0, Status.NEGATIVE_COUNT),
             (counts.max(0) > LARGEST_COUNT, Status.COUNT_OVERFLOW),
             (jnp.isnan(runs.clock[0]), Status.INVALID_RATE),
-            (runs.clock[1] > self._max_events, Status.TOO_MANY_EVENTS),
+            (taken(runs) > self._max_events, Status.TOO_MANY_EVENTS),
         )
         return runs._replace(status=jnp.where(runs.status != 0, runs.status, status))
 
     def _next(
-        self, counts: State, clock: tuple[Array, Array], stream: Array, stop: Array
+        self, counts: State, clock: tuple[Array, Array], stop: Array
     ) -> tuple[State, tuple[Array, Array]]:
-        now, number = clock
+        now, place = clock
         inside, next_break = self._stretch(now)
         rates = self._process.rates(counts, self._p, inside)
         sums = list(itertools.accumulate(rates))
         valid = sums[-1] < jnp.inf
         for value in (*rates, *counts.values()):
             valid &= value >= 0
-        due = now - log(uniform(stream, 2 * number)) / jnp.where(valid, jnp.abs(sums[-1]), jnp.nan)
+        due = now - log(uniform(place, 0)) / jnp.where(valid, jnp.abs(sums[-1]), jnp.nan)
         then = jnp.minimum(due, next_break) if self._breaks else due
         moves = then <= stop
         happens = moves & (due < next_break) if self._breaks else moves
 
         # All that changes follows from the one number `event`, so XLA can update it in place.
-        target, event = uniform(stream, 2 * number + 1) * sums[-1], real(0)
+        target, event = uniform(place, 1) * sums[-1], real(0)
         for following, reach in enumerate(sums[:-1], 1):
             event = jnp.where(target < reach, event, following)
         event = once(jnp.where(happens, event, jnp.where(then > stop, _WAITS, _NO_EVENT)))
@@ -93,7 +97,10 @@ class Events:
             for index in np.flatnonzero(changes).tolist():
                 after[name] += jnp.where(event == index, float(changes[index]), 0)
         moved = (event != _WAITS) & ~jnp.isnan(then)
-        return after, (jnp.where(event == _WAITS, now, then), number + moved.astype(number.dtype))
+        return after, (
+            jnp.where(event == _WAITS, now, then),
+            jnp.where(moved, place + _TWO_DRAWS, place),
+        )
 
     def _stretch(self, now: Array) -> tuple[Array, Any]:
         """A time strictly inside the stretch between breaks that holds `now`, and its end."""
