@@ -164,7 +164,7 @@ class Ensemble(Analysis):
         if isinstance(model, JumpProcess):
             model.check_steady_between_breaks(extent.sample(8), self.times[-1])
             return _Simulation(
-                lambda p, size: Events(model, p, self.max_events),
+                lambda p, size: Events(model, p, np.array(self.times), self.max_events),
                 None,
                 np.array(self.times),
                 512,
