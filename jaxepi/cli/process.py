@@ -23,8 +23,12 @@ def _keep_compiled_kernels() -> None:
     """Through the environment, so that JAX need not be loaded yet and workers inherit it."""
     folder = _cache_folder() / "jaxepi" / f"kernels-{_processor()}"
     nearest = next((path for path in (folder, *folder.parents) if os.path.exists(path)), folder)
-    if folder.is_absolute() and os.path.isdir(nearest) and os.access(nearest, os.W_OK | os.X_OK):
-        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
+    writable = os.path.isdir(nearest) and os.access(nearest, os.W_OK | os.X_OK)
+    if folder.is_absolute() and writable and "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+        # On many processors XLA logs that its own kernels were made for another (jax#38445).
+        # In this folder they never are, and real failures still raise.
+        os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 

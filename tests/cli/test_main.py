@@ -58,16 +58,20 @@ def test_kernels_are_kept_wherever_that_is_possible(tmp_path, monkeypatch, place
     monkeypatch.setattr(os, "environ", environment)
     process._keep_compiled_kernels()
     folder = environment.get("JAX_COMPILATION_CACHE_DIR")
+    assert ("TF_CPP_MIN_LOG_LEVEL" in environment) == (place == "folder")
     if place == "folder":
         assert Path(folder).parent == tmp_path / "cache" / "jaxepi"
     else:
         assert folder == {"file": None, "chosen": "mine"}[place]
 
 
-def test_the_program_keeps_its_kernels(spec, tmp_path):
-    environment = {k: v for k, v in os.environ.items() if "CACHE" not in k}
+def test_the_program_keeps_its_kernels_and_loads_them_in_silence(spec, tmp_path):
+    environment = {k: v for k, v in os.environ.items() if "CACHE" not in k and "LOG" not in k}
     environment["XDG_CACHE_HOME"] = str(tmp_path)
     command = [sys.executable, "-m", "jaxepi", "run", spec]
     subprocess.run(command, env=environment, capture_output=True, check=True)
     assert Path("results/steps.png").exists()
-    assert any(tmp_path.glob("jaxepi/kernels-*/*"))
+    kept = set(tmp_path.glob("jaxepi/kernels-*/*"))
+    again = subprocess.run([*command, "--overwrite"], env=environment, capture_output=True)
+    assert (again.returncode, again.stderr) == (0, b"")
+    assert kept and kept == set(tmp_path.glob("jaxepi/kernels-*/*"))
