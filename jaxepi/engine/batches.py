@@ -2,6 +2,7 @@
 
 import functools
 import math
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
@@ -31,6 +32,7 @@ class Computer:
         self.tiling = self._fitting = tiling_for(layer, devices.platform, devices.threads)
         self._identity = layer.identity()
         self._float = np.float64 if layer.float64 else np.float32
+        self._last = threading.local()
 
     def chunk(
         self,
@@ -166,7 +168,7 @@ class Computer:
             return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         batch = self._batch(taken, fixed, block, tiling)
         try:
-            found = compiled(self.layer, self._identity, size, batch, device)(batch)
+            found = self._run(compiled(self.layer, self._identity, size, batch, device), batch)
             arrays = {name: np.asarray(x) for name, x in found.items()}
         except jax.errors.JaxRuntimeError as error:
             if "RESOURCE_EXHAUSTED" not in str(error):
@@ -176,6 +178,15 @@ class Computer:
             self._fitting = min(self._fitting, tiling.halved())
             return self._on_device(device, size, taken, fixed, block)
         return {name: x.reshape(room, *x.shape[2:])[:count] for name, x in arrays.items()}
+
+    def _run(self, kernel: Any, batch: Batch) -> Results:
+        """Hand the kernel this thread's last results. JAX spares any that NumPy still views."""
+        maker, spent = vars(self._last).pop("call", (None, None))
+        if maker is not kernel:
+            spent = {name: np.zeros(x.shape, x.dtype) for name, x in kernel.out_info.items()}
+        found = jax.block_until_ready(kernel(batch, spent))
+        self._last.call = kernel, found
+        return found
 
     def _on_host(self, device: Any, size: int, taken: Arrays, fixed: Arrays, block: int) -> Arrays:
         point = {name: values.item() for name, values in (taken | fixed).items()}

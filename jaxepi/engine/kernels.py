@@ -43,10 +43,14 @@ class Batch(NamedTuple):
     block: Any
 
 
-def kernel(layer: Layer, size: int) -> Callable[[Batch], Results]:
-    """Run the whole of `compute` on one tile after another, so that a tile stays in cache."""
+def kernel(layer: Layer, size: int) -> Callable[..., Results]:
+    """Run the whole of `compute` on one tile after another, so that a tile stays in cache.
+
+    The results go over `spent` ones where those are given, which saves clearing new memory.
+    """
     at_point = _line if layer.plan.carry else _point
 
+    @jax.jit
     def tile(batch: Batch, index: Any) -> Results:
         varying, shared = jax.tree.map(lambda x: x[index], (batch.varying, batch.shared))
 
@@ -59,20 +63,20 @@ def kernel(layer: Layer, size: int) -> Callable[[Batch], Results]:
             return jax.tree.map(lambda x: x[None], lane({k: x[0] for k, x in varying.items()}))
         return jax.vmap(lane)(varying)
 
-    def run(batch: Batch) -> Results:
-        room = next(iter(batch.varying.values())).shape[0]
-        traced = jax.jit(tile)
-        shapes = jax.eval_shape(traced, batch, batch.tiles)
-        empty = jax.tree.map(lambda x: jnp.zeros((room, *x.shape), x.dtype), shapes)
+    def run(batch: Batch, spent: Results | None = None) -> Results:
+        if spent is None:
+            room = next(iter(batch.varying.values())).shape[0]
+            shapes = jax.eval_shape(tile, batch, batch.tiles)
+            spent = jax.tree.map(lambda x: jnp.zeros((room, *x.shape), x.dtype), shapes)
 
         def fill(index: Array, results: Results) -> Results:
             return jax.tree.map(
                 lambda whole, part: lax.dynamic_update_index_in_dim(whole, part, index, 0),
                 results,
-                traced(batch, index),
+                tile(batch, index),
             )
 
-        return lax.fori_loop(jnp.int32(0), batch.tiles, fill, empty)
+        return lax.fori_loop(jnp.int32(0), batch.tiles, fill, spent)
 
     return run
 
@@ -131,8 +135,10 @@ def compiled(layer: Layer, identity: Any, size: int, batch: Batch, device: Any) 
 
 def _compile(layer: Layer, size: int, batch: Batch, device: Any) -> Any:
     sharding = jax.sharding.SingleDeviceSharding(device)
+    run = kernel(layer, size)
     try:
-        lowered = jax.jit(kernel(layer, size), in_shardings=sharding).lower(batch)
+        spent = jax.eval_shape(run, batch)
+        lowered = jax.jit(run, in_shardings=sharding, donate_argnums=1).lower(batch, spent)
     except jax.errors.JAXTypeError as error:
         raise blamed_on_user(error) from error
     except NotImplementedError as error:
