@@ -134,7 +134,8 @@ def compiled(layer: Layer, identity: Any, size: int, batch: Batch, device: Any) 
 
 
 def _compile(layer: Layer, size: int, batch: Batch, device: Any) -> Any:
-    sharding = jax.sharding.SingleDeviceSharding(device)
+    # The name of this kind of sharding differs between releases of JAX.
+    sharding = jax.device_put(False, device).sharding
     run = kernel(layer, size)
     try:
         spent = jax.eval_shape(run, batch)
