@@ -53,6 +53,8 @@ def with_settings(spec: Spec, settings: Iterable[str]) -> Spec:
         tables = copy.deepcopy(dict(spec.tables))
         with spec.named_in_errors():
             path = key.split(".") if "." in key else _path_of(key, value, spec)
+            if path == ["run", "keep"] and isinstance(value, str):
+                value = [name.strip() for name in value.split(",")]
             _put(tables, path, value)
         spec = dataclasses.replace(spec, tables=tables)
     return spec

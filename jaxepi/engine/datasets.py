@@ -30,7 +30,8 @@ def spec_for(model: Model, layers: Sequence[Layer], given: Points, title: str) -
         "derived": {name: formula.text for name, formula in given.derived.items()},
         "analysis": main.analysis.options(),
         "overlay": [layer.analysis.options() for layer in layers[1:]],
-        "run": {"seed": main.seed, "dtype": main.dtype.name},
+        "run": {"seed": main.seed, "dtype": main.dtype.name}
+        | ({"keep": main.keep} if main.keep else {}),
     }
     return {key: value for key, value in spec.items() if value}
 

@@ -21,6 +21,8 @@ def fingerprint(layers: Sequence[Layer]) -> dict[str, str]:
     for name, (dim, column) in main.space.columns.items():
         parts[f"[{'points' if dim == POINT else 'grid'}] {name}"] = _text(column)
     parts["the order of the axes"] = ", ".join(main.space.dims)
+    if main.keep:
+        parts["keep"] = ", ".join(main.keep)
     first = _of_layer(main)
     parts |= first | _options("[analysis]", main)
     for number, layer in enumerate(layers[1:], 1):

@@ -45,6 +45,7 @@ class Job:
     seed: int
     dtype: np.dtype
     fingerprint: dict[str, str]
+    keep: tuple[str, ...] | None = None
 
     def packed(self) -> bytes:
         """The user's own modules go by value, since workers may not have their files."""
@@ -103,7 +104,9 @@ def _computers(token: str, packed: bytes) -> list[Computer]:
             with warnings.catch_warnings(action="ignore"):
                 with jax.enable_x64(True):
                     job: Job = pickle.loads(packed)
-                layers = layers_for(job.model, job.analyses, job.given, job.seed, job.dtype)
+                layers = layers_for(
+                    job.model, job.analyses, job.given, job.seed, job.dtype, job.keep
+                )
             if changes := differences(job.fingerprint, fingerprint(layers)):
                 raise InputError(
                     "\n".join(["A worker would compute a different sweep:", *changes])

@@ -13,6 +13,7 @@ import numpy as np
 from jaxepi.analyses.base import Analysis, Coordinate, Variable
 from jaxepi.chunks import Region, chunk_shape, regions
 from jaxepi.engine.points import Points
+from jaxepi.engine.selection import narrowed
 from jaxepi.engine.space import Space
 from jaxepi.errors import InputError, SweepWarning
 from jaxepi.models.base import Model
@@ -37,13 +38,16 @@ class Layer:
         dtype: np.dtype,
         main: "Layer | None" = None,
         number: int = 0,
+        keep: tuple[str, ...] | None = None,
     ) -> None:
         self.analysis, self.seed, self.dtype = analysis, seed, dtype
         self.prefix = overlay_prefix(number)
         self.view = analysis.view(model)
         self.space = self._space(model, given, main)
         with jax.enable_x64(True):
-            self.plan = plan = analysis.plan(self.view, self.space)
+            plan = analysis.plan(self.view, self.space)
+        self.plan = plan = narrowed(plan, keep, analysis.name) if keep else plan
+        self.keep = [*plan.variables, "status"] if keep else None
         self.float64 = plan.needs_float64 or dtype == np.float64
         with jax.enable_x64(self.float64):
             self.signature = signature(self.view)
@@ -169,9 +173,14 @@ def _paired(model: Model, view: Model, given: Points, main: Layer | None) -> Poi
 
 @traced_once()
 def layers_for(
-    model: Any, analyses: Sequence[Any], given: Points, seed: int, dtype: np.dtype
+    model: Any,
+    analyses: Sequence[Any],
+    given: Points,
+    seed: int,
+    dtype: np.dtype,
+    keep: tuple[str, ...] | None = None,
 ) -> list[Layer]:
-    """The main layer, then one for each overlay."""
+    """The main layer, cut down to what there is to `keep`, then one for each overlay."""
     if not isinstance(model, Model):
         raise InputError(f"The model is {model!r}, but must be one like jx.models.DelaySIS().")
     layers: list[Layer] = []
@@ -180,5 +189,6 @@ def layers_for(
             raise InputError(
                 f"The analysis is {analysis!r}, but must be one like jx.analyses.Equilibrium()."
             )
-        layers.append(Layer(model, analysis, given, seed, dtype, next(iter(layers), None), number))
+        main, kept = (layers[0], None) if layers else (None, keep)
+        layers.append(Layer(model, analysis, given, seed, dtype, main, number, kept))
     return layers

@@ -17,6 +17,7 @@ from jaxepi.engine.layers import layers_for
 from jaxepi.engine.memory import MemorySink, check_points_fit
 from jaxepi.engine.points import Points
 from jaxepi.engine.runner import Runner, fill, run_here
+from jaxepi.engine.selection import checked_keep
 from jaxepi.engine.sharing import Sharing
 from jaxepi.engine.sinks import Sink
 from jaxepi.errors import InputError
@@ -33,6 +34,7 @@ def sweep(
     params: Mapping[str, float] | None = None,
     derived: Mapping[str, str] | None = None,
     overlays: Sequence[Analysis] = (),
+    keep: str | Sequence[str] | None = None,
     title: str = "",
     seed: int = 0,
     dtype: Any = "float64",
@@ -51,7 +53,8 @@ def sweep(
     Each key of `grid` becomes a dimension. `points` holds lists of equal length, read row by row
     along the dimension `point`, or a design: {"design": "sobol", "num": 64, "g": [0.1, 1]}.
     `params` are held fixed, and `derived` ties parameters together, as in {"p": "c / N"}.
-    `overlays` are further analyses to keep beside the main one.
+    `overlays` are further analyses to keep beside the main one. `keep` names the only variables
+    of the main analysis to compute and store, besides `status`.
 
     With `out`, the result goes to a Zarr store and comes back lazily. The same call again computes
     only what is missing, unless it is to `overwrite` the store. `part="2/8"` computes one share.
@@ -64,13 +67,13 @@ def sweep(
     array([8., 2.])
     """
     analyses, seed, dtype = [analysis, *overlays], _seed(seed), _dtype(dtype)
-    overwrite = switch("overwrite", overwrite)
+    overwrite, keep = switch("overwrite", overwrite), checked_keep(keep)
     sharing = Sharing.checked(workers, scheduler, client, part, out is not None, overwrite)
     if is_design(points):
         spec = {"points": dict(points), **(spec or {})}
         points = design_columns(points, _parameters(model, analysis), seed)
     given = Points.checked(params, grid, points, derived)
-    layers = layers_for(model, analyses, given, seed, dtype)
+    layers = layers_for(model, analyses, given, seed, dtype, keep)
     sharing.cut(layers, chunk_size)
     check_points_fit(layers)
     attrs = attributes(layers, {**spec_for(model, layers, given, title), **(spec or {})})
@@ -88,7 +91,8 @@ def sweep(
         from jaxepi.engine.cluster import on_cluster
         from jaxepi.engine.jobs import Job
 
-        runner = on_cluster(sharing, Job(model, analyses, given, seed, dtype, fingerprint(layers)))
+        job = Job(model, analyses, given, seed, dtype, fingerprint(layers), keep)
+        runner = on_cluster(sharing, job)
     fill(sink, runner, progress)
     return sink.result()
 

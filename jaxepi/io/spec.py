@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from jaxepi.models.base import Model
 
 VALUE_TABLES = ("params", "grid", "points", "derived")
-RUN_KEYS = ("seed", "dtype", "chunk_size")
+RUN_KEYS = ("seed", "dtype", "chunk_size", "keep")
 _KEYS = ("title", "model", *VALUE_TABLES, "analysis", "overlay", "run")
 _EXAMPLES = {"model": "contact_sis", "analysis": "equilibrium", "overlay": "boundary"}
 
