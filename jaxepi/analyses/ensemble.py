@@ -20,6 +20,7 @@ from jaxepi.analyses.base import (
     Values,
     Variable,
     history_size,
+    status_from,
 )
 from jaxepi.analyses.runs.base import Method, Runs, infectives
 from jaxepi.analyses.runs.chain_draws import ChainDraws
@@ -41,6 +42,7 @@ from jaxepi.models.counts import Counts
 from jaxepi.models.jumps import JumpProcess
 from jaxepi.models.parameters import Named
 from jaxepi.numerics.random import bits
+from jaxepi.status import Status
 
 _PEAK = ("peak_height", "peak_time")
 
@@ -204,6 +206,10 @@ class Ensemble(Analysis):
             values = {name: runs.counts[name] for name in model.state}
             time = span[1] if model.time_step in (None, 1) else span[1] * model.time_step
             observed = jax.vmap(lambda counts: model.observe(counts, p, time))(values)
+            if model.observables:
+                ended = jax.vmap(lambda counts: model.observes_past_table(counts, p, time))(values)
+                failed = status_from((ended, Status.NOT_FINITE))
+                runs = runs._replace(status=jnp.where(runs.status == 0, failed, runs.status))
             values |= {name: observed[name] for name in model.observables}
             if model.infected:
                 values[ALIVE] = jnp.where(infectives(model, values) > 0, 1.0, 0.0)

@@ -17,6 +17,7 @@ from jaxepi.models.general_sir import GeneralSIR
 from jaxepi.models.jumps import JumpProcess
 from jaxepi.models.parameters import Named
 from jaxepi.models.reed_frost import ReedFrost
+from jaxepi.models.whole_numbers import WholeFormula
 from jaxepi.numerics.formulas import Formula
 from jaxepi.numerics.history import bucket
 from jaxepi.status import Status
@@ -63,7 +64,7 @@ class FinalSize(Analysis):
         roles = outbreak_laws.sir_roles(model)
         n, a = model.initial[roles.susceptible], model.initial[roles.infected]
         is_chain = isinstance(model, ReedFrost)
-        span = n if is_chain else Formula(f"({n.text}) + ({a.text})")
+        span = n if is_chain else WholeFormula(f"({n.text}) + ({a.text})")
         widest = _checked_span(span, extent, _LARGEST_CHAIN if is_chain else _LARGEST_LATTICE)
         length = int(extent.largest(n.text)) + 1
 

@@ -46,7 +46,9 @@ def differences(stored: Mapping[str, str], given: Mapping[str, str]) -> list[str
 
 def _of_layer(layer: Layer) -> dict[str, str]:
     space = layer.space
-    parts = {_MODEL: f"digest {layer.signature[:16]}", "the state": ", ".join(layer.view.state)}
+    parts = {_MODEL: f"digest {layer.digest[:16]}", "the state": ", ".join(layer.view.state)}
+    if layer.analysis_digest:
+        parts["the analysis's formulas"] = f"digest {layer.analysis_digest[:16]}"
     parts |= {f"[params] {name}": repr(value) for name, value in sorted(space.fixed.items())}
     formulas = {name: "".join(formula.text.split()) for name, formula in space.formulas.items()}
     return parts | {f"[derived] {name}": text for name, text in sorted(formulas.items())}

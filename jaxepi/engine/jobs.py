@@ -1,6 +1,8 @@
 """A sweep packed for other processes, and what a Dask worker does with it."""
 
 import functools
+import io
+import marshal
 import os
 import pickle
 import sys
@@ -11,8 +13,8 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from types import ModuleType
-from typing import TYPE_CHECKING
+from types import CodeType, ModuleType
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -51,12 +53,21 @@ class Job:
         """The user's own modules go by value, since workers may not have their files."""
         import cloudpickle
 
+        class Pickler(cloudpickle.Pickler):
+            def reducer_override(self, item: Any) -> Any:
+                """Code keeps its file's name, which tells a user's functions from a library's."""
+                if isinstance(item, CodeType):
+                    return marshal.loads, (marshal.dumps(item),)
+                return super().reducer_override(item)
+
+        packed = io.BytesIO()
         already = cloudpickle.list_registry_pickle_by_value()
         own = [module for module in _users_modules() if module.__name__ not in already]
         try:
             for module in own:
                 cloudpickle.register_pickle_by_value(module)
-            return cloudpickle.dumps(self)
+            Pickler(packed).dump(self)
+            return packed.getvalue()
         except (pickle.PicklingError, TypeError, AttributeError, ValueError) as error:
             raise InputError(
                 f"The model cannot be sent to workers: {error}. Let its functions use only "

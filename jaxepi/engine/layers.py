@@ -12,12 +12,16 @@ import numpy as np
 
 from jaxepi.analyses.base import Analysis, Coordinate, Variable
 from jaxepi.chunks import Region, chunk_shape, regions
+from jaxepi.engine.aliases import twins_of, warn_of_r0, with_aliases
+from jaxepi.engine.own_analyses import plan_identity
 from jaxepi.engine.points import Points
 from jaxepi.engine.selection import narrowed
 from jaxepi.engine.space import Space
 from jaxepi.errors import InputError, SweepWarning
 from jaxepi.models.base import Model
-from jaxepi.models.tracing import signature, traced_once
+from jaxepi.models.identity import identity_of
+from jaxepi.models.table_reads import table_reads
+from jaxepi.models.tracing import trace, traced_once
 from jaxepi.numerics.formulas import Formula
 from jaxepi.results import DIRECTION, overlay_prefix
 from jaxepi.status import Status, flag_attributes
@@ -50,7 +54,15 @@ class Layer:
         self.keep = [*plan.variables, "status"] if keep else None
         self.float64 = plan.needs_float64 or dtype == np.float64
         with jax.enable_x64(self.float64):
-            self.signature = signature(self.view)
+            identity = identity_of(self.view)
+            own = plan_identity(analysis, plan, self.space)
+            self._trace = trace(self.view)
+            if main is None:
+                warn_of_r0(self.view, self.space.formulas)
+        self.digest, self.analysis_digest = identity.digest, own and own.digest
+        """For stores: of the model, and of an analysis that is the user's own."""
+        self.signature = identity.for_kernels(self.view.state, own and own.for_kernels())
+        """For what is compiled."""
 
         self.coords, self.variables = dict(plan.coords), dict(plan.variables)
         self.carried_axis: int | None = None
@@ -68,17 +80,24 @@ class Layer:
 
     def _space(self, model: Model, given: Points, main: "Layer | None") -> Space:
         solves = self.analysis.solves(self.view)
+        aliases = model.aliases | self.view.aliases
+        sought = twins_of(solves, aliases)
         if main is None:
-            for name in given.names.intersection(solves):
+            for name in given.names.intersection(sought):
                 raise InputError(
                     f"{self.analysis.name} solves for {name}, so {name} cannot also be given. "
                     "Remove it, and say where to look with bracket = [low, high]."
                 )
         axes = given.grid | given.points
-        spans = {k: (float(axes[k].min()), float(axes[k].max())) for k in solves if k in axes}
+        spans = {
+            sought[k]: (float(x.min()), float(x.max())) for k, x in axes.items() if k in sought
+        }
         spans = {name: span for name, span in spans.items() if span[0] < span[1]}
-        given = _paired(model, self.view, given.without(solves), main)
         parameters = {**model.parameters, **self.view.parameters, **self.analysis.parameters}
+        given, parameters = with_aliases(
+            given.without(tuple(sought)), parameters, aliases, solves, self.analysis.options()
+        )
+        given = _paired(model, self.view, given, main)
         if main is not None and not set(solves) <= {*parameters, *main.space.names}:
             main = None
         return Space(
@@ -135,6 +154,10 @@ class Layer:
             return Status.PENDING.value
         return {"f": np.nan, "i": -1, "b": False}[self.dtype_of(name).kind]
 
+    def table_reads(self) -> list[str]:
+        """The places where the user's functions read a table."""
+        return list(dict.fromkeys(table_reads(self._trace)))
+
     def identity(self) -> tuple[Any, ...]:
         """All that decides what is compiled, apart from the shape of a batch."""
         return (
@@ -142,8 +165,11 @@ class Layer:
             type(self.analysis),
             json.dumps(self.analysis.options()),
             self.plan.key,
+            self.analysis.solves(self.view),
             tuple((name, self.inner_shape(name)) for name in self.variables),
-            tuple((name, formula.text) for name, formula in self.space.formulas.items()),
+            tuple(
+                (name, type(formula), formula.text) for name, formula in self.space.formulas.items()
+            ),
             self.float64,
             self.optimised,
         )

@@ -22,6 +22,13 @@ Runner = Callable[[Sink, Callable[[float], Any]], None]
 
 _BYTES_UNDER_WAY = 2**29
 _CHUNKS_TRIED = 16
+_FROM_NAN = {
+    Status.NOT_CONVERGED,
+    Status.NOT_FINITE,
+    Status.INVALID_PROBABILITY,
+    Status.INVALID_RATE,
+    Status.ODE_FAILED,
+}
 
 
 def fill(sink: Sink, runner: contextlib.AbstractContextManager[Runner], progress: bool) -> None:
@@ -39,7 +46,7 @@ def fill(sink: Sink, runner: contextlib.AbstractContextManager[Runner], progress
     except BaseException:
         sink.stop()
         raise
-    _warn_of_failures(sink.failures, sink.points)
+    _warn_of_failures(sink.failures, sink.points, sink.layers)
 
 
 def run_here(sink: Sink, progress: Callable[[float], Any]) -> None:
@@ -92,12 +99,24 @@ def _rehearse(layers: Sequence[Layer]) -> None:
                 computer.compile(region)
 
 
-def _warn_of_failures(failures: Counter[int], points: int) -> None:
+def _warn_of_failures(failures: Counter[int], points: int, layers: Sequence[Layer]) -> None:
     if failures:
         kinds = [f"{count:,} {Status(code).name.lower()}" for code, count in failures.most_common()]
         warnings.warn(
             f"{failures.total():,} of {points:,} points failed: {listed(kinds)}. "
-            'The variable "status" says which.',
+            f'The variable "status" says which.{_table_hint(failures, layers)}',
             SweepWarning,
             stacklevel=4,
         )
+
+
+def _table_hint(failures: Counter[int], layers: Sequence[Layer]) -> str:
+    places = dict.fromkeys(place for layer in layers for place in layer.table_reads())
+    if not places or not failures.keys() & _FROM_NAN:
+        return ""
+    return (
+        f" The model reads a table ({'; '.join(places)}), and a read past its end fails in this "
+        "way. If the table is too short, lengthen it, hold its last value with "
+        "table[jnp.minimum(t, len(table) - 1)], repeat it with table[t % len(table)], or give "
+        "jnp.interp a value for right=."
+    )

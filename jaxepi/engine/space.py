@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from jaxepi.chunks import Region, chunk_shape, regions
 from jaxepi.engine.points import Points
 from jaxepi.errors import InputError, check_names, listed
 from jaxepi.models.parameters import Constraint, Parameter
+from jaxepi.models.whole_numbers import WholeFormula, snapped
 from jaxepi.numerics.formulas import Formula, downstream, in_dependency_order
 from jaxepi.results import POINT
 
@@ -30,6 +32,7 @@ class Space:
         strict: bool = True,
     ) -> None:
         self.parameters, self._solves = dict(parameters), solves
+        given = Points(*map(self._snapped, (given.params, given.grid, given.points)), given.derived)
         self.columns = {name: (POINT, column) for name, column in given.points.items()}
         self.columns |= {name: (name, axis) for name, axis in given.grid.items()}
         sizes = {dim: column.size for dim, column in self.columns.values()}
@@ -42,7 +45,7 @@ class Space:
         self.formulas = in_dependency_order(formulas)
         self.fixed = {k: 1.0 if isinstance(v, str) else float(v) for k, v in defaults.items()}
         self.fixed = dict.fromkeys(solves, 1.0) | self.fixed | given.params
-        self.fixed = {k: v for k, v in self.fixed.items() if k not in self.formulas}
+        self.fixed = self._snapped({k: v for k, v in self.fixed.items() if k not in self.formulas})
         self.names = tuple(dict.fromkeys([*parameters, *self.fixed, *self.columns, *self.formulas]))
         if strict:
             self._check_names(given, owner)
@@ -51,6 +54,14 @@ class Space:
         self.varying = downstream(set(self.columns), self.formulas)
         self._constraints = [rule for rule in constraints if not rule.names & self.unknown]
         self._check_values(given)
+
+    def _snapped(self, table: Mapping[str, Any]) -> dict[str, Any]:
+        """100 * 0.07 people are 7, wherever the product was taken."""
+        table = dict(table)
+        for name, value in table.items():
+            if name in self.parameters and self.parameters[name].whole and np.any(value % 1):
+                table[name] = snapped(value) if np.ndim(value) else float(snapped(value))
+        return table
 
     def values(self, region: Region) -> dict[str, np.ndarray]:
         """Every name's values, as arrays that broadcast to the region's shape."""
@@ -62,9 +73,7 @@ class Space:
         for name, formula in self.formulas.items():
             value = np.asarray(formula(values), float)
             if name in self.parameters and self.parameters[name].whole:
-                value = np.where(
-                    np.isclose(value, np.round(value), 1e-12, 1e-9), np.round(value), value
-                )
+                value = snapped(value, [values[used] for used in formula.names])
             values[name] = value
         return values
 
@@ -94,7 +103,7 @@ class Space:
         return map(self.values, regions(shape, chunk_shape(shape, 2**20)))
 
     def largest(self, formula: str) -> float:
-        parsed, largest = Formula(formula), 0.0
+        parsed, largest = WholeFormula(formula), 0.0
         among = self._upstream(parsed.names)
         for values in self.pieces(parsed.names):
             found = np.where(self.possible(values, among), parsed(values), -np.inf)

@@ -100,7 +100,7 @@ def sweep(
 def _parameters(model: Any, analysis: Any) -> dict[str, Parameter]:
     if not (isinstance(model, Model) and isinstance(analysis, Analysis)):
         return {}
-    return {**model.parameters, **analysis.view(model).parameters, **analysis.parameters}
+    return {**model.nameable, **analysis.view(model).nameable, **analysis.parameters}
 
 
 def _seed(seed: Any) -> int:

@@ -48,13 +48,13 @@ def endemic_curve(sites: pd.DataFrame, model: Model | None = None) -> xr.Dataset
         found = invert(model, inverse, np.tile(levels, curves), fixed | spread)
         values = found["value"].reshape(curves, -1)
 
-    symbols = {key: model.parameters[key].symbol or key for key in (name, *settings, *fixed)}
+    symbols = {key: model.nameable[key].symbol or key for key in (name, *settings, *fixed)}
     labels = [
         ", ".join(f"{symbols[key]} = {x[i]:g}" for key, x in settings.items())
         for i in range(curves)
     ]
     held = ", ".join(f"{symbols[key]} = {value:g}" for key, value in fixed.items())
-    label = {"long_name": model.parameters[name].label(name), "symbol": symbols[name]}
+    label = {"long_name": model.nameable[name].label(name), "symbol": symbols[name]}
     onset = _oscillation(model, inverse, fixed, settings) if defined else np.nan
     return xr.Dataset(
         {

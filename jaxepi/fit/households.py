@@ -84,8 +84,11 @@ def outbreaks(
     """
     model = ReedFrost() if model is None else checked_model(model)
     sizes, params = _starting_sizes(model), single_params(params)
+    params = {
+        model.aliases[k] if model.aliases.get(k) in sizes else k: x for k, x in params.items()
+    }
     names = name_list(fit) or name_list(model.transmission or ())
-    for name in set(names) & set(sizes):
+    for name in {model.spelt_out(name) for name in names} & set(sizes):
         raise InputError(f"{name} is part of the data, so it cannot be fitted.")
     given = (infectives, susceptibles, cases, households)
     table = as_table(data, [*filter(None, given), *_COLUMNS])
@@ -94,7 +97,7 @@ def outbreaks(
         _refuse_unprompted(tally, "Fit infection from outside too, with --fit p,community.")
 
     starting = dict(zip(sizes, (tally.infectives, tally.susceptibles), strict=True))
-    check_names(params, model.parameters, "--set", model.name)
+    check_names(params, model.nameable, "--set", model.name)
     with without_spec_tables():
         points = Points.checked(params, None, starting, None)
         layer = Layer(model, FinalSize(), points, 0, np.dtype(float))

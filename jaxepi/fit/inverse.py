@@ -69,14 +69,14 @@ class LevelInverse(Analysis):
             raise InputError(
                 f"Say which parameter to find, with --solve-for: {listed(model.parameters, 'or')}."
             )
-        check_names([name], model.parameters, "--solve-for", model.name)
+        check_names([name], model.nameable, "--solve-for", model.name)
         if name in model.delays and not isinstance(model, SISMap):
             raise InputError(f"{name} is a whole number of steps, so it cannot be solved for.")
         return (name,)
 
     def range(self, model: Model) -> tuple[float, float]:
         """Where the value may lie. With no stated range, a positive parameter stays so."""
-        parameter = model.parameters[self.solves(model)[0]]
+        parameter = model.nameable[self.solves(model)[0]]
         if self.bracket is not None:
             return self.bracket
         positive = not isinstance(parameter.default, str) and parameter.default > 0
@@ -85,10 +85,10 @@ class LevelInverse(Analysis):
     def plan(self, model: Model, extent: Extent) -> Plan:
         (name,) = self.solves(model)
         forward, ends = Equilibrium().plan(model, extent), self.range(model)
-        parameter = dataclasses.replace(model.parameters[name], low=ends[0])
+        parameter = dataclasses.replace(model.nameable[name], low=ends[0])
         low, high = search_range(name, parameter, None)
         if self.bracket is not None:
-            low, high = search_range(name, model.parameters[name], self.bracket)
+            low, high = search_range(name, model.nameable[name], self.bracket)
         # The SIS maps' levels move one way with each parameter, so two ends bracket the root.
         direct = isinstance(model, SISMap)
         nodes = np.array([low, high]) if direct else scan_nodes(low, high, 24)

@@ -140,7 +140,7 @@ class Objective:
         in_data: Sequence[str] = (),
     ) -> None:
         view = likelihood.subject
-        self.parameters: dict[str, Parameter] = {**view.parameters, **likelihood.parameters}
+        self.parameters: dict[str, Parameter] = {**view.nameable, **likelihood.parameters}
         _check_fitted(view, names, self.parameters)
         relaxed = {name: dataclasses.replace(self.parameters[name], whole=False) for name in names}
         self.likelihood = dataclasses.replace(

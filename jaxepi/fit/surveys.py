@@ -117,7 +117,7 @@ def _settings(
     model: Model, sought: str, params: dict[str, Any], table: Table
 ) -> tuple[dict[str, float], dict[str, str], dict[str, np.ndarray]]:
     """The parameters that are numbers, those that are columns, and those that are lists."""
-    check_names(params, model.parameters, "--set", model.name)
+    check_names(params, model.nameable, "--set", model.name)
     if sought in params:
         raise InputError(f"{sought} is what is solved for, so it cannot also be set.")
     for name in model.delays:
@@ -136,7 +136,7 @@ def _settings(
 
 
 def _setting_column(model: Model, name: str, table: Table, column: str) -> np.ndarray:
-    parameter = model.parameters[name]
+    parameter = model.nameable[name]
     values = table.numbers(column, whole=parameter.whole)
     allowed = parameter.allows(values) & ((values == np.round(values)) | (not parameter.whole))
     rule = "be a whole number" if parameter.whole else "lie"

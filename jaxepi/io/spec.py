@@ -84,7 +84,7 @@ class Spec:
 
         formulas = " ".join(map(str, self.tables.get("derived", {}).values()))
         in_formulas = re.findall(r"\b[^\W\d]\w*\b(?!\s*\()", formulas)
-        parameters = {**model.parameters, **analysis.view(model).parameters, **analysis.parameters}
+        parameters = {**model.nameable, **analysis.view(model).nameable, **analysis.parameters}
         return read_points(self.tables["points"], self.base, parameters, in_formulas)
 
 

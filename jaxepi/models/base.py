@@ -1,9 +1,11 @@
 """What every kind of model has: named state, parameters with ranges, and views of itself."""
 
 import dataclasses
+import inspect
 import keyword
 import math
 import numbers
+import re
 from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -12,10 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.errors import InputError, check_names
+from jaxepi.errors import InputError, check_names, listed
+from jaxepi.models.gateway import through_gateway
 from jaxepi.models.parameters import Constraint, Named, Parameter, values_of
+from jaxepi.models.user_code import is_ours
 from jaxepi.numerics.formulas import Formula
 
+INITIAL_VALUE = "initial value"
 State = dict[str, Array]
 Rule = Callable[[Named, Named, Array], Any]
 """A function of the state, the parameters and the time."""
@@ -46,7 +51,7 @@ class Model:
     """The base of all kinds. An analysis asks for the view that it needs, or is told why not.
 
     `state` gives each variable's initial value: a number, which becomes the default of a
-    parameter (`x0` for `x`), or a formula in the parameters.
+    parameter (`x0` or `x_initial` for `x`), or a formula in the parameters.
     """
 
     name = "model"
@@ -62,6 +67,8 @@ class Model:
     pairing: Pairing | None = None
     choices: Mapping[str, Sequence[str]] = {}
     """The named values of each structural option, for `jaxepi list`."""
+    formula_methods: tuple[str, ...] = ()
+    """Methods in which a subclass gives its formulas, and which `formulas` shows in full."""
 
     def __init__(
         self,
@@ -82,28 +89,60 @@ class Model:
             _checked_name(key): _as_parameter(key, value, Parameter(0.0))
             for key, value in (params or {}).items()
         }
-        self.initial: dict[str, Formula] = {}
-        for variable, value in state.items():
-            if not isinstance(value, str):
-                start = f"{_checked_name(variable)}0"
-                if start in self.parameters:
-                    raise InputError(
-                        f"params has {start}, which is already the initial value of {variable}. "
-                        "Give that value in state, or rename the parameter."
-                    )
-                template = dataclasses.replace(self.initial_value, meaning="initial value")
-                self.parameters[start] = _as_parameter(start, value, template)
-                value = start
-            self.initial[variable] = Formula(value)
-            check_names(self.initial[variable].names, self.parameters, "state", self.name)
+        starts = {
+            variable: value if isinstance(value, str) else self._add_start(variable, value)
+            for variable, value in state.items()
+        }
+        self.initial = {variable: Formula(text) for variable, text in starts.items()}
+        self.initial = {k: Formula(self.spelt_out(text)) for k, text in starts.items()}
+        for formula in self.initial.values():
+            check_names(formula.names, self.parameters, "state", self.name)
         self.state = tuple(state)
         self.infected = (infected,) if isinstance(infected, str) else tuple(infected or ())
         check_names(self.infected, self.state, "infected", "The state")
-        self.constraints = tuple(Constraint(text) for text in constraints)
+        self.constraints = tuple(Constraint(self.spelt_out(text)) for text in constraints)
         for constraint in self.constraints:
             check_names(sorted(constraint.names), self.parameters, "constraints", self.name)
         self.labels = {variable: variable for variable in self.state}
         """What plots call each state variable."""
+
+    def __init_subclass__(cls) -> None:
+        for name in () if is_ours(cls) else cls.formula_methods:
+            if inspect.isfunction(method := vars(cls).get(name)):
+                setattr(cls, name, through_gateway(method))
+
+    def _add_start(self, variable: str, value: object) -> str:
+        """Add the parameter that holds a variable's initial value, and give its name."""
+        names = f"{_checked_name(variable)}0", f"{variable}_initial"
+        start = next((name for name in names if name not in self.parameters), None)
+        if start is None:
+            raise InputError(
+                f"params has both {listed(names)}, which leaves no name for the initial value of "
+                f'{variable}. Rename one, or use it: state={{"{variable}": "{names[1]}"}}.'
+            )
+        template = dataclasses.replace(self.initial_value, meaning=INITIAL_VALUE)
+        self.parameters[start] = _as_parameter(start, value, template)
+        return start
+
+    @property
+    def aliases(self) -> dict[str, str]:
+        """The other names of initial values: {"x_initial": "x0"}."""
+        return {
+            f"{variable}_initial": start.text
+            for variable, start in self.initial.items()
+            if start.text == f"{variable}0" and f"{variable}_initial" not in self.parameters
+        }
+
+    @property
+    def nameable(self) -> dict[str, Parameter]:
+        """The parameters, under every name that a user may give them."""
+        return self.parameters | {k: self.parameters[name] for k, name in self.aliases.items()}
+
+    def spelt_out(self, text: str) -> str:
+        """A formula with each alias replaced by its parameter's name."""
+        if not isinstance(text, str) or "_initial" not in text:
+            return text
+        return re.sub(r"\w+", lambda word: self.aliases.get(word[0], word[0]), text)
 
     def deterministic(self) -> "Model":
         """The map or differential equation."""
@@ -148,6 +187,16 @@ class Model:
             },
             "constraints": [constraint.text for constraint in self.constraints],
         }
+
+    def extras(self) -> dict[str, Any]:
+        """What decides the numbers of only some models: data, or functions like `formulas`."""
+        ends = {name: (x.low, x.high) for name, x in sorted(self.parameters.items())}
+        long = {k: pair for k, pair in ends.items() if any(float(f"{x:g}") != x for x in pair)}
+        return {"ranges in full": long} if long else {}
+
+    def sources(self) -> list["Model"]:
+        """The models that this one is a view of."""
+        return [value for value in vars(self).values() if isinstance(value, Model)]
 
     def require(self, name: str, role: str, parameter: Parameter) -> None:
         """Give a user's parameter the range that its `role` in the model needs."""

@@ -12,6 +12,7 @@ from jaxepi.errors import InputError, check_names
 from jaxepi.models.base import Rule, State, real
 from jaxepi.models.counts import Counts
 from jaxepi.models.flows import Birth, Flow
+from jaxepi.models.gateway import call
 from jaxepi.models.maps import Map, returned_number
 from jaxepi.models.parameters import Named, Parameter
 from jaxepi.numerics.history import pushed
@@ -110,7 +111,7 @@ class ChainBinomial(Counts):
         """A probability or mean at step number `t`."""
         time = t if self.time_step == 1 else t * self.time_step
         counts = Named({name: state[name] for name in self.state})
-        return returned_number(rule, "a probability or mean", rule(counts, p, time))
+        return returned_number(rule, "a probability or mean", call(rule, counts, p, time))
 
     def start(self, p: Named, size: int, draws: Draws) -> State:
         """The phase at time 0: the counts, and under "_y" the cohorts of a class y with a stay."""

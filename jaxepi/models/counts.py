@@ -5,13 +5,16 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, Self, TypeVar
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxepi.errors import InputError
 from jaxepi.models.base import Model, Rule, State
+from jaxepi.models.gateway import call, overruns
 from jaxepi.models.maps import returned_number
 from jaxepi.models.parameters import Named, Parameter
+from jaxepi.models.whole_numbers import WholeFormula
 
 Part = TypeVar("Part")
 
@@ -53,11 +56,20 @@ class Counts(Model):
             name: dataclasses.replace(parameter, whole=True) if name in starts else parameter
             for name, parameter in self.parameters.items()
         }
+        view.initial = {name: WholeFormula(start.text) for name, start in self.initial.items()}
         return view
 
     def observe(self, state: State, p: Named, t: Array) -> State:
         counts = Named({name: state[name] for name in self.state})
-        return {k: returned_number(f, k, f(counts, p, t)) for k, f in self.observables.items()}
+        return {
+            k: returned_number(f, k, call(f, counts, p, t)) for k, f in self.observables.items()
+        }
+
+    def observes_past_table(self, state: State, p: Named, t: Array) -> Array:
+        """Whether an observable is NaN because its table has ended, and not as 0/0 is."""
+        counts = Named({name: state[name] for name in self.state})
+        flags = [overruns(rule, counts, p, t) for rule in self.observables.values()]
+        return jnp.array([flag for flag in flags if flag is not None], bool).any()
 
     def layout(self) -> dict[str, Any]:
         return super().layout() | {"observables": sorted(self.observables)}

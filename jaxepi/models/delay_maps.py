@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxepi.errors import InputError
 from jaxepi.models.base import State
+from jaxepi.models.gateway import call
 from jaxepi.models.maps import Map, Orbit, past_of, returned_state
 from jaxepi.models.parameters import Named, count, values_of
 from jaxepi.numerics.history import Each, lanes_last, read, written
@@ -31,6 +32,7 @@ class DelayMap(Map):
     """
 
     name = "delay_map"
+    formula_methods = ()
     _takes = ("s", "lagged", "p", "t")
 
     def __init__(
@@ -63,7 +65,7 @@ class DelayMap(Map):
         return Named({name: phase[name] for name in self.state}), Named(lagged)
 
     def _next(self, *arguments: Any) -> State:
-        return returned_state(self._step, self.state, self._step(*arguments))
+        return returned_state(self._step, self.state, call(self._step, *arguments))
 
     def leap(
         self, phase: State, tangent: State | None, p: Named, start: Array, steps: Array, most: int

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxepi.errors import InputError, check_names
+from jaxepi.models.gateway import call
 from jaxepi.models.jumps import Event, JumpProcess
 from jaxepi.models.maps import returned_number
 from jaxepi.models.parameters import Named, Parameter, count, nonnegative, values_of
@@ -71,7 +72,7 @@ class GeneralSIR(JumpProcess):
         """The paper's f(x, y), which is 0 without susceptibles or without infectives."""
         if self.own_infection is None:
             return x * y * self.pair_rate(x + y, p)
-        own = self.own_infection(jnp.where(x > 0, x, 1), y, p)
+        own = call(self.own_infection, jnp.where(x > 0, x, 1), y, p)
         rate = returned_number(self.own_infection, "the infection rate", own)
         # A rate that is 0 at y = 0 by itself is left alone: r0 needs its slope there.
         return jnp.where((x > 0) & ((y != 0) | (rate == 0)), rate, 0)
@@ -89,7 +90,7 @@ class GeneralSIR(JumpProcess):
         listed = inspect.signature(infection).parameters.values() if callable(infection) else []
         arguments = [one.name for one in listed if one.default is one.empty]
         if len(arguments) == 2:
-            return lambda x, y, p: infection(x, y)
+            return lambda x, y, p: call(infection, x, y)
         if len(arguments) != 3 or arguments == ["s", "p", "t"]:
             raise InputError(
                 'infection must be a formula, such as "beta * x * y", or a function of (x, y) or '

@@ -15,11 +15,13 @@ from jaxepi.errors import InputError, check_names
 from jaxepi.models.base import Rule, State, real
 from jaxepi.models.chains import ChainBinomial
 from jaxepi.models.counts import Counts
+from jaxepi.models.gateway import call
 from jaxepi.models.maps import returned_number
 from jaxepi.models.odes import ODE
 from jaxepi.models.parameters import Named, Parameter, values_of
 from jaxepi.models.stepped import Stepped
-from jaxepi.models.tracing import depends_on_time
+from jaxepi.models.table_reads import table_reads
+from jaxepi.models.tracing import depends_on_time, trace
 from jaxepi.numerics.formulas import Formula
 
 
@@ -44,7 +46,7 @@ class Event:
 
     def at(self, state: State, p: Named, t: Array) -> Array:
         """The rate, once it is known to be a single number."""
-        return returned_number(self.rate, "a rate", self.rate(Named(state), p, t))
+        return returned_number(self.rate, "a rate", call(self.rate, Named(state), p, t, rate=True))
 
 
 class JumpProcess(Counts):
@@ -91,7 +93,9 @@ class JumpProcess(Counts):
             raise InputError("events is empty, but needs at least one jx.Event(...).")
         for event in self.events:
             check_names(event.change, self.state, "An event", "The state")
-        self.breaks = tuple(_as_break(at) for at in np.ravel(np.array(breaks, object)))
+        self.breaks = tuple(
+            Formula(self.spelt_out(_as_break(at).text)) for at in np.ravel(np.array(breaks, object))
+        )
         for formula in self.breaks:
             check_names(formula.names, self.parameters, "breaks", self.name)
 
@@ -139,14 +143,19 @@ class JumpProcess(Counts):
 
             rates = jnp.vectorize(rates_at, signature="(),()->(n)")(times[..., None], added)
             long_enough = (jnp.diff(edges) > 1e-6 * end)[:, None, None, None]
-            return jnp.any(long_enough & (jnp.abs(rates - rates[:, :1]) > 0))
+            ended = jnp.isnan(rates) != jnp.isnan(rates[:, :1])
+            return jnp.any(long_enough & ((jnp.abs(rates - rates[:, :1]) > 0) | ended))
 
         columns = {name: np.array([point[name] for point in points]) for name in self.parameters}
         if points and jax.jit(jax.vmap(changing))(columns).any():
+            tables = "; ".join(dict.fromkeys(table_reads(trace(self))))
+            hint = f" A table that is read past its end is a change too ({tables})."
             raise InputError(
                 f"A rate of {self.name} changes with t between its breaks, which no exact method "
                 'can follow. Name each time of a sudden change, as in breaks=["t_start"]. For a '
                 "smooth change use trajectory, or the chain that .stepped(0.1) gives."
+                + hint
+                * bool(tables)
             )
 
     def formulas(self, s: State, p: Named, t: Array) -> Any:

@@ -10,8 +10,10 @@ from jax import Array, lax
 
 from jaxepi.errors import InputError, check_names, listed
 from jaxepi.models.base import Model, Path, State, real
+from jaxepi.models.gateway import call
 from jaxepi.models.parameters import Named, Parameter, formulas_of, values_of
-from jaxepi.models.tracing import check_arguments, place_of
+from jaxepi.models.tracing import check_arguments, new_trace
+from jaxepi.models.user_code import place_of
 from jaxepi.numerics.history import Each, lanes_last
 from jaxepi.status import Status
 
@@ -50,6 +52,7 @@ class Map(Model):
     escape_status = Status.LEFT_BOUNDS
     confined = False
     """No orbit can leave the bounds and come back, so only its last state needs checking."""
+    formula_methods: tuple[str, ...] = ("advance",)
     _takes: tuple[str, ...] = ("s", "p", "t")
 
     def __init__(
@@ -88,7 +91,7 @@ class Map(Model):
         return state
 
     def advance(self, phase: State, p: Named, t: Array) -> State:
-        return returned_state(self._step, self.state, self._step(Named(phase), p, t))
+        return returned_state(self._step, self.state, call(self._step, Named(phase), p, t))
 
     def checked_step(self, phase: State, p: Named, t: Array) -> tuple[State, Array]:
         """The next phase, and whether the step broke a rule other than the bounds."""
@@ -102,7 +105,7 @@ class Map(Model):
         """What new infections add to the next phase, if the model marks them."""
         if self._new_infections is None:
             return None
-        new = self._new_infections(*self._arguments(phase, p), p, t)
+        new = call(self._new_infections, *self._arguments(phase, p), p, t)
         if not isinstance(new, Mapping):
             new = {self.infected[0]: new}
         check_names(new, self.infected, "new_infections", "infected")
@@ -190,6 +193,20 @@ class Map(Model):
 
     def layout(self) -> dict[str, Any]:
         return super().layout() | {"bounds": self.bounds, "cycle": self.cycle}
+
+    def extras(self) -> dict[str, Any]:
+        extras = super().extras()
+        if self.changes is not None and not self.sources():
+            extras["changes"] = np.asarray(self.changes)
+        if self._new_infections is not None and len(self.infected) > 1:
+            # A trace shows the new infections, but not which variables they go to.
+            def marked(s: State, p: Named, t: Array) -> None:
+                names = tuple(self.infections(self.settled(s, p, 2), p, t) or ())
+                if names != self.infected[:1] and len(names) < len(self.infected):
+                    extras["newly infected"] = sorted(names)
+
+            new_trace(self, marked)
+        return extras
 
 
 def as_map(model: Model, purpose: str) -> Map:

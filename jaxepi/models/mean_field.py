@@ -102,6 +102,12 @@ class MeanField(Map):
     def layout(self) -> dict[str, Any]:
         return super().layout() | {"chain": self.chain.layout()}
 
+    def extras(self) -> dict[str, Any]:
+        def opened(s: State, p: Named, t: Array) -> State:
+            return self.chain.start(p, 2, Expectations())
+
+        return super().extras() | ({"opening": opened} if self.chain.opening else {})
+
 
 class Proportions(MeanField):
     """Equations 12 and 14 of Jacob and Viet: the mean-field map, rescaled after each step."""

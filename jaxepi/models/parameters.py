@@ -81,6 +81,10 @@ class Constraint:
         return self._smaller(values, xp) <= larger + 4 * xp.finfo(larger.dtype).eps * abs(larger)
 
 
+class Alias(Formula):
+    """The formula of a parameter's second name, which is just its first."""
+
+
 class Named:
     """The `s` and `p` that a step is given: values read as `p.g` or `p["g"]`.
 
@@ -117,6 +121,13 @@ def formulas_of(named: Named) -> Mapping[str, Formula]:
 
 def replaced(p: Named, changes: Mapping[str, Any]) -> Named:
     """`p` with new values, and with whatever is derived from them computed again."""
+    # Of an initial value's two names, one is derived from the other. Both must change.
+    twins = {
+        p._formulas[name].text: x
+        for name, x in changes.items()
+        if isinstance(p._formulas.get(name), Alias)
+    }
+    changes = twins | dict(changes)
     values = {**p._values, **changes}
     stale = downstream(set(changes), p._formulas) - changes.keys()
     for name, formula in p._formulas.items():

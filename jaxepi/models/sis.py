@@ -21,6 +21,7 @@ class SISMap(Map):
     slopes and boundaries are found from them by autodiff.
     """
 
+    formula_methods = ("infection", "recovery")
     confined = True
     units = "proportion"
     pairing = Pairing("y0", "i0 / N", "i0")

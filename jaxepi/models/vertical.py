@@ -12,6 +12,7 @@ from jax import Array
 from jaxepi.errors import InputError, check_choice
 from jaxepi.models.chains import ChainBinomial, chain_beside
 from jaxepi.models.flows import OFFSPRING_LAWS, Birth, Flow
+from jaxepi.models.gateway import call
 from jaxepi.models.maps import returned_number
 from jaxepi.models.parameters import Named, Parameter, count, nonnegative, probability
 from jaxepi.models.sis import POPULATION, SISMap
@@ -30,7 +31,7 @@ def _risk(escape: Escape | None, base: str) -> Escape:
 
     def risk(y: Array, p: Named) -> Array:
         def escaping(y: Array) -> Array:
-            return returned_number(escape, "the chance of escape", escape(y, p))
+            return returned_number(escape, "the chance of escape", call(escape, y, p))
 
         # Near 0 the difference cancels, so integrate the slope instead, by Gauss's two points.
         slope, offset = derivative(escaping), 0.5 / 3**0.5

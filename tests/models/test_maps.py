@@ -10,7 +10,7 @@ import pytest
 
 import jaxepi as jx
 from jaxepi.analyses import Trajectory
-from jaxepi.models.tracing import signature
+from jaxepi.models.identity import signature
 
 
 def one_variable(step, **options):

@@ -18,8 +18,8 @@ from jaxepi.analyses.base import Call, Coordinate, Plan, Results, Variable
 from jaxepi.errors import SweepWarning
 from jaxepi.models.base import State
 from jaxepi.models.counts import LARGEST_COUNT, Counts
+from jaxepi.models.identity import signature
 from jaxepi.models.parameters import Named, values_of
-from jaxepi.models.tracing import signature
 from jaxepi.numerics.absorbing import Unsolved
 from jaxepi.status import Status
 

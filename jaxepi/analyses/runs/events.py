@@ -114,9 +114,13 @@ class Events:
         return _Clock(jnp.where(event == _WAITS, now, then), onward, after)
 
     def _stretch(self, now: Array) -> tuple[Array, Any]:
-        """A time strictly inside the stretch between breaks that holds `now`, and its end."""
+        """A time strictly inside the stretch between breaks that holds `now`, and its end.
+
+        It is never beyond the last stop, where a table of rates may have ended.
+        """
         last, following = jnp.zeros(()), jnp.array(jnp.inf)
         for at in self._breaks:
             last = jnp.where(at <= now, jnp.maximum(at, last), last)
             following = jnp.where(at > now, jnp.minimum(at, following), following)
-        return last + jnp.minimum((following - last) / 2, 1e-9 * jnp.maximum(last, 1)), following
+        length = jnp.minimum(following, self._stops[-1]) - last
+        return last + jnp.minimum(length / 2, 1e-9 * jnp.maximum(last, 1)), following
