@@ -109,13 +109,16 @@ def check_repeatable(found: Identity, again: Callable[[], Identity], owner: str)
 def _overrides(model: Model) -> Iterator[Any]:
     """All of a user's subclass, if it replaces something that the model's trace does not show."""
     kinds = type(model).__mro__[:-1]
-    ours = next(filter(is_ours, kinds))
+    ours: Any = next(filter(is_ours, kinds))
     theirs = [defined_in(kind) for kind in kinds if not is_ours(kind)]
     replaced = {name for body in theirs for name in body if hasattr(ours, name)}
+    # A built-in model sets its own flags from its structure, which the trace shows.
+    set_by_us = ours.__init__.__code__.co_names
     replaced |= {
         name
         for name in vars(model)
-        if callable(usual := getattr(ours, name, None)) or isinstance(usual, bool)
+        if callable(usual := getattr(ours, name, None))
+        or (isinstance(usual, bool) and name not in set_by_us)
     }
     if replaced - _DESCRIPTIVE - _SEEN_IN_RESULTS - set(ours.formula_methods):
         bodies = [*theirs, vars(model)]

@@ -11,6 +11,7 @@ from jaxepi.models.base import State, real
 from jaxepi.models.chains import ChainBinomial
 from jaxepi.models.maps import Map, Orbit
 from jaxepi.models.parameters import Named
+from jaxepi.models.user_code import is_ours
 from jaxepi.status import Status
 
 
@@ -106,7 +107,8 @@ class MeanField(Map):
         def opened(s: State, p: Named, t: Array) -> State:
             return self.chain.start(p, 2, Expectations())
 
-        return super().extras() | ({"opening": opened} if self.chain.opening else {})
+        built_in = all(is_ours(flow.probability) for flow in self.chain.opening)
+        return super().extras() | ({} if built_in else {"opening": opened})
 
 
 class Proportions(MeanField):

@@ -156,6 +156,10 @@ def test_a_difference_is_seen_and_a_copy_is_recognised(variant):
         assert fingerprint(one) == fingerprint(planned(job.model, *job.analyses))
 
 
+def test_a_subclass_that_gives_only_its_formulas_is_known_by_them_alone():
+    assert fingerprint(planned(sis(), PATH)) == fingerprint(planned(sis(note="edited"), PATH))
+
+
 def test_a_kernel_never_calls_back_to_another_models_data():
     def scaling(factor):
         return calling(lambda x: factor[0] * x)
