@@ -55,6 +55,7 @@ def with_settings(spec: Spec, settings: Iterable[str]) -> Spec:
             path = key.split(".") if "." in key else _path_of(key, value, spec)
             if path == ["run", "keep"] and isinstance(value, str):
                 value = [name.strip() for name in value.split(",")]
+            _drop_other_name(tables, path, spec)
             _put(tables, path, value)
         spec = dataclasses.replace(spec, tables=tables)
     return spec
@@ -79,6 +80,18 @@ def _path_of(name: str, value: Any, spec: Spec) -> list[str]:
     if isinstance(value, list | dict):
         return ["points" if name in points else "grid", name]
     return ["derived" if isinstance(value, str) else "params", name]
+
+
+def _drop_other_name(tables: dict[str, Any], path: list[str], spec: Spec) -> None:
+    """A setting of x_initial replaces the spec's x0, and the other way round."""
+    if len(path) != 2 or path[0] not in VALUE_TABLES or not path[1].endswith(("0", "_initial")):
+        return
+    name = path[1]
+    other = f"{name[:-1]}_initial" if name.endswith("0") else f"{name.removesuffix('_initial')}0"
+    homes = [tables[table] for table in VALUE_TABLES if other in tables.get(table, {})]
+    if homes and spec.model().aliases.keys() & {name, other}:
+        for home in homes:
+            del home[other]
 
 
 def _put(tables: dict[str, Any], path: list[str], value: Any) -> None:

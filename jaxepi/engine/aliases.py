@@ -10,7 +10,7 @@ from jaxepi.errors import InputError, SweepWarning, listed
 from jaxepi.models.base import INITIAL_VALUE, Model
 from jaxepi.models.parameters import Alias, Parameter
 from jaxepi.models.tracing import depends_on
-from jaxepi.numerics.formulas import Formula
+from jaxepi.numerics.formulas import Formula, downstream, in_dependency_order
 
 
 def twins_of(names: Sequence[str], aliases: Mapping[str, str]) -> dict[str, str]:
@@ -37,6 +37,8 @@ def with_aliases(
     for alias in sorted(aliases.keys() & used):
         name = aliases[alias]
         if {alias, name} <= chosen:
+            if name in downstream({alias}, in_dependency_order(given.derived)):
+                continue  # The user's own formula ties the two.
             raise InputError(f"{alias} and {name} are two names for one initial value. Keep one.")
         parameters[alias] = parameters[name]
         derived |= {name: Alias(alias)} if alias in chosen else {alias: Alias(name)}

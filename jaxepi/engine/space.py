@@ -32,7 +32,8 @@ class Space:
         strict: bool = True,
     ) -> None:
         self.parameters, self._solves = dict(parameters), solves
-        given = Points(*map(self._snapped, (given.params, given.grid, given.points)), given.derived)
+        params, grid, points = (self._snapped(x) for x in (given.params, given.grid, given.points))
+        given = Points(params, grid, points, given.derived)
         self.columns = {name: (POINT, column) for name, column in given.points.items()}
         self.columns |= {name: (name, axis) for name, axis in given.grid.items()}
         sizes = {dim: column.size for dim, column in self.columns.values()}

@@ -106,7 +106,8 @@ class Model:
         self.labels = {variable: variable for variable in self.state}
         """What plots call each state variable."""
 
-    def __init_subclass__(cls) -> None:
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
         for name in () if is_ours(cls) else cls.formula_methods:
             if inspect.isfunction(method := vars(cls).get(name)):
                 setattr(cls, name, through_gateway(method))

@@ -160,10 +160,10 @@ def _run(trace: ClosedJaxpr, given: Sequence[_Value], watch: bool | None) -> lis
 def _step(equation: JaxprEqn, given: list[_Value], watched: bool) -> list[_Value]:
     name, clean = equation.primitive.name, all(x.spoilt is None for x in given)
     if watched and _holds_last_knot(equation):
-        (found,) = _step(equation, given, False)
+        (read,) = _step(equation, given, False)
         x, knots = given[0].value, jnp.asarray(given[1].value, float)
         slack = 16 * jnp.finfo(knots.dtype).eps * jnp.abs(knots).max()
-        return [_Value(found.value, found.flags | (jnp.asarray(x, float) > knots[-1] + slack))]
+        return [_Value(read.value, read.flags | (jnp.asarray(x, float) > knots[-1] + slack))]
     if name in _CALLS:
         return _run(inner_traces(equation)[0], given, watched)
     if name in _CONTROL and (watched or not clean):
@@ -175,7 +175,7 @@ def _step(equation: JaxprEqn, given: list[_Value], watched: bool) -> list[_Value
     )
     if clean and not watched:
         return [_Value(x, None, stepwise) for x in found]
-    spoilt = _spread(equation, given)
+    spoilt: Any = _spread(equation, given)
     if watched and _is_read(equation):
         spoilt |= _out_of_range(equation, [x.value for x in given])
     return [_Value(x, jnp.broadcast_to(spoilt, x.shape), stepwise) for x in found]

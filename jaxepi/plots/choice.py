@@ -178,7 +178,11 @@ class _Choice:
 
     def attractor(self) -> list[Chart]:
         result, leading = self.result, self.result.leading()
-        starts = [dim for dim in result.swept if dim in {f"{v}0" for v in result.states()}]
+        starts = [
+            dim
+            for dim in result.swept
+            if dim in {v + end for v in result.states() for end in ("0", "_initial")}
+        ]
         if leading is None or self.scattered:
             return self.each("period", "lyapunov")
         if not self.swept:

@@ -5,6 +5,8 @@ import pytest
 
 import jaxepi as jx
 from jaxepi.analyses import Boundary, Distribution, Ensemble, FinalSize, Trajectory
+from jaxepi.cli.settings import with_settings
+from jaxepi.io.spec import Spec
 
 PATH = Trajectory(times=[1])
 HALVING = jx.Map(lambda s, p, t: {"x": p.k * s.x}, state={"x": 1.0}, params={"k": 0.5})
@@ -32,6 +34,17 @@ def test_derivatives_by_either_name(axis, by):
     slopes = Trajectory(times=[1], derivatives=by)
     ds = jx.sweep(HALVING, slopes, grid={axis: [3]}, derived={"k": f"2 * {axis}"})
     assert ds[f"d_x_d_{by}"].item() == 12
+
+
+def test_a_setting_replaces_the_other_name():
+    tables = {"model": {"name": "logistic"}, "analysis": {"name": "trajectory", "times": [0]}}
+    spec = with_settings(Spec(tables | {"params": {"x0": 0.2}}), ["x_initial=0.3"])
+    assert spec.run()["x"].item() == 0.3
+
+
+def test_a_formula_of_the_users_may_tie_the_two_names():
+    ds = jx.sweep(HALVING, PATH, grid={"x_initial": [600]}, derived={"x0": "x_initial / 100"})
+    assert ds["x"].item() == 3
 
 
 def test_both_names_at_once_are_refused():
