@@ -19,6 +19,7 @@ class Status(IntEnum):
     ODE_FAILED = 10
     MASS_LOST = 11
     NOT_ISOLATED = 12
+    UNDERFLOW = 13
     PENDING = 100
 
 

@@ -141,7 +141,7 @@ def hysteresis(ds):
     assert ds["beta"][endemic.sel(direction="down")].min() < 0.3
 
 
-@spec("period 1", "period 2", "no period", "Lyapunov", num=23)
+@spec("steady", "period 2", "chaotic", "Lyapunov", num=23)
 def seasonal_periods(ds):
     measles = ds.sel(beta=17, method="nearest")
     epsilon = ds["epsilon"].values

@@ -1,4 +1,3 @@
-from .attractor import Attractor as Attractor
 from .boundary import Boundary as Boundary
 from .distribution import Distribution as Distribution
 from .endemic_bounds import EndemicBounds as EndemicBounds
@@ -7,5 +6,6 @@ from .equilibrium import Equilibrium as Equilibrium
 from .extinction_bounds import ExtinctionBounds as ExtinctionBounds
 from .final_size import FinalSize as FinalSize
 from .fixed_points import FixedPoints as FixedPoints
+from .orbits.attractor import Attractor as Attractor
 from .quasi_stationary import QuasiStationary as QuasiStationary
 from .trajectory import Trajectory as Trajectory

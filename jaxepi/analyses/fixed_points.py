@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.analyses.attractor import state_variables
 from jaxepi.analyses.base import (
     Analysis,
     Call,
@@ -21,6 +20,7 @@ from jaxepi.analyses.base import (
 )
 from jaxepi.analyses.derivatives import checked_derivatives, with_derivatives
 from jaxepi.analyses.next_generation import disease_free
+from jaxepi.analyses.orbits.attractor import state_variables
 from jaxepi.analyses.steady import Steady, check_repeats, conserved_sums, search_plan
 from jaxepi.axes import whole_number
 from jaxepi.models.base import Model

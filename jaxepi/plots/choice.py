@@ -184,7 +184,7 @@ class _Choice:
             if dim in {v + end for v in result.states() for end in ("0", "_initial")}
         ]
         if leading is None or self.scattered:
-            return self.each("period", "lyapunov")
+            return self.regimes("lyapunov")
         if not self.swept:
             if "sample" not in result.ds.dims:
                 return self.table()
@@ -193,8 +193,8 @@ class _Choice:
             return self.chart(partial(_draw_basins, axes=starts[:2]), "period", *starts[:2])
         if len(self.long) > 1 or (len(self.swept) > 1 and not self.long):
             if starts and "sample" in result.ds.dims:
-                return self.each("period") + _Choice(result.at(sample=-1), True).of(leading)
-            return _Choice(result, True).each("period", "lyapunov")
+                return self.regimes() + _Choice(result.at(sample=-1), True).of(leading)
+            return _Choice(result, True).regimes(*["lyapunov"] * (not self.with_boundary))
         x = self.swept[0]
         draw = partial(orbits.draw_orbits, x=x, name=leading)
         charts = self.chart(draw, leading, x, "sample", DIRECTION)
@@ -202,6 +202,13 @@ class _Choice:
             exponent = partial(curves.draw_curves, x=x, names=["lyapunov"])
             charts += self.chart(exponent, "lyapunov", x, below=True)
         return charts
+
+    def regimes(self, *others: str) -> list[Chart]:
+        """A result without `regime` shows its periods."""
+        if not (self.swept and self.has("regime", "period")):
+            return self.each("period", *others)
+        charts = self.coloured("regime", quantities.regimes_and_periods)
+        return charts + (self.each(*others) if len(charts) == 1 else [])
 
     def fixed_points(self) -> list[Chart]:
         leading = self.result.leading()

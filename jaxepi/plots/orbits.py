@@ -152,6 +152,6 @@ def draw_portrait(panel: Panel, result: Result) -> None:
     panel.line(values[0], values[1], color=INK, linestyle="none", rasterized=True, **style)
     for side, label, along in zip("xy", labels, values, strict=True):
         label_axis(ax, side, label, spans_decades(along))
-    add_facts(panel, result, "period", "lyapunov")
+    add_facts(panel, result, "regime", "period", "lyapunov")
     if not np.isfinite(values).any():
         panel.remark("no values")

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib.patheffects import withStroke
+from matplotlib.patheffects import Normal, Stroke, withStroke
 
 from jaxepi.plots.branches import (
     add_branches,
@@ -19,6 +19,11 @@ from jaxepi.plots.scales import drawable
 from jaxepi.plots.style import DASHES, INK, SMALL
 
 _HALO = [withStroke(linewidth=2.8, foreground="white", alpha=0.8)]
+_OUTLINE = [
+    Stroke(linewidth=3.2, foreground="white", dashes={"dash_offset": 0, "dash_list": None}),
+    Normal(),
+]
+"""An unbroken white line under a boundary, so that its dashes show on the darkest region."""
 _LEVELS = {
     "trajectory": ("", "deterministic path"),
     "equilibrium": ("_star", "deterministic equilibrium"),
@@ -74,7 +79,7 @@ def _add_boundary(panel: Panel, main: Result, overlay: Result, style: dict[str, 
     if name in (panel.x, panel.y) and overlay.swept:
         along, roots = boundary_curve(overlay, name, overlay.swept[0])
         points = (roots, along) if name == panel.x else (along, roots)
-        style = style | lone_markers(roots) | {"path_effects": _HALO}
+        style = style | lone_markers(roots) | {"path_effects": _OUTLINE}
         label, among_curves = condition_of(overlay, name), bool(panel.members)
         ax.plot(*points, scalex=False, scaley=among_curves, label=label, **style)
         return label if roots.size else ""

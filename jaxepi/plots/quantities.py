@@ -22,6 +22,17 @@ _CASES = {
     "unstable": ("unstable", PURPLE),
 }
 _NAMED_PERIODS = 8
+# Cycles are warm and the rest cool. Neighbours differ in lightness too, for any colour vision.
+_REGIMES = {
+    1: ("dies out", SAND),
+    2: ("steady", SKY),
+    3: ("periodic", ORANGE),
+    4: ("quasi-periodic", BLUE),
+    5: ("chaotic", "#221150"),
+    0: ("undecided", "#BBBBBB"),
+}
+_CYCLES = {2: ORANGE, 3: GREEN, 4: YELLOW, 5: PURPLE, 6: VERMILION}
+_LONGER_CYCLE = "#882255"
 
 
 @dataclass(frozen=True)
@@ -73,6 +84,23 @@ def _periods(result: Result) -> Quantity:
     return Quantity(result["period"].copy(data=periods), "period", kinds)
 
 
+def _regimes(result: Result) -> Quantity:
+    return Quantity(result["regime"].compute(), "regime", _REGIMES)
+
+
+def regimes_and_periods(result: Result) -> Quantity:
+    """The regimes, with the periodic one split by its period."""
+    regime, period, first = result["regime"].compute(), result["period"].values, len(_REGIMES)
+    cycles = {first + n: (f"period {n}", colour) for n, colour in _CYCLES.items()}
+    # The samples may be too sparse or too dense to show a cycle's period.
+    cycles[3] = ("other periods", _LONGER_CYCLE)
+    named = (regime.values == 3) & np.isin(period, list(_CYCLES))
+    kinds = {code: _REGIMES[code] for code in (1, 2)} | cycles
+    kinds |= {code: _REGIMES[code] for code in (4, 5, 0)}
+    codes = np.where(named, first + period, regime.values)
+    return Quantity(regime.copy(data=codes), "regime", kinds)
+
+
 def _shapes(result: Result) -> Quantity:
     """One mode is a J only if it is at 0."""
     modes = result["modes"].copy(data=np.minimum(result["modes"].values, 3))
@@ -85,7 +113,7 @@ def _shapes(result: Result) -> Quantity:
     return Quantity(modes, "shape of the final size's law", kinds)
 
 
-_SPECIAL = {"period": _periods, "modes": _shapes}
+_SPECIAL = {"period": _periods, "regime": _regimes, "modes": _shapes}
 
 
 def stable_count(result: Result) -> Quantity:

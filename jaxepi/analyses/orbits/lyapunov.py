@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.models.base import State, real
-from jaxepi.models.maps import Map
 from jaxepi.numerics.special import log
 
 _MOST_APART = 3
@@ -25,25 +24,13 @@ class Tangents(NamedTuple):
     doublings: Any
 
 
-def conservation_laws(model: Map) -> np.ndarray:
-    """Orthonormal rows: the sums of state variables that the model declares no step to change."""
-    if model.changes is None:
-        return np.zeros((0, len(model.state)))
-    padded = np.vstack([model.changes, np.zeros((len(model.state),) * 2)])
-    _, sizes, rows = np.linalg.svd(padded)
-    return rows[sizes < 1e-9]
-
-
 class Frame:
     """`count` tangent vectors of a map, kept apart by Gram–Schmidt and in range by powers of 2."""
 
-    def __init__(self, model: Map, phase: State, count: int) -> None:
+    def __init__(self, phase: State, count: int, project: Callable[[State], State]) -> None:
         self.count, self._stacked = count, count > _MOST_APART
-        self._names, self._shapes = model.state, {key: x.shape for key, x in sorted(phase.items())}
-        # A class with cohorts is only their sum, so it cannot take up a correction.
-        laws = conservation_laws(model)
-        free = np.array([f"_{name}" not in phase for name in model.state])
-        self._correction = np.linalg.pinv(laws * free) @ laws if laws.size else None
+        self._shapes = {key: x.shape for key, x in sorted(phase.items())}
+        self._project = project
 
     def first(self) -> Tangents:
         """Fixed vectors in general position."""
@@ -51,6 +38,7 @@ class Frame:
         vectors = {
             key: real(draw(size=(self.count, *shape))) for key, shape in self._shapes.items()
         }
+        vectors = jax.vmap(self._project)(vectors)
         if self._stacked:
             return Tangents(vectors, jnp.zeros(self.count, float))
         apart = [{key: x[i] for key, x in vectors.items()} for i in range(self.count)]
@@ -65,7 +53,7 @@ class Frame:
         vectors, doublings = tangents
 
         def moved(vector: State) -> State:
-            return self._conserving(linear(vector))
+            return self._project(linear(vector))
 
         return Tangents(
             jax.vmap(moved)(vectors) if self._stacked else [*map(moved, vectors)], doublings
@@ -82,6 +70,12 @@ class Frame:
         blank = self.first().doublings
         so_far = jnp.nan_to_num(self.log_growth(Tangents(vectors, blank)), neginf=0) / -math.log(2)
         return Tangents(vectors, so_far if self._stacked else list(so_far))
+
+    def leading(self, tangents: Tangents) -> tuple[State, Array]:
+        """The first vector, and how often it has doubled beyond its length."""
+        vectors, doublings = tangents
+        first = {key: x[0] for key, x in vectors.items()} if self._stacked else vectors[0]
+        return first, doublings[0]
 
     def log_growth(self, tangents: Tangents) -> Array:
         """The logarithm of each vector's growth, at right angles to those before it."""
@@ -102,29 +96,19 @@ class Frame:
         for vector, before in zip(*tangents, strict=True):
             for earlier in vectors:
                 vector = _without(vector, earlier)
-            vector, exponent = _rescaled(vector)
+            vector, exponent = rescaled(vector)
             vectors.append(vector)
             doublings.append(before + exponent)
         return Tangents(vectors, doublings)
 
     def _tidied_stack(self, tangents: Tangents) -> Tangents:
         def clear(i: Array, vectors: State) -> State:
-            pivot = _rescaled({key: x[i] for key, x in vectors.items()})[0]
+            pivot = rescaled({key: x[i] for key, x in vectors.items()})[0]
             return jax.vmap(lambda v, j: _without(v, pivot, j > i))(vectors, jnp.arange(self.count))
 
         vectors = lax.fori_loop(0, self.count - 1, clear, tangents.vectors)
-        vectors, exponents = jax.vmap(_rescaled)(vectors)
+        vectors, exponents = jax.vmap(rescaled)(vectors)
         return Tangents(vectors, tangents.doublings + exponents)
-
-    def _conserving(self, vector: State) -> State:
-        """Rounding leaks into the conserved sums, whose exponent of 0 would hide any below it."""
-        if self._correction is None:
-            return vector
-        return vector | {
-            name: vector[name]
-            - sum(float(w) * vector[other] for w, other in zip(row, self._names, strict=True))
-            for name, row in zip(self._names, self._correction, strict=True)
-        }
 
 
 def _dot(a: State, b: State) -> Array:
@@ -138,7 +122,7 @@ def _without(vector: State, other: State, wanted: Any = True) -> State:
     return {key: x - share * other[key] for key, x in vector.items()}
 
 
-def _rescaled(vector: State) -> tuple[State, Array]:
+def rescaled(vector: State) -> tuple[State, Array]:
     """(v, e) with vector = v 2^e and v's largest entry in [2, 4): exact, and with no logarithm."""
     largest = functools.reduce(jnp.maximum, (jnp.abs(x).max() for x in vector.values()))
     info = jnp.finfo(largest.dtype)

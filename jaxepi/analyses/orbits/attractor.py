@@ -17,8 +17,9 @@ from jaxepi.analyses.base import (
     Variable,
     history_size,
 )
-from jaxepi.analyses.long_orbits import LongOrbit, Schedule
-from jaxepi.analyses.lyapunov import conservation_laws
+from jaxepi.analyses.orbits.invariants import invariants_of
+from jaxepi.analyses.orbits.long_orbits import LongOrbit, Schedule
+from jaxepi.analyses.orbits.regimes import Regime
 from jaxepi.axes import switch, whole_number
 from jaxepi.errors import InputError
 from jaxepi.models.base import Model
@@ -26,6 +27,7 @@ from jaxepi.models.delay_maps import DelayMap
 from jaxepi.models.maps import Map, as_map
 from jaxepi.models.parameters import Named
 from jaxepi.models.tracing import operations
+from jaxepi.status import flag_attributes
 
 _MOST_STEPS, _MOST_EXPONENTS = 2**31 - 2, 2048
 _DEFAULT_STRIDES, _DEFAULT_SAMPLES = 1000, 64
@@ -33,11 +35,13 @@ _DEFAULT_STRIDES, _DEFAULT_SAMPLES = 1000, 64
 
 @dataclass(frozen=True)
 class Attractor(Analysis):
-    """Samples of the orbit, its least `period` and its largest Lyapunov exponent.
+    """Samples of the orbit, its least `period`, its largest Lyapunov exponent and its `regime`.
 
     The orbit takes `transient` steps and then `steps` more, of which every `every`-th is a sample
     and the last `samples` are kept. The period counts samples, and is 0 if there is none up to
     `max_period`. Exponents are natural logarithms per step. `spectrum` asks for all of them.
+    The regime is 1 (dies out), 2 (steady, or in step with the forcing), 3 (periodic),
+    4 (quasi-periodic), 5 (chaotic) or 0 (undecided: give the orbit more steps).
     `carry` names an axis along which each orbit starts where the last ended, up and then down.
     A `nudge` moves that start a share of the way to the initial state, so that a disease that has
     died out can invade again.
@@ -97,7 +101,8 @@ class Attractor(Analysis):
     def plan(self, model: Model, extent: Extent) -> Plan:
         assert isinstance(model, Map)
         longest = {name: int(extent.largest(name)) for name in model.delays}
-        dimension = max(model.dimension(longest) - len(conservation_laws(model)), 1)
+        invariants = invariants_of(model)
+        dimension = max(model.dimension(longest) - invariants.count, 1)
         exponents = dimension if self.spectrum else int(self.lyapunov)
         if exponents > _MOST_EXPONENTS:
             raise InputError(
@@ -120,7 +125,7 @@ class Attractor(Analysis):
             if self.carry:
                 share = self.nudge or 0
                 first = {k: x + share * (first[k] - x) for k, x in call.carried.items()}
-            found = LongOrbit(model, p, call.size, schedule, exponents).results(first)
+            found = LongOrbit(model, p, call.size, schedule, invariants).results(first, exponents)
             return {name: found[name] for name in wanted}
 
         variables = self._variables(model)
@@ -140,7 +145,7 @@ class Attractor(Analysis):
             lanes=int(np.clip(4096 // (dimension * (1 + exponents)), 8, 1024)),
             shared=tuple(name for name in model.delays if name != self.carry),
             size=history_size(model),
-            key=(schedule, exponents),
+            key=(schedule, exponents, invariants),
             carry=Carry(self.carry, lambda p, c: model.start(p, c.size)) if self.carry else None,
         )
 
@@ -149,6 +154,7 @@ class Attractor(Analysis):
         own = {"period": Variable(f"period{unit}", dtype=np.int32)}
         if self.lyapunov or self.spectrum:
             own["lyapunov"] = Variable("largest Lyapunov exponent (per step)")
+            own["regime"] = Variable("regime", dtype=np.int8, attrs=flag_attributes(Regime))
         if self.spectrum:
             own["lyapunov_spectrum"] = Variable("Lyapunov exponent (per step)", ("exponent",))
         return state_variables(model, ("sample",), own)

@@ -1,0 +1,1 @@
+"""What orbits do in the long run: periods, Lyapunov exponents and regimes."""

@@ -1,0 +1,173 @@
+"""The directions of a map that say nothing of its attractor: counters and conserved totals."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxepi.models.base import State, real
+from jaxepi.models.maps import Map, past_of
+from jaxepi.models.parameters import Named
+from jaxepi.models.tracing import signature
+
+_SAMPLES, _HISTORY = 48, 4
+_KNOWN: dict[Any, "Invariants"] = {}
+
+
+class Invariants(NamedTuple):
+    counters: tuple[str, ...]
+    """Variables that only add up what the others do, such as cumulative cases."""
+    totals: tuple[tuple[tuple[str, float], ...], ...]
+    """The weights of each conserved total. Its first variable has weight 1 and is in no other."""
+    reads_time: bool
+
+    @property
+    def count(self) -> int:
+        return len(self.counters) + len(self.totals)
+
+    def without_counters(self, phase: State) -> State:
+        return {key: x for key, x in phase.items() if key not in keys_of(self.counters)}
+
+    def kept(self, first: State, later: State) -> list[Array]:
+        """Whether each total has stayed as it was. A rare branch of the step may change it."""
+        slack = float(jnp.finfo(real(0).dtype).eps) ** 0.4
+        return [
+            jnp.abs(sum(w * (later[name] - first[name]) for name, w in total))
+            <= slack * sum(jnp.abs(w * first[name]) for name, w in total)
+            for total in self.totals
+        ]
+
+    def projected(self, vector: State, kept: list[Array]) -> State:
+        """A tangent vector that changes no counter or total, whose exponent 0 would hide others."""
+        vector = {
+            key: jnp.zeros_like(x) if key in keys_of(self.counters) else x
+            for key, x in vector.items()
+        }
+        for ((pivot, _), *others), holds in zip(self.totals, kept, strict=True):
+            balance = -sum((w * vector[name] for name, w in others), jnp.zeros_like(vector[pivot]))
+            vector[pivot] = jnp.where(holds, balance, vector[pivot])
+        return vector
+
+
+def keys_of(names: tuple[str, ...]) -> set[str]:
+    """The parts of a phase that hold these variables or their history."""
+    return {key for name in names for key in (name, f"_{name}", past_of(name))}
+
+
+def invariants_of(model: Map) -> Invariants:
+    key = signature(model), model.infected
+    if key not in _KNOWN:
+        with jax.enable_x64(True):
+            _KNOWN[key] = _read(model)
+    return _KNOWN[key]
+
+
+def _read(model: Map) -> Invariants:
+    draw = np.random.default_rng(0)
+    values = _generic_parameters(model, draw)
+    one = {name: x[0] for name, x in values.items()}
+    shapes = jax.eval_shape(lambda v: model.start(Named(v), _HISTORY), one)
+    sources = _sources(model, shapes, one)
+    reads_time = any(None in keys for keys in sources.values())
+    if len(model.state) == 1 or any(shapes[name].shape for name in model.state):
+        return Invariants((), (), reads_time)
+    changes = _sampled_changes(model, values, draw)
+    if not changes[model.state[0]].size:
+        return Invariants((), (), reads_time)
+
+    counters: tuple[str, ...] = ()
+    for _ in model.state:
+        for place, name in enumerate(model.state):
+            own = keys_of((*counters, name))
+            feeds = any(sources[key] & keys_of((name,)) for key in sources.keys() - own)
+            adds_up = np.abs(changes[name][:, place]).max() < 1e-14
+            spare = name not in (*counters, *model.infected) and f"_{name}" not in shapes
+            if adds_up and spare and not feeds and len(counters) + 1 < len(model.state):
+                counters += (name,)
+
+    # Rounding from the others would swamp the infected in a trough, so they come last. A class
+    # with cohorts is only their sum, and cannot take up a correction at all.
+    names = sorted(set(model.state) - set(counters), key=model.state.index)
+    names.sort(key=lambda name: (f"_{name}" in shapes, name in model.infected))
+    if model.changes is None:
+        rows = np.stack([changes[name].ravel() for name in names], axis=1)
+    else:
+        rows = model.changes[:, [model.state.index(name) for name in names]]
+    totals = [total for total in _totals(rows, names) if f"_{total[0][0]}" not in shapes]
+    return Invariants(counters, tuple(totals), reads_time)
+
+
+def _generic_parameters(model: Map, draw: np.random.Generator) -> dict[str, np.ndarray]:
+    """Values near the defaults, with none that is 0 or equal to another by coincidence."""
+    values = {}
+    for name, parameter in model.parameters.items():
+        default = np.asarray(parameter.default, float)
+        spread = draw.uniform(0.5, 1, (_SAMPLES, *default.shape))
+        near = np.where(default == 0, 0.1, default) * spread
+        values[name] = np.ceil(near) if parameter.whole else near
+    return values | {name: np.full(_SAMPLES, 2.0) for name in model.delays}
+
+
+def _sources(model: Map, shapes: Any, values: dict[str, Any]) -> dict[str, set[str | None]]:
+    """The parts of the phase that each part's next value is computed from. None is the time."""
+    traced = jax.make_jaxpr(lambda x, t, v: model.advance(x, Named(v), t))(shapes, 0, values).jaxpr
+    keys = sorted(shapes)
+    reach: dict[int, set[str | None]] = {
+        id(variable): {key} for variable, key in zip(traced.invars, [*keys, None], strict=False)
+    }
+    for equation in traced.eqns:
+        found = set().union(*(reach.get(id(x), ()) for x in equation.invars))
+        reach |= {id(x): found for x in equation.outvars}
+    return {key: reach.get(id(x), set()) for key, x in zip(keys, traced.outvars, strict=True)}
+
+
+def _sampled_changes(
+    model: Map, values: dict[str, np.ndarray], draw: np.random.Generator
+) -> dict[str, np.ndarray]:
+    """The derivatives of each variable's change in a step, by sample and by number of the phase.
+
+    The state variables come first among those numbers.
+    """
+
+    def slopes(values: dict[str, Array], shares: Array, t: Array) -> Array:
+        p = Named(values)
+        start = jnp.abs(jnp.stack([*model.initial_state(p).values()]))
+        sizes = shares[0] * start + shares[1] * jnp.where(start.max() > 0, start.max(), 1)
+        phase = model.settled(dict(zip(model.state, sizes, strict=True)), p, _HISTORY)
+
+        def change(x: State) -> Array:
+            after = model.advance(x, p, t)
+            return jnp.stack([after[name] - x[name] for name in model.state])
+
+        by_key = jax.jacfwd(change)(phase)
+        order = [*model.state, *sorted(phase.keys() - set(model.state))]
+        return jnp.hstack([by_key[key].reshape(len(model.state), -1) for key in order])
+
+    shares = draw.uniform(0.1, 1, (_SAMPLES, 2, len(model.state)))
+    shares[:, 1] *= 10 ** draw.uniform(-6, 0, (_SAMPLES, 1))
+    times = np.geomspace(1, 1e5, _SAMPLES).astype(int) - 1
+    found = np.asarray(jax.jit(jax.vmap(slopes))(values, shares, times))
+    found = found[np.isfinite(found).all((1, 2))]
+    return {name: found[:, place] for place, name in enumerate(model.state)}
+
+
+def _totals(changes: np.ndarray, names: list[str]) -> list[tuple[tuple[str, float], ...]]:
+    """The weights that every row of `changes` is at right angles to, in reduced echelon form."""
+    changes = changes / np.maximum(np.abs(changes).max(1, keepdims=True), 1)
+    padded = np.vstack([changes, np.zeros((len(names),) * 2)])
+    _, sizes, directions = np.linalg.svd(padded, full_matrices=False)
+    laws = directions[sizes < 1e-13]
+    pivots: list[int] = []
+    for place in range(len(names) if len(laws) else 0):
+        if np.linalg.matrix_rank(laws[:, [*pivots, place]], tol=1e-7) > len(pivots):
+            pivots.append(place)
+    reduced = np.linalg.solve(laws[:, pivots], laws).round(11)
+    return [
+        (
+            (names[pivot], 1.0),
+            *((names[i], float(w)) for i, w in enumerate(row) if w and i != pivot),
+        )
+        for pivot, row in zip(pivots, reduced, strict=True)
+    ]
