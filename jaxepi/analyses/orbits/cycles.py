@@ -36,6 +36,8 @@ class _Search(NamedTuple):
     monodromy: Array
     doublings: Array
     going: Array
+    limit: Array
+    """A search whose steps do not halve started too far away to prove anything."""
     found: Array
 
 
@@ -58,11 +60,11 @@ def nearest_cycle(
     accuracy = max(1e-8, 100 * rounding())
 
     def lap(offset: Array, going: Array) -> tuple[Array, Array, Array]:
-        vectors = jax.vmap(lambda row: project(unravel(row * sizes)))(identity)
+        vectors = [project(unravel(row * sizes)) for row in identity]
         end, vectors, doublings = _lap(
             step, unravel(origin + offset * sizes), vectors, jnp.where(going, steps, 0)
         )
-        columns = jax.vmap(lambda vector: ravel_pytree(vector)[0] / sizes)(vectors)
+        columns = jnp.stack([ravel_pytree(vector)[0] / sizes for vector in vectors])
         return (ravel_pytree(end)[0] - origin) / sizes - offset, columns.T, doublings
 
     def improve(state: tuple[Array, _Search]) -> tuple[Array, _Search]:
@@ -77,13 +79,14 @@ def nearest_cycle(
             jnp.where(count == 0, offset, old.first_offset),
             monodromy,
             doublings,
-            going=(size > accuracy) & (size < jnp.inf),
+            going=(size > accuracy) & (size < old.limit),
+            limit=size / 2,
             found=size <= accuracy,
         )
         return count + 1, jax.tree.map(lambda a, b: jnp.where(old.going, a, b), new, old)
 
     zero = jnp.zeros_like(origin)
-    start = _Search(zero, zero, identity, real(0), on_it | near_it, jnp.array(False))
+    start = _Search(zero, zero, identity, real(0), on_it | near_it, real(jnp.inf), jnp.array(False))
     _, end = lax.while_loop(
         lambda s: any_lane(s[1].going) & (s[0] < _MOST_ITERATIONS), improve, (jnp.int32(0), start)
     )
@@ -97,13 +100,17 @@ def nearest_cycle(
     return Cycle(unravel(origin + end.offset * sizes), found, exponents, resolved, distance, bend)
 
 
-def _lap(step: Stride, phase: State, vectors: State, steps: Array) -> tuple[State, State, Array]:
-    """A phase and stacked tangent vectors `steps` later, and the power of 2 taken out of them."""
+def _lap(
+    step: Stride, phase: State, vectors: list[State], steps: Array
+) -> tuple[State, list[State], Array]:
+    """A phase and its tangent vectors `steps` later, and the power of 2 taken out of them."""
 
-    def advance(k: Array, old: tuple[State, State, Array]) -> tuple[State, State, Array]:
+    def advance(
+        k: Array, old: tuple[State, list[State], Array]
+    ) -> tuple[State, list[State], Array]:
         after, linear = jax.linearize(lambda x: step(x, k), old[0])
         vectors, doublings = rescaled(old[1])
-        new = after, jax.vmap(linear)(vectors), old[2] + doublings
+        new = after, [*map(linear, vectors)], old[2] + doublings
         return jax.tree.map(lambda a, b: jnp.where(k < steps, a, b), new, old)
 
     return lax.fori_loop(0, largest_lane(steps).astype(int), advance, (phase, vectors, real(0)))

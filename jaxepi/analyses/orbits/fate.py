@@ -129,7 +129,7 @@ def fate_of(dynamics: Dynamics, section: Section, marks: list[Mark], exponent: A
     unsettled = ~settled & ~chaotic & ~envelope.diverges
     extinct = _all_infected(dynamics, envelope.fading)
     point, exponents, drift_limit = phase, None, real(1e-3)
-    revives = jnp.array(False)
+    revives = passing = jnp.array(False)
     window = jnp.maximum(dynamics.measured // section.spacing // 2, 2 * section.most)
     if sum(x.size for x in phase.values()) > MOST_MULTIPLIERS:
         stable = exponent * dynamics.measured < 10
@@ -140,29 +140,35 @@ def fate_of(dynamics: Dynamics, section: Section, marks: list[Mark], exponent: A
         drawn = unsettled & draws_in(cycle, speed, stretching.total, dynamics.measured, extinct)
         # Distances from the cycle keep the orbit's scale, since the cycle may lie at 0.
         around = envelope._replace(floor=envelope.scale(phase))
-        limit = first_return(stride, cycle.point, around, closest.lag, 1, drawn)
+        limit = first_return(stride, cycle.point, around, closest.short_lag, 1, drawn)
         period = jnp.where(drawn, limit.lag, period)
-        settled, unsettled, point = settled | drawn, unsettled & ~drawn, cycle.point
+        settled, unsettled = settled | drawn, unsettled & ~drawn
+        point = jax.tree.map(lambda a, b: jnp.where(drawn, a, b), cycle.point, phase)
         exponents = jnp.where(settled & cycle.found & cycle.resolved, cycle.exponents, jnp.nan)
         damping = -cycle.exponents.max()
         stable = jnp.where(cycle.found, damping > -neutral(), exponent <= 0)
         absent = _all_infected(dynamics, {key: x == 0 for key, x in envelope.height.items()})
         revives = absent & cycle.found & ~stable & unsettled
+        # A small invariant circle surrounds a cycle whose leading multipliers are a pair.
+        paired = (cycle.exponents >= -damping - neutral()).sum() > 1
+        passing = cycle.found & (cycle.distance < 0.05) & ~paired
         # A spiral into a stable cycle nearby would drift at about this rate.
         spiral = damping * real(window * section.spacing) / 10
         drift_limit = jnp.where(cycle.found & (damping > neutral()), spiral, 1).clip(max=1e-3)
 
     later = lax.fori_loop(0, dynamics.rhythm, lambda k, x: step(x, k), point)
-    moved = {key: later[key] - x for key, x in point.items()}
-    in_step = (period == 1) & (envelope.length(moved, phase) <= 10 * tolerance())
+    moved = envelope.length({key: later[key] - x for key, x in point.items()}, phase)
+    in_step = (period == 1) & (moved <= 10 * tolerance())
+    # It has long forgotten its start and yet it moves, on a cycle too long to have been sought.
+    long_period = unsettled & (jnp.maximum(*stretching) < -7) & (moved > 0.01) & dynamics.repeats
 
     tangent = marks[-1].tangent
+    lingers = unsettled & ~passing & (jnp.abs(jnp.stack([*stretching, stretching.total])) < 5).all()
     drift = drift_of(
-        stride, dynamics.project, phase, tangent, envelope, closest.lag, window, unsettled
+        stride, dynamics.project, phase, tangent, envelope, closest.lag, window, lingers
     )
-    stationary = unsettled & (drift.change < drift_limit)
+    stationary = lingers & (drift.change < drift_limit)
     quasi_periodic = stationary & (jnp.abs(drift.stretching) < 0.05)
-    long_period = stationary & (jnp.maximum(*stretching) < -5) & dynamics.repeats
     # Among hosts that never settle, a trough must not pass for extinction.
     traces = {key: x <= rounding() ** 2 * envelope.unit[key] for key, x in envelope.height.items()}
     gone = _all_infected(dynamics, traces) & _all_infected(dynamics, envelope.fading)
@@ -171,7 +177,7 @@ def fate_of(dynamics: Dynamics, section: Section, marks: list[Mark], exponent: A
         (settled & ~stable, Regime.UNDECIDED),
         (settled & in_step, Regime.STEADY),
         (settled, Regime.PERIODIC),
-        (gone & (chaotic | stationary), Regime.DIES_OUT),
+        (gone & (chaotic | stationary | long_period), Regime.DIES_OUT),
         (chaotic, Regime.CHAOTIC),
         (quasi_periodic, Regime.QUASI_PERIODIC),
         (long_period, Regime.PERIODIC),
@@ -181,9 +187,9 @@ def fate_of(dynamics: Dynamics, section: Section, marks: list[Mark], exponent: A
 
 def _cycle_of(dynamics: Dynamics, section: Section, unsettled: Array) -> Cycle:
     envelope, closest = section.envelope, section.closest
-    steps, step = closest.lag * section.spacing, _steps_after(dynamics, section)
+    steps, step = closest.short_lag * section.spacing, _steps_after(dynamics, section)
     scale, on_it = envelope.scale(envelope.last), section.period > 0
-    near_it = unsettled & ((closest.distance < 0.1) | (closest.lag == 1))
+    near_it = unsettled & ((closest.distance < 0.1) | (closest.short_lag == 1))
 
     def sought(step: Stride) -> Cycle:
         return nearest_cycle(

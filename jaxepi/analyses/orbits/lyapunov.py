@@ -122,11 +122,11 @@ def _without(vector: State, other: State, wanted: Any = True) -> State:
     return {key: x - share * other[key] for key, x in vector.items()}
 
 
-def rescaled(vector: State) -> tuple[State, Array]:
+def rescaled(vector: Any) -> tuple[Any, Array]:
     """(v, e) with vector = v 2^e and v's largest entry in [2, 4): exact, and with no logarithm."""
-    largest = functools.reduce(jnp.maximum, (jnp.abs(x).max() for x in vector.values()))
+    largest = functools.reduce(jnp.maximum, (jnp.abs(x).max() for x in jax.tree.leaves(vector)))
     info = jnp.finfo(largest.dtype)
     whole, bias = jnp.dtype(f"int{info.bits}"), info.maxexp - 1
     biased = jnp.maximum(lax.bitcast_convert_type(largest, whole) >> info.nmant, 1) & (2 * bias + 1)
     scale = lax.bitcast_convert_type((2 * bias + 1 - biased) << info.nmant, largest.dtype)
-    return {key: x * scale for key, x in vector.items()}, real(biased - bias - 1)
+    return jax.tree.map(lambda x: x * scale, vector), real(biased - bias - 1)

@@ -36,6 +36,7 @@ class Envelope(NamedTuple):
     last: State
     height: State
     """The greatest magnitude in the second window."""
+    width: State
     unit: State
     """The initial size, or that of the largest variable where it was 0."""
     floor: State
@@ -88,7 +89,8 @@ def envelope_of(stride: Stride, phase: State, initial: State, window: Any, age: 
         changes.append(~fading[key] & ~(jnp.abs(now - before) <= tolerance() * now))
         limit = jnp.maximum(_RUNAWAY * jnp.maximum(greatest, 1), 1.001 * before)
         runaways.append(~(now - limit <= 0))
-    return Envelope(last, height, unit, floor, fading, ~largest(changes), largest(runaways))
+    width = jax.tree.map(jnp.subtract, high, low)
+    return Envelope(last, height, width, unit, floor, fading, ~largest(changes), largest(runaways))
 
 
 class Return(NamedTuple):
@@ -97,6 +99,8 @@ class Return(NamedTuple):
     lag: Array
     """The period, or else the lag of a close approach. Longer lags must be twice as close."""
     distance: Array
+    short_lag: Array
+    """The same, among lags that are cheap to follow beside the orbit's age."""
 
 
 def first_return(
@@ -119,8 +123,14 @@ def first_return(
         back = distance <= tolerance()
         closer = searching(k, best) & (k > 0) & (back | (distance < best.distance / 2))
         lag = k.astype(jnp.int32)
-        found = Return(jnp.where(back & (distance <= gap * best.distance), lag, 0), lag, distance)
+        period = jnp.where(back & (distance <= gap * best.distance), lag, 0)
+        short = back | (k <= jnp.maximum(age // 128, 8))
+        found = Return(period, lag, distance, jnp.where(short, lag, best.short_lag))
         return k + 1, stride(x, k), jax.tree.map(lambda a, b: jnp.where(closer, a, b), found, best)
 
-    start = jnp.zeros((), int), phase, Return(jnp.int32(0), jnp.int32(1), real(jnp.inf))
+    start = (
+        jnp.zeros((), int),
+        phase,
+        Return(jnp.int32(0), jnp.int32(1), real(jnp.inf), jnp.int32(1)),
+    )
     return lax.while_loop(lambda s: any_lane(searching(s[0], s[2])), look, start)[2]

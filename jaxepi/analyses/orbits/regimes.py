@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from enum import IntEnum
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxepi.analyses.orbits.cycles import Cycle
-from jaxepi.analyses.orbits.periods import Envelope, Stride, largest, rounding
+from jaxepi.analyses.orbits.periods import Envelope, Stride, rounding
 from jaxepi.models.base import State, real
 from jaxepi.numerics.lanes import any_lane, largest_lane
 from jaxepi.numerics.special import log
@@ -98,31 +99,39 @@ def drift_of(
     def square(vector: State) -> Array:
         return sum((((vector[key] * w) ** 2).sum() for key, w in weights.items()), real(0))
 
-    def lead(k: Array, x: State) -> State:
-        return jax.tree.map(lambda a, b: jnp.where(k < lag, a, b), stride(x, k), x)
+    def lead(k: Array, old: tuple[State, State]) -> tuple[State, State]:
+        new = jax.jvp(lambda x: stride(x, k), old[:1], old[1:])
+        return jax.tree.map(lambda a, b: jnp.where(k < lag, a, b), new, old)
 
-    def add(k: Array, state: tuple) -> tuple:
+    def add(k: Array, state: tuple, start: Array) -> tuple:
         x, ahead, vector, sums = state
-        place = (real(k) + 0.5) / real(window)
-        sign, share = jnp.where(place < 1, -1, 1), jnp.where(place < 1, place, place - 1)
+        share = (real(k) + 0.5) / real(window)
         weight = 630 * (share * (1 - share)) ** 4 / real(window)
         offset = {key: x[key] - phase[key] for key in x}
-        apart = square({key: ahead[key] - x[key] for key in x})
-        signed = jax.tree.map(real(sign).__mul__, (offset, apart, log(square(vector)) / 2))
-        sums = jax.tree.map(lambda a, b: a + weight * b, sums, (signed, apart, square(offset)))
-        x, vector = jax.jvp(lambda x: stride(x, k), (x,), (vector,))
-        return x, stride(ahead, k + lag), project(vector), sums
+        terms = offset, square({key: ahead[key] - x[key] for key in x}), square(vector)
+        sums = jax.tree.map(lambda total, term: total + weight * term, sums, terms)
+        x, vector = jax.jvp(lambda x: stride(x, start + k), (x,), (vector,))
+        return x, stride(ahead, start + k), project(vector), sums
+
+    def averages(state: tuple, start: Array) -> tuple:
+        blank = jax.tree.map(jnp.zeros_like, phase), real(0), real(0)
+        *moved, sums = lax.fori_loop(0, window, partial(add, start=start), (*state, blank))
+        return tuple(moved), sums
 
     def measure() -> Drift:
-        ahead = lax.fori_loop(0, largest_lane(jnp.where(wanted, lag, 0)).astype(int), lead, phase)
-        zero = real(0)
-        blank = (jax.tree.map(jnp.zeros_like, phase), zero, zero), zero, zero
-        sums = lax.fori_loop(0, 2 * window, add, (phase, ahead, tangent, blank))[3]
-        (shift, widening, stretching), apart, spread = sums
-        change = largest([jnp.sqrt(square(shift) / spread), jnp.abs(widening) / apart])
-        return Drift(change, stretching)
+        _, (means, apart, lengths) = lax.scan(
+            averages, (phase, ahead, tangent), jnp.arange(2) * window
+        )
+        shift = square({key: x[1] - x[0] for key, x in means.items()}) / square(envelope.width)
+        change = jnp.maximum(jnp.sqrt(shift), jnp.abs(apart[1] / apart[0] - 1))
+        return Drift(change, log(lengths[1] / lengths[0]) / 2)
 
-    return lax.cond(any_lane(wanted), measure, lambda: Drift(real(jnp.inf), real(jnp.inf)))
+    longest = largest_lane(jnp.where(wanted, lag, 0)).astype(int)
+    ahead, turned = lax.fori_loop(0, longest, lead, (phase, tangent))
+    # On an invariant circle the tangent comes back with the orbit. Near a flip it is reversed.
+    wanted &= square(jax.tree.map(jnp.subtract, turned, tangent)) < square(tangent) / 2
+    drift = lax.cond(any_lane(wanted), measure, lambda: Drift(real(jnp.inf), real(jnp.inf)))
+    return drift._replace(change=jnp.where(wanted, drift.change, jnp.inf))
 
 
 def first_that_holds(*cases: tuple[Array, Regime]) -> Array:
