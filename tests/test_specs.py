@@ -151,6 +151,17 @@ def seasonal_periods(ds):
     assert measles["lyapunov"][-1] > 0
 
 
+@spec("dies out", "steady", "period 2", "quasi-periodic", "chaotic", "threshold", "flip", num=12)
+def regime_map(ds, threshold, flip, neimark_sacker):
+    np.testing.assert_allclose(threshold["beta"], 0.98)
+    assert ((ds["regime"] == 1) == (ds["beta"] < 0.98)).all()
+    beta = ds["beta"].values
+    for row, curve, beyond in ((0, flip, 3), (-1, neimark_sacker, 4)):
+        regime, onset = ds["regime"].isel(late=row).values, curve["beta"][row].item()
+        assert (regime[(beta > 0.98) & (beta < onset)] == 2).all()
+        assert regime[beta > onset][0] == beyond
+
+
 @spec("period 2", "period 3", "period 4")
 def seasonal_basins(ds):
     assert np.isin(ds["period"], [2, 3, 4]).mean() > 0.95

@@ -162,10 +162,13 @@ def fate_of(dynamics: Dynamics, section: Section, marks: list[Mark], exponent: A
     # It has long forgotten its start and yet it moves, on a cycle too long to have been sought.
     long_period = unsettled & (jnp.maximum(*stretching) < -7) & (moved > 0.01) & dynamics.repeats
 
-    tangent = marks[-1].tangent
+    # An orbit that creeps past a short cycle cannot go round a circle within a window.
+    travel = closest.distance * real(window) / real(closest.lag)
+    passing |= (closest.lag <= 8) & (travel < envelope.length(envelope.width, envelope.height) / 2)
     lingers = unsettled & ~passing & (jnp.abs(jnp.stack([*stretching, stretching.total])) < 5).all()
+    end = marks[-1]
     drift = drift_of(
-        stride, dynamics.project, phase, tangent, envelope, closest.lag, window, lingers
+        stride, dynamics.project, end.phase, end.tangent, envelope, closest.lag, window, lingers
     )
     stationary = lingers & (drift.change < drift_limit)
     quasi_periodic = stationary & (jnp.abs(drift.stretching) < 0.05)
