@@ -28,7 +28,7 @@ def step(s, p, t):
 model = jx.Map(
     step,
     name="caution",
-    state={"S": 0.99, "I": 0.01, "A": 0.0},
+    state={"S": 0.75, "I": 0.06, "A": 0.06},
     params={
         "beta": jx.Parameter(3.0, "transmission parameter", low=0, symbol="β"),
         "late": jx.Parameter(0.5, "share of caution that follows reports", low=0, high=1),

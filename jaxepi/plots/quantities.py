@@ -28,7 +28,7 @@ _REGIMES = {
     2: ("steady", SKY),
     3: ("periodic", ORANGE),
     4: ("quasi-periodic", BLUE),
-    5: ("chaotic", "#221150"),
+    5: ("chaotic", "#140A33"),
     0: ("undecided", "#BBBBBB"),
 }
 _CYCLES = {2: ORANGE, 3: GREEN, 4: YELLOW, 5: PURPLE, 6: VERMILION}
