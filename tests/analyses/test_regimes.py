@@ -167,3 +167,58 @@ def test_a_daily_seasonal_model_is_judged_in_whole_years(every, cycle):
             s, i = s + 1e-4 * (1e7 - s) - b * s * i, i + b * s * i - (G + 1e-4) * i
         exact = np.log(abs(np.linalg.eigvals(monodromy)).max()) / 730
         assert ds.lyapunov[place] == pytest.approx(exact, rel=1e-3)
+
+
+def host_parasitoid(xp, x, a, size):
+    hosts, parasitoids = x
+    escape = xp.exp(-a * parasitoids / size)
+    return hosts * xp.exp(2.2 * (1 - hosts / size)) * escape, hosts * (1 - escape)
+
+
+def flour_beetles(xp, x, c, size):
+    """The LPA model, in which adults eat pupae at the rate c."""
+    larvae, pupae, adults = x
+    eggs = 6.598 * adults * xp.exp(-(1.209 * larvae + 1.155 * adults) / size)
+    return eggs, 0.7945 * larvae, pupae * xp.exp(-100 * c * adults / size) + 0.04 * adults
+
+
+@FAILURES
+@pytest.mark.parametrize(
+    ("rule", "start", "values", "seen"),
+    [
+        (host_parasitoid, [0.5, 0.2], np.linspace(0.5, 4.6, 150), {2, 3, 4}),
+        (flour_beetles, [2.5, 0.05, 1], np.linspace(0, 1, 150), {3, 4, 5}),
+    ],
+)
+def test_no_regime_contradicts_a_much_longer_orbit(rule, start, values, seen):
+    names = "xyz"[: len(start)]
+    model = jx.Map(
+        lambda s, p, t: dict(zip(names, rule(jnp, [s[n] for n in names], p.a, p.N), strict=True)),
+        state={name: f"{x} * N" for name, x in zip(names, start, strict=True)},
+        params={"a": 1, "N": 1e9},
+    )
+    ds = jx.sweep(model, Attractor(transient=4000, steps=4000), grid={"a": values})
+
+    x = np.outer(start, np.ones_like(values))
+    vector, exponent = np.ones_like(x), 0
+    for t in range(30_000):
+        after = np.array(rule(np, x + 1e-30j * vector, values, 1))
+        length = np.linalg.norm(after.imag * 1e30, axis=0)
+        x, vector = after.real, after.imag * 1e30 / length
+        exponent += np.log(length) / 20_000 * (t >= 10_000)
+    later, period = x, np.zeros(values.size, int)
+    for lag in range(1, 65):
+        later = np.array(rule(np, later, values, 1))
+        period[(period == 0) & np.isclose(later, x, 1e-7, 1e-13).all(0)] = lag
+    kinds = [period == 1, exponent < -3e-4, exponent > 3e-4]
+    expected = np.select(kinds, [STEADY, PERIODIC, CHAOTIC], QUASI_PERIODIC)
+
+    decided, cycles = ds.regime.values > 0, ds.period.values > 0
+    assert decided.mean() > 0.9 and seen <= set(ds.regime.values)
+    # Chaos can last for thousands of steps before it finds a narrow periodic window.
+    transient_chaos = (ds.regime.values == CHAOTIC) & (expected == PERIODIC)
+    assert transient_chaos.sum() <= 3
+    decided &= ~transient_chaos
+    assert ds.regime.values[decided].tolist() == expected[decided].tolist()
+    assert ds.period.values[cycles].tolist() == period[cycles].tolist()
+    np.testing.assert_allclose(ds.lyapunov[cycles], exponent[cycles], atol=1e-3)

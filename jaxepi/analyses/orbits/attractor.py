@@ -102,7 +102,7 @@ class Attractor(Analysis):
         assert isinstance(model, Map)
         longest = {name: int(extent.largest(name)) for name in model.delays}
         invariants = invariants_of(model)
-        dimension = max(model.dimension(longest) - invariants.count, 1)
+        dimension = max(model.dimension(longest) - invariants.directions, 1)
         exponents = dimension if self.spectrum else int(self.lyapunov)
         if exponents > _MOST_EXPONENTS:
             raise InputError(

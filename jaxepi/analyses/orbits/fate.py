@@ -114,78 +114,101 @@ def lost_to_rounding(dynamics: Dynamics, section: Section, first: State) -> Arra
     return underflowed(step, envelope.last, envelope, first, whole_periods)
 
 
+class _Limit(NamedTuple):
+    """The cycle that an orbit is on or will end on, and what was learnt in looking for it."""
+
+    period: Array
+    """0 if there is none."""
+    point: State
+    stable: Array
+    extinct: Array
+    exponents: Array | None = None
+    revives: Any = False
+    passing: Any = False
+    """The orbit is close to a cycle that no small invariant circle can surround."""
+    damping: Any = jnp.inf
+    """The rate at which a stable cycle nearby would draw the orbit in."""
+
+
 def fate_of(dynamics: Dynamics, section: Section, marks: list[Mark], exponent: Array) -> Fate:
     """`marks` are the start, middle and end of the steps over which `exponent` was averaged."""
-    envelope, closest = section.envelope, section.closest
-    phase, step = envelope.last, _steps_after(dynamics, section)
+    envelope = section.envelope
     stretching = _stretching(marks, envelope)
+    chaotic = (section.period == 0) & stretching.chaotic(section.closest.distance)
+    unsettled = (section.period == 0) & ~chaotic & ~envelope.diverges
+    limit = _limit_of(dynamics, section, unsettled, stretching, exponent)
+    settled = limit.period > 0
+    unsettled &= ~settled
 
-    def stride(x: State, k: Any) -> State:
-        return lax.fori_loop(0, section.spacing, lambda i, x: step(x, k * section.spacing + i), x)
-
-    period = section.period
-    settled = period > 0
-    chaotic = ~settled & stretching.chaotic(closest.distance)
-    unsettled = ~settled & ~chaotic & ~envelope.diverges
-    extinct = _all_infected(dynamics, envelope.fading)
-    point, exponents, drift_limit = phase, None, real(1e-3)
-    revives = passing = jnp.array(False)
-    window = jnp.maximum(dynamics.measured // section.spacing // 2, 2 * section.most)
-    if sum(x.size for x in phase.values()) > MOST_MULTIPLIERS:
-        stable = exponent * dynamics.measured < 10
-    else:
-        cycle = _cycle_of(dynamics, section, unsettled)
-        extinct = jnp.where(settled, extinct, _is_extinct(dynamics, cycle, envelope))
-        speed = envelope.distance(stride(phase, 0), phase)
-        drawn = unsettled & draws_in(cycle, speed, stretching.total, dynamics.measured, extinct)
-        # Distances from the cycle keep the orbit's scale, since the cycle may lie at 0.
-        around = envelope._replace(floor=envelope.scale(phase))
-        limit = first_return(stride, cycle.point, around, closest.short_lag, 1, drawn)
-        period = jnp.where(drawn, limit.lag, period)
-        settled, unsettled = settled | drawn, unsettled & ~drawn
-        point = jax.tree.map(lambda a, b: jnp.where(drawn, a, b), cycle.point, phase)
-        exponents = jnp.where(settled & cycle.found & cycle.resolved, cycle.exponents, jnp.nan)
-        damping = -cycle.exponents.max()
-        stable = jnp.where(cycle.found, damping > -neutral(), exponent <= 0)
-        absent = _all_infected(dynamics, {key: x == 0 for key, x in envelope.height.items()})
-        revives = absent & cycle.found & ~stable & unsettled
-        # A small invariant circle surrounds a cycle whose leading multipliers are a pair.
-        paired = (cycle.exponents >= -damping - neutral()).sum() > 1
-        passing = cycle.found & (cycle.distance < 0.05) & ~paired
-        # A spiral into a stable cycle nearby would drift at about this rate.
-        spiral = damping * real(window * section.spacing) / 10
-        drift_limit = jnp.where(cycle.found & (damping > neutral()), spiral, 1).clip(max=1e-3)
-
-    later = lax.fori_loop(0, dynamics.rhythm, lambda k, x: step(x, k), point)
-    moved = envelope.length({key: later[key] - x for key, x in point.items()}, phase)
-    in_step = (period == 1) & (moved <= 10 * tolerance())
+    step = _steps_after(dynamics, section)
+    later = lax.fori_loop(0, dynamics.rhythm, lambda k, x: step(x, k), limit.point)
+    moved = envelope.length(jax.tree.map(jnp.subtract, later, limit.point), envelope.last)
+    in_step = (limit.period == 1) & (moved <= 10 * tolerance())
     # It has long forgotten its start and yet it moves, on a cycle too long to have been sought.
     long_period = unsettled & (jnp.maximum(*stretching) < -7) & (moved > 0.01) & dynamics.repeats
-
-    # An orbit that creeps past a short cycle cannot go round a circle within a window.
-    travel = closest.distance * real(window) / real(closest.lag)
-    passing |= (closest.lag <= 8) & (travel < envelope.length(envelope.width, envelope.height) / 2)
-    lingers = unsettled & ~passing & (jnp.abs(jnp.stack([*stretching, stretching.total])) < 5).all()
-    end = marks[-1]
-    drift = drift_of(
-        stride, dynamics.project, end.phase, end.tangent, envelope, closest.lag, window, lingers
-    )
-    stationary = lingers & (drift.change < drift_limit)
-    quasi_periodic = stationary & (jnp.abs(drift.stretching) < 0.05)
+    rigid = (jnp.abs(jnp.stack([*stretching, stretching.total])) < 5).all()
+    quasi_periodic = _on_a_circle(dynamics, section, marks[-1], limit, unsettled & rigid)
     # Among hosts that never settle, a trough must not pass for extinction.
     traces = {key: x <= rounding() ** 2 * envelope.unit[key] for key, x in envelope.height.items()}
     gone = _all_infected(dynamics, traces) & _all_infected(dynamics, envelope.fading)
     regime = first_that_holds(
-        (settled & extinct & (stable | gone), Regime.DIES_OUT),
-        (settled & ~stable, Regime.UNDECIDED),
-        (settled & in_step, Regime.STEADY),
+        (settled & limit.extinct & (limit.stable | gone), Regime.DIES_OUT),
+        (settled & ~limit.stable, Regime.UNDECIDED),
+        (in_step, Regime.STEADY),
         (settled, Regime.PERIODIC),
-        (gone & (chaotic | stationary | long_period), Regime.DIES_OUT),
+        (gone & (chaotic | quasi_periodic | long_period), Regime.DIES_OUT),
         (chaotic, Regime.CHAOTIC),
         (quasi_periodic, Regime.QUASI_PERIODIC),
         (long_period, Regime.PERIODIC),
     )
-    return Fate(regime, period, exponents, revives)
+    return Fate(regime, limit.period, limit.exponents, limit.revives & unsettled)
+
+
+def _limit_of(
+    dynamics: Dynamics, section: Section, unsettled: Array, stretching: Stretching, exponent: Array
+) -> _Limit:
+    envelope, phase, stride = section.envelope, section.envelope.last, _strides(dynamics, section)
+    fading = _all_infected(dynamics, envelope.fading)
+    if sum(x.size for x in phase.values()) > MOST_MULTIPLIERS:
+        return _Limit(section.period, phase, exponent * dynamics.measured < 10, fading)
+    cycle = _cycle_of(dynamics, section, unsettled)
+    extinct = jnp.where(unsettled, _is_extinct(dynamics, cycle, envelope), fading)
+    speed = envelope.distance(stride(phase, 0), phase)
+    drawn = unsettled & draws_in(cycle, speed, stretching.total, dynamics.measured, extinct)
+    # Distances from the cycle keep the orbit's scale, since the cycle may lie at 0.
+    around = envelope._replace(floor=envelope.scale(phase))
+    least = first_return(stride, cycle.point, around, section.closest.short_lag, 1, drawn)
+    period = jnp.where(drawn, least.lag, section.period)
+    damping = -cycle.exponents.max()
+    stable = jnp.where(cycle.found, damping > -neutral(), exponent <= 0)
+    absent = _all_infected(dynamics, {key: x == 0 for key, x in envelope.height.items()})
+    paired = (cycle.exponents >= -damping - neutral()).sum() > 1
+    return _Limit(
+        period,
+        jax.tree.map(lambda a, b: jnp.where(drawn, a, b), cycle.point, phase),
+        stable,
+        extinct,
+        exponents=jnp.where((period > 0) & cycle.found & cycle.resolved, cycle.exponents, jnp.nan),
+        revives=absent & cycle.found & ~stable,
+        passing=cycle.found & (cycle.distance < 0.05) & ~paired,
+        damping=jnp.where(cycle.found & (damping > neutral()), damping, jnp.inf),
+    )
+
+
+def _on_a_circle(
+    dynamics: Dynamics, section: Section, end: Mark, limit: _Limit, wanted: Array
+) -> Array:
+    envelope, lag, stride = section.envelope, section.closest.lag, _strides(dynamics, section)
+    window = jnp.maximum(dynamics.measured // section.spacing // 2, 2 * section.most)
+    # An orbit that creeps past a short cycle cannot go round a circle within a window.
+    travel = section.closest.distance * real(window) / real(lag)
+    creeps = (lag <= 8) & (travel < envelope.length(envelope.width, envelope.height) / 2)
+    wanted &= ~(creeps | limit.passing)
+    drift = drift_of(
+        stride, dynamics.project, end.phase, end.tangent, envelope, lag, window, wanted
+    )
+    spiral = limit.damping * real(window * section.spacing)
+    return (drift.change < jnp.minimum(spiral / 10, 1e-3)) & (jnp.abs(drift.stretching) < 0.05)
 
 
 def _cycle_of(dynamics: Dynamics, section: Section, unsettled: Array) -> Cycle:
@@ -211,6 +234,11 @@ def _cycle_of(dynamics: Dynamics, section: Section, unsettled: Array) -> Cycle:
 
 def _steps_after(dynamics: Dynamics, section: Section) -> Stride:
     return lambda x, k: dynamics.step(x, section.end + k)
+
+
+def _strides(dynamics: Dynamics, section: Section) -> Stride:
+    step, spacing = _steps_after(dynamics, section), section.spacing
+    return lambda x, k: lax.fori_loop(0, spacing, lambda i, x: step(x, k * spacing + i), x)
 
 
 def _stretching(marks: list[Mark], envelope: Envelope) -> Stretching:

@@ -24,7 +24,7 @@ class Invariants(NamedTuple):
     reads_time: bool
 
     @property
-    def count(self) -> int:
+    def directions(self) -> int:
         return len(self.counters) + len(self.totals)
 
     def without_counters(self, phase: State) -> State:

@@ -262,7 +262,7 @@ class LongOrbit:
             top = real(jnp.nan) if of_cycle is None else jnp.nanmax(of_cycle)
             top = jnp.where(jnp.isnan(top), averages[0], top)
             return {"lyapunov": top, "lyapunov_spectrum": top[None]}
-        dimension = self.model.dimension(values_of(self.p)) - self.invariants.count
+        dimension = self.model.dimension(values_of(self.p)) - self.invariants.directions
         in_use = real(np.arange(averages.size)) < jnp.maximum(real(dimension), 1)
         ordered = -jnp.sort(jnp.where(in_use, -averages, jnp.inf))
         failed = jnp.any(in_use & jnp.isnan(averages))

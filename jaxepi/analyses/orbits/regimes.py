@@ -113,7 +113,7 @@ def drift_of(
         x, vector = jax.jvp(lambda x: stride(x, start + k), (x,), (vector,))
         return x, stride(ahead, start + k), project(vector), sums
 
-    def averages(state: tuple, start: Array) -> tuple:
+    def averages(state: tuple, start: Array) -> tuple[tuple, tuple[State, Array, Array]]:
         blank = jax.tree.map(jnp.zeros_like, phase), real(0), real(0)
         *moved, sums = lax.fori_loop(0, window, partial(add, start=start), (*state, blank))
         return tuple(moved), sums
