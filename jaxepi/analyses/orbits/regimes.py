@@ -119,9 +119,8 @@ def drift_of(
         return tuple(moved), sums
 
     def measure() -> Drift:
-        _, (means, apart, lengths) = lax.scan(
-            averages, (phase, ahead, tangent), jnp.arange(2) * window
-        )
+        _, sums = lax.scan(averages, (phase, ahead, tangent), jnp.arange(2) * window)
+        means, apart, lengths = sums
         shift = square({key: x[1] - x[0] for key, x in means.items()}) / square(envelope.width)
         change = jnp.maximum(jnp.sqrt(shift), jnp.abs(apart[1] / apart[0] - 1))
         return Drift(change, log(lengths[1] / lengths[0]) / 2)
