@@ -20,6 +20,7 @@ class Status(IntEnum):
     MASS_LOST = 11
     NOT_ISOLATED = 12
     UNDERFLOW = 13
+    UNBOUNDED = 14
     PENDING = 100
 
 

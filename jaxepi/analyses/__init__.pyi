@@ -1,11 +1,11 @@
-from .boundary import Boundary as Boundary
 from .distribution import Distribution as Distribution
 from .endemic_bounds import EndemicBounds as EndemicBounds
 from .ensemble import Ensemble as Ensemble
-from .equilibrium import Equilibrium as Equilibrium
 from .extinction_bounds import ExtinctionBounds as ExtinctionBounds
 from .final_size import FinalSize as FinalSize
-from .fixed_points import FixedPoints as FixedPoints
 from .orbits.attractor import Attractor as Attractor
 from .quasi_stationary import QuasiStationary as QuasiStationary
+from .steady.boundary import Boundary as Boundary
+from .steady.equilibrium import Equilibrium as Equilibrium
+from .steady.fixed_points import FixedPoints as FixedPoints
 from .trajectory import Trajectory as Trajectory

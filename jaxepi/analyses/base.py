@@ -87,6 +87,8 @@ class Plan:
     """Roughly, nanoseconds for one point and block on one core. It sizes batches and chunks."""
     lanes: int = 512
     """How many points' working numbers fit in a core's cache. With 1, nothing is vmapped."""
+    vectorised: bool = False
+    """`compute` runs along long arrays of its own, such as replicates."""
     worth_optimising: float = 1.5e6
     """The least `cost` of a whole sweep that repays the time that XLA takes to optimise it."""
     shared: tuple[str, ...] = ()

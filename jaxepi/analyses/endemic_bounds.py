@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxepi.analyses.base import Analysis, Call, Extent, Plan, Results, Variable, status_from
 from jaxepi.analyses.derivatives import checked_derivatives, with_derivatives
-from jaxepi.analyses.sis_levels import rounding, sis_level
+from jaxepi.analyses.steady.sis_levels import rounding, sis_level
 from jaxepi.errors import InputError
 from jaxepi.models.base import Model
 from jaxepi.models.contact import ContactMoments, ContactSIS, PairwiseSIS

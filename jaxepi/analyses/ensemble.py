@@ -152,6 +152,7 @@ class Ensemble(Analysis):
             compute,
             self._coords(model),
             cost=2e4 + simulation.cost * layout.lanes * layout.tiles,
+            vectorised=True,
             lanes=min(max(2 * simulation.widest // layout.lanes, 1), 16),
             size=simulation.size,
             random="common" if self.common_random_numbers else "own",

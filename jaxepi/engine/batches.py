@@ -2,7 +2,6 @@
 
 import functools
 import math
-import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
@@ -14,14 +13,12 @@ import numpy as np
 from jaxepi.analyses.base import Call, Results
 from jaxepi.chunks import Region, region_shape
 from jaxepi.engine.devices import Devices
-from jaxepi.engine.kernels import POSSIBLE, STREAM, Batch, compiled
+from jaxepi.engine.kernels import POSSIBLE, STREAM, Arrays, Batch, compiled
 from jaxepi.engine.layers import Layer
 from jaxepi.engine.streams import streams
 from jaxepi.engine.tiles import Group, Tiling, groups_of, tiling_for
 from jaxepi.models.parameters import Named
 from jaxepi.status import Status
-
-Arrays = dict[str, np.ndarray]
 
 
 class Computer:
@@ -32,7 +29,6 @@ class Computer:
         self.tiling = self._fitting = tiling_for(layer, devices.platform, devices.threads)
         self._identity = layer.identity()
         self._float = np.float64 if layer.float64 else np.float32
-        self._last = threading.local()
 
     def chunk(
         self,
@@ -55,13 +51,17 @@ class Computer:
 
         def keep(group: Group, found: Results) -> None:
             for name, array in rows.items():
-                array[group.points] = found[name]
+                if not np.may_share_memory(array, found[name]):
+                    array[group.points] = found[name]
 
         def block(device: Any, group: Group, number: int) -> Results | None:
-            points, run = group.points, self._on_host if layer.plan.on_host else self._on_device
-            found = run(
-                device, group.size, {k: x[points] for k, x in varying.items()}, fixed, number
-            )
+            points, taken = group.points, {k: x[group.points] for k, x in varying.items()}
+            if layer.plan.on_host:
+                found = self._on_host(group.size, taken, fixed, number)
+            else:
+                direct = isinstance(points, slice) and not layer.plan.collect
+                into = {name: array[points] for name, array in rows.items()} if direct else {}
+                found = self._on_device(device, group.size, taken, fixed, number, into)
             distinct = len(found["status"]) if isinstance(points, slice) else len(np.unique(points))
             progress(per_row * distinct / layer.plan.blocks)
             if layer.plan.collect:
@@ -120,10 +120,7 @@ class Computer:
         if plan.carry or not own - set(plan.shared):
             varying[POSSIBLE] = in_rows(possible)
         sizes = in_rows(plan.size(values) if plan.size and possible.any() else 0)
-        # Whole rows fall into tiles by themselves.
-        in_order = possible.all() and math.prod(shape[-1:]) % self.tiling.lanes == 0
-        alike = plan.shared if in_order else plan.shared + self.tiling.per_row
-        keys = {name: varying[name] for name in alike}
+        keys = {name: varying[name] for name in plan.shared}
         keys["size"] = sizes.max(axis=1) if plan.carry else sizes
         if possible.all():
             return varying, fixed, None, keys
@@ -146,16 +143,16 @@ class Computer:
             self.devices.submit(self.layer.float64, work).result()
 
     def _batch(self, taken: Arrays, fixed: Arrays, block: int, tiling: Tiling) -> Batch:
-        (lanes, tiles, per_row), count, tiled = tiling, _length(taken), {}
+        (lanes, tiles), count, tiled = tiling, _length(taken), {}
         for name, values in taken.items():
             if count < lanes * tiles:
                 values = np.concatenate([values, values[-1:].repeat(lanes * tiles - count, 0)])
             tiled[name] = values.reshape(tiles, lanes, *values.shape[1:])
-        shared = {name: tiled.pop(name)[:, 0] for name in self.layer.plan.shared + per_row}
+        shared = {name: tiled.pop(name)[:, 0] for name in self.layer.plan.shared}
         return Batch(tiled, shared, fixed, np.int32(-(-count // lanes)), np.int32(block))
 
     def _on_device(
-        self, device: Any, size: int, taken: Arrays, fixed: Arrays, block: int
+        self, device: Any, size: int, taken: Arrays, fixed: Arrays, block: int, into: Arrays
     ) -> Arrays:
         """A batch that does not fit on the device is halved, and so are those that follow it."""
         tiling, count = self._fitting, _length(taken)
@@ -164,31 +161,22 @@ class Computer:
             pieces = (
                 {k: x[at : at + room] for k, x in taken.items()} for at in range(0, count, room)
             )
-            parts = [self._on_device(device, size, piece, fixed, block) for piece in pieces]
+            parts = [self._on_device(device, size, piece, fixed, block, {}) for piece in pieces]
             return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         batch = self._batch(taken, fixed, block, tiling)
         try:
-            found = self._run(compiled(self.layer, self._identity, size, batch, device), batch)
-            arrays = {name: np.asarray(x) for name, x in found.items()}
+            kernel = compiled(self.layer, self._identity, size, batch, device)
+            arrays = kernel(batch, into, self.devices.stop)
         except jax.errors.JaxRuntimeError as error:
             if "RESOURCE_EXHAUSTED" not in str(error):
                 raise
             if room == 1:
                 raise MemoryError(f"A single point does not fit on {device}.") from error
             self._fitting = min(self._fitting, tiling.halved())
-            return self._on_device(device, size, taken, fixed, block)
-        return {name: x.reshape(room, *x.shape[2:])[:count] for name, x in arrays.items()}
+            return self._on_device(device, size, taken, fixed, block, into)
+        return {name: x[:count] for name, x in arrays.items()}
 
-    def _run(self, kernel: Any, batch: Batch) -> Results:
-        """Hand the kernel this thread's last results. JAX spares any that NumPy still views."""
-        maker, spent = vars(self._last).pop("call", (None, None))
-        if maker is not kernel:
-            spent = {name: np.zeros(x.shape, x.dtype) for name, x in kernel.out_info.items()}
-        found = jax.block_until_ready(kernel(batch, spent))
-        self._last.call = kernel, found
-        return found
-
-    def _on_host(self, device: Any, size: int, taken: Arrays, fixed: Arrays, block: int) -> Arrays:
+    def _on_host(self, size: int, taken: Arrays, fixed: Arrays, block: int) -> Arrays:
         point = {name: values.item() for name, values in (taken | fixed).items()}
         call = Call(size, point.pop(STREAM, None), block)
         point.pop(POSSIBLE, None)

@@ -1,5 +1,6 @@
 """The threads that run kernels: one for each CPU core, or one for each other device."""
 
+import ctypes
 import itertools
 import os
 import threading
@@ -22,6 +23,8 @@ class Devices:
         self.platform = self.devices[0].platform
         cores = usable_cores() if self.platform == "cpu" else 1
         self.threads = threads or max(cores, len(self.devices))
+        self.stop = ctypes.c_bool(False)
+        """Kernels that can be stopped watch this."""
         self._turns = itertools.cycle(self.devices)
         self._own = threading.local()
         self._pool = ThreadPoolExecutor(self.threads, "jaxepi-device", self._take_device)
@@ -40,4 +43,5 @@ class Devices:
         return self._pool.submit(run)
 
     def close(self) -> None:
+        self.stop.value = True
         self._pool.shutdown(wait=False, cancel_futures=True)

@@ -1,8 +1,12 @@
 """A plan for one point, compiled for tiles of points."""
 
+import contextlib
+import ctypes
+import functools
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
+from concurrent.futures import CancelledError
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +16,9 @@ from jax import Array, lax
 
 from jaxepi.analyses.base import Call, Plan, Results
 from jaxepi.engine.layers import Layer
+from jaxepi.engine.rewriting import for_cpu
+from jaxepi.engine.simd.kernel import FIXED, LANE, TILE, Kernel, doubles_in_a_register
+from jaxepi.engine.simd.program import UnsupportedError, program_of
 from jaxepi.errors import InputError
 from jaxepi.models.parameters import Named
 from jaxepi.models.tracing import blamed_on_user
@@ -19,6 +26,7 @@ from jaxepi.numerics.formulas import Formula
 from jaxepi.status import Status
 
 STREAM, POSSIBLE = "_stream", "_possible"
+Arrays = dict[str, np.ndarray]
 
 # Our own threads keep each core on a tile that fits its cache. XLA's would split every step.
 _CPU_OPTIONS: dict[str, Any] = {
@@ -48,18 +56,15 @@ def kernel(layer: Layer, size: int) -> Callable[..., Results]:
 
     The results go over `spent` ones where those are given, which saves clearing new memory.
     """
-    at_point = _line if layer.plan.carry else _point
 
     @jax.jit
     def tile(batch: Batch, index: Any) -> Results:
         varying, shared = jax.tree.map(lambda x: x[index], (batch.varying, batch.shared))
 
         def lane(own: dict[str, Array]) -> Results:
-            call = Call(size, own.get(STREAM), batch.block)
-            return at_point(layer.plan, layer.space.formulas, own | shared, batch.fixed, call)
+            return _lane(layer, size, own, shared, batch.fixed, batch.block)
 
-        lanes = next(iter(varying.values())).shape[0]
-        if lanes == 1:
+        if _lanes_in(batch) == 1:
             return jax.tree.map(lambda x: x[None], lane({k: x[0] for k, x in varying.items()}))
         return jax.vmap(lane)(varying)
 
@@ -79,6 +84,14 @@ def kernel(layer: Layer, size: int) -> Callable[..., Results]:
         return lax.fori_loop(jnp.int32(0), batch.tiles, fill, spent)
 
     return run
+
+
+def _lane(
+    layer: Layer, size: int, own: Results, shared: Results, fixed: Results, block: Any
+) -> Results:
+    at_point = _line if layer.plan.carry else _point
+    call = Call(size, own.get(STREAM), block)
+    return at_point(layer.plan, layer.space.formulas, own | shared, fixed, call)
 
 
 def _point(
@@ -119,7 +132,7 @@ _compiled: OrderedDict[Any, Any] = OrderedDict()
 _compiling = threading.Lock()
 
 
-def compiled(layer: Layer, identity: Any, size: int, batch: Batch, device: Any) -> Any:
+def compiled(layer: Layer, identity: Any, size: int, batch: Batch, device: Any) -> "Compiled":
     """The kernel for batches like this one. Equal models share it, whichever object they are."""
     leaves, structure = jax.tree.flatten(batch)
     key = identity, size, device, structure, tuple(np.shape(leaf) for leaf in leaves)
@@ -133,19 +146,100 @@ def compiled(layer: Layer, identity: Any, size: int, batch: Batch, device: Any) 
     return found
 
 
-def _compile(layer: Layer, size: int, batch: Batch, device: Any) -> Any:
-    # The name of this kind of sharding differs between releases of JAX.
-    sharding = jax.device_put(False, device).sharding
-    run = kernel(layer, size)
+def _compile(layer: Layer, size: int, batch: Batch, device: Any) -> "Compiled":
     try:
-        spent = jax.eval_shape(run, batch)
-        lowered = jax.jit(run, in_shardings=sharding, donate_argnums=1).lower(batch, spent)
+        if device.platform == "cpu" and not layer.plan.vectorised:
+            with contextlib.suppress(UnsupportedError):
+                return InRegisters(layer, size, batch)
+        return ByXla(layer, size, batch, device)
     except jax.errors.JAXTypeError as error:
         raise blamed_on_user(error) from error
     except NotImplementedError as error:
         raise InputError(f"JAX cannot take this model through this analysis: {error}") from error
-    options = _CPU_OPTIONS | ({} if layer.optimised else _UNOPTIMISED)
-    return _with_options(lowered, options if device.platform == "cpu" else {})
+
+
+class InRegisters:
+    """Our own machine code, for a plan whose operations `simd` knows."""
+
+    def __init__(self, layer: Layer, size: int, batch: Batch) -> None:
+        def one(x: np.ndarray, axes: int) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct(np.shape(x)[axes:], x.dtype)
+
+        given = batch.varying, batch.shared, batch.fixed, batch.block
+        shapes = [
+            jax.tree.map(lambda x, n=n: one(x, n), part)
+            for part, n in zip(given, (2, 1, 0, 0), strict=True)
+        ]
+        traced, found = jax.make_jaxpr(functools.partial(_lane, layer, size), return_shape=True)(
+            *shapes
+        )
+        program, self._names = program_of(traced), sorted(found)
+        kinds = (
+            [LANE] * len(batch.varying)
+            + [TILE] * len(batch.shared)
+            + [FIXED] * (len(batch.fixed) + 1)
+        )
+        lanes = min(_lanes_in(batch), _width(program.length, layer.optimised))
+        self._kernel = Kernel(program, kinds, lanes, layer.optimised)
+
+    def __call__(self, batch: Batch, into: Arrays, stop: ctypes.c_bool) -> Arrays:
+        lanes, parts = _lanes_in(batch), _lanes_in(batch) // self._kernel.lanes
+        shared = {name: x.repeat(parts, 0) for name, x in batch.shared.items()}
+        given = jax.tree.leaves((batch.varying, shared, batch.fixed, batch.block))
+        found = {}
+        for name, slot in zip(self._names, self._kernel.outputs, strict=True):
+            shape, place = (int(batch.tiles) * lanes, *slot.shape), into.get(name)
+            fits = place is not None and (place.shape, place.dtype) == (shape, slot.dtype)
+            found[name] = (
+                into[name]
+                if fits and into[name].flags.c_contiguous
+                else np.empty(shape, slot.dtype)
+            )
+        self._kernel(
+            [*map(np.ascontiguousarray, given), *found.values()], int(batch.tiles) * parts, stop
+        )
+        if stop.value:
+            raise CancelledError
+        return found
+
+
+def _lanes_in(batch: Batch) -> int:
+    return next(iter(batch.varying.values())).shape[1]
+
+
+def _width(operations: int, optimised: bool) -> int:
+    """Several registers of points hide each other's waiting, but take longer to compile."""
+    if not optimised:
+        return doubles_in_a_register()
+    return doubles_in_a_register() * (8 if operations < 600 else 4 if operations < 1500 else 2)
+
+
+class ByXla:
+    def __init__(self, layer: Layer, size: int, batch: Batch, device: Any) -> None:
+        # The name of this kind of sharding differs between releases of JAX.
+        sharding = jax.device_put(False, device).sharding
+        run, on_cpu = kernel(layer, size), device.platform == "cpu"
+        spent = jax.eval_shape(run, batch)
+        jitted = jax.jit(for_cpu(run) if on_cpu else run, in_shardings=sharding, donate_argnums=1)
+        options = _CPU_OPTIONS | ({} if layer.optimised else _UNOPTIMISED)
+        self._kernel = _with_options(jitted.lower(batch, spent), options if on_cpu else {})
+
+    def __call__(self, batch: Batch, into: Arrays, stop: ctypes.c_bool) -> Arrays:
+        """Hand the kernel this thread's last results. JAX spares any that NumPy still views."""
+        maker, spent = vars(_last).pop("call", (None, None))
+        if maker is not self:
+            spent = {name: np.zeros(x.shape, x.dtype) for name, x in self._kernel.out_info.items()}
+        found = jax.block_until_ready(self._kernel(batch, spent))
+        _last.call = self, found
+        return {
+            name: np.asarray(x).reshape(x.shape[0] * x.shape[1], *x.shape[2:])
+            for name, x in found.items()
+        }
+
+
+Compiled = InRegisters | ByXla
+"""Called with a batch, it gives a row for each point. It may write them `into` arrays that fit."""
+_last = threading.local()
 
 
 def _with_options(lowered: Any, options: dict[str, Any]) -> Any:

@@ -72,7 +72,7 @@ def run_here(sink: Sink, progress: Callable[[float], Any]) -> None:
         while running:
             sink.failures += _awaited(running.popleft())
     finally:
-        # A kernel cannot be stopped, so after Ctrl-C we do not wait for one.
+        # XLA's kernels cannot be stopped, so after Ctrl-C we do not wait for one.
         pool.shutdown(wait=False, cancel_futures=True)
         devices.close()
 

@@ -9,7 +9,6 @@ import numpy as np
 from jaxepi.engine.layers import Layer
 
 _BATCH_NANOSECONDS, _BATCH_POINTS, _BATCH_BYTES = 2e7, 2**17, 2**23
-_SHORTEST_ROW = 512
 _GPU_WIDENING, _GPU_BYTES = 256, 2**28
 
 
@@ -18,15 +17,12 @@ class Tiling(NamedTuple):
 
     lanes: int
     tiles: int
-    per_row: tuple[str, ...] = ()
-    """If tiles lie along the last axis, the values that the other axes decide. Whatever depends
-    on those alone is then computed once for a tile."""
 
     def halved(self) -> "Tiling":
         """Smaller batches, whose tiles still lie within the old ones."""
         if self.tiles > 1:
             return self._replace(tiles=self.tiles // 2)
-        return self._replace(lanes=1 if self.lanes % 2 else self.lanes // 2)
+        return self._replace(lanes=max(self.lanes // 2, 1))
 
 
 class Group(NamedTuple):
@@ -57,7 +53,6 @@ def tiling_for(layer: Layer, platform: str, threads: int) -> Tiling:
     if on_cpu and alike > 16 and cost * alike > _BATCH_NANOSECONDS:
         alike //= 2
     lanes = min(2 ** math.floor(math.log2(widest)), 2 ** math.ceil(math.log2(alike)))
-    lanes, per_row = _along_rows(layer, lanes)
 
     in_all = math.ceil(space.size / line / lanes)
     worth_sharing = in_all * lanes * cost > 1e6
@@ -67,19 +62,7 @@ def tiling_for(layer: Layer, platform: str, threads: int) -> Tiling:
         _BATCH_BYTES / (point_bytes * lanes),
         in_all / (2 * threads) if worth_sharing else in_all,
     )
-    return Tiling(lanes, 2 ** math.floor(math.log2(max(tiles, 1))), per_row)
-
-
-def _along_rows(layer: Layer, lanes: int) -> tuple[int, tuple[str, ...]]:
-    """Lanes that divide the last axis, and the names that do not vary along it, if that pays."""
-    plan, space = layer.plan, layer.space
-    if len(space.dims) < 2 or plan.shared or plan.size or plan.random or plan.carry:
-        return lanes, ()
-    row = space.shape[-1]
-    widths = range(min(lanes, row), max(_SHORTEST_ROW, lanes // 2) - 1, -1)
-    width = next((width for width in widths if row % width == 0), None)
-    steady = [name for name in sorted(space.varying) if space.dims[-1] not in space.dims_of([name])]
-    return (width, tuple(steady)) if width else (lanes, ())
+    return Tiling(lanes, 2 ** math.floor(math.log2(max(tiles, 1))))
 
 
 def groups_of(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxepi.analyses.boundary import Boundary
+from jaxepi.analyses.steady.boundary import Boundary
 from jaxepi.engine.sweep import sweep
 from jaxepi.errors import InputError
 from jaxepi.fit.data import as_table, checked_model, distinct_rows

@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.analyses.base import Analysis, Call, Extent, Plan, Results, Variable
-from jaxepi.analyses.boundary import checked_bracket, search_range
-from jaxepi.analyses.equilibrium import Equilibrium
-from jaxepi.analyses.sis_levels import rounding
+from jaxepi.analyses.steady.boundary import checked_bracket, search_range
+from jaxepi.analyses.steady.equilibrium import Equilibrium
+from jaxepi.analyses.steady.sis_levels import rounding
 from jaxepi.errors import InputError, check_names, listed
 from jaxepi.models.base import Model, real
 from jaxepi.models.parameters import Named, probability, replaced, values_of

@@ -8,7 +8,7 @@ import numbers
 import re
 from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +19,9 @@ from jaxepi.models.gateway import through_gateway
 from jaxepi.models.parameters import Constraint, Named, Parameter, values_of
 from jaxepi.models.user_code import is_ours
 from jaxepi.numerics.formulas import Formula
+
+if TYPE_CHECKING:
+    from jaxepi.models.dynamics.base import Dynamics
 
 INITIAL_VALUE = "initial value"
 State = dict[str, Array]
@@ -158,6 +161,26 @@ class Model:
     def path(self, p: Named, size: int, times: Any, peak: bool = False) -> Path:
         """The deterministic view at `times`, which count steps in discrete time."""
         raise NotImplementedError
+
+    def dynamics(self, p: Named, size: int, period: int = 1) -> "Dynamics":
+        """The deterministic view as equations for the states that return after `period` laps."""
+        raise NotImplementedError
+
+    def check_repeats(self, purpose: str) -> None:
+        """Refuse a model that changes with time in a way that leaves it no steady state."""
+        raise NotImplementedError
+
+    @property
+    def step_counts(self) -> tuple[str, ...]:
+        """The parameters that count whole steps."""
+        return self.delays
+
+    def dimension(self, delays: Mapping[str, Any]) -> Any:
+        """How many numbers the state has, with the history that these delays need."""
+        return len(self.state)
+
+    def evaluations_in_lap(self, step_counts: Mapping[str, float]) -> float:
+        return 1
 
     def initial_state(self, p: Named) -> State:
         return {name: real(start(values_of(p), jnp)) for name, start in self.initial.items()}

@@ -10,9 +10,10 @@ from jax import Array, lax
 
 from jaxepi.errors import InputError, check_names, listed
 from jaxepi.models.base import Model, Path, State, real
+from jaxepi.models.dynamics.discrete import ForcedIteration, Iteration
 from jaxepi.models.gateway import call
 from jaxepi.models.parameters import Named, Parameter, formulas_of, values_of
-from jaxepi.models.tracing import check_arguments, new_trace
+from jaxepi.models.tracing import check_arguments, depends_on_time, new_trace
 from jaxepi.models.user_code import place_of
 from jaxepi.numerics.history import Each, lanes_last
 from jaxepi.status import Status
@@ -111,9 +112,28 @@ class Map(Model):
         check_names(new, self.infected, "new_infections", "infected")
         return returned_state(self._new_infections, tuple(new), new)
 
-    def dimension(self, delays: Mapping[str, Any]) -> Any:
-        """How many numbers of the phase are in use."""
-        return len(self.state)
+    def owner_of(self, history: str) -> str:
+        """The variable whose history the phase holds under this key."""
+        owners = (name for name in self.state if history in (f"_{name}", past_of(name)))
+        return next(owners, self.state[0])
+
+    def dynamics(self, p: Named, size: int, period: int = 1) -> Iteration:
+        return (ForcedIteration if self.cycle else Iteration)(self, p, size, period)
+
+    def check_repeats(self, purpose: str) -> None:
+        if self.cycle is None and depends_on_time(self):
+            raise InputError(
+                f"The step of {self.name} changes with t, so {purpose} has no meaning. If it "
+                "repeats, a Map can name the parameter that holds its number of steps, as in "
+                'cycle="year". Otherwise use attractor or trajectory.'
+            )
+
+    @property
+    def step_counts(self) -> tuple[str, ...]:
+        return (*self.delays, self.cycle) if self.cycle else self.delays
+
+    def evaluations_in_lap(self, step_counts: Mapping[str, float]) -> float:
+        return step_counts[self.cycle] if self.cycle else 1
 
     def begin(self, p: Named, size: int) -> Orbit:
         phase = self.start(p, size)

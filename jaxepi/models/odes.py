@@ -6,8 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxepi.errors import InputError
 from jaxepi.models.base import Model, Path, State, real
+from jaxepi.models.dynamics.continuous import VectorField
 from jaxepi.models.parameters import Named
+from jaxepi.models.tracing import depends_on_time
 from jaxepi.status import Status
 
 if TYPE_CHECKING:
@@ -56,6 +59,16 @@ class ODE(Model):
 
     def break_times(self, p: Named) -> Array:
         return self.process.break_times(p)
+
+    def dynamics(self, p: Named, size: int, period: int = 1) -> VectorField:
+        return VectorField(self, p, size)
+
+    def check_repeats(self, purpose: str) -> None:
+        if depends_on_time(self) and not self.process.breaks:
+            raise InputError(
+                f"A rate of {self.name} changes with t, so {purpose} has no meaning. If it only "
+                'changes at certain times, name them, as in breaks=["t_start"].'
+            )
 
     def path(self, p: Named, size: int, times: Any, peak: bool = False) -> Path:
         from jaxepi.numerics.integration import Problem, integrate

@@ -1,29 +1,43 @@
-"""Decisions shared by all the elements that run side by side, under `vmap` or not.
+"""Decisions shared by all the points that run side by side, under `vmap` or not.
 
 A loop or branch on a batched condition makes JAX run every branch and mask every value. These
-reductions come out of `vmap` unbatched, so the control flow stays real. An element's result must
-not depend on them: they only say how much work the slowest element needs.
+reductions come out of `vmap` unbatched, so the control flow stays real. A point's result must
+not depend on them: they only say how much work the slowest point needs.
 """
 
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
 from jax.typing import ArrayLike
 
+Tree = TypeVar("Tree")
 
-@custom_vmap
-def _largest(x: Array) -> Array:
-    return jnp.max(x)
-
-
-@_largest.def_vmap
-def _largest_of_batch(axis_size: int, in_batched: list[bool], x: Array) -> tuple[Array, bool]:
-    return _largest(x), False
+LARGEST_LANE = Primitive("largest_lane")
+LARGEST_LANE.def_impl(lambda x: x)
+LARGEST_LANE.def_abstract_eval(lambda x: x)
+mlir.register_lowering(LARGEST_LANE, lambda context, x: [x])
+batching.primitive_batchers[LARGEST_LANE] = lambda arrays, axes: (largest_lane(*arrays), None)
 
 
 def largest_lane(x: ArrayLike) -> Array:
-    return _largest(lax.stop_gradient(jnp.asarray(x)))
+    """The largest of numbers that are at least 0."""
+    return LARGEST_LANE.bind(jnp.max(lax.stop_gradient(jnp.asarray(x))))
 
 
 def any_lane(flags: ArrayLike) -> Array:
     return largest_lane(jnp.asarray(flags, bool))
+
+
+def either(condition: ArrayLike, a: Tree, b: Tree) -> Tree:
+    """`jnp.where`, for trees of arrays."""
+    return jax.tree.map(lambda x, y: x if x is y else jnp.where(condition, x, y), a, b)
+
+
+def only_if(needed: ArrayLike, work: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """work() where it is needed. It is skipped where no point needs it."""
+    return lax.cond(any_lane(needed), lambda: either(needed, work(), otherwise), lambda: otherwise)

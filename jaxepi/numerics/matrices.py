@@ -1,11 +1,10 @@
-"""Linear algebra for small matrices. Sizes 1 and 2 are written out, which vectorises."""
+"""Linear algebra for one point's matrices, written out so that it runs across points.
 
-from collections.abc import Callable
-from typing import Any
+LAPACK would take the points one at a time, and can deadlock XLA's threads when it is given many.
+"""
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 
@@ -13,124 +12,92 @@ def times(matrix: Array, vector: Array) -> Array:
     return (matrix * vector).sum(-1)
 
 
+def product(a: Array, b: Array) -> Array:
+    return jnp.matmul(a, b, precision="highest")
+
+
 def row_norm(matrix: Array) -> Array:
     """The largest sum of a row's magnitudes, which no eigenvalue exceeds."""
     return jnp.abs(matrix).sum(-1).max()
 
 
-def solve(a: Array, b: Array) -> Array:
-    """x with a x = b, for a vector b. It is not finite if `a` is singular."""
-    if b.size == 1:
-        return b / a[0]
-    if b.size == 2:
-        crossed = jnp.stack([a[1, 1] * b[0] - a[0, 1] * b[1], a[0, 0] * b[1] - a[1, 0] * b[0]])
-        return crossed / (a[0, 0] * a[1, 1] - a[0, 1] * a[1, 0])
-    return jnp.linalg.solve(a, b)
+def row_of(matrix: Array, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(matrix, index, keepdims=False, allow_negative_indices=False)
 
 
-def null_projector(rows: Array, tolerance: float) -> Array:
-    """The projector onto the vectors that all `rows` send to 0. There must be enough rows."""
-    _, sizes, directions = jnp.linalg.svd(rows, full_matrices=False)
-    null = jnp.where((sizes <= tolerance)[:, None], directions, 0)
-    return (null[:, :, None] * null[:, None, :]).sum(0)
-
-
-def eigenvalues(a: Array) -> Array:
-    """Complex, in no order, and with no derivatives."""
-    a = lax.stop_gradient(a)
-    if len(a) == 1:
-        return lax.complex(a[0], jnp.zeros_like(a[0]))
-    if len(a) == 2:
-        square = ((a[0, 0] - a[1, 1]) / 2) ** 2 + a[0, 1] * a[1, 0]
-        apart = jnp.sqrt(jnp.abs(square)) * jnp.array([1, -1], a.dtype)
-        mean = (a[0, 0] + a[1, 1]) / 2
-        return lax.complex(mean + jnp.where(square < 0, 0, apart), jnp.where(square < 0, apart, 0))
-    # JAX's routine for a GPU works on the host, and cannot be exported.
-    return lax.platform_dependent(a, cpu=jnp.linalg.eigvals, default=eigenvalues_by_qr)
+def with_row(matrix: Array, index: Array, row: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(matrix, row, index, 0, allow_negative_indices=False)
 
 
 @jax.jit
-def eigenvalues_by_qr(a: Array) -> Array:
-    """Shifted QR steps on a leading block, which shrinks whenever its last row has settled."""
-    index, scale = jnp.arange(len(a)), row_norm(a)
-    small = len(a) * float(jnp.finfo(a.dtype).eps) * scale
-
-    def step(state: Any) -> Any:
-        block, values, last, tries = state
-        corner, row = block[last, last], block[last]
-        off = jnp.where(index < last, jnp.abs(row), 0).max()
-        # Wilkinson's shift, and now and then an odd one, for matrices that permute in a cycle.
-        half = (block[last - 1, last - 1] - corner) / 2
-        apart = jnp.sqrt(half**2 + block[last - 1, last] * row[last - 1])
-        nearer = jnp.where(jnp.abs(half + apart) < jnp.abs(half - apart), apart, -apart)
-        shift = corner + jnp.where(tries % 10 == 9, off * (0.6 + 0.5j), half + nearer)
-        diagonal = jnp.diag(jnp.where(index <= last, shift, 0))
-        q, r = jnp.linalg.qr(block - diagonal)
-        settled = off <= small
-        values = jnp.where(settled & (index == last), corner, values)
-        last -= settled.astype(last.dtype)
-        block = jnp.where(settled, block, jnp.matmul(r, q, precision="highest") + diagonal)
-        inside = (index <= last)[:, None] & (index <= last)
-        return jnp.where(inside, block, 0), values, last, jnp.where(settled, 0, tries + 1)
-
-    block = lax.complex(a, jnp.zeros_like(a))
-    first = block, jnp.full_like(block[0], jnp.nan), index[-1], index[0]
-    return lax.while_loop(lambda s: (s[2] >= 0) & (s[3] < 300) & jnp.isfinite(scale), step, first)[
-        1
-    ]
-
-
-def eigenvector(a: Array, value: Array) -> Array:
-    """The eigenvector of length 1 for `value`, by inverse iteration. Its largest entry is real."""
-    nudge = float(jnp.finfo(a.dtype).eps) ** 0.7 * (
-        row_norm(a) + (row_norm(a) == 0).astype(a.dtype)
-    )
-    shifted = a.astype(value.dtype) - (value + nudge.astype(value.dtype)) * jnp.eye(
-        len(a), dtype=value.dtype
-    )
-
-    def refine(_: Array, vector: Array) -> Array:
-        vector = solve(shifted, vector)
-        return vector / vector[jnp.argmax(jnp.abs(vector))]
-
-    vector = lax.fori_loop(0, 2, refine, jnp.asarray(2 + np.sin(np.arange(len(a))), value.dtype))
-    return vector / jnp.linalg.norm(vector).astype(value.dtype)
-
-
-def _leading(a: Array, rank: Callable[[Array], Array]) -> Array:
-    values = eigenvalues(a)
-    return values[jnp.argmax(rank(values))]
-
-
-def _change_of_eigenvalue(a: Array, value: Array, change: Array, turn: Any = 1) -> Array:
-    """The real part of `turn` times the first-order change of the simple eigenvalue `value`."""
-    left, right = jax.vmap(eigenvector, (0, None))(jnp.stack([a.T, a]), value)
-    return ((turn * left[:, None] * right / (left * right).sum()).real * change).sum()
-
-
-@jax.custom_jvp
-def spectral_radius(a: Array) -> Array:
-    """The largest modulus of an eigenvalue. Other eigenvalues may be defective."""
-    return jnp.abs(_leading(a, jnp.abs))
-
-
-@spectral_radius.defjvp
-def _radius_change(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    (a,), (change,) = primals, tangents
-    value = _leading(a, jnp.abs)
+def solve(a: Array, b: Array) -> Array:
+    """x with a x = b, for a vector or a matrix b. It is not finite if `a` is singular."""
     if len(a) == 1:
-        return jnp.abs(value), jnp.where(a[0, 0] < 0, -change[0, 0], change[0, 0])
-    turn = jnp.where(value == 0, 1, jnp.sign(value).conj())
-    return jnp.abs(value), _change_of_eigenvalue(a, value, change, turn)
+        return b / a[0, 0]
+    if len(a) == 2:
+        crossed = jnp.stack([a[1, 1] * b[0] - a[0, 1] * b[1], a[0, 0] * b[1] - a[1, 0] * b[0]])
+        return crossed / (a[0, 0] * a[1, 1] - a[0, 1] * a[1, 0])
+    return _eliminated(a, b.reshape(len(a), -1)).reshape(b.shape)
 
 
 @jax.custom_jvp
-def spectral_abscissa(a: Array) -> Array:
-    """The largest real part of an eigenvalue."""
-    return _leading(a, jnp.real).real
+def _eliminated(a: Array, b: Array) -> Array:
+    """Gauss's elimination, with the pivot that is largest against the rest of its row."""
+    n = len(a)
+    table = jnp.concatenate([a, b], axis=1) / jnp.abs(a).max(axis=1, keepdims=True)
+
+    def clear_column(k: Array, table: Array) -> Array:
+        def larger(i: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+            size = jnp.abs(row_of(row_of(table, i), k))
+            return jnp.where(size > best[1], i, best[0]), jnp.maximum(size, best[1])
+
+        chosen, _ = lax.fori_loop(k, n, larger, (k, jnp.zeros((), a.dtype)))
+        displaced, pivot = row_of(table, k), row_of(table, chosen)
+        pivot = pivot * (1 / row_of(pivot, k))
+
+        def clear(i: Array, table: Array) -> Array:
+            row = jnp.where(i == chosen, displaced, row_of(table, i))
+            return with_row(table, i, row - row_of(row, k) * pivot)
+
+        return lax.fori_loop(k + 1, n, clear, with_row(table, k, pivot))
+
+    table = lax.fori_loop(0, n, clear_column, table)
+
+    def substitute(back: Array, x: Array) -> Array:
+        row = row_of(table, n - 1 - back)
+        return with_row(x, n - 1 - back, row[n:] - (row[:n, None] * x).sum(0))
+
+    return lax.fori_loop(0, n, substitute, jnp.zeros_like(b))
 
 
-@spectral_abscissa.defjvp
-def _abscissa_change(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    value = _leading(*primals, jnp.real)
-    return value.real, _change_of_eigenvalue(*primals, value, *tangents)
+@_eliminated.defjvp
+def _solution_change(primals: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Array, Array]:
+    x = _eliminated(*primals)
+    return x, _eliminated(primals[0], changes[1] - product(changes[0], x))
+
+
+def dependent_rows(rows: Array, may_depend: Array, may_explain: Array, noise: float) -> Array:
+    """For each row that is a combination of earlier ones, the weights under which they sum to 0.
+
+    Its own weight is 1, and other rows get no weights. The entries are good to `noise`.
+    """
+    count, width = rows.shape
+    tracked = jnp.concatenate([rows, jnp.eye(count, dtype=rows.dtype)], axis=1)
+
+    def take(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        basis, relations = state
+
+        def without(j: Array, row: Array) -> Array:
+            earlier = row_of(basis, j)
+            return row - (row[:width] * earlier[:width]).sum() * earlier
+
+        row = lax.fori_loop(0, i, without, row_of(tracked, i))
+        square, weights = (row[:width] ** 2).sum(), row[width:]
+        vanishes = square <= (noise * jnp.abs(weights).sum()) ** 2
+        joins = ~vanishes & row_of(may_explain, i) & jnp.isfinite(square)
+        unit = jnp.where(joins, row * lax.rsqrt(jnp.where(joins, square, 1)), 0)
+        relation = jnp.where(vanishes & row_of(may_depend, i), weights, 0)
+        return with_row(basis, i, unit), with_row(relations, i, relation)
+
+    blank = jnp.zeros_like(tracked)
+    return lax.fori_loop(0, count, take, (blank, blank[:, width:]))[1]

@@ -1,22 +1,18 @@
-"""Roots of a system of equations within a box: Newton's method, from one start or from many."""
+"""Newton's method for a system of equations within a box. Its tolerances are all relative."""
 
-import functools
-import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
-from jaxepi.numerics.fusion import once
-from jaxepi.numerics.lanes import any_lane
-from jaxepi.numerics.matrices import row_norm, solve, times
-from jaxepi.numerics.roots import Function, Root
+from jaxepi.numerics.matrices import solve, times
+from jaxepi.numerics.roots import Function
 
-# A double root halves the error in each step, so it needs about one step for each bit.
-_MOST_STEPS, _MOST_STALLS = 80, 14
+# A triple root takes a third off the error in each step.
+MOST_STEPS, _MOST_STALLS = 128, 14
+_STEEPEST_FALL, _CLIMB = -7 / 8, 7.0
 
 
 class Box(NamedTuple):
@@ -25,19 +21,65 @@ class Box(NamedTuple):
     low: np.ndarray
     high: np.ndarray
 
-    @property
-    def unit(self) -> np.ndarray:
-        """The size against which an unknown counts as 0."""
-        return np.minimum(self.high - self.low, 1)
+    def clip(self, x: Array) -> Array:
+        x = jnp.where(x < self.low, self.low, x) if np.isfinite(self.low).any() else x
+        return jnp.where(x > self.high, self.high, x) if np.isfinite(self.high).any() else x
+
+
+class System(NamedTuple):
+    """f(x) = 0, scaled so that f's slopes are about 1 at most."""
+
+    f: Function
+    box: Box
+    unit: Array
+    """A size that each unknown could have."""
+    subtracts: float = 0
+    """1 if f is g(x) − x, and so has the rounding error of x."""
+    noise: float = 4 * float(np.finfo(float).eps)
+    """The relative error of the terms of f."""
+
+
+class Level(NamedTuple):
+    """Keeps a search away from the roots at which the level, `weights` · x, is 0.
+
+    The unknowns that have a weight get a common extra rate of decay θ, which holds them at their
+    present level. That makes θ a function of the level, and the search is for its roots.
+    """
+
+    weights: Array
+    """All 0 for a plain search."""
+    floor: Any
+    """The level at which the search gives up."""
+    steered: Any
+    """Go up where θ is positive and down where it is negative, as an orbit would."""
+
+
+class Solution(NamedTuple):
+    x: Array
+    spread: Array
+    """How far rounding could have moved `x`."""
+    converged: Array
+    vanished: Array
+    """The level fell to its floor, and θ had no summit on the way that could hide two roots."""
+
+
+class _Step(NamedTuple):
+    change: Array
+    spread: Array
+    rise: Any = 0.0
+    """The relative change of the level."""
+    slant: Any = 0.0
+    """The slope of θ by the level's logarithm, over |θ|."""
 
 
 class _Search(NamedTuple):
     x: Array
-    last_move: Array
-    """Relative to each unknown."""
-    last_length: Array
-    """Of the last step, if the value was already within rounding of 0."""
+    step: _Step
+    move: Array
+    """The last step, relative to each unknown."""
     stalls: Array
+    count: Array
+    passed_summit: Array
     converged: Array
     busy: Array
 
@@ -47,139 +89,115 @@ def value_and_jacobian(f: Function, x: Array) -> tuple[Array, Array]:
     return value, jacobian
 
 
-def newton(f: Function, start: Array, box: Box, wanted: ArrayLike = True, shift: float = 0) -> Root:
-    """A root of `f`, which has as many equations as unknowns. For derivatives, see `attached`.
+def newton(
+    system: System,
+    start: Array,
+    wanted: Any = True,
+    level: Level | None = None,
+    most_steps: Any = MOST_STEPS,
+) -> Solution:
+    """A root near `start`. For its derivatives, see `attached`."""
+    box, unit = system.box, system.unit
+    by_level = jnp.any(level.weights > 0) if level else np.False_
 
-    A `shift` makes each step a long implicit step of dx/dt = f(x). That copes with roots that are
-    not isolated, and keeps whatever sums that flow conserves.
-    """
-    eps = float(jnp.finfo(start.dtype).eps)
-    low, high, unit = (jnp.asarray(x, start.dtype) for x in (*box, box.unit))
-
-    def step(state: tuple[_Search, Array]) -> tuple[_Search, Array]:
-        s, count = state
-        value, jacobian = map(once, value_and_jacobian(f, s.x))
-        change = once(-solve(_shifted(jacobian, shift), value))
-        size = jnp.abs(s.x)
-        move = jnp.max(jnp.abs(change) / (size + 1e-3 * unit))
-        noise = 4 * eps * (size + times(jnp.abs(jacobian), size))
-        # A start that is a root but allows no step lies in a continuum, which only a shift takes.
-        exact = jnp.all(jnp.abs(value) <= noise) & ((count > 0) | (move < 1e-6) | (shift > 0))
-        exact &= jnp.isfinite(noise).all() | jnp.all(value == 0)
+    def advance(s: _Search) -> _Search:
+        value, jacobian = value_and_jacobian(system.f, s.x)
+        size = jnp.abs(s.x) + 1e-9 * unit
+        noise = system.noise * (
+            system.subtracts * jnp.abs(s.x) + times(jnp.abs(jacobian), jnp.abs(s.x))
+        )
+        parts = value, jacobian, noise, size
+        step = _level_step(*parts, s.x, level) if level else _plain_step(*parts)
+        move = jnp.max(jnp.abs(step.change) / size)
+        shrinks = move < 0.95 * s.move
+        # A start that is a root but allows no step lies in a continuum.
+        exact = jnp.all((jnp.abs(value) <= noise) & (noise < jnp.inf) | (value == 0))
+        exact &= (s.count > 0) | (move < 1e-6)
+        # 1 − exp(−x) has the rounding error of 1, however small x is.
+        blurred = jnp.all(jnp.abs(value) <= noise + system.noise * unit) & by_level
+        exact |= blurred & ~shrinks & (move < 0.05) & (s.stalls > 0)
         # A huge slope gives a small step far from any root.
-        settled = (move <= eps**0.7) & jnp.all(jnp.abs(value) <= eps**0.4 * (size + unit))
-        proposal = s.x + change
-        x = _kept_inside(s.x, proposal, low, high)
-        length = jnp.abs(change).max()
+        settled = (move <= 1e4 * system.noise) | ((move <= 1e-8) & (move <= 1e-3 * s.move))
+        settled &= jnp.all(jnp.abs(value) <= 1e-6 * (size + unit))
         # Near a double root the value is lost in rounding long before the steps are.
-        polishing = exact & (length < 0.95 * s.last_length)
-        stalls = s.stalls + (~(polishing | (move < 0.95 * s.last_move))).astype(jnp.int32)
-        stops = settled | (exact & ~polishing)
-        x = jnp.where(stops & (jnp.abs(x) <= 2 * jnp.abs(change)), jnp.clip(0, low, high), x)
+        nearing = jnp.max((jnp.abs(step.change) - 0.95 * jnp.abs(s.step.change)) / unit) <= 0
+        stops = settled | (exact & ~(nearing & (move < jnp.inf)))
+        x = _kept_inside(s.x, s.x + step.change, box)
         x = jnp.where(stops & ~(move < 1e-6), s.x, x)
-        converged, busy = exact | settled, ~stops & jnp.isfinite(move) & (stalls < _MOST_STALLS)
-        after = _Search(x, move, jnp.where(exact, length, jnp.inf), stalls, converged, busy)
-        return jax.tree.map(lambda new, old: jnp.where(s.busy, new, old), after, s), count + 1
+        travels = step.rise * s.step.rise > 0
+        stalls = s.stalls + jnp.where(
+            shrinks | (nearing & ~by_level) | (travels & (move > 0.05)), 0.0, 1.0
+        )
+        summit = (s.step.slant < -1e-3) & (step.slant > 1e-3) & (s.count > 1)
+        busy = ~stops & (move < jnp.inf) & (stalls < _MOST_STALLS) & (s.count + 1 < most_steps)
+        busy &= ~_has_fallen(x, level)
+        return _Search(
+            x, step, move, stalls, s.count + 1, s.passed_summit | summit, exact | settled, busy
+        )
 
-    far, zero = jnp.full((), jnp.inf, start.dtype), jnp.int32(0)
-    inside = jnp.clip(start, low, high)
-    first = _Search(inside, far, -far, zero, jnp.array(False), jnp.asarray(wanted))
-    found, _ = lax.while_loop(
-        lambda state: any_lane(state[0].busy) & (state[1] < _MOST_STEPS), step, (first, zero)
+    zero, no = jnp.zeros((), start.dtype), jnp.array(False)
+    blank = _Step(jnp.zeros_like(start), jnp.zeros_like(start), zero, zero)
+    first = _Search(box.clip(start), blank, zero + jnp.inf, zero, zero, no, no, jnp.asarray(wanted))
+    end = lax.while_loop(lambda s: s.busy, advance, first)
+    widest, fallen = 1e-4 * (jnp.abs(end.x) + unit), _has_fallen(end.x, level)
+    spread = 4 * (jnp.abs(end.step.spread) + jnp.abs(end.step.change))
+    spread = jnp.where(spread < widest, spread, widest)
+    lost_in_rounding = jnp.abs(end.x) <= jnp.minimum(spread, 1e-7 * unit)
+    x = jnp.where(lost_in_rounding, box.clip(jnp.zeros_like(start)), end.x)
+    return Solution(x, spread, end.converged & ~fallen, fallen & ~end.passed_summit)
+
+
+def _has_fallen(x: Array, level: Level | None) -> Any:
+    if level is None:
+        return jnp.array(False)
+    return ((level.weights * x).sum() < level.floor) & jnp.any(level.weights > 0)
+
+
+def _uneven(noise: Array) -> Array:
+    """So that the errors of different equations do not cancel."""
+    return noise * (1.5 + np.sin(np.arange(noise.size)))
+
+
+def _plain_step(value: Array, jacobian: Array, noise: Array, size: Array) -> _Step:
+    found = solve(jacobian * size, jnp.stack([-value, _uneven(noise)], axis=1))
+    return _Step(found[:, 0] * size, found[:, 1] * size)
+
+
+def _level_step(
+    value: Array, jacobian: Array, noise: Array, size: Array, x: Array, level: Level
+) -> _Step:
+    """Correct x and θ at the present level, and then move along their tangent."""
+    held, plain = level.weights > 0, ~jnp.any(level.weights > 0)
+    height = jnp.where(plain, 1, (level.weights * x).sum())
+    shares = level.weights * (1 / height)
+    decay = jnp.where(held, (shares * value).sum(), 0)
+    bordered = jnp.block(
+        [
+            [(jacobian - jnp.eye(x.size) * decay) * size, jnp.where(held, -x, 0)[:, None]],
+            [(shares * size)[None], jnp.where(plain, 1.0, 0.0)[None, None]],
+        ]
     )
-    return Root(found.x, found.converged)
+    sides = jnp.stack([-value, _uneven(noise), jnp.zeros_like(x)], axis=1)
+    found = solve(bordered, jnp.concatenate([sides, np.array([[0.0, 0.0, 1.0]])]))
+    theta, error, slope = found[-1]
+    inverse = -1 / slope
+    against = level.steered & ~(slope < 0)
+    rise = jnp.where(against, jnp.where(theta > 0, _CLIMB, -1), theta * inverse)
+    rise = jnp.where(plain, 0, jnp.clip(rise, _STEEPEST_FALL, jnp.maximum(1 / height - 1, _CLIMB)))
+    change, spread, tangent = found[:-1].T * size
+    spread = jnp.abs(spread) + jnp.abs(tangent * error * inverse)
+    return _Step(change + rise * tangent, spread, rise, slope / jnp.abs(theta))
 
 
-def _shifted(jacobian: Array, shift: float) -> Array:
-    if not shift:
-        return jacobian
-    size = row_norm(jacobian)
-    return jacobian - shift * jnp.where(size > 0, size, 1) * jnp.eye(
-        len(jacobian), dtype=size.dtype
-    )
-
-
-def _kept_inside(x: Array, proposal: Array, low: Array, high: Array) -> Array:
+def _kept_inside(x: Array, proposal: Array, box: Box) -> Array:
     """Land on a wall only when aiming at it. Walls hold trivial roots that would trap a search."""
-    wall = jnp.clip(proposal, low, high)
+    wall = box.clip(proposal)
     wild = jnp.abs(proposal - wall) > 0.1 * jnp.abs(x - wall)
     return jnp.where(wild, wall + 0.1 * (x - wall), wall)
 
 
-@jax.custom_jvp
-def change_of(x: Array) -> Array:
-    """0, with the derivatives of `x`."""
-    # A constant would lose the batch axes that its derivatives keep, which JAX gets wrong in loops.
-    return jnp.where(jnp.isfinite(x), x, 0) * 0
-
-
-change_of.defjvps(lambda tangent, value, x: tangent)
-
-
-def attached(f: Function, root: Array, shift: float = 0) -> Array:
-    """`root`, with the first derivatives that f(root) = 0 implies for whatever `f` closes over.
-
-    With a `shift`, `root` keeps its own derivatives in the directions that `f` leaves free.
-    """
-    matrix = _shifted(lax.stop_gradient(jax.jacfwd(f)(root)), shift)
-
-    def correct(_: Array, x: Array) -> Array:
-        return x - change_of(solve(matrix, change_of(f(x))))
-
-    return lax.fori_loop(0, 6 if shift else 1, correct, root)
-
-
-def distinct(points: Array, valid: Array, unit: ArrayLike, most: int) -> tuple[Array, Array]:
-    """The first `most` different rows, by their first entry and padded with NaN, and how many
-    different rows there are in all."""
-    order = jnp.arange(len(points))
-
-    def take(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        waiting, kept, count = state
-        row = jnp.argmin(jnp.where(waiting, points[:, 0], jnp.inf))
-        size = jnp.abs(points[row])
-        tolerance = 2e-7 * size + 1e-12 * (jnp.asarray(unit, size.dtype) + size.max())
-        same = jnp.all(jnp.abs(points - points[row]) <= tolerance, axis=1) | (order == row)
-        slot = waiting.any() & (jnp.arange(most, dtype=count.dtype) == count)
-        kept = jnp.where(slot[:, None], points[row], kept)
-        return waiting & ~same, kept, count + waiting.any().astype(count.dtype)
-
-    blank = jnp.full((most, points.shape[1]), jnp.nan, points.dtype)
-    first = valid & jnp.isfinite(points).all(axis=1), blank, jnp.int32(0)
-    _, kept, count = lax.while_loop(lambda state: any_lane(state[0]), take, first)
-    return kept, count
-
-
-def _spread(count: int, dimension: int) -> np.ndarray:
-    """`count` points spread evenly inside the unit cube, by an additive recurrence."""
-    if dimension == 1:
-        return (np.arange(count)[:, None] + 0.5) / count
-    ratio = 2.0
-    for _ in range(40):
-        ratio = (1 + ratio) ** (1 / (dimension + 1))
-    return (0.5 + np.outer(np.arange(1, count + 1), ratio ** -np.arange(1.0, dimension + 1))) % 1
-
-
-def scattered(box: Box, centre: Array, count: int) -> Array:
-    """Half evenly in the box, a quarter near its lower walls, and a quarter around `centre`.
-
-    An infinite side is sampled on the scale of `centre`, with long tails.
-    """
-    real = functools.partial(jnp.asarray, dtype=centre.dtype)
-    n, quarter = centre.size, count // 4
-    shares = np.concatenate([_spread(count - 2 * quarter, n), 1e-6 ** _spread(quarter, n)])
-    scale = jnp.maximum(jnp.abs(centre).sum(), 1)
-    columns = []
-    for u, low, high in zip(shares.T, box.low.tolist(), box.high.tolist(), strict=True):
-        if math.isfinite(high - low):
-            columns.append(real(low + (high - low) * u))
-        elif math.isfinite(low) or math.isfinite(high):
-            wall, sign = (low, 1) if math.isfinite(low) else (high, -1)
-            columns.append(wall + scale * real(sign * u / (1 - u) ** 1.5 / 2))
-        else:
-            even = np.append(u[: count - 2 * quarter], _spread(quarter, 1) ** 2)
-            columns.append(scale * real(np.tan(np.pi * (even - 0.5))))
-    reach = np.geomspace(0.05, 3, quarter)[:, None]
-    around = centre * real(np.exp(reach * (2 * _spread(quarter, n + 1)[:, :n] - 1)))
-    corner = real(np.clip(0, box.low, box.high))
-    return jnp.concatenate([jnp.stack(columns, axis=1), around, jnp.stack([centre, corner])])
+def attached(f: Function, root: Array) -> Array:
+    """`root`, with the first derivatives that f(root) = 0 implies for whatever `f` closes over."""
+    root = lax.stop_gradient(root)
+    correction = solve(lax.stop_gradient(jax.jacfwd(f)(root)), f(root))
+    return root - (correction - lax.stop_gradient(correction))

@@ -9,15 +9,14 @@ Scanning, probing and solving share one loop, so that f is compiled once, and so
 by side need not wait for each other.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxepi.numerics.fusion import once
-from jaxepi.numerics.lanes import any_lane
+from jaxepi.numerics.lanes import any_lane, either
 from jaxepi.numerics.roots import (
     MOST_STEPS,
     Function,
@@ -31,6 +30,7 @@ from jaxepi.numerics.roots import (
 )
 
 _SCAN, _DIP, _EDGE, _SOLVE = range(4)
+FAILED = -np.inf
 
 
 def scan_nodes(low: float, high: float, cells: int = 48) -> np.ndarray:
@@ -65,21 +65,26 @@ class _Walk(NamedTuple):
 def lowest_roots(f: Function, nodes: Array, count: int) -> Root:
     """The first `count` roots along the ascending `nodes`, padded with NaN, and differentiable.
 
-    f may be NaN where it is not defined. A jump across zero is not a root.
+    f may be NaN where it is not defined, and `FAILED` where it could not be computed. A jump
+    across zero is not a root.
     """
 
     def busy(walk: _Walk) -> Array:
-        return (walk.found < count) & ((walk.task != _SCAN) | (walk.node < nodes.size))
+        return (
+            walk.converged
+            & (walk.found < count)
+            & ((walk.task != _SCAN) | (walk.node < nodes.size))
+        )
 
     def step(state: tuple[_Walk, Array]) -> tuple[_Walk, Array]:
         walk, steps = state
         scanning = walk.task == _SCAN
         x = once(jnp.where(scanning, nodes[jnp.minimum(walk.node, nodes.size - 1)], walk.search.x))
-        here = _Sample(x, *map(once, value_and_slope(f, x)))
-        in_cell = _either(walk.task == _SOLVE, _solved(walk, here), _probed(walk, here))
-        return _either(
-            busy(walk), _either(scanning, _scanned(walk, here), in_cell), walk
-        ), steps + 1
+        value, slope = map(once, value_and_slope(f, x))
+        here = _Sample(x, jnp.where(value == FAILED, jnp.nan, value), slope)
+        walk = walk._replace(converged=walk.converged & ~(busy(walk) & (value == FAILED)))
+        in_cell = either(walk.task == _SOLVE, _solved(walk, here), _probed(walk, here))
+        return either(busy(walk), either(scanning, _scanned(walk, here), in_cell), walk), steps + 1
 
     def search() -> Root:
         nan, zero = jnp.full((), jnp.nan, nodes.dtype), jnp.int32(0)
@@ -97,10 +102,6 @@ def lowest_roots(f: Function, nodes: Array, count: int) -> Root:
     return Root(implicit(f, roots.x), roots.converged)
 
 
-def _either(condition: Array, a: Any, b: Any) -> Any:
-    return jax.tree.map(lambda x, y: x if x is y else lax.select(condition, x, y), a, b)
-
-
 def _with_root(walk: _Walk, is_root: Array, x: Array) -> _Walk:
     slot = is_root & (jnp.arange(walk.roots.size) == walk.found)
     found = walk.found + is_root.astype(walk.found.dtype)
@@ -113,7 +114,7 @@ def _scanned(walk: _Walk, here: _Sample) -> _Walk:
     crosses = sign * left_sign < 0
     dips = (sign == left_sign) & (sign * left.slope < 0) & (sign * here.slope > 0)
     edge = (jnp.isnan(left.value) != jnp.isnan(here.value)) & (walk.node > 0)
-    anchor, other = _either(jnp.isnan(left.value), (here, left), (left, here))
+    anchor, other = either(jnp.isnan(left.value), (here, left), (left, here))
     task = crosses * _SOLVE + dips * _DIP + edge * _EDGE
     last_move = jnp.where(crosses, 2 * (here.x - left.x), 0)
     search = Search((left.x + here.x) / 2, anchor.x, other.x, last_move, walk.search.done)
@@ -141,7 +142,7 @@ def _probed(walk: _Walk, here: _Sample) -> _Walk:
         left=here,
         search=Search(anchor.x + width / 2, anchor.x, here.x, 2 * width, s.done),
     )
-    return _either(sign * here.value < 0, hit, missed)
+    return either(sign * here.value < 0, hit, missed)
 
 
 def _solved(walk: _Walk, here: _Sample) -> _Walk:

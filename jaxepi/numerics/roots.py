@@ -73,6 +73,23 @@ def implicit(f: Function, root: Array) -> Array:
     return at_root(root, traced.consts)
 
 
+def with_slopes_of(
+    smooth: Callable[[Any, Any], Found], found: Found, facts: Any, given: Any
+) -> Found:
+    """`found`, with the derivatives that smooth(facts, given) has by `given`.
+
+    `smooth` is traced only if a derivative is asked for. It may close over no array.
+    """
+    held = jax.custom_jvp(lambda found, facts, given: found)
+
+    @held.defjvp
+    def moved(primals: Any, tangents: Any) -> tuple[Found, Found]:
+        found, facts, given = primals
+        return found, jax.jvp(lambda given: smooth(facts, given), (given,), tangents[2:])[1]
+
+    return held(found, facts, given)
+
+
 class Root(NamedTuple):
     x: Array
     converged: Array

@@ -91,6 +91,75 @@ def phase_diagram(m1: ndarray, g: ndarray) -> tuple[ndarray, ndarray, ndarray, n
 
 
 @parallel
+def level_and_case(m1: ndarray, g: ndarray) -> tuple[ndarray, ndarray]:
+    """The same, with no other results to write."""
+    level, case = np.zeros((m1.size, g.size)), np.ones((m1.size, g.size), np.int8)
+    for i in prange(m1.size):
+        for j in range(g.size):
+            if m1[i] > g[j]:
+                y, steepness = 1 - g[j] / m1[i], 0.0
+                for _ in range(100):
+                    escape = math.exp(-m1[i] * y)
+                    steepness = escape - g[j] + (1 - y) * m1[i] * escape
+                    move = ((1 - y) * (1 - escape) - g[j] * y) / (steepness - 1)
+                    y -= move
+                    if abs(move) < 1e-12:
+                        break
+                level[i, j], case[i, j] = y, 2 if steepness >= 0 else 3
+    return level, case
+
+
+@parallel
+def seirs_equilibrium(beta: ndarray, g: ndarray) -> ndarray:
+    """The infected by Newton's method from one good start, and the fastest growth of a mode."""
+    onset, waning, mu = 0.25, 0.01, 1e-3
+    found = np.empty((beta.size, g.size, 2))
+    for row in prange(beta.size):
+        for column in range(g.size):
+            b, cure = beta[row], g[column]
+            x = np.array((min(1.0, cure / b), 0.05, 0.05, 0.5))
+            for _ in range(30):
+                s, e, i, r = x
+                slopes = np.array(
+                    (
+                        mu - (mu + b * i) * s + waning * r,
+                        b * s * i - (onset + mu) * e,
+                        onset * e - (cure + mu) * i,
+                        cure * i - (waning + mu) * r,
+                    )
+                )
+                jacobian = np.array(
+                    (
+                        (-mu - b * i, 0.0, -b * s, waning),
+                        (b * i, -onset - mu, b * s, 0.0),
+                        (0.0, onset, -cure - mu, 0.0),
+                        (0.0, 0.0, cure, -waning - mu),
+                    )
+                )
+                move = np.linalg.solve(jacobian, slopes)
+                x = x - move
+                if np.abs(move).max() < 1e-12:
+                    break
+            growth = np.linalg.eigvals(jacobian.astype(np.complex128)).real.max()
+            found[row, column, 0], found[row, column, 1] = x[2], growth
+    return found
+
+
+@parallel
+def sir_map(beta: ndarray, g: ndarray, steps: int) -> ndarray:
+    last = np.empty((beta.size, g.size))
+    for i in prange(beta.size):
+        for j in range(g.size):
+            x, y = 0.9, 0.01
+            for t in range(steps):
+                contact = beta[i] * (1 + 0.1 * math.cos(2 * math.pi * t / 52))
+                new = x * (1 - (1 - contact / 100) ** (100 * y))
+                x, y = x - new + 0.05 * (1 - x), y + new - (g[j] + 0.05) * y
+            last[i, j] = y
+    return last
+
+
+@parallel
 def turning_points(m1: ndarray, g: ndarray) -> ndarray:
     """Newton's method on the logarithm of exp(−m₁y)(1 + m₁(1 − y)) = g, nearly a line."""
     turning = np.full((m1.size, g.size), np.nan)

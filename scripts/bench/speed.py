@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import baselines
 import jax.numpy as jnp
 import numpy as np
+import own_models
 import xarray as xr
 from numpy.testing import assert_allclose
 
@@ -90,6 +91,38 @@ def equilibrium() -> Race:
             ),
         },
         check,
+    )
+
+
+def level_and_case(model: Any, side: int) -> Race:
+    grid = {"m1": np.linspace(0.01, 6, side), "g": np.linspace(0.001, 1, side)}
+
+    def check(ds: xr.Dataset, found: tuple[np.ndarray, ...]) -> None:
+        assert_allclose(ds["y_star"], found[0], atol=1e-8)
+        assert np.array_equal(ds["case"], found[1])
+
+    ours = sweep(model, analyses.Equilibrium(), grid=grid, keep=["y_star", "case"])
+    return Race(side**2, ours, {"Numba": lambda: baselines.level_and_case(*grid.values())}, check)
+
+
+def seirs() -> Race:
+    grid = {"beta": np.linspace(0.35, 1, 256), "g": np.linspace(0.1, 0.3, 256)}
+
+    def check(ds: xr.Dataset, found: np.ndarray) -> None:
+        assert_allclose(ds["I_star"], found[..., 0], rtol=1e-9)
+        assert np.array_equal(ds["case"].isin([2, 3]), found[..., 1] < 0)
+
+    ours = sweep(own_models.SEIRS, analyses.Equilibrium(), grid=grid)
+    return Race(256**2, ours, {"Numba": lambda: baselines.seirs_equilibrium(*grid.values())}, check)
+
+
+def own_map() -> Race:
+    grid = {"beta": np.linspace(0.5, 1.2, 128), "g": np.linspace(0.1, 0.3, 128)}
+    return Race(
+        128**2 * 1000,
+        sweep(own_models.SIR_MAP, analyses.Trajectory([1000]), grid=grid),
+        {"Numba": lambda: baselines.sir_map(*grid.values(), 1000)},
+        lambda ds, y: assert_allclose(ds["y"][..., 0], y, rtol=1e-9),
     )
 
 
@@ -202,6 +235,10 @@ ROWS: dict[str, Callable[[], Race]] = {
     "delay5": lambda: delay(5),
     "delay40": lambda: delay(40),
     "equilibrium": equilibrium,
+    "phase": lambda: level_and_case(models.ContactSIS(), 2048),
+    "own_phase": lambda: level_and_case(own_models.POISSON_SIS, 1024),
+    "own_seirs": seirs,
+    "own_map": own_map,
     "orbits": orbits,
     "henon": henon,
     "seasonal": seasonal,

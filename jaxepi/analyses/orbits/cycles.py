@@ -11,8 +11,9 @@ from jax.flatten_util import ravel_pytree
 from jaxepi.analyses.orbits.lyapunov import rescaled
 from jaxepi.analyses.orbits.periods import Stride, rounding
 from jaxepi.models.base import State, real
+from jaxepi.numerics.eigenvalues import eigenvalues
 from jaxepi.numerics.lanes import any_lane, largest_lane
-from jaxepi.numerics.matrices import eigenvalues, solve
+from jaxepi.numerics.matrices import solve
 from jaxepi.numerics.special import log
 
 _MOST_ITERATIONS = 8

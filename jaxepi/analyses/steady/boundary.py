@@ -19,21 +19,22 @@ from jaxepi.analyses.base import (
     Variable,
     status_from,
 )
-from jaxepi.analyses.bifurcations import MULTIPLIERS, Crossings, starts_at_each_node
 from jaxepi.analyses.derivatives import checked_derivatives, with_derivatives
-from jaxepi.analyses.next_generation import disease_free, reproduction_number
-from jaxepi.analyses.sis_levels import Case, gain_and_loss, rounding, sis_level
-from jaxepi.analyses.steady import Steady, check_repeats, conserved_sums, search_plan
+from jaxepi.analyses.steady.bifurcations import Crossings, starts_at_each_node
+from jaxepi.analyses.steady.cases import Case
+from jaxepi.analyses.steady.disease_free import r0_of
+from jaxepi.analyses.steady.plans import search_plan
+from jaxepi.analyses.steady.sis_levels import gain_and_loss, rounding, sis_level
 from jaxepi.axes import axis_values, switch, whole_number
 from jaxepi.errors import InputError, check_choice, listed
 from jaxepi.models.base import Model, real
 from jaxepi.models.maps import as_map
 from jaxepi.models.parameters import Named, Parameter, replaced, values_of
 from jaxepi.models.sis import SISMap
-from jaxepi.numerics.root_scan import lowest_roots, scan_nodes
-from jaxepi.numerics.roots import Root
+from jaxepi.numerics.root_scan import FAILED, lowest_roots, scan_nodes
 from jaxepi.status import Status
 
+MULTIPLIERS = ("fold", "flip", "neimark_sacker")
 CONDITIONS = ("threshold", "oscillation", *MULTIPLIERS)
 _WIDEST_DEFAULT = 1e6
 
@@ -95,7 +96,7 @@ class Boundary(Analysis):
         (name,) = self.solves(model)
         if name in self.derivatives:
             raise InputError(f"derivatives has {name}, which is what the boundary solves for.")
-        parameter = model.parameters.get(name, Parameter(1.0))
+        parameter = model.nameable.get(name, Parameter(1.0))
         low, high = search_range(name, parameter, self.bracket or extent.span(name))
         several = {"root": Coordinate(np.arange(self.max_roots), "root, from the lowest")}
         coords = several if self.max_roots > 1 else {}
@@ -108,12 +109,10 @@ class Boundary(Analysis):
 
         def compute(p: Named, call: Call) -> Results:
             if distance is None:
-                steady = Steady(model, p, call, period)
                 crossings = Crossings(
-                    steady, p, name, self.condition, nodes, bool(self.stable_only)
+                    model.dynamics(p, call.size, period), name, self.condition, nodes
                 )
-                values = crossings.lowest(self.max_roots, bool(self.derivatives))
-                roots = Root(values, jnp.array(True))
+                roots = crossings.lowest(p, self.max_roots, bool(self.stable_only))
             else:
 
                 def signed(value: Array) -> Array:
@@ -138,9 +137,9 @@ class Boundary(Analysis):
             needs_float64=True,
         )
         if bifurcation or not isinstance(model, SISMap):
-            check_repeats(model, f'condition = "{self.condition}"')
+            model.check_repeats(f'condition = "{self.condition}"')
             starts = starts_at_each_node(len(model.state), period) if bifurcation else 1
-            plan = search_plan(plan, model, extent, starts, starts * period * nodes.size)
+            plan = search_plan(plan, model, extent, (starts + 4) * period * nodes.size)
             if name in plan.shared:
                 raise InputError(
                     f"{name} counts whole steps, so it cannot be solved for. Sweep it."
@@ -184,10 +183,8 @@ def _distance(model: Model, condition: str) -> Callable[[Named, Call], Array]:
     def threshold(p: Named, call: Call) -> Array:
         if isinstance(model, SISMap):
             return snapped(model.threshold_numbers(*gain_and_loss(model, p), p)["r0"] - 1)
-        steady = Steady(model, p, call)
-        clear = disease_free(steady, p, conserved_sums(steady, p))
-        r0 = reproduction_number(steady, clear.x, p)
-        return jnp.where(clear.converged, snapped(r0 - 1), jnp.nan)
+        r0 = r0_of(model.dynamics(p, call.size), p)
+        return jnp.where(jnp.isnan(r0), FAILED, snapped(r0 - 1))
 
     if condition == "threshold":
         if not model.infected:

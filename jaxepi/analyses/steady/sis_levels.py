@@ -1,12 +1,12 @@
 """Levels, thresholds and turning points of the one-variable SIS maps, with all their digits."""
 
-from enum import IntEnum
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.analyses.steady.cases import Case
 from jaxepi.models.base import real
 from jaxepi.models.parameters import Named
 from jaxepi.models.sis import SISMap
@@ -20,14 +20,6 @@ from jaxepi.numerics.roots import (
     value_and_slope,
 )
 from jaxepi.numerics.special import reciprocal
-
-
-class Case(IntEnum):
-    DIES_OUT = 1
-    MONOTONE = 2
-    DAMPED_OSCILLATION = 3
-    BISTABLE = 4
-    UNSTABLE = 5
 
 
 class Level(NamedTuple):

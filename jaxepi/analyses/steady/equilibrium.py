@@ -8,9 +8,10 @@ import numpy as np
 
 from jaxepi.analyses.base import Analysis, Call, Extent, Plan, Results, Variable, status_from
 from jaxepi.analyses.derivatives import checked_derivatives, with_derivatives
-from jaxepi.analyses.settling import STARTS, general_equilibrium
-from jaxepi.analyses.sis_levels import Case, gain_and_loss, sis_level, turning_point
-from jaxepi.analyses.steady import Steady, check_repeats, search_plan
+from jaxepi.analyses.steady.attracting import equilibrium_of
+from jaxepi.analyses.steady.cases import Case
+from jaxepi.analyses.steady.plans import search_plan
+from jaxepi.analyses.steady.sis_levels import gain_and_loss, sis_level, turning_point
 from jaxepi.models.base import Model
 from jaxepi.models.parameters import Named
 from jaxepi.models.sis import SISMap
@@ -45,16 +46,17 @@ class Equilibrium(Analysis):
 
 
 def _general_plan(model: Model, extent: Extent) -> Plan:
-    check_repeats(model, "equilibrium")
+    model.check_repeats("equilibrium")
     scalar = model.time_step is not None and len(model.state) == 1 and not model.delays
 
     def compute(p: Named, call: Call) -> Results:
-        steady = Steady(model, p, call)
-        found = general_equilibrium(steady, p)
-        x = found.pop("x")
+        dynamics = model.dynamics(p, call.size)
+        outlook = equilibrium_of(dynamics, p)
+        levels = dynamics.unpacked(outlook.x)
+        found = {f"{name}_star": levels[name] for name in model.state} | outlook._asdict()
         if scalar:
-            found["slope"] = jax.jacfwd(steady.motion)(x, p)[0, 0]
-        return {f"{name}_star": x[i] for i, name in enumerate(model.state)} | found
+            found["slope"] = 1 + jax.jacfwd(dynamics.drift)(outlook.x, p)[0, 0]
+        return {name: found[name] for name in (*variables, "status")}
 
     variables = {
         f"{name}_star": Variable(f"{label} at equilibrium", attrs={"units": model.units})
@@ -65,7 +67,9 @@ def _general_plan(model: Model, extent: Extent) -> Plan:
         variables["r0"] = Variable(SISMap.threshold_names["r0"])
     if scalar:
         variables["slope"] = Variable("slope at the equilibrium")
-    return search_plan(Plan(variables | {"case": CASE}, compute), model, extent, STARTS, STARTS)
+    variables["case"] = CASE
+    plan = Plan(variables, compute, keeps=(Status.UNBOUNDED,))
+    return search_plan(plan, model, extent, 4 if model.infected else 32)
 
 
 def _sis_plan(model: SISMap) -> Plan:

@@ -1,0 +1,136 @@
+"""Every fixed point or cycle of a map, or equilibrium of an ODE, stable or not."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxepi.analyses.base import (
+    Analysis,
+    Call,
+    Coordinate,
+    Extent,
+    Plan,
+    Results,
+    Variable,
+    status_from,
+)
+from jaxepi.analyses.derivatives import checked_derivatives, with_derivatives
+from jaxepi.analyses.orbits.attractor import state_variables
+from jaxepi.analyses.steady.disease_free import WithoutInfection
+from jaxepi.analyses.steady.equations import Equations
+from jaxepi.analyses.steady.plans import search_plan
+from jaxepi.analyses.steady.search import WideSearch
+from jaxepi.analyses.steady.stability import growth_rates, stability_of
+from jaxepi.axes import whole_number
+from jaxepi.models.base import Model
+from jaxepi.models.dynamics.base import Dynamics
+from jaxepi.models.maps import as_map
+from jaxepi.models.parameters import Named, values_of
+from jaxepi.numerics.lanes import only_if
+from jaxepi.numerics.newton import attached
+from jaxepi.numerics.roots import with_slopes_of
+from jaxepi.status import Status
+
+
+@dataclass(frozen=True)
+class FixedPoints(Analysis):
+    """The points within the bounds whose least period is `period`, with their stability.
+
+    Each point of a cycle is a root of its own. They ascend in the first variable, and NaN pads
+    them to `max_roots`. `roots_found` counts them all, also where there was no room. Newton's
+    method looks from `starts` places, so a root with a tiny basin may need more than the default.
+    For an ODE the multipliers are those of one unit of time, exp(λ) for each eigenvalue λ.
+
+    >>> import jaxepi as jx
+    >>> ds = jx.sweep(jx.models.Logistic(), jx.analyses.FixedPoints(2), params={"r": 2.5})
+    >>> ds["x"].values.round(9).tolist(), ds["stable"].values.tolist()
+    ([0.0, 0.6], [False, True])
+    """
+
+    name = "fixed_points"
+    max_roots: int = 8
+    period: int = 1
+    starts: int | None = None
+    derivatives: Any = ()
+
+    def __post_init__(self) -> None:
+        self._keep(
+            max_roots=whole_number("max_roots", self.max_roots, 1, 4096),
+            period=whole_number("period", self.period, 1, 1024),
+            starts=None if self.starts is None else whole_number("starts", self.starts, 8, 2**20),
+            derivatives=checked_derivatives(self.derivatives),
+        )
+
+    def view(self, model: Model) -> Model:
+        if self.period > 1:
+            return as_map(model, f"period = {self.period} in {self.name}")
+        return model.deterministic()
+
+    def plan(self, model: Model, extent: Extent) -> Plan:
+        model.check_repeats(self.name)
+        by_period = min(32 * len(model.state) * 2**self.period, 4096)
+        starts = self.starts or max(by_period, 16 * self.max_roots)
+
+        def compute(p: Named, call: Call) -> Results:
+            return _listed(model.dynamics(p, call.size, self.period), p, starts, self.max_roots)
+
+        own = {
+            "stable": Variable("stable", ("root",), np.bool_),
+            "spectral_radius": Variable("largest modulus of a multiplier", ("root",)),
+            "roots_found": Variable("number of roots found", dtype=np.int32),
+        }
+        coords = {"root": Coordinate(np.arange(self.max_roots), "root, from the lowest")}
+        plan = Plan(state_variables(model, ("root",), own), compute, coords)
+        plan = search_plan(plan, model, extent, 2 * starts * self.period)
+        return with_derivatives(plan, self.derivatives, extent)
+
+
+def _listed(dynamics: Dynamics, p: Named, starts: int, most: int) -> Results:
+    values = dict(values_of(p))
+    equations = Equations(dynamics, Named(lax.stop_gradient(values)))
+    found = WideSearch(equations, starts).roots(min(starts, 8 * most + 256))
+
+    def described(x: Array) -> tuple[Array, Array, Array]:
+        def work() -> tuple[Array, Array, Array]:
+            kind = stability_of(dynamics, equations.stabilised(equations.jacobian(x)))
+            radius = jnp.exp(dynamics.exponents(kind.modes).real.max())
+            fades = growth_rates(dynamics, kind.modes).max() < 0
+            return radius, kind.attracts & fades & ~kind.degenerate, kind.degenerate
+
+        return only_if(~jnp.isnan(x[0]), work, (jnp.array(np.nan), *[jnp.array(False)] * 2))
+
+    def smooth(roots: Array, values: dict[str, Array]) -> tuple[Array, Array]:
+        moved = Equations(dynamics, Named(values))
+
+        def with_radius(x: Array) -> tuple[Array, Array]:
+            x = attached(moved.residual, x)
+            return x, dynamics.largest_multiplier(moved.stabilised(moved.jacobian(x)))
+
+        return lax.map(with_radius, roots)
+
+    roots = found.lowest(most)
+    radius, stable, degenerate = lax.map(described, roots)
+    endless = (degenerate.sum() >= min(most, 3)) & (found.count >= max(starts // 8, 3))
+    if dynamics.infected.any() and dynamics.period == 1:
+        endless |= ~WithoutInfection(equations).state().isolated
+    roots, radius = with_slopes_of(smooth, (roots, radius), roots, values)
+    levels = jax.vmap(dynamics.unpacked)(
+        jnp.where(equations.counters[: roots.shape[1]], jnp.nan, roots)
+    )
+    return {name: levels[name] for name in dynamics.model.state} | {
+        "stable": stable,
+        "spectral_radius": radius,
+        "roots_found": found.count,
+        "status": status_from(
+            (endless, Status.NOT_ISOLATED),
+            (jnp.any(jnp.isnan(radius) & ~jnp.isnan(roots[:, 0])), Status.NOT_FINITE),
+            (
+                ~jnp.isfinite(equations.structure.coupling).any() & (found.count == 0),
+                Status.NOT_FINITE,
+            ),
+        ),
+    }

@@ -1,0 +1,39 @@
+"""What the plans of all searches for steady states have in common."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxepi.analyses.base import Extent, Plan, Values, longest_delay
+from jaxepi.errors import InputError
+from jaxepi.models.base import Model
+from jaxepi.models.tracing import operations
+from jaxepi.numerics.history import bucket
+
+_LARGEST_PHASE = 2048
+
+
+def search_plan(plan: Plan, model: Model, extent: Extent, searches: float) -> Plan:
+    """`plan`, for a point that takes about so many searches."""
+    longest = {name: extent.largest(name) for name in model.step_counts}
+    size = model.dimension(longest)
+    if size > _LARGEST_PHASE:
+        raise InputError(
+            f"With its history the state of {model.name} has {size:,.0f} numbers, but stability "
+            f"can be found for {_LARGEST_PHASE:,} at most. Shorten the delay, or use attractor."
+        )
+
+    def room(values: Values) -> np.ndarray:
+        """A finer ladder than orbits use, because the work grows with the cube of the room."""
+        return bucket(longest_delay(model, values), growth=2)
+
+    step = model.evaluations_in_lap(longest) * (operations(model) + 8) * len(model.state) / 8
+    return dataclasses.replace(
+        plan,
+        cost=searches * (8 * step + size**3) + 20 * size**3,
+        lanes=int(np.clip(2**15 // size**2, 1, 512)),
+        worth_optimising=3e7,
+        shared=model.step_counts,
+        size=room if model.delays else None,
+        needs_float64=True,
+    )

@@ -1,0 +1,183 @@
+"""What the steady-state analyses need of any kind of model."""
+
+import functools
+import itertools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxepi.models.base import State, real
+from jaxepi.models.dependence import unseen_by_slopes
+from jaxepi.models.parameters import Named, values_of
+from jaxepi.numerics.eigenvalues import Complex, spectral_radius
+from jaxepi.numerics.matrices import product, solve
+from jaxepi.numerics.newton import Box, System
+from jaxepi.numerics.relaxation import End
+from jaxepi.status import Status
+
+
+class Dynamics:
+    """A *phase* is a vector: the state, and then any history. Its *drift* is its rate of change,
+    or its change over a whole period, and is 0 at a steady state.
+
+    The *unknowns* are the state alone where the history follows from it, and else the whole phase.
+    """
+
+    subtracts: float
+    """1 if the drift is a difference of phases."""
+    noise = System._field_defaults["noise"]
+    escape_status: Status
+    period = 1
+    history_is_free = False
+
+    def __init__(self, model: Any, first: State, size: int) -> None:
+        self.model, self.size = model, size
+        keys = (*model.state, *sorted(first.keys() - set(model.state)))
+        self._shapes = {key: jnp.shape(first[key]) for key in keys}
+        ends = np.cumsum([0, *map(math.prod, self._shapes.values())]).tolist()
+        self._places = {
+            k: slice(*pair) for k, pair in zip(keys, itertools.pairwise(ends), strict=True)
+        }
+        self.states, self.phases = ends[len(model.state)], ends[-1]
+        self.unknowns = self.phases if self.history_is_free else self.states
+        self.owners = np.concatenate([self._owners_of(key) for key in keys])
+        """For each entry of a phase, the entry of the state whose value or history it is."""
+        self.infected = self.entries_of(model.infected)
+        limits = [_limits(model, key) for key in keys for _ in range(math.prod(self._shapes[key]))]
+        self.box = Box(*np.array(limits[: self.unknowns], float).T)
+        # Traced once, however many equations use it.
+        self._traced_drift = jax.jit(lambda phase, values: self._drift(phase, Named(values)))
+
+    def _owners_of(self, key: str) -> np.ndarray:
+        place = self._places[key if key in self.model.state else self.model.owner_of(key)]
+        return np.resize(np.arange(place.start, place.stop), math.prod(self._shapes[key]))
+
+    def entries_of(self, names: Any) -> np.ndarray:
+        """Which entries of a phase are these variables or their history."""
+        chosen = np.zeros(self.states, bool)
+        for name in names:
+            chosen[self._places[name]] = True
+        return chosen[self.owners]
+
+    def packed(self, phase: State) -> Array:
+        return jnp.concatenate([real(phase[key]).ravel() for key in self._shapes])
+
+    def unpacked(self, phase: Array) -> State:
+        """Of a phase, or of just its state."""
+        places = {key: place for key, place in self._places.items() if place.stop <= phase.size}
+        return {key: phase[place].reshape(self._shapes[key]) for key, place in places.items()}
+
+    def phase(self, x: Array, p: Named) -> Array:
+        """The phase that goes with the unknowns `x`, or with a state that has always been `x`."""
+        if x.size == self.phases:
+            return x
+        return self.packed(self.model.settled(self.unpacked(x), p, self.size))
+
+    def drift(self, phase: Array, p: Named) -> Array:
+        return self._traced_drift(phase, dict(values_of(p)))
+
+    def switching(self, p: Named) -> np.ndarray:
+        """Which entries of the state affect another variable in a way that no slope shows."""
+        traced = jax.make_jaxpr(
+            lambda parts: self._one_step(dict(zip(self._shapes, parts, strict=True)), p)
+        )
+        jaxpr = traced([jnp.zeros(shape) for shape in self._shapes.values()]).jaxpr
+        owner = [self.owners[place.start] for place in self._places.values()]
+        unseen = zip(owner, unseen_by_slopes(jaxpr), strict=False)
+        found = {owner[i] for own, inputs in unseen for i in inputs if owner[i] != own}
+        names = [name for name in self.model.state if self._places[name].start in found]
+        return self.entries_of(names)[: self.states]
+
+    def reproduction_number(
+        self, phase: Array, p: Named, jacobian: Array, carriers: Array
+    ) -> Array:
+        """The spectral radius of the next-generation matrix, at a disease-free `phase`.
+
+        `carriers` are the infected and any other entries from which infection can come.
+        """
+        ill = np.flatnonzero(self.infected[: self.states])
+        births = jax.jacfwd(lambda z: self.new_infections(self.unpacked(z), p, self.late(p)))(phase)
+        # A relapse adds to the infected but takes no susceptible, so it is no new infection.
+        takes = jnp.any((jacobian < 0) & ~carriers[:, None], axis=0)
+        births = jnp.where(self.infected | (carriers & takes), births, 0)
+        entry = real(self.entrances[:, ill])
+        among = carriers & carriers[:, None]
+        leaving = jnp.where(among, product(entry, births) - jacobian, jnp.eye(self.phases))
+        generations = product(births, solve(leaving, entry))
+        # Those who multiply with no new infection would spend a negative time infected.
+        multiply = generations.min() < -1e-9 * jnp.abs(generations).max()
+        return jnp.where(multiply, jnp.nan, spectral_radius(generations))
+
+    def new_infections(self, phase: State, p: Named, t: Array) -> Array:
+        """For each entry of the state that is infected."""
+        marked = self.model.infections(phase, p, t)
+        names = [name for name in self.model.state if name in self.model.infected]
+        return jnp.concatenate([marked.get(k, jnp.zeros(self._shapes[k])).ravel() for k in names])
+
+    @functools.cached_property
+    def entrances(self) -> np.ndarray:
+        """A column for each entry of the state: where in the phase its new members appear."""
+        columns = np.eye(self.phases, self.states)
+        for name in self.model.state:
+            own = self._places[name]
+            if cohorts := self._places.get(f"_{name}"):
+                columns[cohorts][: own.stop - own.start] = columns[own]
+        return columns
+
+    def start(self, p: Named) -> Array:
+        """The phase at time 0."""
+        raise NotImplementedError
+
+    def after_changes(self, phase: Array, p: Named) -> Array:
+        """What a phase at time 0 has become once the model has changed for the last time."""
+        return phase
+
+    def late(self, p: Named) -> Array:
+        """A time after that."""
+        raise NotImplementedError
+
+    def _one_step(self, phase: State, p: Named) -> list[Array]:
+        """The next value or the slope of each state variable."""
+        raise NotImplementedError
+
+    def _drift(self, phase: Array, p: Named) -> Array:
+        raise NotImplementedError
+
+    def pace(self, jacobian: Array) -> Array:
+        """The drift over this is free of the unit of time."""
+        raise NotImplementedError
+
+    def exponents(self, eigenvalues: Complex) -> Complex:
+        """From eigenvalues of the drift's Jacobian, the rates at which modes grow and turn."""
+        raise NotImplementedError
+
+    def largest_multiplier(self, jacobian: Array) -> Array:
+        """The modulus, for a period or a unit of time. It has derivatives."""
+        raise NotImplementedError
+
+    def critical(self, angle: Array) -> Complex:
+        """The eigenvalue of a mode that turns at this rate, and neither grows nor fades."""
+        raise NotImplementedError
+
+    def follow(self, system: System, phase: Array, p: Named, watched: Array, effort: Array) -> End:
+        """The orbit from `phase`, until its `watched` entries rest. `system` holds the drift of
+        the whole phase. An `effort` of 1 is all that is worth trying, and 0 is none."""
+        raise NotImplementedError
+
+    def along_orbit(self, phase: Array, p: Named, number: Array) -> Array:
+        """Some phase of the orbit from `phase`, if that is cheap to find."""
+        return phase
+
+    def keeps_rules(self, phase: Array, p: Named, unit: Array) -> Array:
+        """Whether a phase without drift is a steady state of the kind that is sought."""
+        raise NotImplementedError
+
+
+def _limits(model: Any, key: str) -> tuple[float, float]:
+    """The model's bounds. Without any, numbers of people are at least 0, and others are free."""
+    low = 0 if model.infected or model.units != "1" else -math.inf
+    return getattr(model, "bounds", {}).get(key, (low, math.inf))

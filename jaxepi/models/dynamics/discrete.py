@@ -1,0 +1,165 @@
+"""The dynamics of a map, taken a step or a whole cycle of its forcing at a time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxepi.models.base import State, real
+from jaxepi.models.dynamics.base import Dynamics
+from jaxepi.models.parameters import Named
+from jaxepi.numerics.eigenvalues import Complex, spectral_radius
+from jaxepi.numerics.matrices import times
+from jaxepi.numerics.newton import System
+from jaxepi.numerics.relaxation import RUNAWAY, End
+from jaxepi.numerics.roots import bracketed_root, implicit
+
+_MOST_STEPS, _WARMING_LAPS = 8e6, 128
+
+
+class Iteration(Dynamics):
+    """Its steady states return after `period` laps. A lap is one step here."""
+
+    subtracts = 1
+
+    def __init__(self, model: Any, p: Named, size: int, period: int) -> None:
+        self.period, self.escape_status = period, model.escape_status
+        self.history_is_free |= period > 1
+        super().__init__(model, model.start(p, size), size)
+
+    def start(self, p: Named) -> Array:
+        return self.packed(self.model.start(p, self.size))
+
+    def late(self, p: Named) -> Array:
+        return jnp.zeros((), int)
+
+    def steps_in_lap(self, p: Named) -> Any:
+        return 1
+
+    def checked_lap(self, phase: Array, p: Named) -> tuple[Array, Array]:
+        """The phase one lap later, and whether it broke a rule of the model on the way."""
+        return self._checked_step(phase, p, self.late(p))
+
+    def _checked_step(self, phase: Array, p: Named, t: Array) -> tuple[Array, Array]:
+        after, broken = self.model.checked_step(self.unpacked(phase), p, t)
+        return self.packed(after), broken | self.model.outside(after)
+
+    def _one_step(self, phase: State, p: Named) -> list[Array]:
+        after = self.model.advance(phase, p, self.late(p))
+        return [after[name] for name in self.model.state]
+
+    def _laps(self, phase: Array, p: Named, count: Any) -> Array:
+        return lax.fori_loop(0, count, lambda _, phase: self.checked_lap(phase, p)[0], phase)
+
+    def _drift(self, phase: Array, p: Named) -> Array:
+        if self.period == 1:
+            return self.checked_lap(phase, p)[0] - phase
+        return self._laps(phase, p, self.period) - phase
+
+    def pace(self, jacobian: Array) -> Array:
+        return real(1)
+
+    def exponents(self, eigenvalues: Complex) -> Complex:
+        real, imag = eigenvalues
+        return Complex(
+            jnp.log1p(jnp.maximum(real * (2 + real) + imag**2, -1)) / 2, jnp.arctan2(imag, 1 + real)
+        )
+
+    def largest_multiplier(self, jacobian: Array) -> Array:
+        return spectral_radius(jacobian + jnp.eye(self.phases))
+
+    def critical(self, angle: Array) -> Complex:
+        return Complex(-2 * jnp.sin(angle / 2) ** 2, jnp.sin(angle))
+
+    def reproduction_number(
+        self, phase: Array, p: Named, jacobian: Array, carriers: Array
+    ) -> Array:
+        """Where no new infections are marked, it is the growth factor of a step."""
+        if self.model.infections(self.unpacked(phase), p, self.late(p)) is not None:
+            return self._of_marked(phase, p, jacobian, carriers)
+        growth = _growth_among(carriers, jacobian + jnp.eye(self.phases))
+        return growth ** (1 / self.steps_in_lap(p))
+
+    def _of_marked(self, phase: Array, p: Named, jacobian: Array, carriers: Array) -> Array:
+        return super().reproduction_number(phase, p, jacobian, carriers)
+
+    def follow(self, system: System, phase: Array, p: Named, watched: Array, effort: Array) -> End:
+        def lap(state: tuple[End, Array]) -> tuple[End, Array]:
+            end, count = state
+            x, broken = self.checked_lap(end.x, p)
+            peak = jnp.maximum(end.peak, jnp.abs(x))
+            moves = jnp.abs(x - end.x) > 4 * self.noise * (jnp.abs(x) + 1e-3 * peak)
+            grown = jnp.any(watched & (peak > RUNAWAY * system.unit))
+            return End(
+                x, peak, ~jnp.any(watched & moves) & jnp.isfinite(x).all(), broken, grown
+            ), count + 1
+
+        most = effort * _MOST_STEPS / self.steps_in_lap(p)
+        return lax.while_loop(lambda s: ~s[0].over & (s[1] < most), lap, (End.at(phase), real(0)))[
+            0
+        ]
+
+    def along_orbit(self, phase: Array, p: Named, number: Array) -> Array:
+        return self._laps(phase, p, _WARMING_LAPS + number)
+
+    def keeps_rules(self, phase: Array, p: Named, unit: Array) -> Array:
+        """It must also have no shorter period."""
+        if self.period == 1:
+            return ~self.checked_lap(phase, p)[1]
+        sizes = jnp.abs(phase) + 1e-6 * unit
+
+        def lap(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            after, broken = self.checked_lap(state[0], p)
+            early = (number + 1 < self.period) & jnp.all(jnp.abs(after - phase) <= 1e-4 * sizes)
+            return after, state[1] & ~broken & ~early
+
+        return lax.fori_loop(0, self.period, lap, (phase, jnp.array(True)))[1]
+
+
+class ForcedIteration(Iteration):
+    """A lap is a whole cycle of the forcing."""
+
+    history_is_free = True
+
+    def steps_in_lap(self, p: Named) -> Any:
+        return lax.stop_gradient(p[self.model.cycle])
+
+    def _through_cycle(self, p: Named, step: Callable[[Array, Any], Any], first: Any) -> Any:
+        return lax.fori_loop(0, self.steps_in_lap(p).astype(int), step, first)
+
+    def checked_lap(self, phase: Array, p: Named) -> tuple[Array, Array]:
+        def step(t: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            after, broken = self._checked_step(state[0], p, t)
+            return after, state[1] | broken
+
+        return self._through_cycle(p, step, (phase, jnp.array(False)))
+
+    def thinned_lap(self, phase: Array, p: Named, spared: Array) -> Array:
+        """A lap without the share `spared` of the new infections."""
+        entry = real(self.entrances[:, self.infected[: self.states]])
+
+        def step(t: Array, phase: Array) -> Array:
+            new = self.new_infections(self.unpacked(phase), p, t)
+            return self._checked_step(phase, p, t)[0] - spared * times(entry, new)
+
+        return self._through_cycle(p, step, phase)
+
+    def _of_marked(self, phase: Array, p: Named, jacobian: Array, carriers: Array) -> Array:
+        """The factor by which new infections must be divided for a cycle to have no growth.
+
+        Bacaër and Guernaoui, "The epidemic threshold of vector-borne diseases with seasonality".
+        """
+
+        def log_growth(ratio: Array) -> Array:
+            lap = jax.jacfwd(self.thinned_lap)(phase, p, 1 - 1 / ratio)
+            return jnp.log(jnp.nan_to_num(_growth_among(carriers, lap), nan=jnp.inf))
+
+        root = bracketed_root(log_growth, 1e-15, 1e15, rising=False, start=real(1))
+        ratio = jnp.where(root.x < 2e-15, 0, implicit(log_growth, root.x))
+        return jnp.where(root.converged, ratio, jnp.nan)
+
+
+def _growth_among(entries: Array, lap: Array) -> Array:
+    return spectral_radius(jnp.where(entries & entries[:, None], lap, 0))
