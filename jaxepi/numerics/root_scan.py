@@ -30,7 +30,7 @@ from jaxepi.numerics.roots import (
 )
 
 _SCAN, _DIP, _EDGE, _SOLVE = range(4)
-FAILED = -np.inf
+FAILED = -np.finfo(float).max
 
 
 def scan_nodes(low: float, high: float, cells: int = 48) -> np.ndarray:
