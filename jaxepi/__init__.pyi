@@ -1,12 +1,12 @@
 from . import analyses as analyses
 from . import fit as fit
 from . import models as models
-from .engine.store import open as open
+from .engine.output.store import open as open
 from .engine.sweep import sweep as sweep
 from .errors import InputError as InputError
 from .errors import SweepWarning as SweepWarning
-from .fit.gamma0 import gamma0 as gamma0
-from .fit.levels import gamma_from_prevalence as gamma_from_prevalence
+from .fit.prevalence.gamma0 import gamma0 as gamma0
+from .fit.prevalence.transmission import gamma_from_prevalence as gamma_from_prevalence
 from .io.spec import run as run
 from .models.chains import ChainBinomial as ChainBinomial
 from .models.delay_maps import DelayMap as DelayMap
@@ -16,10 +16,10 @@ from .models.jumps import Event as Event
 from .models.jumps import JumpProcess as JumpProcess
 from .models.maps import Map as Map
 from .models.parameters import Parameter as Parameter
-from .numerics.special import exp as exp
-from .numerics.special import expm1 as expm1
-from .numerics.special import log as log
-from .numerics.special import log1p as log1p
+from .numerics.functions.special import exp as exp
+from .numerics.functions.special import expm1 as expm1
+from .numerics.functions.special import log as log
+from .numerics.functions.special import log1p as log1p
 from .plots import plot as plot
 from .status import Status as Status
 

@@ -5,7 +5,7 @@ from collections import OrderedDict
 import jax
 import pytest
 
-from jaxepi.engine import kernels
+from jaxepi.engine.execution import kernels
 
 # Tracing makes many objects and little garbage.
 gc.set_threshold(100_000)
@@ -30,9 +30,9 @@ def lowered_for_cuda(monkeypatch):
     """Every kernel that the test compiles must also lower for CUDA."""
     compile_kernel, make_kernel = kernels._compile, kernels.kernel
 
-    def checked(layer, size, batch, device):
-        compiled = compile_kernel(layer, size, batch, device)
-        exported = jax.export.export(jax.jit(kernels.kernel(layer, size)), platforms=["cuda"])
+    def checked(subsweep, size, batch, device):
+        compiled = compile_kernel(subsweep, size, batch, device)
+        exported = jax.export.export(jax.jit(kernels.kernel(subsweep, size)), platforms=["cuda"])
         assert exported(batch).platforms == ("cuda",)
         return compiled
 

@@ -8,7 +8,8 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import jaxepi
-from jaxepi.cli import export, fit, listing, plot, reproduce, run, show
+from jaxepi.cli.commands import export, listing, plot, reproduce, run, show
+from jaxepi.cli.fit import flags as fit
 from jaxepi.cli.process import prepare_process
 from jaxepi.errors import InputError, suggestion
 

@@ -10,16 +10,16 @@ import xarray as xr
 
 from jaxepi.analyses.base import Analysis
 from jaxepi.axes import switch
-from jaxepi.engine.datasets import attributes, spec_for
-from jaxepi.engine.designs import design_columns, is_design
-from jaxepi.engine.fingerprint import fingerprint
-from jaxepi.engine.layers import layers_for
-from jaxepi.engine.memory import MemorySink, check_points_fit
-from jaxepi.engine.points import Points
-from jaxepi.engine.runner import Runner, fill, run_here
-from jaxepi.engine.selection import checked_keep
-from jaxepi.engine.sharing import Sharing
-from jaxepi.engine.sinks import Sink
+from jaxepi.engine.execution.runner import Runner, fill, run_here
+from jaxepi.engine.execution.sharing import Sharing
+from jaxepi.engine.output.datasets import attributes, spec_for
+from jaxepi.engine.output.memory import MemorySink, check_points_fit
+from jaxepi.engine.output.sinks import Sink
+from jaxepi.engine.planning.fingerprint import fingerprint
+from jaxepi.engine.planning.selection import checked_keep
+from jaxepi.engine.planning.subsweeps import subsweeps_for
+from jaxepi.engine.points.designs import design_columns, is_design
+from jaxepi.engine.points.given import Points
 from jaxepi.errors import InputError
 from jaxepi.models.base import Model
 from jaxepi.models.parameters import Parameter
@@ -73,25 +73,25 @@ def sweep(
         spec = {"points": dict(points), **(spec or {})}
         points = design_columns(points, _parameters(model, analysis), seed)
     given = Points.checked(params, grid, points, derived)
-    layers = layers_for(model, analyses, given, seed, dtype, keep)
-    sharing.cut(layers, chunk_size)
-    check_points_fit(layers)
-    attrs = attributes(layers, {**spec_for(model, layers, given, title), **(spec or {})})
+    subsweeps = subsweeps_for(model, analyses, given, seed, dtype, keep)
+    sharing.cut(subsweeps, chunk_size)
+    check_points_fit(subsweeps)
+    attrs = attributes(subsweeps, {**spec_for(model, subsweeps, given, title), **(spec or {})})
 
     # Zarr and Dask are slow to import, so only the sweeps that use them do.
     sink: Sink
     if out is None:
-        sink = MemorySink(layers, attrs)
+        sink = MemorySink(subsweeps, attrs)
     else:
-        from jaxepi.engine.store.sink import StoreSink
+        from jaxepi.engine.output.store.sink import StoreSink
 
-        sink = StoreSink(layers, attrs, out, overwrite, sharing.part)
+        sink = StoreSink(subsweeps, attrs, out, overwrite, sharing.part)
     runner: contextlib.AbstractContextManager[Runner] = contextlib.nullcontext(run_here)
     if sharing.on_cluster:
-        from jaxepi.engine.cluster import on_cluster
-        from jaxepi.engine.jobs import Job
+        from jaxepi.engine.execution.cluster import on_cluster
+        from jaxepi.engine.execution.jobs import Job
 
-        job = Job(model, analyses, given, seed, dtype, fingerprint(layers), keep)
+        job = Job(model, analyses, given, seed, dtype, fingerprint(subsweeps), keep)
         runner = on_cluster(sharing, job)
     fill(sink, runner, progress)
     return sink.result()

@@ -13,8 +13,8 @@ from jaxepi.axes import whole_number
 from jaxepi.engine.sweep import sweep
 from jaxepi.errors import InputError
 from jaxepi.fit.data import warn
-from jaxepi.fit.estimates import Estimate, Maximum
-from jaxepi.fit.likelihood import Objective
+from jaxepi.fit.optimiser.estimates import Estimate, Maximum
+from jaxepi.fit.optimiser.likelihood import Objective
 from jaxepi.numerics.formulas import Formula
 
 

@@ -15,9 +15,9 @@ import numpy as np
 from jax import Array
 
 from jaxepi.errors import InputError, check_names, listed
-from jaxepi.models.gateway import through_gateway
 from jaxepi.models.parameters import Constraint, Named, Parameter, values_of
-from jaxepi.models.user_code import is_ours
+from jaxepi.models.tracing.gateway import through_gateway
+from jaxepi.models.tracing.user_code import is_ours
 from jaxepi.numerics.formulas import Formula
 
 if TYPE_CHECKING:

@@ -12,9 +12,9 @@ from jaxepi.errors import InputError, check_names
 from jaxepi.models.base import Rule, State, real
 from jaxepi.models.counts import Counts
 from jaxepi.models.flows import Birth, Flow
-from jaxepi.models.gateway import call
 from jaxepi.models.maps import Map, returned_number
 from jaxepi.models.parameters import Named, Parameter
+from jaxepi.models.tracing.gateway import call
 from jaxepi.numerics.history import pushed
 
 
@@ -93,7 +93,7 @@ class ChainBinomial(Counts):
         return np.array(rows, int).reshape(-1, len(self.state))
 
     def deterministic(self) -> Map:
-        from jaxepi.models.mean_field import MeanField
+        from jaxepi.models.views.mean_field import MeanField
 
         return MeanField(self)
 
@@ -103,7 +103,7 @@ class ChainBinomial(Counts):
         It is right for a closed population, and for one whose probabilities depend on the state
         through those proportions alone.
         """
-        from jaxepi.models.mean_field import Proportions
+        from jaxepi.models.views.mean_field import Proportions
 
         return Proportions(self, self.state if among is None else tuple(among))
 

@@ -11,9 +11,9 @@ from jax import Array
 
 from jaxepi.errors import InputError
 from jaxepi.models.base import Model, Rule, State
-from jaxepi.models.gateway import call, overruns
 from jaxepi.models.maps import returned_number
 from jaxepi.models.parameters import Named, Parameter
+from jaxepi.models.tracing.gateway import call, overruns
 from jaxepi.models.whole_numbers import WholeFormula
 
 Part = TypeVar("Part")

@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from jaxepi.errors import InputError
 from jaxepi.models.base import State
-from jaxepi.models.gateway import call
 from jaxepi.models.maps import Map, Orbit, past_of, returned_state
 from jaxepi.models.parameters import Named, count, values_of
+from jaxepi.models.tracing.gateway import call
 from jaxepi.numerics.history import Each, lanes_last, read, written
 
 

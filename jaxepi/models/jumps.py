@@ -15,13 +15,13 @@ from jaxepi.errors import InputError, check_names
 from jaxepi.models.base import Rule, State, real
 from jaxepi.models.chains import ChainBinomial
 from jaxepi.models.counts import Counts
-from jaxepi.models.gateway import call
 from jaxepi.models.maps import returned_number
 from jaxepi.models.odes import ODE
 from jaxepi.models.parameters import Named, Parameter, values_of
-from jaxepi.models.stepped import Stepped
-from jaxepi.models.table_reads import table_reads
-from jaxepi.models.tracing import depends_on_time, trace
+from jaxepi.models.tracing.gateway import call
+from jaxepi.models.tracing.table_reads import table_reads
+from jaxepi.models.tracing.traces import depends_on_time, trace
+from jaxepi.models.views.stepped import Stepped
 from jaxepi.numerics.formulas import Formula
 
 

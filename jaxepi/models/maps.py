@@ -11,10 +11,10 @@ from jax import Array, lax
 from jaxepi.errors import InputError, check_names, listed
 from jaxepi.models.base import Model, Path, State, real
 from jaxepi.models.dynamics.discrete import ForcedIteration, Iteration
-from jaxepi.models.gateway import call
 from jaxepi.models.parameters import Named, Parameter, formulas_of, values_of
-from jaxepi.models.tracing import check_arguments, depends_on_time, new_trace
-from jaxepi.models.user_code import place_of
+from jaxepi.models.tracing.gateway import call
+from jaxepi.models.tracing.traces import check_arguments, depends_on_time, new_trace
+from jaxepi.models.tracing.user_code import place_of
 from jaxepi.numerics.history import Each, lanes_last
 from jaxepi.status import Status
 

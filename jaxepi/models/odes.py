@@ -10,7 +10,7 @@ from jaxepi.errors import InputError
 from jaxepi.models.base import Model, Path, State, real
 from jaxepi.models.dynamics.continuous import VectorField
 from jaxepi.models.parameters import Named
-from jaxepi.models.tracing import depends_on_time
+from jaxepi.models.tracing.traces import depends_on_time
 from jaxepi.status import Status
 
 if TYPE_CHECKING:
@@ -71,7 +71,7 @@ class ODE(Model):
             )
 
     def path(self, p: Named, size: int, times: Any, peak: bool = False) -> Path:
-        from jaxepi.numerics.integration import Problem, integrate
+        from jaxepi.numerics.integration.runge_kutta import Problem, integrate
 
         def slope(t: Array, counts: Array) -> Array:
             return jnp.stack(_net(self.changes, self._usable_rates(counts, p, t)))

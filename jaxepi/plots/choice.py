@@ -4,8 +4,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
-from jaxepi.plots import basins, branches, curves, maps, orbits, quantities
+from jaxepi.plots import quantities
 from jaxepi.plots.panel import Panel
+from jaxepi.plots.pictures import basins, branches, maps, orbits
+from jaxepi.plots.pictures import lines as curves
 from jaxepi.plots.quantities import Measure, has_kinds, measure_of
 from jaxepi.plots.result import BUNDLES, COURSES, LAWS, Result
 from jaxepi.results import DIRECTION, POINT

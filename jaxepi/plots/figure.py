@@ -11,10 +11,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxepi.errors import InputError, SweepWarning, check_choice
-from jaxepi.plots.branches import condition_of, solved_for
 from jaxepi.plots.choice import Chart, charts_for
-from jaxepi.plots.overlays import add_overlay
 from jaxepi.plots.panel import FAILED, PENDING, Key, Panel
+from jaxepi.plots.pictures.branches import condition_of, solved_for
+from jaxepi.plots.pictures.overlays import add_overlay
 from jaxepi.plots.result import FEW, Result, status_name
 from jaxepi.plots.style import SMALL, TEXT, literal, new_figure, symbol, tidy, wrapped
 from jaxepi.results import POINT, layers_of
@@ -54,7 +54,7 @@ def plot(
     if not isinstance(ds, xr.DataArray | xr.Dataset) and hasattr(ds, "to_dataset"):
         ds = ds.to_dataset()  # a fit
     if isinstance(ds, xr.Dataset) and "fit" in ds.attrs:
-        from jaxepi.plots.fits import plot_fit
+        from jaxepi.plots.pictures.fits import plot_fit
 
         return plot_fit(ds, ax=ax)
     main, *stored = _layers(ds)

@@ -81,8 +81,8 @@ def overlap(points: int, folder: Path) -> None:
     import numpy as np
 
     import jaxepi as jx
-    from jaxepi.engine.batches import Computer
-    from jaxepi.engine.store.writer import Writer
+    from jaxepi.engine.execution.batches import Computer
+    from jaxepi.engine.output.store.writer import Writer
 
     side = 1024
     grid = {"m1": np.linspace(0.01, 6, points // side), "g": np.linspace(0.001, 1, side)}

@@ -6,7 +6,8 @@ from pathlib import Path
 import pytest
 
 from jaxepi import __version__
-from jaxepi.cli import process, show
+from jaxepi.cli import process
+from jaxepi.cli.commands import show
 
 HELP = """
 import runpy, sys

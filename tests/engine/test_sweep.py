@@ -10,7 +10,7 @@ import xarray as xr
 
 import jaxepi as jx
 from jaxepi.analyses import Boundary, EndemicBounds, Ensemble, Equilibrium, Trajectory
-from jaxepi.engine import kernels
+from jaxepi.engine.execution import kernels
 from jaxepi.models import ContactSIS, DelaySIS, PairwiseSIS
 from jaxepi.results import fixed_params, layers_of
 

@@ -10,7 +10,7 @@ import pytest
 
 import jaxepi as jx
 from jaxepi.analyses import Trajectory
-from jaxepi.models.identity import signature
+from jaxepi.models.tracing.identity import signature
 
 
 def one_variable(step, **options):

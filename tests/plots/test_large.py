@@ -8,7 +8,7 @@ import xarray as xr
 import zarr
 
 import jaxepi as jx
-from jaxepi.plots.orbits import Heights, density
+from jaxepi.plots.pictures.orbits import Heights, density
 
 
 def stored(path, attrs, coords, **variables):

@@ -6,10 +6,10 @@ import xarray as xr
 from matplotlib.colors import to_rgb
 
 import jaxepi as jx
-from jaxepi.plots.basins import same_attractor
 from jaxepi.plots.panel import FAILED, PENDING
+from jaxepi.plots.pictures.basins import same_attractor
+from jaxepi.plots.pictures.tracks import tracks
 from jaxepi.plots.style import ORANGE, SKY
-from jaxepi.plots.tracks import tracks
 
 CASES = {"flag_values": [2, 3], "flag_meanings": "monotone damped_oscillation"}
 SHARE = {"units": "proportion"}

@@ -11,7 +11,7 @@ import pytest
 
 import jaxepi as jx
 from jaxepi.cli.main import main
-from jaxepi.engine import kernels
+from jaxepi.engine.execution import kernels
 from jaxepi.io.catalogue import bundled_specs
 from jaxepi.io.spec import read_spec
 from jaxepi.reproduce.items import UNEXPLAINED

@@ -26,7 +26,7 @@ from jaxepi.models.base import Model
 from jaxepi.models.delay_maps import DelayMap
 from jaxepi.models.maps import Map, as_map
 from jaxepi.models.parameters import Named
-from jaxepi.models.tracing import operations
+from jaxepi.models.tracing.traces import operations
 from jaxepi.status import flag_attributes
 
 _MOST_STEPS, _MOST_EXPONENTS = 2**31 - 2, 2048

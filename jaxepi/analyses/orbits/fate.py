@@ -28,7 +28,7 @@ from jaxepi.analyses.orbits.regimes import (
 )
 from jaxepi.analyses.orbits.underflow import underflowed
 from jaxepi.models.base import State, real
-from jaxepi.numerics.special import log
+from jaxepi.numerics.functions.special import log
 
 MOST_MULTIPLIERS = 24
 """For a larger phase, following a whole Jacobian would cost more than the orbit itself."""

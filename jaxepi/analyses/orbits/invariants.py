@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 from jaxepi.models.base import State, real
-from jaxepi.models.identity import signature
 from jaxepi.models.maps import Map, past_of
 from jaxepi.models.parameters import Named
+from jaxepi.models.tracing.identity import signature
 
 _SAMPLES, _HISTORY = 48, 4
 _KNOWN: dict[Any, "Invariants"] = {}

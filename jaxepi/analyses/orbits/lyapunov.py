@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.models.base import State, real
-from jaxepi.numerics.special import log
+from jaxepi.numerics.functions.special import log
 
 _MOST_APART = 3
 """Up to this many vectors are separate arrays. More are stacked, so that the code stays small."""

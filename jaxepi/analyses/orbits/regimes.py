@@ -13,8 +13,8 @@ from jax import Array, lax
 from jaxepi.analyses.orbits.cycles import Cycle
 from jaxepi.analyses.orbits.periods import Envelope, Stride, rounding
 from jaxepi.models.base import State, real
+from jaxepi.numerics.functions.special import log
 from jaxepi.numerics.lanes import any_lane, largest_lane
-from jaxepi.numerics.special import log
 
 
 class Regime(IntEnum):

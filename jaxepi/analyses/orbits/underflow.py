@@ -7,8 +7,8 @@ from jax import Array, lax
 from jaxepi.analyses.orbits.lyapunov import rescaled
 from jaxepi.analyses.orbits.periods import Envelope, Stride, largest, rounding
 from jaxepi.models.base import State, real
+from jaxepi.numerics.functions.special import log
 from jaxepi.numerics.lanes import any_lane, largest_lane
-from jaxepi.numerics.special import log
 
 
 def underflowed(

@@ -30,12 +30,12 @@ from jaxepi.analyses.steady.stability import (
 )
 from jaxepi.models.dynamics.base import Dynamics
 from jaxepi.models.parameters import Named, values_of
-from jaxepi.numerics.eigenvalues import Complex
+from jaxepi.numerics.integration.relaxation import End
 from jaxepi.numerics.lanes import any_lane, either, only_if
-from jaxepi.numerics.matrices import times
-from jaxepi.numerics.newton import Level, Solution, attached, newton
-from jaxepi.numerics.relaxation import End
-from jaxepi.numerics.roots import with_slopes_of
+from jaxepi.numerics.linear.eigenvalues import Complex
+from jaxepi.numerics.linear.matrices import times
+from jaxepi.numerics.roots.bracketing import with_slopes_of
+from jaxepi.numerics.roots.newton import Level, Solution, attached, newton
 from jaxepi.status import Status
 
 _MOST_ROOTS, _LOW_START, _BRIEF_EFFORT = 8, 1e-7, 0.003

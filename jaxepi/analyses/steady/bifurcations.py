@@ -19,11 +19,11 @@ from jaxepi.analyses.steady.stability import growth_rates
 from jaxepi.models.base import real
 from jaxepi.models.dynamics.base import Dynamics
 from jaxepi.models.parameters import Named, Parameter, formulas_of, replaced, values_of
-from jaxepi.numerics.eigenvalues import Complex, eigenvalues, eigenvector
 from jaxepi.numerics.lanes import either, only_if
-from jaxepi.numerics.matrices import row_of, solve
-from jaxepi.numerics.newton import Box, Solution, System, attached, newton
-from jaxepi.numerics.roots import Root, with_slopes_of
+from jaxepi.numerics.linear.eigenvalues import Complex, eigenvalues, eigenvector
+from jaxepi.numerics.linear.matrices import row_of, solve
+from jaxepi.numerics.roots.bracketing import Root, with_slopes_of
+from jaxepi.numerics.roots.newton import Box, Solution, System, attached, newton
 
 REAL_EIGENVALUES = {"fold": 0.0, "flip": -2.0}
 """Of the drift, which has the multipliers less 1. Other conditions are of a complex pair."""

@@ -24,14 +24,14 @@ from jaxepi.analyses.steady.bifurcations import Crossings, starts_at_each_node
 from jaxepi.analyses.steady.cases import Case
 from jaxepi.analyses.steady.disease_free import r0_of
 from jaxepi.analyses.steady.plans import search_plan
-from jaxepi.analyses.steady.sis_levels import gain_and_loss, rounding, sis_level
+from jaxepi.analyses.steady.sis_equilibria import gain_and_loss, rounding, sis_level
 from jaxepi.axes import axis_values, switch, whole_number
 from jaxepi.errors import InputError, check_choice, listed
 from jaxepi.models.base import Model, real
 from jaxepi.models.maps import as_map
 from jaxepi.models.parameters import Named, Parameter, replaced, values_of
 from jaxepi.models.sis import SISMap
-from jaxepi.numerics.root_scan import FAILED, lowest_roots, scan_nodes
+from jaxepi.numerics.roots.scanning import FAILED, lowest_roots, scan_nodes
 from jaxepi.status import Status
 
 MULTIPLIERS = ("fold", "flip", "neimark_sacker")

@@ -15,11 +15,11 @@ from jaxepi.analyses.steady.equations import Equations
 from jaxepi.analyses.steady.stability import stability_of
 from jaxepi.models.dynamics.base import Dynamics
 from jaxepi.models.parameters import Named, values_of
+from jaxepi.numerics.integration.relaxation import End, relaxed
 from jaxepi.numerics.lanes import either, only_if
-from jaxepi.numerics.matrices import product, times
-from jaxepi.numerics.newton import MOST_STEPS, System, attached, newton
-from jaxepi.numerics.relaxation import End, relaxed
-from jaxepi.numerics.roots import with_slopes_of
+from jaxepi.numerics.linear.matrices import product, times
+from jaxepi.numerics.roots.bracketing import with_slopes_of
+from jaxepi.numerics.roots.newton import MOST_STEPS, System, attached, newton
 
 _MOST_STEPS = 4000
 

@@ -13,10 +13,10 @@ from jax import Array, lax
 
 from jaxepi.models.dynamics.base import Dynamics
 from jaxepi.models.parameters import Named
-from jaxepi.numerics.matrices import dependent_rows, product, times
-from jaxepi.numerics.newton import Box, System, value_and_jacobian
-from jaxepi.numerics.relaxation import End
-from jaxepi.numerics.starts import spread_evenly
+from jaxepi.numerics.integration.relaxation import End
+from jaxepi.numerics.linear.matrices import dependent_rows, product, times
+from jaxepi.numerics.roots.newton import Box, System, value_and_jacobian
+from jaxepi.numerics.roots.starts import spread_evenly
 
 
 class Structure(NamedTuple):

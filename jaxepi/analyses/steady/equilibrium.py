@@ -11,7 +11,7 @@ from jaxepi.analyses.derivatives import checked_derivatives, with_derivatives
 from jaxepi.analyses.steady.attracting import equilibrium_of
 from jaxepi.analyses.steady.cases import Case
 from jaxepi.analyses.steady.plans import search_plan
-from jaxepi.analyses.steady.sis_levels import gain_and_loss, sis_level, turning_point
+from jaxepi.analyses.steady.sis_equilibria import gain_and_loss, sis_level, turning_point
 from jaxepi.models.base import Model
 from jaxepi.models.parameters import Named
 from jaxepi.models.sis import SISMap

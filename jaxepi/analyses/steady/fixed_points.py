@@ -31,8 +31,8 @@ from jaxepi.models.dynamics.base import Dynamics
 from jaxepi.models.maps import as_map
 from jaxepi.models.parameters import Named, values_of
 from jaxepi.numerics.lanes import only_if
-from jaxepi.numerics.newton import attached
-from jaxepi.numerics.roots import with_slopes_of
+from jaxepi.numerics.roots.bracketing import with_slopes_of
+from jaxepi.numerics.roots.newton import attached
 from jaxepi.status import Status
 
 

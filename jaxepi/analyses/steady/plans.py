@@ -7,7 +7,7 @@ import numpy as np
 from jaxepi.analyses.base import Extent, Plan, Values, longest_delay
 from jaxepi.errors import InputError
 from jaxepi.models.base import Model
-from jaxepi.models.tracing import operations
+from jaxepi.models.tracing.traces import operations
 from jaxepi.numerics.history import bucket
 
 _LARGEST_PHASE = 2048

@@ -8,9 +8,9 @@ from jax import Array, lax
 
 from jaxepi.analyses.steady.equations import Equations
 from jaxepi.numerics.lanes import largest_lane, only_if
-from jaxepi.numerics.matrices import row_of
-from jaxepi.numerics.newton import Box, Level, Solution, newton
-from jaxepi.numerics.starts import Scatter
+from jaxepi.numerics.linear.matrices import row_of
+from jaxepi.numerics.roots.newton import Box, Level, Solution, newton
+from jaxepi.numerics.roots.starts import Scatter
 
 ORBIT_STARTS = 4
 RAREST = 1e-25

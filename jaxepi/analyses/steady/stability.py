@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.models.dynamics.base import Dynamics
-from jaxepi.numerics.eigenvalues import Complex, balanced, eigenvalues
 from jaxepi.numerics.lanes import only_if
-from jaxepi.numerics.matrices import row_of, solve
+from jaxepi.numerics.linear.eigenvalues import Complex, balanced, eigenvalues
+from jaxepi.numerics.linear.matrices import row_of, solve
 
 _FAINTEST = 1e-6
 """A mode that moves the infected by less than this share is one that they do not feel."""

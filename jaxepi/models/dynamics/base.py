@@ -11,12 +11,12 @@ import numpy as np
 from jax import Array
 
 from jaxepi.models.base import State, real
-from jaxepi.models.dependence import unseen_by_slopes
 from jaxepi.models.parameters import Named, values_of
-from jaxepi.numerics.eigenvalues import Complex, spectral_radius
-from jaxepi.numerics.matrices import product, solve
-from jaxepi.numerics.newton import Box, System
-from jaxepi.numerics.relaxation import End
+from jaxepi.models.tracing.dependence import unseen_by_slopes
+from jaxepi.numerics.integration.relaxation import End
+from jaxepi.numerics.linear.eigenvalues import Complex, spectral_radius
+from jaxepi.numerics.linear.matrices import product, solve
+from jaxepi.numerics.roots.newton import Box, System
 from jaxepi.status import Status
 
 

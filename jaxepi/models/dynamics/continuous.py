@@ -9,9 +9,9 @@ from jax import Array, lax
 from jaxepi.models.base import State, real
 from jaxepi.models.dynamics.base import Dynamics
 from jaxepi.models.parameters import Named
-from jaxepi.numerics.eigenvalues import Complex, spectral_abscissa
-from jaxepi.numerics.newton import System
-from jaxepi.numerics.relaxation import End, pace_of, relaxed
+from jaxepi.numerics.integration.relaxation import End, pace_of, relaxed
+from jaxepi.numerics.linear.eigenvalues import Complex, spectral_abscissa
+from jaxepi.numerics.roots.newton import System
 from jaxepi.status import Status
 
 _MOST_STEPS = 100_000

@@ -10,11 +10,11 @@ from jax import Array, lax
 from jaxepi.models.base import State, real
 from jaxepi.models.dynamics.base import Dynamics
 from jaxepi.models.parameters import Named
-from jaxepi.numerics.eigenvalues import Complex, spectral_radius
-from jaxepi.numerics.matrices import times
-from jaxepi.numerics.newton import System
-from jaxepi.numerics.relaxation import RUNAWAY, End
-from jaxepi.numerics.roots import bracketed_root, implicit
+from jaxepi.numerics.integration.relaxation import RUNAWAY, End
+from jaxepi.numerics.linear.eigenvalues import Complex, spectral_radius
+from jaxepi.numerics.linear.matrices import times
+from jaxepi.numerics.roots.bracketing import bracketed_root, implicit
+from jaxepi.numerics.roots.newton import System
 
 _MOST_STEPS, _WARMING_LAPS = 8e6, 128
 

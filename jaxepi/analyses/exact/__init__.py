@@ -1,0 +1,1 @@
+"""What is the exact distribution, with no sampling?"""

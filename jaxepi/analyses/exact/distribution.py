@@ -1,0 +1,142 @@
+"""The exact law over time, with no sampling."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxepi.analyses.base import Analysis, Extent, Plan, Results, Variable
+from jaxepi.analyses.exact.markov.chain_laws import ChainLaws
+from jaxepi.analyses.exact.markov.laws import Laws, counted, infectives_axis, marginals, moments
+from jaxepi.analyses.exact.markov.master import MasterEquation
+from jaxepi.analyses.exact.markov.points import Point, PointFailed, Rules, host_plan, infectives
+from jaxepi.analyses.exact.markov.sizes import (
+    MOST_JUMP_STATES,
+    chain_size,
+    checked_limits,
+    jump_size,
+)
+from jaxepi.analyses.times import DEFAULT_TIMES, checked_times, steps_to, time_coordinate
+from jaxepi.models.base import Model
+from jaxepi.models.chains import ChainBinomial
+from jaxepi.models.counts import Counts
+from jaxepi.models.jumps import JumpProcess
+from jaxepi.models.tracing.traces import depends_on_time
+from jaxepi.status import Status
+
+
+@dataclass(frozen=True)
+class Distribution(Analysis):
+    """The law π of the counts at `times`: π(t+1) = π(t) P for a chain, and dπ/dt = π Q for a
+    jump process, as in the appendix of Jacquez and O'Neill.
+
+    A jump process is followed on the states that hold all but `tolerance` of the probability,
+    and the rest is `lost_mass`. `max_infectives` sets the end of the dimension `infectives`.
+
+    >>> import jaxepi as jx
+    >>> pair = {"N": 2, "p": 0.5, "g": 0.5}
+    >>> ds = jx.sweep(jx.models.PairwiseSIS(), jx.analyses.Distribution(times=[1]), params=pair)
+    >>> ds["y_pmf"].values.round(12)
+    array([[0.25, 0.5 , 0.25]])
+    """
+
+    name = "distribution"
+    times: Any = DEFAULT_TIMES
+    tolerance: float = 1e-10
+    max_infectives: int | None = None
+
+    def __post_init__(self) -> None:
+        limits = checked_limits(self.tolerance, self.max_infectives)
+        self._keep(times=checked_times(self.times), **limits)
+
+    def view(self, model: Model) -> Model:
+        return model.stochastic()
+
+    def plan(self, model: Model, extent: Extent) -> Plan:
+        laws: Callable[[Point], Iterator[Laws]]
+        if isinstance(model, JumpProcess):
+            end = self.times[-1]
+            model.check_steady_between_breaks(extent.sample(8), end)
+            times = np.array(self.times)
+            laws = equation = MasterEquation(model, self.times, self.tolerance)
+            size = jump_size(model, equation.rates, extent, self.name, end, MOST_JUMP_STATES)
+            cost, memory = 1e7 + 5e4 * size.states, 1e8 + 1e3 * size.states
+        else:
+            assert isinstance(model, ChainBinomial)
+            size, times = chain_size(model, extent, self.name), steps_to(model, self.times)
+            laws = ChainLaws(model, times)
+            cost = 2e6 + size.states**2 * min(100.0 + times[-1], 1e4)
+            memory = 1e8 + 50 * size.states**2
+        most = self.max_infectives or size.infectives
+        coords = {"time": time_coordinate(model, self.times)}
+        summary, variables = _Summary(model, most, self.tolerance), _variables(model)
+
+        def compute(point: Point) -> Results:
+            parts, due = [], times
+            for some in laws(point):
+                parts.append(summary(some, point, due[: len(some.mass)]))
+                due = due[len(some.mass) :]
+            return {name: np.concatenate([part[name] for part in parts]) for name in variables}
+
+        coords |= infectives_axis(most) if model.infected else {}
+        return host_plan(variables, compute, coords, cost, memory)
+
+
+def _variables(model: Counts) -> dict[str, Variable]:
+    variables, count = {}, counted(model, "time")
+    for name in (*model.state, *model.observables):
+        make = count if name in model.state else lambda label: Variable(label, ("time",))
+        variables[f"{name}_mean"] = make(f"mean of {model.labels[name]}")
+        variables[f"{name}_var"] = make(f"variance of {model.labels[name]}")
+    if model.infected:
+        variables["extinct"] = Variable("probability of extinction", ("time",))
+    for name in model.infected:
+        label = model.labels[name]
+        variables[f"{name}_mean_surviving"] = count(f"mean of {label}, given survival")
+        variables[f"{name}_pmf"] = Variable(f"law of {label}", ("time", "infectives"))
+    return variables | {"lost_mass": Variable("probability lost to truncation", ("time",))}
+
+
+class _Summary:
+    """The variables at some times, from their laws. A chain's times are numbers of steps."""
+
+    def __init__(self, model: Counts, most: int, tolerance: float) -> None:
+        self._model, self._most, self._tolerance = model, most, tolerance
+        if model.observables:
+            self._varies = depends_on_time(model)
+            step = model.time_step or 1
+            self._observe = Rules(
+                model, "observables", lambda s, p, t: list(model.observe(s, p, t * step).values())
+            )
+
+    def __call__(self, laws: Laws, point: Point, times: np.ndarray) -> Results:
+        model, mass = self._model, laws.mass
+        if laws.lost.max() > self._tolerance:
+            raise PointFailed(Status.MASS_LOST)
+        found: Results = {"lost_mass": laws.lost}
+        columns = dict(zip(model.state, laws.counts.T, strict=True))
+        for name, values in columns.items():
+            found |= moments(name, values, mass)
+        if model.observables:
+            found |= self._observed(laws, point, times)
+        alive = infectives(model, laws.counts) > 0
+        extinct, surviving = mass @ ~alive, mass @ alive
+        found["extinct"] = extinct / (extinct + surviving)
+        for name in model.infected:
+            total = laws.survivors.sum(axis=1)
+            found[f"{name}_mean_surviving"] = laws.survivors @ columns[name] / total
+            found[f"{name}_pmf"] = marginals(columns[name], mass, self._most, self._tolerance)
+        return found
+
+    def _observed(self, laws: Laws, point: Point, times: np.ndarray) -> Results:
+        moments_of: Results = {}
+        observed = np.stack(
+            [self._observe(laws.counts, point, t) for t in (times if self._varies else times[:1])]
+        )
+        for name, values in zip(self._model.observables, np.moveaxis(observed, 2, 0), strict=True):
+            defined = np.isfinite(values)
+            if (laws.mass * ~defined).sum(axis=1).max() > self._tolerance:
+                raise PointFailed(Status.NOT_FINITE)
+            moments_of |= moments(name, np.where(defined, values, 0), laws.mass * defined)
+        return moments_of

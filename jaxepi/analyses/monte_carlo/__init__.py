@@ -1,0 +1,1 @@
+"""What do many random runs do?"""

@@ -1,0 +1,96 @@
+"""Williams's and Whittle's threshold theorems, as El Maroufy and Taib state them."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import gammaln
+
+from jaxepi.analyses.base import Results, Variable
+from jaxepi.models.library.el_maroufy_taib import GeneralSIR
+from jaxepi.models.parameters import Named
+from jaxepi.numerics.functions.special import exp
+
+VARIABLES = {
+    "pmf_limit": Variable("Williams's limiting law of small outbreaks", ("final_size",)),
+    "p_minor": Variable("Williams's probability of a minor outbreak"),
+    "p_within": Variable("probability that the final size is at most n × intensity"),
+    "whittle_lower": Variable("Whittle's lower bound"),
+    "whittle_upper": Variable("Whittle's upper bound"),
+}
+
+
+def threshold_theorems(
+    model: GeneralSIR, p: Named, pmf: Array, intensity: float, size: int
+) -> Results:
+    """The `VARIABLES`, beside the exact law `pmf`. `size` must exceed n + a."""
+    sizes = jnp.arange(pmf.size, dtype=float)
+    # 100 × 0.29 is 28.999999999999996, and means 29.
+    within = jnp.floor(p.n * intensity * (1 + 1e-14))
+    fewest = jnp.maximum(p.n - within, 1)
+    if model.own_infection is None:
+        birth, fastest, slowest = _power_law_rates(model, p)
+    else:
+        birth = model.infection(p.n, jnp.ones(()), p)
+        fastest, slowest = _searched_extremes(model, p, fewest, size)
+    return {
+        "pmf_limit": jnp.where(sizes <= p.n, _limiting_law(birth, p, sizes), 0),
+        "p_minor": _dying_out(birth, p),
+        "p_within": jnp.minimum(jnp.where(sizes <= within, pmf, 0).sum(), 1),
+        "whittle_lower": _dying_out(fastest, p),
+        "whittle_upper": _dying_out(p.n * (1 - intensity) * slowest, p),
+    }
+
+
+def _dying_out(birth: Array, p: Named) -> Array:
+    """min(1, μ/birth)^a: the chance that a linear birth and death process ends."""
+    grows = (birth > p.mu) & (p.a > 0)
+    ratio = jnp.where(grows, p.mu / jnp.where(grows, birth, 1), 1)
+    return jnp.where(jnp.isnan(birth), jnp.nan, ratio**p.a)
+
+
+def _limiting_law(birth: Array, p: Named, sizes: Array) -> Array:
+    """Equation 7: the chance of so many births in all, before that process ends."""
+    some = birth + p.mu > 0
+    total = jnp.where(some, birth + p.mu, 1)
+    up, down = birth / total, jnp.where(some, p.mu / total, 1)
+    a = jnp.maximum(p.a, 1)
+    factorials = gammaln(jnp.stack([2 * sizes + a, sizes + 1, sizes + a + 1]))
+    paths = jnp.log(a) + factorials[0] - factorials[1] - factorials[2]
+    # One factor of each chance stays out of the logarithm, for the sake of a chance of 0.
+    logs = jnp.log(jnp.maximum(jnp.stack([up, down]), 1e-300))
+    rest = exp(paths + jnp.maximum(sizes - 1, 0) * logs[0] + (sizes + a - 1) * logs[1])
+    return jnp.where(p.a > 0, rest * down * jnp.where(sizes > 0, up, 1), sizes == 0)
+
+
+def _power_law_rates(model: GeneralSIR, p: Named) -> tuple[Array, Array, Array]:
+    """Williams's birth rate, and Whittle's M and m.
+
+    For a given total T = x + y, f/(xy) is constant, and f/y is largest at y = 1. There it is
+    β (T − 1)/T^α, which rises until T = α/(α − 1).
+    """
+    everyone = p.n + p.a
+    turn = jnp.where(p.alpha > 1, p.alpha / jnp.where(p.alpha > 1, p.alpha - 1, 1), everyone)
+    best = jnp.minimum(jnp.maximum(jnp.floor(turn) + jnp.arange(2.0), 2), everyone)
+    rates = model.pair_rate(jnp.append(best, jnp.stack([p.n, everyone])), p)
+    return p.n * rates[2], (jnp.maximum(best - 1, 0) * rates[:2]).max(), rates[3]
+
+
+def _searched_extremes(
+    model: GeneralSIR, p: Named, fewest: Array, size: int
+) -> tuple[Array, Array]:
+    """The largest f/y, and the smallest f/(xy) with x from `fewest`, over x + y ≤ n + a."""
+    y = jnp.arange(1, size, dtype=float)
+
+    def row(number: Array, extremes: tuple[Array, Array]) -> tuple[Array, Array]:
+        x = number.astype(float)
+        rates = jax.vmap(lambda y: model.infection(x, y, p))(y)
+        inside = x + y <= p.n + p.a
+        return (
+            jnp.where(inside, jnp.maximum(extremes[0], rates), extremes[0]),
+            jnp.where(inside & (x >= fewest), jnp.minimum(extremes[1], rates / x), extremes[1]),
+        )
+
+    unseen = jnp.zeros_like(y), jnp.full_like(y, jnp.inf)
+    fastest, slowest = lax.fori_loop(1, (p.n + p.a).astype(int), row, unseen)
+    least = (slowest / y).min()
+    return (fastest / y).max(), jnp.where(least == jnp.inf, 0, least)

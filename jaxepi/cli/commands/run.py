@@ -1,0 +1,81 @@
+"""`jaxepi run`: a spec in; a store, a picture and a summary out."""
+
+import argparse
+import importlib
+import threading
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+from jaxepi.cli.commands.plot import check_replaceable, draw, picture_beside
+from jaxepi.errors import InputError, SweepWarning
+
+_OTHER_FORMATS = (".csv", ".xlsx", ".nc", ".json", ".png", ".pdf", ".svg")
+
+
+def add_parser(commands: Any) -> None:
+    parser = commands.add_parser(
+        "run",
+        help="run a sweep, and store and draw its result",
+        description="Run a sweep into a Zarr store, with a PNG beside it. "
+        "The same command again computes only what is missing.",
+    )
+    add = parser.add_argument
+    add("spec", metavar="SPEC", help="a TOML file, or the bare name of a bundled spec")
+    add("-o", "--out", metavar="OUT.zarr", help="the store (default: results/SPEC.zarr)")
+    add(
+        "--set",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="change a parameter (g=0.5), or anything by its path (grid.g.num=100); repeatable",
+    )
+    add("--no-plot", action="store_true", help="draw no picture")
+    add("--overwrite", action="store_true", help="replace a jaxepi store, and start afresh")
+    add("--workers", type=int, metavar="N", help="compute on a local Dask cluster of N processes")
+    add("--scheduler", metavar="ADDRESS", help="compute on an existing Dask cluster")
+    add("--part", metavar="I/N", help="compute share I of N, counting from 1, as in a job array")
+    parser.set_defaults(handler=run)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from jaxepi.cli.settings import with_settings
+    from jaxepi.io.spec import read_spec
+
+    started = time.perf_counter()
+    spec = with_settings(read_spec(arguments.spec), arguments.set)
+    store = f"results/{Path(spec.source).stem}.zarr" if arguments.out is None else arguments.out
+    if Path(store).suffix.lower() in _OTHER_FORMATS:
+        raise InputError(
+            f'-o is {store}, but names the store, a folder such as "{Path(store).stem}.zarr". '
+            'From a store, "jaxepi plot" makes a picture and "jaxepi export" a table.'
+        )
+    picture = None if arguments.no_plot else picture_beside(store)
+    if picture:
+        check_replaceable(picture, "Move it, give another -o, or add --no-plot.")
+        _import_matplotlib_meanwhile()
+    keys = ("overwrite", "workers", "scheduler", "part")
+    options = {key: value for key in keys if (value := getattr(arguments, key)) is not None}
+    ds = spec.run(out=store, **options)
+
+    from jaxepi.cli.summary import Summary
+
+    summary = Summary(ds)
+    print(*summary.brief(), sep="\n")
+    written = store
+    if picture and not summary.pending:
+        try:
+            draw(ds, picture)
+            written += f" and {picture}"
+        except InputError as error:  # The sweep itself has succeeded.
+            warnings.warn(f"No picture was drawn. {error}", SweepWarning, stacklevel=1)
+    print(f"Wrote {written} in {time.perf_counter() - started:.1f} s.")
+
+
+def _import_matplotlib_meanwhile() -> None:
+    """Compiling releases the interpreter's lock, which leaves it free for this import."""
+    # What both threads need comes first: two threads in one circular import can break it.
+    for module in ("jaxepi.engine.sweep", "jaxepi.engine.output.store"):
+        importlib.import_module(module)
+    threading.Thread(target=importlib.import_module, args=["matplotlib.figure"]).start()

@@ -1,0 +1,1 @@
+"""`jaxepi fit` and its three methods."""

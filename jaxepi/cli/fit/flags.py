@@ -1,0 +1,126 @@
+"""`jaxepi fit`: the flags of its three commands. Their work is imported only when one runs."""
+
+import argparse
+import importlib
+from collections.abc import Callable
+from typing import Any
+
+_ENDEMIC = """For each row of a survey, find the transmission parameter gamma (not a recovery rate)
+at which the model settles at the observed prevalence, with its interval, R0, and the case
+(1 dies out, 2 monotone, 3 damped oscillation, 4 bistable, 5 unstable). This assumes an SIS disease
+(no immunity) that is at equilibrium, and an infectious period sigma that is counted in the model's
+time steps: 10 weeks in steps of 2 weeks is sigma=5, and gamma is then per 2 weeks. The interval is
+the Clopper-Pearson interval of the prevalence, carried through the model. A row with no answer
+stays in the output, with a note."""
+_SERIES = """Fit a map or a differential equation to a time course, by maximum likelihood with
+profile-likelihood intervals. Initial values such as y0, and the fraction "reporting", can be
+fitted like any parameter."""
+_OUTBREAKS = """Fit the exact law of the final size to outbreaks in households or other small
+groups, by maximum likelihood with profile-likelihood intervals. The columns are initial_infectives,
+initial_susceptibles, further_cases and households. Without the last, each row is one outbreak."""
+
+
+def add_parser(commands: Any) -> None:
+    parser = commands.add_parser(
+        "fit",
+        help="estimate parameters from surveys, time courses or outbreaks",
+        description="Estimate a model's parameters from a table: CSV, TSV, text or xlsx.",
+    )
+    kinds = parser.add_subparsers(title="kinds of data", metavar="KIND", required=True)
+    _endemic(kinds.add_parser("endemic", help="endemic levels at sites", description=_ENDEMIC))
+    _series(kinds.add_parser("series", help="a time course", description=_SERIES))
+    _outbreaks(kinds.add_parser("outbreaks", help="final sizes", description=_OUTBREAKS))
+
+
+def _endemic(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", metavar="FILE", nargs="?", help="a table with a row for each site")
+    add("--level", metavar="Y", help="one prevalence, in place of FILE")
+    _model(parser, "delay_sis", "a number (sigma=5), a list (sigma=3,5,10) or a column's name")
+    add("--positive", metavar="COL", help="the column of the number found infected")
+    add("--examined", metavar="COL", help="the column of the number examined")
+    add("--prevalence", metavar="COL", help="the column of the proportion infected")
+    add("--percent", action="store_true", help="the prevalence is in percent")
+    add("--by", metavar="COL", help="pool the rows that agree in this column", **_REPEATED)
+    add("--solve-for", metavar="NAME", help="the parameter to find (default: transmission)")
+    add("--bracket", metavar="LOW,HIGH", help="where to look for it (default: its whole range)")
+    _output(parser, "the table (default: standard output)", "beside OUT.csv")
+    _table(parser)
+    parser.set_defaults(handler=_handler("endemic", "endemic"))
+
+
+def _series(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", metavar="FILE", help="a table with a row for each time")
+    _model(parser, None, "a held value, or the first guess for a fitted one")
+    add("--time", metavar="COL", required=True, help="the column of times: numbers or dates")
+    add("--observe", metavar="y=COL", help="a state variable and its column", **_REPEATED)
+    change = "a variable whose change since the row before is observed, such as new cases"
+    add("--change", metavar="x=COL", help=change, **_REPEATED)
+    laws = "poisson (default), binomial, negative_binomial or normal"
+    add("--noise", metavar="LAW", default="poisson", help=laws)
+    add("--examined", metavar="COL|N", help="the size of the sample behind each count")
+    add("--percent", action="store_true", help="the observations are in percent")
+    add("--start-time", metavar="T", help="when the model starts (default: the first row)")
+    unit = "one unit of the model's time, in the column's units or in days (default: 1)"
+    add("--time-unit", metavar="T", type=float, default=1, help=unit)
+    _likelihood(parser, "the parameters to estimate")
+    parser.set_defaults(handler=_handler("likelihood", "series"))
+
+
+def _outbreaks(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", metavar="FILE", help="a table of final sizes")
+    _model(parser, "reed_frost", "a held value, or the first guess for a fitted one")
+    add("--infectives", metavar="COL", help="the column to take for initial_infectives")
+    add("--susceptibles", metavar="COL", help="the column to take for initial_susceptibles")
+    add("--cases", metavar="COL", help="the column to take for further_cases")
+    add("--households", metavar="COL", help="the column to take for households")
+    _likelihood(parser, "the parameters to estimate (default: transmission)")
+    parser.set_defaults(handler=_handler("likelihood", "outbreaks"))
+
+
+_REPEATED: dict[str, Any] = {"action": "append", "default": []}
+
+
+def _model(parser: argparse.ArgumentParser, default: str | None, values: str) -> None:
+    which = "a built-in model, or file.py:attribute" + (f" (default: {default})" if default else "")
+    parser.add_argument("--model", default=default, required=default is None, help=which)
+    setting = f"{values}; or a choice of structure (contacts=geometric); repeatable"
+    parser.add_argument("--set", metavar="KEY=VALUE", help=setting, **_REPEATED)
+
+
+def _likelihood(parser: argparse.ArgumentParser, fitted: str) -> None:
+    add = parser.add_argument
+    add("--fit", metavar="A,B", help=fitted, **_REPEATED)
+    add("--starts", type=int, default=16, metavar="N", help="searches to make (default: 16)")
+    add("--seed", type=int, default=0, help="scatters the starts (default: 0)")
+    add("--json", action="store_true", help="print the result as JSON")
+    where = "beside OUT.csv, or results/FILE_fit.png; none with --json alone"
+    _output(parser, "write the observed beside the expected", where)
+    _table(parser)
+
+
+def _output(parser: argparse.ArgumentParser, table: str, picture: str) -> None:
+    add = parser.add_argument
+    add("--confidence", type=float, default=0.95, metavar="P", help="of intervals (default: 0.95)")
+    add("-o", "--out", metavar="OUT.csv", help=table)
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--plot", metavar="PICTURE", help=f"a PNG, PDF or SVG (default: {picture})")
+    add("--no-plot", action="store_true", help="draw no picture")
+
+
+def _table(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading FILE", "Each is detected if it can be.").add_argument
+    add("--decimal", metavar="MARK", help="point or comma")
+    add("--delimiter", metavar="CHAR", help="comma, semicolon, tab, bar, space, or a character")
+    add("--encoding", metavar="NAME", help="such as cp1250")
+    add("--sheet", metavar="SHEET", help="a name, or a number from 1")
+    add("--header-row", type=int, metavar="N", help="the row of the columns' names, from 1")
+    add("--date-order", metavar="ORDER", help="dmy, mdy or ymd")
+
+
+def _handler(module: str, function: str) -> Callable[[argparse.Namespace], None]:
+    return lambda given: getattr(importlib.import_module(f"jaxepi.cli.fit.{module}"), function)(
+        given
+    )

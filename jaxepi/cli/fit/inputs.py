@@ -1,0 +1,71 @@
+"""What the `fit` commands share: the model and its settings, the table, and where results go."""
+
+import argparse
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from jaxepi.cli.commands.plot import check_replaceable
+from jaxepi.cli.settings import parse_setting
+from jaxepi.errors import InputError, listed
+from jaxepi.fit.data import without_spec_tables
+from jaxepi.io.catalogue import load_model, model_class, structure_options
+from jaxepi.io.tables import Table, check_output_path, read_table
+from jaxepi.io.user_files import is_reference, load_attribute
+from jaxepi.models.base import Model
+
+_TABLE_OPTIONS = ("decimal", "delimiter", "encoding", "sheet", "header_row", "date_order")
+_PICTURES = (".png", ".pdf", ".svg")
+_NOT_CSV = (".xlsx", ".xls", ".ods", ".json", ".zarr", ".parquet", ".tsv")
+
+
+class Outputs(NamedTuple):
+    table: Path | None
+    picture: Path | None
+
+
+def model_and_params(arguments: argparse.Namespace) -> tuple[Model, dict[str, Any]]:
+    """A setting is a parameter, unless the model is built from it."""
+    name, settings = arguments.model, dict(map(parse_setting, arguments.set))
+    make = load_attribute(name, Path()) if is_reference(name) else model_class(name)
+    options = [*(structure_options(make) if callable(make) else ()), "time_step"]
+    structure = {key: settings.pop(key) for key in options if key in settings}
+    with without_spec_tables():
+        return load_model(name, structure), settings
+
+
+def table_of(arguments: argparse.Namespace) -> Table:
+    return read_table(arguments.file, **{key: getattr(arguments, key) for key in _TABLE_OPTIONS})
+
+
+def comma_list(texts: Iterable[str]) -> list[str]:
+    return [word.strip() for text in texts for word in text.split(",") if word.strip()]
+
+
+def checked_outputs(arguments: argparse.Namespace, usual_picture: Path | None = None) -> Outputs:
+    """Where the table and the picture go, once it is known that they can be written."""
+    inputs = [arguments.file] if arguments.file else []
+    if is_reference(arguments.model):
+        inputs.append(f"{arguments.model.rpartition('.py')[0]}.py")
+    out, plot = arguments.out, arguments.plot
+    if out is not None and plot is None and Path(out).suffix.lower() in _PICTURES:
+        out, plot = None, out
+    if out is not None:
+        check_output_path(out, inputs=inputs)
+        if Path(out).suffix.lower() in (*_NOT_CSV, *_PICTURES):
+            raise InputError(f"-o is {out}, but what is written is CSV. End its name in .csv.")
+    table = None if out is None else Path(out)
+    if plot is not None:
+        check_output_path(plot, inputs=inputs)
+        if Path(plot).suffix.lower() not in _PICTURES:
+            raise InputError(f"--plot is {plot}, but must end in {listed(_PICTURES, 'or')}.")
+        return Outputs(table, Path(plot))
+    picture = usual_picture if table is None else table.with_suffix(".png")
+    if picture is None or arguments.no_plot:
+        return Outputs(table, None)
+    check_replaceable(picture, "Move it, name the picture with --plot, or add --no-plot.")
+    return Outputs(table, picture)
+
+
+def written(outputs: Outputs) -> str:
+    return f"Wrote {listed(filter(None, outputs))}."

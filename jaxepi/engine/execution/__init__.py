@@ -1,0 +1,1 @@
+"""How the points run. Nothing else knows a CPU from a GPU."""

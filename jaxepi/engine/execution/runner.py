@@ -1,0 +1,122 @@
+"""Drive the chunks of a sweep through this machine's devices, and report on them."""
+
+import contextlib
+import itertools
+import math
+import warnings
+from collections import Counter, deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import Any
+
+from jaxepi.engine.execution.batches import Computer
+from jaxepi.engine.execution.devices import Devices
+from jaxepi.engine.execution.progress import Progress
+from jaxepi.engine.output.sinks import Sink, Task, failures_in
+from jaxepi.engine.planning.subsweeps import Subsweep
+from jaxepi.errors import SweepWarning, listed
+from jaxepi.status import Status
+
+Runner = Callable[[Sink, Callable[[float], Any]], None]
+"""Computes what a sink lacks, and reports each number of points that it has done."""
+
+_BYTES_UNDER_WAY = 2**29
+_CHUNKS_TRIED = 16
+_FROM_NAN = {
+    Status.NOT_CONVERGED,
+    Status.NOT_FINITE,
+    Status.INVALID_PROBABILITY,
+    Status.INVALID_RATE,
+    Status.ODE_FAILED,
+}
+
+
+def fill(sink: Sink, runner: contextlib.AbstractContextManager[Runner], progress: bool) -> None:
+    """Fill the sink. If that is cut short, the error says how to go on."""
+    try:
+        with runner as run:
+            sink.begin(lambda: _rehearse(sink.subsweeps))
+            with contextlib.closing(Progress(sink.points, sink.done, progress)) as bar:
+                run(sink, bar.add)
+    except KeyboardInterrupt:
+        raise KeyboardInterrupt(f"Interrupted. {sink.stop()}") from None
+    except OSError as error:
+        problem = f"{str(error.strerror or error).rstrip('.')}. {sink.stop()}"
+        raise OSError(*(error.errno, problem) if error.errno else (problem,)) from error
+    except BaseException:
+        sink.stop()
+        raise
+    _warn_of_failures(sink.failures, sink.points, sink.subsweeps)
+
+
+def run_here(sink: Sink, progress: Callable[[float], Any]) -> None:
+    """Each chunk has a thread that feeds the devices and then writes, while others compute."""
+    devices = Devices()
+    computers = [Computer(subsweep, devices) for subsweep in sink.subsweeps]
+    at_once = _chunks_at_once(sink.subsweeps, devices.threads)
+    pool = ThreadPoolExecutor(at_once, "jaxepi-chunk")
+
+    def one_chunk(task: Task) -> Counter[int]:
+        place = sink.place(task)
+        arrays = computers[task.subsweep].chunk(task.region, place, progress)
+        if place is None:
+            sink.write(task, arrays)
+        return failures_in(arrays["status"])
+
+    running: deque[Future[Counter[int]]] = deque()
+    try:
+        for task in sink.missing():
+            running.append(pool.submit(one_chunk, task))
+            if len(running) > 2 * at_once:
+                sink.failures += _awaited(running.popleft())
+        while running:
+            sink.failures += _awaited(running.popleft())
+    finally:
+        # XLA's kernels cannot be stopped, so after Ctrl-C we do not wait for one.
+        pool.shutdown(wait=False, cancel_futures=True)
+        devices.close()
+
+
+def _awaited(future: Future[Counter[int]]) -> Counter[int]:
+    """In short waits: Ctrl-C may be handed to any thread, and then wakes no other."""
+    while not future.done():
+        wait([future], timeout=0.1)
+    return future.result()
+
+
+def _chunks_at_once(subsweeps: Sequence[Subsweep], threads: int) -> int:
+    largest = max(math.prod(subsweep.chunk) * subsweep.point_bytes for subsweep in subsweeps)
+    return max(min(threads + 1, _BYTES_UNDER_WAY // largest), 2)
+
+
+def _rehearse(subsweeps: Sequence[Subsweep]) -> None:
+    """Compile a kernel of each subsweep, so that a faulty step is found before a store is touched."""
+    with contextlib.closing(Devices()) as devices:
+        for subsweep in subsweeps:
+            computer = Computer(subsweep, devices)
+            first: Iterator[Any] = itertools.islice(subsweep.regions(), _CHUNKS_TRIED)
+            for region in itertools.islice(filter(computer.first_batch, first), 1):
+                computer.compile(region)
+
+
+def _warn_of_failures(failures: Counter[int], points: int, subsweeps: Sequence[Subsweep]) -> None:
+    if failures:
+        kinds = [f"{count:,} {Status(code).name.lower()}" for code, count in failures.most_common()]
+        warnings.warn(
+            f"{failures.total():,} of {points:,} points failed: {listed(kinds)}. "
+            f'The variable "status" says which.{_table_hint(failures, subsweeps)}',
+            SweepWarning,
+            stacklevel=4,
+        )
+
+
+def _table_hint(failures: Counter[int], subsweeps: Sequence[Subsweep]) -> str:
+    places = dict.fromkeys(place for subsweep in subsweeps for place in subsweep.table_reads())
+    if not places or not failures.keys() & _FROM_NAN:
+        return ""
+    return (
+        f" The model reads a table ({'; '.join(places)}), and a read past its end fails in this "
+        "way. If the table is too short, lengthen it, hold its last value with "
+        "table[jnp.minimum(t, len(table) - 1)], repeat it with table[t % len(table)], or give "
+        "jnp.interp a value for right=."
+    )

@@ -1,0 +1,1 @@
+"""Where results go: a Dataset in memory, or a store."""

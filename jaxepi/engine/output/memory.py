@@ -1,0 +1,73 @@
+"""Results kept in memory, and what the memory can hold."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import psutil
+import xarray as xr
+
+from jaxepi.engine.execution.batches import Arrays
+from jaxepi.engine.output.datasets import dataset
+from jaxepi.engine.output.sinks import Sink, Task, readable_bytes
+from jaxepi.engine.planning.subsweeps import Subsweep
+from jaxepi.errors import InputError
+
+
+def free_memory() -> int:
+    return psutil.virtual_memory().available
+
+
+def check_points_fit(subsweeps: Sequence[Subsweep]) -> None:
+    """Refuse a sweep of which even the smallest piece is too large for the memory."""
+    for subsweep in subsweeps:
+        line = 1 if subsweep.carried_axis is None else subsweep.space.shape[subsweep.carried_axis]
+        needed = 3 * line * max(subsweep.point_bytes, subsweep.plan.block_bytes)
+        if needed > free_memory():
+            raise InputError(
+                f"{subsweep.analysis.name} needs {readable_bytes(needed)} of memory for {line:,} of "
+                f"its {subsweep.space.size:,} points. Ask for fewer times, samples or paths."
+            )
+
+
+class MemorySink(Sink):
+    """Where chunks go when there is no store."""
+
+    def __init__(self, subsweeps: Sequence[Subsweep], attrs: Mapping[str, Any]) -> None:
+        super().__init__(subsweeps)
+        needed, free = (
+            sum(subsweep.space.size * subsweep.point_bytes for subsweep in subsweeps),
+            free_memory(),
+        )
+        if needed > 0.9 * free:
+            raise InputError(
+                f"The result for {subsweeps[0].space.size:,} points takes {readable_bytes(needed)}, "
+                f'but {readable_bytes(free)} of memory is free. Write it to disk: out="x.zarr".'
+            )
+        self._attrs = attrs
+        self._arrays = {
+            subsweep.prefix: {
+                name: np.empty(
+                    subsweep.space.shape + subsweep.inner_shape(name), subsweep.dtype_of(name)
+                )
+                for name in subsweep.variables
+            }
+            for subsweep in subsweeps
+        }
+
+    def place(self, task: Task) -> Arrays:
+        arrays = self._arrays[self.subsweeps[task.subsweep].prefix]
+        view: Any = (*task.region, ...)  # With the dots, even a single point is a view.
+        return {name: array[view] for name, array in arrays.items()}
+
+    def write(self, task: Task, arrays: Arrays) -> None:
+        for name, place in self.place(task).items():
+            place[...] = arrays[name]
+
+    def stop(self) -> str:
+        return 'Nothing is kept. With out="x.zarr", a sweep can resume where it stopped.'
+
+    def result(self) -> xr.Dataset:
+        return dataset(
+            self.subsweeps, self._attrs, lambda subsweep, k: self._arrays[subsweep.prefix][k]
+        )

@@ -1,0 +1,72 @@
+"""What all places for a result have in common: the chunks to compute, and the count of them."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from jaxepi.chunks import Region
+from jaxepi.engine.execution.batches import Arrays
+from jaxepi.engine.planning.subsweeps import Subsweep
+from jaxepi.status import Status
+
+if TYPE_CHECKING:
+    from jaxepi.engine.output.store.writer import Writer
+
+
+class Task(NamedTuple):
+    """One chunk of the subsweep with that number."""
+
+    subsweep: int
+    region: Region
+
+
+class Sink:
+    """Where chunks go. Of the `points` that are this run's to compute, some may be `done`."""
+
+    def __init__(self, subsweeps: Sequence[Subsweep]) -> None:
+        self.subsweeps = subsweeps
+        self.points, self.done = sum(subsweep.space.size for subsweep in subsweeps), 0
+        self.failures: Counter[int] = Counter()
+        self.writer: Writer | None = None
+        """What other processes may write chunks with."""
+
+    def begin(self, rehearse: Callable[[], None]) -> None:
+        """Get ready for chunks. `rehearse` raises for bad input that only compiling shows."""
+
+    def missing(self) -> Iterator[Task]:
+        for number, subsweep in enumerate(self.subsweeps):
+            yield from (Task(number, region) for region in subsweep.regions())
+
+    def place(self, task: Task) -> Arrays | None:
+        """Arrays that the chunk may be computed straight into, in place of being written."""
+        return None
+
+    def write(self, task: Task, arrays: Arrays) -> None:
+        raise NotImplementedError
+
+    def stop(self) -> str:
+        """Take no more chunks, and say how to go on."""
+        raise NotImplementedError
+
+    def result(self) -> xr.Dataset:
+        raise NotImplementedError
+
+
+def failures_in(status: np.ndarray) -> Counter[int]:
+    if not status.any():
+        return Counter()
+    counts = np.bincount(status.ravel())
+    codes = set(np.flatnonzero(counts).tolist()) - {Status.OK, Status.PENDING}
+    return Counter({code: int(counts[code]) for code in codes})
+
+
+def readable_bytes(count: float) -> str:
+    """
+    >>> readable_bytes(3.4e9)
+    '3.4 GB'
+    """
+    power = next((power for power in (4, 3, 2) if count >= 1000**power), 1)
+    return f"{count / 1000**power:,.1f} {'kMGT'[power - 1]}B"

@@ -1,0 +1,68 @@
+"""Everything that decides a sweep's numbers, as short texts that a message can compare."""
+
+import hashlib
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxepi.engine.planning.subsweeps import Subsweep
+from jaxepi.results import POINT
+
+_MODEL = "the model's formulas"
+_LONGEST_TEXT, _MOST_DIFFERENCES = 60, 8
+
+
+def fingerprint(subsweeps: Sequence[Subsweep]) -> dict[str, str]:
+    """Titles, chunks and spelling are left out: a default counts the same when it is given."""
+    main = subsweeps[0]
+    parts = {"seed": str(main.seed), "dtype": main.dtype.name}
+    for name, (dim, column) in main.space.columns.items():
+        parts[f"[{'points' if dim == POINT else 'grid'}] {name}"] = _text(column)
+    parts["the order of the axes"] = ", ".join(main.space.dims)
+    if main.keep:
+        parts["keep"] = ", ".join(main.keep)
+    first = _of_subsweep(main)
+    parts |= first | _options("[analysis]", main)
+    for number, subsweep in enumerate(subsweeps[1:], 1):
+        own = {key: text for key, text in _of_subsweep(subsweep).items() if first.get(key) != text}
+        parts |= {f"{key} in overlay {number}": text for key, text in own.items()}
+        parts |= _options(f"[[overlay]] {number}", subsweep)
+    return parts
+
+
+def differences(stored: Mapping[str, str], given: Mapping[str, str]) -> list[str]:
+    """One indented line for each thing that differs."""
+    lines = []
+    for key in dict.fromkeys([*given, *stored]):
+        there, here = stored.get(key, "absent"), given.get(key, "absent")
+        if there != here:
+            hint = " (another model, or an edited function or constant)" * (key == _MODEL)
+            lines.append(f"  {key}: {there} in the store, but {here} now{hint}")
+    more = len(lines) - _MOST_DIFFERENCES
+    return lines[:_MOST_DIFFERENCES] + [f"  and {more} more"] * (more > 0)
+
+
+def _of_subsweep(subsweep: Subsweep) -> dict[str, str]:
+    space = subsweep.space
+    parts = {_MODEL: f"digest {subsweep.digest[:16]}", "the state": ", ".join(subsweep.view.state)}
+    if subsweep.analysis_digest:
+        parts["the analysis's formulas"] = f"digest {subsweep.analysis_digest[:16]}"
+    parts |= {f"[params] {name}": repr(value) for name, value in sorted(space.fixed.items())}
+    formulas = {name: "".join(formula.text.split()) for name, formula in space.formulas.items()}
+    return parts | {f"[derived] {name}": text for name, text in sorted(formulas.items())}
+
+
+def _options(table: str, subsweep: Subsweep) -> dict[str, str]:
+    return {f"{table} {key}": _text(value) for key, value in subsweep.analysis.options().items()}
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, np.ndarray) and value.size > 6:
+        digest = hashlib.sha256(np.ascontiguousarray(value, "<f8").data).hexdigest()
+        return f"{value.size:,} values from {value[0]:g} to {value[-1]:g} (digest {digest[:16]})"
+    text = json.dumps(value, sort_keys=True, default=lambda array: array.tolist())
+    if len(text) <= _LONGEST_TEXT:
+        return text
+    return f"{text[:24]} ... (digest {hashlib.sha256(text.encode()).hexdigest()[:16]})"

@@ -1,0 +1,66 @@
+"""The identity of a user's own analysis, which its class and options do not settle."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr
+
+from jaxepi.analyses.base import Analysis, Call, Plan
+from jaxepi.engine.points.space import Space
+from jaxepi.models.parameters import Named
+from jaxepi.models.tracing.gateway import without_chance
+from jaxepi.models.tracing.identity import Identity, check_repeatable, identify
+from jaxepi.models.tracing.traces import blamed_on_user
+from jaxepi.models.tracing.user_code import contents, is_ours
+
+
+def plan_identity(analysis: Analysis, plan: Plan, space: Space) -> Identity | None:
+    """From the plan's trace, and the code of what runs on the host. None for a built-in one."""
+    if is_ours(type(analysis)):
+        return None
+    on_host = [x for x in (plan.collect, plan.compute if plan.on_host else None) if x]
+    settings = (
+        [(k, x.dims, np.dtype(x.dtype or float)) for k, x in plan.variables.items()],
+        [(name, np.asarray(coordinate.values)) for name, coordinate in plan.coords.items()],
+        (plan.random, plan.blocks, plan.needs_float64, [int(code) for code in plan.keeps]),
+        plan.carry and plan.carry.axis,
+        [analysis if is_ours(function) else function for function in on_host],
+    )
+    rest, sizes = list(contents(settings)), [] if plan.on_host else _sizes(plan, space)
+
+    def identified() -> Identity:
+        return identify([_traced(plan, space, size) for size in sizes], rest)
+
+    found = identified()
+    check_repeatable(found, identified, f"The analysis {analysis.name}")
+    return found
+
+
+def _sizes(plan: Plan, space: Space) -> list[int]:
+    """Every size that the sweep compiles, since each may have formulas of its own."""
+    if plan.size is None:
+        return [0]
+    sizes: set[int] = set()
+    for values in space.pieces(space.names):
+        possible, *columns = np.broadcast_arrays(space.possible(values), *values.values())
+        if possible.any():
+            points = {name: x[possible] for name, x in zip(values, columns, strict=True)}
+            sizes.update(np.unique(plan.size(points)).astype(int).tolist())
+    return sorted(sizes)
+
+
+def _traced(plan: Plan, space: Space, size: int) -> ClosedJaxpr:
+    def at_point(values: dict[str, Any], stream: Any, block: Any) -> Any:
+        p, call = Named(values, space.formulas), Call(size, stream, block)
+        if plan.carry:
+            call = call._replace(carried=plan.carry.first(p, call))
+        found = without_chance(plan.compute, lambda: plan.compute(p, call))
+        return jax.tree.map(jnp.asarray, found)
+
+    values = dict.fromkeys(space.names, jax.ShapeDtypeStruct((), jnp.result_type(float)))
+    try:
+        return jax.make_jaxpr(at_point)(values, np.uint64(0) if plan.random else None, np.int32(0))
+    except jax.errors.JAXTypeError as error:
+        raise blamed_on_user(error) from error

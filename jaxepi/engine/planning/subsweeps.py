@@ -1,0 +1,220 @@
+"""One analysis over one set of points. A sweep is its main subsweep and one for each overlay."""
+
+import dataclasses
+import json
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxepi.analyses.base import Analysis, Coordinate, Variable
+from jaxepi.chunks import Region, chunk_shape, regions
+from jaxepi.engine.planning.own_analyses import plan_identity
+from jaxepi.engine.planning.selection import narrowed
+from jaxepi.engine.points.aliases import twins_of, warn_of_r0, with_aliases
+from jaxepi.engine.points.given import Points
+from jaxepi.engine.points.space import Space
+from jaxepi.errors import InputError, SweepWarning
+from jaxepi.models.base import Model
+from jaxepi.models.tracing.identity import identity_of
+from jaxepi.models.tracing.table_reads import table_reads
+from jaxepi.models.tracing.traces import trace, traced_once
+from jaxepi.numerics.formulas import Formula
+from jaxepi.results import DIRECTION, overlay_prefix
+from jaxepi.status import Status, flag_attributes
+
+STATUS = Variable("status", dtype=np.int8, attrs=flag_attributes(Status))
+_CHUNK_POINTS, _CHUNK_BYTES, _CHUNK_NANOSECONDS = 2**18, 2**25, 5e9
+
+
+class Subsweep:
+    """Everything about a subsweep that is settled before any work."""
+
+    def __init__(
+        self,
+        model: Model,
+        analysis: Analysis,
+        given: Points,
+        seed: int,
+        dtype: np.dtype,
+        main: "Subsweep | None" = None,
+        number: int = 0,
+        keep: tuple[str, ...] | None = None,
+    ) -> None:
+        self.analysis, self.seed, self.dtype = analysis, seed, dtype
+        self.prefix = overlay_prefix(number)
+        self.view = analysis.view(model)
+        self.space = self._space(model, given, main)
+        with jax.enable_x64(True):
+            plan = analysis.plan(self.view, self.space)
+        self.plan = plan = narrowed(plan, keep, analysis.name) if keep else plan
+        self.keep = [*plan.variables, "status"] if keep else None
+        self.float64 = plan.needs_float64 or dtype == np.float64
+        with jax.enable_x64(self.float64):
+            identity = identity_of(self.view)
+            own = plan_identity(analysis, plan, self.space)
+            self._trace = trace(self.view)
+            if main is None:
+                warn_of_r0(self.view, self.space.formulas)
+        self.digest, self.analysis_digest = identity.digest, own and own.digest
+        """For stores: of the model, and of an analysis that is the user's own."""
+        self.signature = identity.for_kernels(self.view.state, own and own.for_kernels())
+        """For what is compiled."""
+
+        self.coords, self.variables = dict(plan.coords), dict(plan.variables)
+        self.carried_axis: int | None = None
+        if plan.carry:
+            self._add_direction(plan.carry.axis)
+        self.variables["status"] = STATUS
+        self._check_names()
+        self.point_bytes = sum(
+            math.prod(self.inner_shape(name)) * self.dtype_of(name).itemsize
+            for name in self.variables
+        )
+        self.chunk = self.chunk_of(None)
+        # Optimising changes last bits, and a random run must be the same alone as in a grid.
+        self.optimised = bool(plan.random) or self.space.size * plan.cost >= plan.worth_optimising
+
+    def _space(self, model: Model, given: Points, main: "Subsweep | None") -> Space:
+        solves = self.analysis.solves(self.view)
+        aliases = model.aliases | self.view.aliases
+        sought = twins_of(solves, aliases)
+        if main is None:
+            for name in given.names.intersection(sought):
+                raise InputError(
+                    f"{self.analysis.name} solves for {name}, so {name} cannot also be given. "
+                    "Remove it, and say where to look with bracket = [low, high]."
+                )
+        axes = given.grid | given.points
+        spans = {
+            sought[k]: (float(x.min()), float(x.max())) for k, x in axes.items() if k in sought
+        }
+        spans = {name: span for name, span in spans.items() if span[0] < span[1]}
+        parameters = {**model.parameters, **self.view.parameters, **self.analysis.parameters}
+        given, parameters = with_aliases(
+            given.without(tuple(sought)), parameters, aliases, solves, self.analysis.options()
+        )
+        given = _paired(model, self.view, given, main)
+        if main is not None and not set(solves) <= {*parameters, *main.space.names}:
+            main = None
+        return Space(
+            given,
+            model.name,
+            parameters,
+            self.view.constraints,
+            {name: spans.get(name) for name in solves},
+            strict=main is None,
+        )
+
+    def _add_direction(self, axis: str) -> None:
+        if self.space.columns.get(axis, ("",))[0] != axis:
+            raise InputError(f'carry is "{axis}", but must name an axis of [grid].')
+        self.carried_axis = self.space.dims.index(axis)
+        self.coords[DIRECTION] = Coordinate(np.array(["up", "down"]), f"direction along {axis}")
+        self.variables = {
+            name: dataclasses.replace(variable, dims=(DIRECTION, *variable.dims))
+            for name, variable in self.variables.items()
+        }
+
+    def _check_names(self) -> None:
+        inputs = () if self.prefix else (*self.space.columns, *self.space.dims)
+        taken = [*dict.fromkeys(inputs), *self.coords, *self.variables]
+        for name in {name for name in taken if taken.count(name) > 1} | (
+            {"status"} & self.plan.variables.keys()
+        ):
+            raise InputError(
+                f'"{name}" would name two things in the result of {self.analysis.name}. Rename it '
+                f'in the model, or sweep another name and tie them in [derived]: {name} = "other".'
+            )
+
+    def chunk_of(self, points: int | None) -> tuple[int, ...]:
+        """The shape of chunks of `points`. The default depends on the sweep, not the machine."""
+        if points is None:
+            by_time = _CHUNK_NANOSECONDS / (self.plan.cost * self.plan.blocks)
+            by_memory = _CHUNK_BYTES / self.point_bytes
+            points = int(max(min(_CHUNK_POINTS, by_memory, max(by_time, self.plan.lanes)), 1))
+        return chunk_shape(self.space.shape, points, self.carried_axis)
+
+    def regions(self) -> Iterator[Region]:
+        return regions(self.space.shape, self.chunk)
+
+    def inner_shape(self, name: str) -> tuple[int, ...]:
+        """The shape of a variable at one point."""
+        return tuple(len(self.coords[dim].values) for dim in self.variables[name].dims)
+
+    def dtype_of(self, name: str) -> np.dtype:
+        return np.dtype(self.variables[name].dtype or self.dtype)
+
+    def missing(self, name: str) -> Any:
+        """What a variable holds where there is no answer."""
+        if name == "status":
+            return Status.PENDING.value
+        return {"f": np.nan, "i": -1, "b": False}[self.dtype_of(name).kind]
+
+    def table_reads(self) -> list[str]:
+        """The places where the user's functions read a table."""
+        return list(dict.fromkeys(table_reads(self._trace)))
+
+    def identity(self) -> tuple[Any, ...]:
+        """All that decides what is compiled, apart from the shape of a batch."""
+        return (
+            self.signature,
+            type(self.analysis),
+            json.dumps(self.analysis.options()),
+            self.plan.key,
+            self.analysis.solves(self.view),
+            tuple((name, self.inner_shape(name)) for name in self.variables),
+            tuple(
+                (name, type(formula), formula.text) for name, formula in self.space.formulas.items()
+            ),
+            self.float64,
+            self.optimised,
+        )
+
+
+def _paired(model: Model, view: Model, given: Points, main: Subsweep | None) -> Points:
+    """Start a map in proportions where its chain in counts would, unless told where to start."""
+    pairing = model.pairing
+    if pairing is None:
+        return given
+    has_start, has_count = pairing.start in given.names, pairing.initial_count in given.names
+    if pairing.start not in view.parameters:
+        if has_start and not has_count and main is None:
+            warnings.warn(
+                f"{pairing.start} starts only the deterministic {model.name}. In whole "
+                f"individuals it starts from {pairing.initial_count}, which you have not set.",
+                SweepWarning,
+                stacklevel=2,
+            )
+        return given
+    beside_chain = main is not None and pairing.start not in main.view.parameters
+    if has_start or not (has_count or beside_chain):
+        return given
+    derived = given.derived | {pairing.start: Formula(pairing.formula)}
+    return dataclasses.replace(given, derived=derived)
+
+
+@traced_once()
+def subsweeps_for(
+    model: Any,
+    analyses: Sequence[Any],
+    given: Points,
+    seed: int,
+    dtype: np.dtype,
+    keep: tuple[str, ...] | None = None,
+) -> list[Subsweep]:
+    """The main subsweep, cut down to what there is to `keep`, then one for each overlay."""
+    if not isinstance(model, Model):
+        raise InputError(f"The model is {model!r}, but must be one like jx.models.DelaySIS().")
+    subsweeps: list[Subsweep] = []
+    for number, analysis in enumerate(analyses):
+        if not isinstance(analysis, Analysis):
+            raise InputError(
+                f"The analysis is {analysis!r}, but must be one like jx.analyses.Equilibrium()."
+            )
+        main, kept = (subsweeps[0], None) if subsweeps else (None, keep)
+        subsweeps.append(Subsweep(model, analysis, given, seed, dtype, main, number, kept))
+    return subsweeps

@@ -1,0 +1,186 @@
+"""The parameter values of any rectangle of a sweep. The whole grid is never expanded."""
+
+import itertools
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxepi.chunks import Region, chunk_shape, regions
+from jaxepi.engine.points.given import Points
+from jaxepi.errors import InputError, check_names, listed
+from jaxepi.models.parameters import Constraint, Parameter
+from jaxepi.models.whole_numbers import WholeFormula, snapped
+from jaxepi.numerics.formulas import Formula, downstream, in_dependency_order
+from jaxepi.results import POINT
+
+
+class Space:
+    """Given points, filled out with a model's defaults and checked against its ranges.
+
+    `solves` are parameters that the analysis varies itself, with the span of any axis they had.
+    """
+
+    def __init__(
+        self,
+        given: Points,
+        owner: str,
+        parameters: Mapping[str, Parameter],
+        constraints: Iterable[Constraint],
+        solves: Mapping[str, tuple[float, float] | None],
+        strict: bool = True,
+    ) -> None:
+        self.parameters, self._solves = dict(parameters), solves
+        params, grid, points = (self._snapped(x) for x in (given.params, given.grid, given.points))
+        given = Points(params, grid, points, given.derived)
+        self.columns = {name: (POINT, column) for name, column in given.points.items()}
+        self.columns |= {name: (name, axis) for name, axis in given.grid.items()}
+        sizes = {dim: column.size for dim, column in self.columns.values()}
+        self.dims, self.shape = tuple(sizes), tuple(sizes.values())
+        self.size = math.prod(self.shape)
+
+        defaults = {k: v.default for k, v in parameters.items() if k not in given.names}
+        formulas = {k: Formula(v) for k, v in defaults.items() if isinstance(v, str)}
+        formulas = {k: v for k, v in (formulas | given.derived).items() if k not in solves}
+        self.formulas = in_dependency_order(formulas)
+        self.fixed = {k: 1.0 if isinstance(v, str) else float(v) for k, v in defaults.items()}
+        self.fixed = dict.fromkeys(solves, 1.0) | self.fixed | given.params
+        self.fixed = self._snapped({k: v for k, v in self.fixed.items() if k not in self.formulas})
+        self.names = tuple(dict.fromkeys([*parameters, *self.fixed, *self.columns, *self.formulas]))
+        if strict:
+            self._check_names(given, owner)
+
+        self.unknown = downstream(set(solves), self.formulas)
+        self.varying = downstream(set(self.columns), self.formulas)
+        self._constraints = [rule for rule in constraints if not rule.names & self.unknown]
+        self._check_values(given)
+
+    def _snapped(self, table: Mapping[str, Any]) -> dict[str, Any]:
+        """100 * 0.07 people are 7, wherever the product was taken."""
+        table = dict(table)
+        for name, value in table.items():
+            if name in self.parameters and self.parameters[name].whole and np.any(value % 1):
+                table[name] = snapped(value) if np.ndim(value) else float(snapped(value))
+        return table
+
+    def values(self, region: Region) -> dict[str, np.ndarray]:
+        """Every name's values, as arrays that broadcast to the region's shape."""
+        values = {name: np.asarray(value) for name, value in self.fixed.items()}
+        for name, (dim, column) in self.columns.items():
+            axis = self.dims.index(dim)
+            shape = [-1 if other == axis else 1 for other in range(len(self.dims))]
+            values[name] = column[region[axis]].reshape(shape)
+        for name, formula in self.formulas.items():
+            value = np.asarray(formula(values), float)
+            if name in self.parameters and self.parameters[name].whole:
+                value = snapped(value, [values[used] for used in formula.names])
+            values[name] = value
+        return values
+
+    def possible(
+        self, values: Mapping[str, np.ndarray], among: set[str] | None = None
+    ) -> np.ndarray:
+        """Where derived values are in range and constraints hold, of those `among` names."""
+        among = set(self.names) if among is None else among
+        possible = np.asarray(True)
+        for name in (self.formulas.keys() - self.unknown) & self.varying & among:
+            possible = possible & _in_range(self.parameters.get(name, Parameter(0)), values[name])
+        for rule in self._constraints:
+            if rule.names & self.varying and rule.names <= among:
+                possible = possible & rule.holds(values)
+        return possible
+
+    def dims_of(self, names: Iterable[str]) -> tuple[str, ...]:
+        """The dimensions along which any of `names` varies."""
+        reached = self._upstream(names)
+        dims = {dim for name, (dim, _) in self.columns.items() if name in reached}
+        return tuple(dim for dim in self.dims if dim in dims)
+
+    def pieces(self, names: Iterable[str]) -> Iterator[dict[str, np.ndarray]]:
+        """Values that cover every combination of `names`, a bounded number at a time."""
+        dims = self.dims_of(names)
+        shape = tuple(n if dim in dims else 1 for dim, n in zip(self.dims, self.shape, strict=True))
+        return map(self.values, regions(shape, chunk_shape(shape, 2**20)))
+
+    def largest(self, formula: str) -> float:
+        parsed, largest = WholeFormula(formula), 0.0
+        among = self._upstream(parsed.names)
+        for values in self.pieces(parsed.names):
+            found = np.where(self.possible(values, among), parsed(values), -np.inf)
+            largest = max(largest, float(found.max()))
+        return largest
+
+    def span(self, name: str) -> tuple[float, float] | None:
+        return self._solves.get(name)
+
+    def sample(self, most: int) -> list[dict[str, float]]:
+        corners = itertools.product(
+            *(sorted({length - 1, 0}, reverse=True) for length in self.shape)
+        )
+        inner = np.random.default_rng(0).random((4 * most, len(self.shape))) * self.shape
+        places = [*itertools.islice(corners, most), *map(tuple, inner.astype(int).tolist())]
+        found = (self.values(tuple(slice(i, i + 1) for i in at)) for at in dict.fromkeys(places))
+        possible = (values for values in found if self.possible(values).all())
+        return [
+            {k: v.item() for k, v in values.items()} for values in itertools.islice(possible, most)
+        ]
+
+    def constants(self) -> dict[str, float]:
+        """Every value that is the same at all points."""
+        values = self.values(tuple(slice(0, 1) for _ in self.dims))
+        changing = self.varying | self.unknown
+        return {name: float(values[name]) for name in self.names if name not in changing}
+
+    def _upstream(self, names: Iterable[str]) -> set[str]:
+        reached = set(names)
+        for name, formula in reversed(self.formulas.items()):
+            if name in reached:
+                reached |= formula.names
+        return reached
+
+    def _check_names(self, given: Points, owner: str) -> None:
+        used = {name for formula in given.derived.values() for name in formula.names}
+        for table, names in given.tables().items():
+            check_names(set(names) - used, self.parameters, f"[{table}]", owner)
+        check_names(self._solves.keys() - used, self.parameters, "solve_for", owner)
+        for name, formula in given.derived.items():
+            check_names(sorted(formula.names), self.names, f"[derived] {name}", "The sweep")
+        if given.points and POINT in given.grid:
+            raise InputError(f'An axis cannot be called "{POINT}" beside [points].')
+
+    def _check_values(self, given: Points) -> None:
+        for table in ("params", "grid", "points"):
+            for name, value in given.tables()[table].items():
+                _check_range(
+                    f"[{table}] {name}", name, self.parameters.get(name), np.asarray(value)
+                )
+        constants = self.constants()
+        for name in self.fixed.keys() - given.names - self.unknown:
+            value = np.asarray(self.fixed[name])
+            _check_range(f"The default of {name}", name, self.parameters.get(name), value)
+        for name in self.formulas.keys() & constants.keys():
+            where = f"{name} = {self.formulas[name].text}"
+            _check_range(where, name, self.parameters.get(name), np.asarray(constants[name]))
+        for rule in self._constraints:
+            if rule.names <= constants.keys() and not rule.holds(constants):
+                known = listed(f"{name} is {constants[name]:g}" for name in sorted(rule.names))
+                raise InputError(f"The model needs {rule.text}, but {known}.")
+
+
+def _in_range(parameter: Parameter, values: np.ndarray) -> np.ndarray:
+    allowed = parameter.allows(values)
+    return allowed & (values == np.round(values)) if parameter.whole else allowed
+
+
+def _check_range(where: str, name: str, parameter: Parameter | None, values: np.ndarray) -> None:
+    parameter = parameter or Parameter(0)
+    wrong = values[~_in_range(parameter, values)]
+    if wrong.size:
+        worst = wrong[np.argmax(np.maximum(wrong - parameter.high, parameter.low - wrong))]
+        verb = "is" if values.ndim == 0 else "has" if parameter.allows(worst) else "runs to"
+        role = f" is the {parameter.meaning} and" if parameter.meaning else ""
+        rule = "be a whole number" if parameter.whole else "lie"
+        raise InputError(
+            f"{where} {verb} {worst:.12g}, but {name}{role} must {rule} in {parameter.interval}."
+        )

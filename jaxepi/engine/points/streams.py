@@ -1,0 +1,23 @@
+"""Each point's stream of random numbers, from the seed and the point's values alone."""
+
+import hashlib
+from collections.abc import Mapping
+
+import numpy as np
+
+from jaxepi.numerics.sampling.streams import mixed
+
+
+def streams(seed: int, values: Mapping[str, np.ndarray]) -> np.ndarray:
+    """64 bits for each point, whatever the order of the names."""
+    with np.errstate(over="ignore"):
+        stream = mixed(np.asarray(seed, np.uint64) + _bits("seed"))
+        for name in sorted(values):
+            # Adding 0 makes −0.0 the same point as 0.0.
+            value = np.asarray(np.asarray(values[name], np.float64) + 0.0).view(np.uint64)
+            stream = mixed(mixed(stream + _bits(name)) ^ value)
+    return np.asarray(stream)
+
+
+def _bits(name: str) -> np.uint64:
+    return np.uint64(int.from_bytes(hashlib.sha256(name.encode()).digest()[:8], "little"))

@@ -1,5 +1,0 @@
-"""Results kept on disk, as plain Zarr. Reading one needs no JAX."""
-
-from jaxepi.engine.store.reading import open
-
-__all__ = ["open"]

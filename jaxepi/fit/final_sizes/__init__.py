@@ -1,0 +1,1 @@
+"""Parameters from the final sizes of outbreaks."""

@@ -1,0 +1,222 @@
+"""The likelihood of data under a model, with its gradient, for many parameter sets at once."""
+
+import dataclasses
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxepi.analyses.base import Analysis, Call, Extent, Plan, Results, Variable, history_size
+from jaxepi.engine.planning.subsweeps import Subsweep
+from jaxepi.engine.points.given import Points
+from jaxepi.errors import InputError, check_names, listed
+from jaxepi.fit.data import without_spec_tables
+from jaxepi.fit.optimiser.transforms import Scale
+from jaxepi.models.base import Model
+from jaxepi.models.parameters import Named, Parameter, replaced, values_of
+from jaxepi.models.tracing.traces import blamed_on_user
+from jaxepi.numerics.formulas import Formula, downstream
+from jaxepi.status import Status
+
+LANES = 16
+"""Parameter sets are always evaluated so many at a time, so that a fit compiles once."""
+
+
+class Prediction(NamedTuple):
+    """What a model expects of each observation, and how likely the data then are."""
+
+    mean: Array
+    variance: Array
+    log_likelihood: Array
+    status: Array
+    extras: Any = ()
+
+
+@dataclass(frozen=True)
+class Likelihood(Analysis):
+    """log L at one point, as an analysis, so that its surface is a sweep.
+
+    `predict(p, size, data)` may depend on nothing but the model and `design`: fits that agree in
+    those share their compiled code. `extra` has the parameters of the observation itself.
+    """
+
+    name = "log_likelihood"
+    subject: Any = None
+    predict: Any = None
+    design: Any = None
+    data: Any = None
+    extra: Any = None
+
+    def __post_init__(self) -> None:
+        self._keep(parameters=self.extra or {})
+
+    def view(self, model: Model) -> Model:
+        return self.subject
+
+    def options(self) -> dict[str, Any]:
+        return {"name": self.name}
+
+    def plan(self, model: Model, extent: Extent) -> Plan:
+        def compute(p: Named, call: Call) -> Results:
+            found = self.predict(p, call.size, self.data)
+            value = jnp.where(found.status == Status.OK, found.log_likelihood, jnp.nan)
+            return {self.name: value, "status": jnp.int8(Status.OK)}
+
+        return Plan(
+            {self.name: Variable("log-likelihood")},
+            compute,
+            cost=1e5,
+            lanes=64,
+            shared=model.delays,
+            size=history_size(model),
+            key=(self.design, *(np.asarray(x).tobytes() for x in jax.tree.leaves(self.data))),
+            needs_float64=True,
+        )
+
+
+class Evaluation(NamedTuple):
+    """For each parameter set: log L (−inf if impossible), its gradient, Fisher's information."""
+
+    value: np.ndarray
+    gradient: np.ndarray
+    information: np.ndarray
+
+
+@dataclass(frozen=True)
+class _Program:
+    """All that decides what is compiled. `key` stands for the fields that are not compared."""
+
+    key: Hashable
+    names: tuple[str, ...]
+    scales: tuple[Scale, ...]
+    spread: str | None
+    size: int
+    view: Model = field(compare=False)
+    predict: Callable[..., Prediction] = field(compare=False)
+    formulas: Mapping[str, Formula] = field(compare=False)
+
+
+@partial(jax.jit, static_argnums=0)
+def _evaluate(program: _Program, points: Array, held: Mapping[str, Array], data: Any) -> Any:
+    def predicted(u: Array) -> tuple[tuple[Array, ...], Prediction]:
+        free = zip(program.names, program.scales, u, strict=True)
+        p = replaced(Named(held, program.formulas), {k: s.value(x, jnp) for k, s, x in free})
+        found = program.predict(p, program.size, data)
+        possible = (found.status == Status.OK) & program.view.allows(values_of(p), jnp)
+        value = jnp.where(possible, found.log_likelihood, -jnp.inf)
+        outputs = found.log_likelihood, found.mean, jnp.log(found.variance)
+        return outputs, found._replace(log_likelihood=value)
+
+    def at(u: Array) -> tuple[Prediction, Array, Array]:
+        (gradient, slopes, widening), found = jax.jacfwd(predicted, has_aux=True)(u)
+        scaled = slopes / jnp.sqrt(found.variance)[:, None]
+        information = (scaled[:, :, None] * scaled[:, None, :]).sum(0)
+        # The parameter that sets the scatter is informed by the variances, and not by the means.
+        is_spread = np.array([name == program.spread for name in program.names])
+        return found, gradient, information + jnp.diag(is_spread * (widening**2).sum(0) / 2)
+
+    return jax.vmap(at)(points)
+
+
+class Objective:
+    """A likelihood as a function of the coordinates of the parameters `names`.
+
+    `params` holds the others, and says where the search for each of `names` is centred. `spread`
+    names the parameter of the scatter, and `in_data` those that the data give values to.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        likelihood: Likelihood,
+        names: Sequence[str],
+        params: Mapping[str, Any],
+        spread: str | None = None,
+        in_data: Sequence[str] = (),
+    ) -> None:
+        view = likelihood.subject
+        self.parameters: dict[str, Parameter] = {**view.nameable, **likelihood.parameters}
+        _check_fitted(view, names, self.parameters)
+        relaxed = {name: dataclasses.replace(self.parameters[name], whole=False) for name in names}
+        self.likelihood = dataclasses.replace(
+            likelihood, extra={**likelihood.parameters, **relaxed}
+        )
+        self.model, self.names, self.spread = model, tuple(names), spread
+
+        defaults = {name: self.parameters[name].default for name in names}
+        self.given = {k: v for k, v in defaults.items() if not isinstance(v, str)} | dict(params)
+        with without_spec_tables():
+            points = Points.checked(self.given, None, None, None)
+            subsweep = Subsweep(model, self.likelihood, points, 0, np.dtype(float))
+        self.held = subsweep.space.constants()
+        self.scales = tuple(Scale.of(self.parameters[name], self.held[name]) for name in names)
+        self.centre = np.array(
+            [scale.start(self.held[name]) for name, scale in zip(names, self.scales, strict=True)]
+        )
+        formulas = subsweep.space.formulas
+        self.varying = downstream({*names, *in_data}, formulas)
+        self._program = _Program(
+            (
+                subsweep.signature,
+                likelihood.design,
+                tuple((k, f.text) for k, f in formulas.items()),
+            ),
+            self.names,
+            self.scales,
+            spread,
+            int(subsweep.plan.size({k: np.asarray(x) for k, x in self.held.items()}))
+            if subsweep.plan.size
+            else 0,
+            view,
+            likelihood.predict,
+            formulas,
+        )
+
+    def __call__(self, points: np.ndarray) -> Evaluation:
+        batches = [self._batch(points[at : at + LANES]) for at in range(0, len(points), LANES)]
+        value, gradient, information = (
+            np.concatenate(parts)
+            for parts in zip(*((b[0].log_likelihood, *b[1:]) for b in batches), strict=True)
+        )
+        with np.errstate(invalid="ignore", over="ignore"):
+            usable = np.isfinite(value + gradient.sum(1) + information.sum((1, 2)))
+        gradient[~usable], information[~usable] = 0, 0
+        return Evaluation(np.where(usable, value, -np.inf), gradient, information)
+
+    def prediction(self, point: np.ndarray) -> Prediction:
+        return jax.tree.map(lambda x: x[0], self._batch(point[None])[0])
+
+    def values(self, point: np.ndarray) -> dict[str, float]:
+        free = zip(self.names, self.scales, point, strict=True)
+        return {name: float(scale.value(u)) for name, scale, u in free}
+
+    def reach(self, distance: float) -> np.ndarray:
+        """The lowest and the highest coordinates that are within `distance` of the ordinary."""
+        pairs = zip(self.scales, self.centre, strict=True)
+        return np.array([scale.reach(centre, distance) for scale, centre in pairs]).T
+
+    def _batch(self, points: np.ndarray) -> Any:
+        full = np.resize(points, (LANES, len(self.names)))
+        try:
+            with jax.enable_x64(True):
+                held = {name: np.float64(value) for name, value in self.held.items()}
+                found = _evaluate(self._program, full, held, self.likelihood.data)
+        except jax.errors.JAXTypeError as error:
+            raise blamed_on_user(error) from error
+        return jax.tree.map(lambda x: np.asarray(x)[: len(points)], found)
+
+
+def _check_fitted(view: Model, names: Sequence[str], parameters: Mapping[str, Parameter]) -> None:
+    if not names:
+        raise InputError(f"Say what to estimate, with --fit: any of {listed(parameters)}.")
+    check_names(names, parameters, "--fit", view.name)
+    for name in set(names) & {*view.delays, getattr(view, "cycle", None)}:
+        raise InputError(
+            f"{name} is a whole number of steps, so it cannot be fitted by gradients. Fit with "
+            f"--set {name}=... at several values, and compare the log-likelihoods."
+        )

@@ -1,0 +1,1 @@
+"""A parameter from the endemic prevalence that a survey found."""

@@ -1,0 +1,42 @@
+"""What the scatter around a fitted time course says against the fit."""
+
+import numpy as np
+
+from jaxepi.fit.optimiser.estimates import misfit
+from jaxepi.fit.optimiser.likelihood import Objective, Prediction
+from jaxepi.fit.time_series.noise import SMALLEST_MEAN
+from jaxepi.fit.time_series.observations import Course
+
+
+def residual_notes(objective: Objective, best: Prediction, course: Course, noise: str) -> list[str]:
+    """The gravest doubt, if there is one."""
+    used = ~np.isnan(course.values)
+    observed, (series, rows) = course.values[used], np.nonzero(used)
+    impossible = (noise != "normal") & (best.mean <= SMALLEST_MEAN) & (observed > 0)
+    if impossible.any():
+        when = course.labels(course.times[rows[impossible]])[0]
+        return [
+            f"The fitted model expects nobody at time {str(when).removesuffix('.0')[:10]}, where "
+            "some were observed, so the fit and its log-likelihood cannot be trusted. Set or fit "
+            "the initial values, or give an earlier --start-time."
+        ]
+    # Pearson's statistic is not χ² where a single case is already far more than is expected.
+    variance = best.variance if noise == "normal" else np.maximum(best.variance, 0.5)
+    residuals = np.asarray((observed - best.mean) / variance**0.5)
+    pearson, freedom = float(residuals @ residuals), observed.size - len(objective.names)
+    if objective.spread not in objective.names and misfit(pearson, freedom):
+        other = "Fit noise_sd too" if noise == "normal" else "Try negative_binomial noise"
+        return [
+            f"The data vary {pearson / freedom:.3g} times as much around the fit as {noise} noise "
+            f"allows, so the intervals are too narrow, or the model is wrong. {other}."
+        ]
+    # Residuals far below the noise are those of exact data, and only show its rounding.
+    if pearson > 0.1 * observed.size:
+        correlation = (residuals[1:] * residuals[:-1])[np.diff(series) == 0].sum() / pearson
+        if misfit(observed.size * correlation**2, 1):
+            return [
+                f"Successive errors are not independent (correlation {correlation:.2f}), so the "
+                "intervals cannot be trusted. The model may be wrong, the counts cumulative, or "
+                "the search stuck on a lower maximum."
+            ]
+    return []

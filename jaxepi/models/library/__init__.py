@@ -1,0 +1,1 @@
+"""The built-in models, with a file for each paper."""

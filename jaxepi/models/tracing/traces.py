@@ -1,0 +1,122 @@
+"""Trace a model once before any work: to catch a user's mistakes, and to read its structure."""
+
+import contextlib
+import inspect
+import traceback
+from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, Jaxpr
+
+from jaxepi.errors import InputError
+from jaxepi.models.base import Model
+from jaxepi.models.parameters import Named
+from jaxepi.models.tracing.gateway import inspecting
+from jaxepi.models.tracing.user_code import LIBRARY_FOLDERS, place_of
+
+_ADVICE: dict[type, str] = {
+    jax.errors.TracerBoolConversionError: (
+        "Python's if, and, or, min and max cannot see a value that stands for many points at "
+        "once. Write jnp.where(condition, a, b), & and |, jnp.minimum or jnp.maximum."
+    ),
+    jax.errors.TracerArrayConversionError: (
+        "NumPy cannot take a value that stands for many points at once. Use jax.numpy: "
+        "jnp.exp for np.exp, and jnp.asarray(table)[t] to look up a table."
+    ),
+    jax.errors.TracerIntegerConversionError: (
+        "A value that stands for many points at once cannot index a list or size a loop. "
+        "Write jnp.asarray(table)[t], or jax.lax.fori_loop."
+    ),
+    jax.errors.ConcretizationTypeError: (
+        "math, float() and int() cannot take a value that stands for many points at once. "
+        "Use jax.numpy: jnp.exp for math.exp, jnp.floor for int."
+    ),
+}
+_traces: ContextVar[dict[Any, ClosedJaxpr]] = ContextVar("traces")
+
+
+@contextlib.contextmanager
+def traced_once() -> Iterator[None]:
+    """For a stretch in which no user's code runs, and so no model can change."""
+    token = _traces.set({})
+    try:
+        yield
+    finally:
+        _traces.reset(token)
+
+
+def trace(model: Model) -> ClosedJaxpr:
+    """The model's formulas at one point, in the precision in force, with no checks on tables."""
+    known, key = _traces.get({}), (model, jnp.result_type(float))
+    if key not in known:
+        known[key] = new_trace(model)
+    return known[key]
+
+
+def new_trace(model: Model, formulas: Callable[..., Any] | None = None) -> ClosedJaxpr:
+    formulas = formulas or model.formulas
+    number = jax.ShapeDtypeStruct((), jnp.result_type(float))
+    time = number if model.time_step is None else jax.ShapeDtypeStruct((), jnp.result_type(int))
+    state, params = dict.fromkeys(model.state, number), dict.fromkeys(model.parameters, number)
+    try:
+        # A new function each time: JAX would remember an old one, whose globals may have changed.
+        with inspecting():
+            return jax.make_jaxpr(lambda s, p, t: formulas(s, Named(p), t))(state, params, time)
+    except InputError:
+        raise
+    except Exception as error:
+        raise blamed_on_user(error) from error
+
+
+def depends_on_time(model: Model) -> bool:
+    """Whether any formula reads `t`."""
+    return _reads(trace(model).jaxpr, -1)
+
+
+def depends_on(model: Model, parameter: str) -> bool:
+    """Whether any formula reads a parameter."""
+    return _reads(trace(model).jaxpr, len(model.state) + sorted(model.parameters).index(parameter))
+
+
+def _reads(jaxpr: Jaxpr, argument: int) -> bool:
+    read = [*jaxpr.outvars, *(var for equation in jaxpr.eqns for var in equation.invars)]
+    return any(var is jaxpr.invars[argument] for var in read)
+
+
+def operations(model: Model) -> int:
+    """Roughly how much arithmetic one evaluation takes. A call, such as to exp, counts as 20."""
+    return sum(
+        20 if any(isinstance(x, ClosedJaxpr | Jaxpr) for x in equation.params.values()) else 1
+        for equation in trace(model).jaxpr.eqns
+    )
+
+
+def check_arguments(role: str, function: Any, arguments: Sequence[str]) -> None:
+    wanted = f"{role} must be a function of ({', '.join(arguments)})"
+    if not callable(function):
+        raise InputError(f"{wanted}, not {function!r}.")
+    try:
+        takes = inspect.signature(function)
+    except ValueError:  # A compiled function may not say what it takes.
+        return
+    try:
+        takes.bind(*arguments)
+    except TypeError:
+        given = ", ".join(takes.parameters)
+        raise InputError(f"{place_of(function)}{wanted}, but takes ({given}).") from None
+
+
+def blamed_on_user(error: BaseException) -> InputError:
+    """`error` as a message that points at the last line of the user's that it passed through."""
+    frames = traceback.extract_tb(error.__traceback__)
+    theirs = [frame for frame in frames if not frame.filename.startswith(LIBRARY_FOLDERS)]
+    advice = next((text for kind, text in _ADVICE.items() if isinstance(error, kind)), None)
+    problem = advice or f"{type(error).__name__}: {error}"
+    if not theirs:
+        return InputError(problem)
+    frame = theirs[-1]
+    source = f"\n    {frame.line}" if frame.line else ""
+    return InputError(f"{frame.filename}, line {frame.lineno}:{source}\n{problem}")

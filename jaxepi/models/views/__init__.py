@@ -1,0 +1,1 @@
+"""One kind of model seen as another."""

@@ -1,0 +1,152 @@
+"""The map that a chain binomial follows when every draw is its expectation."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxepi.errors import InputError, check_names
+from jaxepi.models.base import State, real
+from jaxepi.models.chains import ChainBinomial
+from jaxepi.models.maps import Map, Orbit
+from jaxepi.models.parameters import Named
+from jaxepi.models.tracing.user_code import is_ours
+from jaxepi.status import Status
+
+
+class Expectations:
+    """Draws that equal their means. `invalid` says whether any was not a probability."""
+
+    def __init__(self) -> None:
+        self.invalid = jnp.array(False)
+
+    def split(self, count: Array, chances: Sequence[Array]) -> tuple[list[Array], Array]:
+        if not chances:
+            return [], count
+        self.invalid |= invalid_chances(count, chances)
+        # An empty class moves nobody, even if its probability is 0/0.
+        chances = [
+            jnp.where(jnp.isnan(chance) & (count.sum() == 0), 0, chance) for chance in chances
+        ]
+        return [count * chance for chance in chances], count * (1 - sum(chances))
+
+    def offspring(self, law: str, parents: Array, mean: Array, trials: Array) -> Array:
+        self.invalid |= invalid_mean(law, parents, mean, trials)
+        return parents * jnp.where(jnp.isnan(mean) & (parents == 0), 0, mean)
+
+
+def invalid_chances(count: Array, chances: Sequence[Array]) -> Array:
+    """Whether anyone in `count` faces chances that are negative, NaN or sum to more than 1."""
+    valid = sum(chances) <= 1 + 4 * jnp.finfo(count.dtype).eps
+    for chance in chances:
+        valid &= chance >= 0
+    return ~valid & (count.sum() > 0)
+
+
+def invalid_mean(law: str, parents: Array, mean: Array, trials: Array) -> Array:
+    most = trials if law in ("bernoulli", "binomial") else jnp.finfo(mean.dtype).max
+    return ~((mean >= 0) & (mean <= most)) & (parents > 0)
+
+
+class MeanField(Map):
+    """A chain's mean-field map, in the same counts. `changes` shows what it conserves."""
+
+    escape_status = Status.INVALID_PROBABILITY
+
+    def __init__(self, chain: ChainBinomial) -> None:
+        super().__init__(
+            self.advance,
+            state={name: formula.text for name, formula in chain.initial.items()},
+            params=chain.parameters,
+            infected=chain.infected,
+            constraints=[constraint.text for constraint in chain.constraints],
+            name=chain.name,
+        )
+        self.chain, self.changes = chain, chain.changes
+        self.delays, self.time_step, self.units = chain.delays, chain.time_step, chain.units
+        self.labels, self.structure = chain.labels, chain.structure
+        self.transmission = chain.transmission
+
+    def start(self, p: Named, size: int) -> State:
+        return self.chain.start(p, size, Expectations())
+
+    def settled(self, state: State, p: Named, size: int) -> State:
+        """Cohorts thin out with age, by the flows that compete with their stay."""
+        phase, ages = dict(state), jnp.arange(size)
+        for name, stay in self.chain.stays.items():
+            rivals = [flow for flow in self.chain.flows if flow.source == name and not flow.after]
+            leaving = sum(self.chain.chance(f.probability, state, p, ages[0]) for f in rivals)
+            survival = jnp.cumprod(jnp.where(ages == 0, 1, 1 - real(leaving)))
+            weights = jnp.where(ages < p[str(stay.after)], survival, 0)
+            phase[f"_{name}"] = state[name] * weights / weights.sum()
+        return phase
+
+    def advance(self, phase: State, p: Named, t: Array) -> State:
+        return self.checked_step(phase, p, t)[0]
+
+    def infections(self, phase: State, p: Named, t: Array) -> State | None:
+        return self.chain.step(phase, p, t, Expectations())[1] or None
+
+    def dimension(self, delays: Any) -> Any:
+        return len(self.state) + sum(delays[stay.after] - 1 for stay in self.chain.stays.values())
+
+    def begin(self, p: Named, size: int) -> Orbit:
+        draws = Expectations()
+        self.chain.start(p, size, draws)
+        return Orbit(self.start(p, size), draws.invalid)
+
+    def checked_step(self, phase: State, p: Named, t: Array) -> tuple[State, Array]:
+        draws = Expectations()
+        return self.chain.step(phase, p, t, draws)[0], draws.invalid
+
+    def layout(self) -> dict[str, Any]:
+        return super().layout() | {"chain": self.chain.layout()}
+
+    def extras(self) -> dict[str, Any]:
+        def opened(s: State, p: Named, t: Array) -> State:
+            return self.chain.start(p, 2, Expectations())
+
+        built_in = all(is_ours(flow.probability) for flow in self.chain.opening)
+        return super().extras() | ({} if built_in else {"opening": opened})
+
+
+class Proportions(MeanField):
+    """Equations 12 and 14 of Jacob and Viet: the mean-field map, rescaled after each step."""
+
+    def __init__(self, chain: ChainBinomial, among: tuple[str, ...]) -> None:
+        check_names(among, chain.state, "among", "The state")
+        if not among:
+            raise InputError("among must name at least one class.")
+        super().__init__(chain)
+        self._among, self.units, self.changes = among, "proportion", None
+
+    def start(self, p: Named, size: int) -> State:
+        return self._rescaled(super().start(p, size))
+
+    def infections(self, phase: State, p: Named, t: Array) -> State | None:
+        after, new = self.chain.step(self._in_counts(phase, p), p, t, Expectations())
+        return {name: x / self._total(after) for name, x in new.items()} or None
+
+    def checked_step(self, phase: State, p: Named, t: Array) -> tuple[State, Array]:
+        after, invalid = super().checked_step(self._in_counts(phase, p), p, t)
+        return self._rescaled(after), invalid
+
+    def settled(self, state: State, p: Named, size: int) -> State:
+        total = self._total(self.initial_state(p))
+        phase = super().settled(self._in_counts(state, p), p, size)
+        return {name: x / total for name, x in phase.items()}
+
+    def _in_counts(self, phase: State, p: Named) -> State:
+        """The chain's rules read counts, which they may divide by a fixed population size."""
+        total = self._total(self.initial_state(p))
+        return {name: x * total for name, x in phase.items()}
+
+    def _total(self, phase: State) -> Any:
+        return sum(phase[name] for name in self._among)
+
+    def _rescaled(self, phase: State) -> State:
+        return {name: x / self._total(phase) for name, x in phase.items()}
+
+    def layout(self) -> dict[str, Any]:
+        return super().layout() | {"among": self._among}

@@ -1,0 +1,133 @@
+"""A jump process in steps of fixed length, for populations too large to run event by event."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxepi.errors import InputError
+from jaxepi.models.base import Rule, State, real
+from jaxepi.models.chains import ChainBinomial, Draws
+from jaxepi.models.flows import Birth, Flow
+from jaxepi.models.parameters import Named, values_of
+from jaxepi.numerics.functions.special import expm1
+
+if TYPE_CHECKING:
+    from jaxepi.models.jumps import Event, JumpProcess
+
+
+class _Extra(NamedTuple):
+    """Each time event number `event` happens, `size` more join `target`: a running total, say."""
+
+    event: int
+    target: str
+    size: int
+
+
+class Stepped(ChainBinomial):
+    """The chain in which every event of `process` is a flow or an arrival.
+
+    What an event adds besides that one individual is a further birth, whose number is not drawn
+    but copied from the event's.
+    """
+
+    def __init__(self, process: "JumpProcess", time_step: float) -> None:
+        is_number = isinstance(time_step, numbers.Real) and not isinstance(time_step, bool)
+        if not (is_number and 0 < time_step < math.inf):
+            raise InputError(
+                f"time_step is {time_step!r}, but must be a number above 0, such as 0.1."
+            )
+        dt = float(time_step)
+        flows: list[Flow] = []
+        births: list[Birth] = []
+        self._extras: list[_Extra] = []
+        # In the order in which a step draws them: by source, and then the arrivals.
+        for source in (*process.state, None):
+            rivals = [event for event in process.events if _source_of(event) == source]
+            for event in rivals:
+                gains = {name: int(n) for name, n in event.change.items() if n > 0}
+                target = max(gains, key=process.infected.__contains__, default=None)
+                for name, n in gains.items():
+                    if size := n - (name == target):
+                        self._extras.append(_Extra(len(flows) + len(births), name, size))
+                if source is not None:
+                    flows.append(Flow(source, target, _chance(event, source, rivals, dt)))
+                else:
+                    births.append(Birth(None, str(target), _arrivals(event, dt)))
+        births += [Birth(None, extra.target, lambda s, p, t: 0.0) for extra in self._extras]
+        super().__init__(
+            state={name: formula.text for name, formula in process.initial.items()},
+            flows=flows,
+            births=births,
+            params=process.parameters,
+            infected=process.infected,
+            observables=process.observables,
+            constraints=[constraint.text for constraint in process.constraints],
+            time_step=dt,
+            name=process.name,
+        )
+        self.labels, self.transmission = dict(process.labels), process.transmission
+        self.structure = process.structure | {"time_step": dt}
+
+    def step(self, phase: State, p: Named, t: Array, draws: Draws) -> tuple[State, State]:
+        events = len(self.flows) + len(self.births) - len(self._extras)
+        return super().step(phase, p, t, _WithExtras(draws, events, self._extras))
+
+    def layout(self) -> dict[str, Any]:
+        return super().layout() | {"extras": self._extras}
+
+
+class _WithExtras:
+    """Draws the numbers of the first `events` flows and births, and copies them for the rest."""
+
+    def __init__(self, draws: Draws, events: int, extras: Sequence[_Extra]) -> None:
+        self._draws, self._events, self._extras = draws, events, iter(extras)
+        self._numbers: list[Array] = []
+
+    def split(self, count: Array, chances: Sequence[Array]) -> tuple[list[Array], Array]:
+        moved, rest = self._draws.split(count, chances)
+        self._numbers += moved
+        return moved, rest
+
+    def offspring(self, law: str, parents: Array, mean: Array, trials: Array) -> Array:
+        if len(self._numbers) == self._events:
+            extra = next(self._extras)
+            return extra.size * self._numbers[extra.event]
+        self._numbers.append(self._draws.offspring(law, parents, mean, trials))
+        return self._numbers[-1]
+
+
+def _source_of(event: "Event") -> str | None:
+    """The class that an event takes one individual from, if any."""
+    losses = {name: n for name, n in event.change.items() if n < 0}
+    if sum(losses.values()) < -1:
+        raise InputError(
+            f"The event {dict(event.change)} cannot be stepped, because it takes more than one "
+            "individual, and in a chain binomial each moves alone. Run the process itself, "
+            "without a time step."
+        )
+    return next(iter(losses), None)
+
+
+def _chance(event: "Event", source: str, rivals: Sequence["Event"], dt: float) -> Rule:
+    """The event's share of 1 − exp(−dt × the rate at which each member leaves `source`)."""
+
+    def chance(s: Named, p: Named, t: Array) -> Array:
+        # For an empty class take the limit, because r0 depends on what would befall a member.
+        few = float(jnp.finfo(real(0).dtype).tiny) ** (1 / 3)
+        members = jnp.where(s[source] < few, few, s[source])
+        state = {**values_of(s), source: members}
+        hazards = [rival.at(state, p, t + dt / 2) / members * dt for rival in rivals]
+        total = real(sum(hazards))
+        slight = jnp.abs(total) < 1e-8
+        felt = jnp.where(slight, 1 - total / 2, -expm1(-total) / jnp.where(slight, 1, total))
+        return hazards[rivals.index(event)] * felt
+
+    return chance
+
+
+def _arrivals(event: "Event", dt: float) -> Rule:
+    return lambda s, p, t: event.at(dict(values_of(s)), p, t + dt / 2) * dt

@@ -1,0 +1,1 @@
+"""Elementary functions that vectorise, and distributions held as logarithms."""

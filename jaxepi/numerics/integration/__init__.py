@@ -1,0 +1,1 @@
+"""Differential equations: along their paths, and to where they come to rest."""

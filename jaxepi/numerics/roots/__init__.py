@@ -1,0 +1,1 @@
+"""Roots of one equation in a bracket or over an interval, and of systems."""

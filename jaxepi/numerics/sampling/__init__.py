@@ -1,0 +1,1 @@
+"""Random numbers, and exact draws from counting distributions."""

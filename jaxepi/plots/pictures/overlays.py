@@ -1,0 +1,181 @@
+"""Further results on top of a panel: boundaries, deterministic paths, levels and contours."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.patheffects import Normal, Stroke, withStroke
+
+from jaxepi.plots.panel import Panel
+from jaxepi.plots.pictures.branches import (
+    add_branches,
+    boundary_curve,
+    condition_of,
+    lone_markers,
+    solved_for,
+)
+from jaxepi.plots.result import BUNDLES, FEW, MOST_VERTICES, Result
+from jaxepi.plots.scales import drawable
+from jaxepi.plots.style import DASHES, INK, SMALL
+
+_HALO = [withStroke(linewidth=2.8, foreground="white", alpha=0.8)]
+_OUTLINE = [
+    Stroke(linewidth=3.2, foreground="white", dashes={"dash_offset": 0, "dash_list": None}),
+    Normal(),
+]
+"""An unbroken white line under a boundary, so that its dashes show on the darkest region."""
+_LEVELS = {
+    "trajectory": ("", "deterministic path"),
+    "equilibrium": ("_star", "deterministic equilibrium"),
+    "endemic_bounds": ("_star", "deterministic equilibrium"),
+    "fixed_points": ("", "fixed point"),
+    "ensemble": ("_mean", "simulated mean"),
+    "distribution": ("_mean", "exact mean"),
+    "quasi_stationary": ("_mean", "quasi-stationary mean"),
+    "extinction_bounds": ("_lower", "lower bound"),
+}
+"""How each analysis names the level of a state variable, and what the legend calls it."""
+_SUFFIXES = ("_mean_surviving", "_mean", "_star", "_quantile", "_paths")
+
+
+def add_overlay(panel: Panel, main: Result, overlay: Result, number: int) -> bool:
+    """Draw what `overlay` has to say about this panel. Returns whether it belongs there."""
+    if panel.x is None:
+        return False
+    is_boundary, suits = solved_for(overlay) is not None, False
+    draw = _add_boundary if is_boundary else _add_level if panel.y is None else _add_contours
+    free = tuple(name for name in (panel.x, panel.y) if name)
+    dashes = DASHES[(number + (panel.y is None or bool(panel.members))) % len(DASHES)]
+    if len(panel.members) > 1 and dashes == "--":
+        dashes = ":"  # the members' second variable is dashed already
+    for member, colour in panel.members or [(main, None)]:
+        style = {"color": INK if colour is None else colour, "linestyle": dashes, "zorder": 3}
+        for part, suffix in _parts(overlay.beside(member, free), free):
+            # None if the overlay does not suit the panel, and "" if it adds nothing to the legend.
+            label = draw(panel, member, part, style | {"linewidth": 1.4})
+            suits |= label is not None
+            if label:
+                panel.key.line(label + suffix, color=INK, linestyle=style["linestyle"])
+            if suffix:
+                following = (DASHES.index(style["linestyle"]) + 1) % len(DASHES)
+                style["linestyle"] = DASHES[following]
+    return suits
+
+
+def _parts(overlay: Result | None, free: tuple[str, ...]) -> list[tuple[Result, str]]:
+    """A curve for each of a few values, if the overlay has an axis that the picture lacks."""
+    if overlay is None:
+        return []
+    extra = [dim for dim in overlay.swept if dim not in free]
+    if len(extra) != 1:
+        return [] if extra else [(overlay, "")]
+    places = overlay.spread(extra[0], FEW - 1)
+    named = zip(places, overlay.captions(extra[0], places), strict=True)
+    return [(overlay.at(**{extra[0]: place}), f", {caption}") for place, caption in named]
+
+
+def _add_boundary(panel: Panel, main: Result, overlay: Result, style: dict[str, Any]) -> str | None:
+    name, ax = str(solved_for(overlay)), panel.ax
+    if name in (panel.x, panel.y) and overlay.swept:
+        along, roots = boundary_curve(overlay, name, overlay.swept[0])
+        points = (roots, along) if name == panel.x else (along, roots)
+        style = style | lone_markers(roots) | {"path_effects": _OUTLINE}
+        label, among_curves = condition_of(overlay, name), bool(panel.members)
+        ax.plot(*points, scalex=False, scaley=among_curves, label=label, **style)
+        return label if roots.size else ""
+    if name in (panel.x, panel.y):
+        side, places = name, np.atleast_1d(overlay[name].values)
+    elif len(overlay.swept) == 1 and (held := main.parameter(name)) is not None and not held.ndim:
+        # The picture is a slice at one value of `name`: mark where the boundary crosses it.
+        (side,) = overlay.swept
+        along, roots = boundary_curve(overlay, name, side)
+        above = roots - float(held)
+        at = np.flatnonzero((above[:-1] * above[1:] <= 0) & (above[:-1] != above[1:]))
+        places = along[at] + (along[at + 1] - along[at]) * above[at] / (above[at] - above[at + 1])
+    else:
+        return None
+    low, high = ax.get_xlim() if side == panel.x else ax.get_ylim()
+    places = places[(low <= places) & (places <= high)]
+    for place in places:
+        (ax.axvline if side == panel.x else ax.axhline)(place, path_effects=_HALO, **style)
+    return condition_of(overlay, name) if places.size else ""
+
+
+def _add_level(panel: Panel, main: Result, overlay: Result, style: dict[str, Any]) -> str | None:
+    """The overlay's account of the variable that the panel shows."""
+    x, shown = str(panel.x), str(panel.variable)
+    suffix, label = _LEVELS.get(overlay.analysis, ("", overlay.analysis.replace("_", " ")))
+    state = next((shown.removesuffix(end) for end in _SUFFIXES if shown.endswith(end)), shown)
+    if state == "prevalence" and state + suffix not in overlay and overlay.infected:
+        state = overlay.infected[-1]
+    name = shown if shown in overlay else state + suffix
+    if name not in overlay:
+        return None
+    if name != state + suffix or overlay.analysis == main.analysis:
+        label = f"overlay: {overlay.analysis.replace('_', ' ')}"
+    overlay = overlay.thinned(MOST_VERTICES, x)
+    if "time" in overlay.dims(name) and x != "time":
+        if (time := main.parameter("time")) is None or time.item() not in overlay["time"].values:
+            return None
+        overlay = Result(overlay.ds.sel(time=time.item()))
+    scale = _scale(main.thinned(MOST_VERTICES, x), shown, overlay, name)
+    if scale is None or set(overlay.dims(name)) - {x, *BUNDLES}:
+        return None
+    if "stable" in overlay and x in overlay.swept and not scale.ndim:
+        add_branches(panel, overlay, x, name, float(scale))
+        return ""
+    levels = overlay[name] * scale
+    if x in levels.dims:
+        values = drawable(levels.transpose(x, ...).values)
+        panel.ax.plot(levels[x].values, values, scalex=False, label=label, **style)
+    else:
+        for level in levels.values[np.isfinite(levels.values)]:
+            panel.ax.axhline(level, label=label, **style)
+    return label
+
+
+def _scale(main: Result, shown: str, overlay: Result, name: str) -> xr.DataArray | None:
+    """What brings the overlay to the panel's units, or None if nothing can."""
+    units = main[shown].attrs.get("units"), overlay[name].attrs.get("units")
+    if shown.startswith("prevalence") or set(units) != {"individuals", "proportion"}:
+        return xr.DataArray(1)
+    counted = main if units[0] == "individuals" else overlay
+    size = counted.parameter("N")
+    # A model that reports its prevalence does so because its population changes.
+    if size is None or "prevalence_mean" in counted:
+        return None
+    if size.ndim and set(size.dims) <= set(overlay[name].dims):
+        if "N" not in overlay.ds.coords:
+            return None
+        size = overlay["N"]
+    return size if counted is main else 1 / size
+
+
+def _add_contours(panel: Panel, main: Result, overlay: Result, style: dict[str, Any]) -> str | None:
+    """On a map: where r0 = 1, or the contours of the overlay's first variable."""
+    x, y = str(panel.x), str(panel.y)
+    overlay = overlay.thinned(256, x, y)
+    names = [name for name in ("r0", *overlay.names) if name in overlay]
+    name = next((name for name in names if set(overlay.dims(name)) == {x, y}), None)
+    if name is None:
+        return None
+    values = drawable(overlay[name].transpose(y, x).values)
+    finite = values[np.isfinite(values)]
+    is_threshold = name == "r0" and main.analysis != "equilibrium"
+    if not finite.size or (is_threshold and not finite.min() < 1 < finite.max()):
+        return ""
+    contours = panel.ax.contour(
+        overlay[x].values,
+        overlay[y].values,
+        values,
+        levels=[1] if is_threshold else 6,
+        colors=INK,
+        linewidths=1.2,
+        linestyles=[style["linestyle"]],
+    )
+    contours.set_path_effects(list(_HALO))
+    if is_threshold:
+        return "threshold R₀ = 1"
+    for text in panel.ax.clabel(contours, fontsize=SMALL):
+        text.set_path_effects(list(_HALO))
+    return overlay.label(name)
