@@ -8,6 +8,8 @@ from .errors import SweepWarning as SweepWarning
 from .fit.prevalence.gamma0 import gamma0 as gamma0
 from .fit.prevalence.transmission import gamma_from_prevalence as gamma_from_prevalence
 from .io.spec import run as run
+from .models.actions import At as At
+from .models.actions import When as When
 from .models.chains import ChainBinomial as ChainBinomial
 from .models.delay_maps import DelayMap as DelayMap
 from .models.flows import Birth as Birth

@@ -21,6 +21,7 @@ class Status(IntEnum):
     NOT_ISOLATED = 12
     UNDERFLOW = 13
     UNBOUNDED = 14
+    ENDLESS_ACTION = 15
     PENDING = 100
 
 

@@ -15,9 +15,10 @@ import numpy as np
 from jax import Array
 
 from jaxepi.errors import InputError, check_names, listed
+from jaxepi.models.actions import Actions, At, When
 from jaxepi.models.parameters import Constraint, Named, Parameter, values_of
-from jaxepi.models.tracing.gateway import through_gateway
-from jaxepi.models.tracing.user_code import is_ours
+from jaxepi.models.tracing.gateway import call, overruns, through_gateway
+from jaxepi.models.tracing.user_code import check_arguments, is_ours, place_of
 from jaxepi.numerics.formulas import Formula
 
 if TYPE_CHECKING:
@@ -81,6 +82,8 @@ class Model:
         infected: str | Sequence[str] | None = None,
         constraints: Sequence[str] = (),
         name: str | None = None,
+        observables: Mapping[str, Rule] | None = None,
+        actions: Sequence[At | When] = (),
     ) -> None:
         if not isinstance(state, Mapping) or not state:
             raise InputError('state must give each variable its initial value: {"x": 0.1}.')
@@ -107,7 +110,11 @@ class Model:
         for constraint in self.constraints:
             check_names(sorted(constraint.names), self.parameters, "constraints", self.name)
         self.labels = {variable: variable for variable in self.state}
-        """What plots call each state variable."""
+        """What plots call each state variable and observable."""
+        self.observables = _checked_observables(observables, self.state)
+        """Functions of (s, p, t) that results report like state variables."""
+        self.labels |= {name: name for name in self.observables}
+        self.actions = Actions(actions, self)
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -185,6 +192,18 @@ class Model:
     def initial_state(self, p: Named) -> State:
         return {name: real(start(values_of(p), jnp)) for name, start in self.initial.items()}
 
+    def observe(self, state: State, p: Named, t: Array) -> State:
+        variables = Named({name: state[name] for name in self.state})
+        return {
+            k: returned_number(f, k, call(f, variables, p, t)) for k, f in self.observables.items()
+        }
+
+    def observes_past_table(self, state: State, p: Named, t: Array) -> Array:
+        """Whether an observable is NaN because its table has ended, and not as 0/0 is."""
+        variables = Named({name: state[name] for name in self.state})
+        flags = [overruns(rule, variables, p, t) for rule in self.observables.values()]
+        return jnp.array([flag for flag in flags if flag is not None], bool).any()
+
     def allows(self, values: Mapping[str, Any], xp: ModuleType = np) -> Any:
         """Whether every parameter is in range and every constraint holds."""
         allowed = xp.asarray(True)
@@ -216,7 +235,10 @@ class Model:
         """What decides the numbers of only some models: data, or functions like `formulas`."""
         ends = {name: (x.low, x.high) for name, x in sorted(self.parameters.items())}
         long = {k: pair for k, pair in ends.items() if any(float(f"{x:g}") != x for x in pair)}
-        return {"ranges in full": long} if long else {}
+        extras: dict[str, Any] = {"ranges in full": long} if long else {}
+        if self.actions:
+            extras |= {"actions": self.actions.layout(), "action formulas": self.actions.formulas}
+        return extras
 
     def sources(self) -> list["Model"]:
         """The models that this one is a view of."""
@@ -232,6 +254,29 @@ class Model:
     def __repr__(self) -> str:
         choices = ", ".join(f"{key}={value!r}" for key, value in self.structure.items())
         return f"{type(self).__name__}({choices})"
+
+
+def returned_number(function: Any, name: str, value: Any) -> Array:
+    if value is None or isinstance(value, str | Mapping):
+        raise InputError(f"{place_of(function)}{name} must be a number, not {value!r}.")
+    value = jnp.asarray(value)
+    if value.shape != () or jnp.iscomplexobj(value):
+        raise InputError(
+            f"{place_of(function)}{name} must be a single real number, but has shape "
+            f"{value.shape} and type {value.dtype}. Write the formula for one point: "
+            "index or sum any array in it."
+        )
+    return real(value)
+
+
+def _checked_observables(given: Mapping[str, Rule] | None, state: Sequence[str]) -> dict[str, Rule]:
+    if not isinstance(given, Mapping | None):
+        raise InputError('observables must name functions: {"ill": lambda s, p, t: s.E + s.I}.')
+    for name, rule in (given or {}).items():
+        if name in state or not callable(rule):
+            raise InputError(f"The observable {name} needs a new name and a function (s, p, t).")
+        check_arguments(f"The observable {name}", rule, ("s", "p", "t"))
+    return dict(given or {})
 
 
 def _checked_name(name: object) -> str:

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxepi.errors import InputError, check_names, listed
 from jaxepi.models.base import Model, Path, State, real
+from jaxepi.models.base import returned_number as returned_number
 from jaxepi.models.dynamics.discrete import ForcedIteration, Iteration
 from jaxepi.models.parameters import Named, Parameter, formulas_of, values_of
 from jaxepi.models.tracing.gateway import call
@@ -272,16 +273,3 @@ def returned_state(function: Any, names: Sequence[str], returned: object) -> Sta
             f"but returns {got}. Write: return {{{example}}}"
         )
     return {name: returned_number(function, name, returned[name]) for name in names}
-
-
-def returned_number(function: Any, name: str, value: Any) -> Array:
-    if value is None or isinstance(value, str | Mapping):
-        raise InputError(f"{place_of(function)}{name} must be a number, not {value!r}.")
-    value = jnp.asarray(value)
-    if value.shape != () or jnp.iscomplexobj(value):
-        raise InputError(
-            f"{place_of(function)}{name} must be a single real number, but has shape "
-            f"{value.shape} and type {value.dtype}. Write the formula for one point: "
-            "index or sum any array in it."
-        )
-    return real(value)

@@ -1,9 +1,8 @@
 """Trace a model once before any work: to catch a user's mistakes, and to read its structure."""
 
 import contextlib
-import inspect
 import traceback
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import Any
 
@@ -15,7 +14,8 @@ from jaxepi.errors import InputError
 from jaxepi.models.base import Model
 from jaxepi.models.parameters import Named
 from jaxepi.models.tracing.gateway import inspecting
-from jaxepi.models.tracing.user_code import LIBRARY_FOLDERS, place_of
+from jaxepi.models.tracing.user_code import LIBRARY_FOLDERS
+from jaxepi.models.tracing.user_code import check_arguments as check_arguments
 
 _ADVICE: dict[type, str] = {
     jax.errors.TracerBoolConversionError: (
@@ -92,21 +92,6 @@ def operations(model: Model) -> int:
         20 if any(isinstance(x, ClosedJaxpr | Jaxpr) for x in equation.params.values()) else 1
         for equation in trace(model).jaxpr.eqns
     )
-
-
-def check_arguments(role: str, function: Any, arguments: Sequence[str]) -> None:
-    wanted = f"{role} must be a function of ({', '.join(arguments)})"
-    if not callable(function):
-        raise InputError(f"{wanted}, not {function!r}.")
-    try:
-        takes = inspect.signature(function)
-    except ValueError:  # A compiled function may not say what it takes.
-        return
-    try:
-        takes.bind(*arguments)
-    except TypeError:
-        given = ", ".join(takes.parameters)
-        raise InputError(f"{place_of(function)}{wanted}, but takes ({given}).") from None
 
 
 def blamed_on_user(error: BaseException) -> InputError:

@@ -6,7 +6,7 @@ import inspect
 import os
 import random
 import sysconfig
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from types import BuiltinMethodType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 import jaxepi
+from jaxepi.errors import InputError
 from jaxepi.numerics.formulas import Formula
 
 OUR_FOLDER = os.path.dirname(jaxepi.__file__) + os.sep
@@ -188,3 +189,18 @@ def defined_in(kind: type) -> dict[str, Any]:
         for name, value in vars(kind).items()
         if name in ("__call__", "__getitem__") or not name.startswith(("__", "_abc_"))
     }
+
+
+def check_arguments(role: str, function: Any, arguments: Sequence[str]) -> None:
+    wanted = f"{role} must be a function of ({', '.join(arguments)})"
+    if not callable(function):
+        raise InputError(f"{wanted}, not {function!r}.")
+    try:
+        takes = inspect.signature(function)
+    except ValueError:  # A compiled function may not say what it takes.
+        return
+    try:
+        takes.bind(*arguments)
+    except TypeError:
+        given = ", ".join(takes.parameters)
+        raise InputError(f"{place_of(function)}{wanted}, but takes ({given}).") from None
