@@ -12,9 +12,9 @@ from .models.actions import At as At
 from .models.actions import When as When
 from .models.chains import ChainBinomial as ChainBinomial
 from .models.delay_maps import DelayMap as DelayMap
+from .models.events import Event as Event
 from .models.flows import Birth as Birth
 from .models.flows import Flow as Flow
-from .models.jumps import Event as Event
 from .models.jumps import JumpProcess as JumpProcess
 from .models.maps import Map as Map
 from .models.parameters import Parameter as Parameter

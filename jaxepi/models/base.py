@@ -8,7 +8,7 @@ import numbers
 import re
 from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,23 +16,17 @@ from jax import Array
 
 from jaxepi.errors import InputError, check_names, listed
 from jaxepi.models.actions import Actions, At, When
+from jaxepi.models.dynamics.base import Dynamics
 from jaxepi.models.parameters import Constraint, Named, Parameter, values_of
+from jaxepi.models.state import State
+from jaxepi.models.state import real as real
 from jaxepi.models.tracing.gateway import call, overruns, through_gateway
 from jaxepi.models.tracing.user_code import check_arguments, is_ours, place_of
 from jaxepi.numerics.formulas import Formula
 
-if TYPE_CHECKING:
-    from jaxepi.models.dynamics.base import Dynamics
-
 INITIAL_VALUE = "initial value"
-State = dict[str, Array]
 Rule = Callable[[Named, Named, Array], Any]
 """A function of the state, the parameters and the time."""
-
-
-def real(value: Any) -> Array:
-    """`value` in the sweep's floating-point type."""
-    return jnp.asarray(value, dtype=float)
 
 
 class Path(NamedTuple):
@@ -169,7 +163,7 @@ class Model:
         """The deterministic view at `times`, which count steps in discrete time."""
         raise NotImplementedError
 
-    def dynamics(self, p: Named, size: int, period: int = 1) -> "Dynamics":
+    def dynamics(self, p: Named, size: int, period: int = 1) -> Dynamics:
         """The deterministic view as equations for the states that return after `period` laps."""
         raise NotImplementedError
 

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from typing import Any, Protocol
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,24 +10,16 @@ from jax import Array
 
 from jaxepi.errors import InputError, check_names
 from jaxepi.models.base import Rule, State, real
-from jaxepi.models.counts import Counts
+from jaxepi.models.draws import Chain, Draws
 from jaxepi.models.flows import Birth, Flow
 from jaxepi.models.maps import Map, returned_number
 from jaxepi.models.parameters import Named, Parameter
 from jaxepi.models.tracing.gateway import call
+from jaxepi.models.views.mean_field import MeanField, Proportions
 from jaxepi.numerics.history import pushed
 
 
-class Draws(Protocol):
-    """The source of chance in a step: random numbers, or their expectations."""
-
-    def split(self, count: Array, chances: Sequence[Array]) -> tuple[list[Array], Array]:
-        """How many of `count` take each chance, and how many take none."""
-
-    def offspring(self, law: str, parents: Array, mean: Array, trials: Array) -> Array: ...
-
-
-class ChainBinomial(Counts):
+class ChainBinomial(Chain):
     """A population in classes, with multinomial `flows` between them and random `births`.
 
     With births this is the multitype branching process of Jacob and Viet, "Epidemiological
@@ -43,7 +35,6 @@ class ChainBinomial(Counts):
     """
 
     name = "chain_binomial"
-    time_step: float
 
     def __init__(
         self,
@@ -93,8 +84,6 @@ class ChainBinomial(Counts):
         return np.array(rows, int).reshape(-1, len(self.state))
 
     def deterministic(self) -> Map:
-        from jaxepi.models.views.mean_field import MeanField
-
         return MeanField(self)
 
     def proportions(self, among: Sequence[str] | None = None) -> Map:
@@ -103,8 +92,6 @@ class ChainBinomial(Counts):
         It is right for a closed population, and for one whose probabilities depend on the state
         through those proportions alone.
         """
-        from jaxepi.models.views.mean_field import Proportions
-
         return Proportions(self, self.state if among is None else tuple(among))
 
     def chance(self, rule: Any, state: State, p: Named, t: Array) -> Array:

@@ -3,7 +3,6 @@
 import math
 import numbers
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -15,38 +14,13 @@ from jaxepi.errors import InputError, check_names
 from jaxepi.models.base import Rule, State, real
 from jaxepi.models.chains import ChainBinomial
 from jaxepi.models.counts import Counts
-from jaxepi.models.maps import returned_number
+from jaxepi.models.events import Event
 from jaxepi.models.odes import ODE
 from jaxepi.models.parameters import Named, Parameter, values_of
-from jaxepi.models.tracing.gateway import call
 from jaxepi.models.tracing.table_reads import table_reads
 from jaxepi.models.tracing.traces import depends_on_time, trace
 from jaxepi.models.views.stepped import Stepped
 from jaxepi.numerics.formulas import Formula
-
-
-@dataclass(frozen=True)
-class Event:
-    """Adds `change` to the counts, at `rate(s, p, t)` per unit time."""
-
-    change: Mapping[str, int]
-    rate: Rule
-
-    def __post_init__(self) -> None:
-        steps = list(self.change.values()) if isinstance(self.change, Mapping) else []
-        if not all(isinstance(n, numbers.Real) and n % 1 == 0 for n in steps) or not any(steps):
-            raise InputError(
-                f'An event has the change {self.change!r}, but needs whole numbers: {{"y": -1}}.'
-            )
-        if not callable(self.rate):
-            raise InputError(
-                f"An event has the rate {self.rate!r}, but needs a function: "
-                "lambda s, p, t: p.mu * s.y, say."
-            )
-
-    def at(self, state: State, p: Named, t: Array) -> Array:
-        """The rate, once it is known to be a single number."""
-        return returned_number(self.rate, "a rate", call(self.rate, Named(state), p, t, rate=True))
 
 
 class JumpProcess(Counts):
@@ -113,7 +87,7 @@ class JumpProcess(Counts):
         each event in proportion to its rate, and arrivals are Poisson. Rates are read from the
         state at the start of a step, and at the time of its middle.
         """
-        return Stepped(self, time_step)
+        return Stepped(self, self.events, time_step)
 
     def rates(self, state: State, p: Named, t: Array) -> list[Array]:
         return [event.at(state, p, t) for event in self.events]

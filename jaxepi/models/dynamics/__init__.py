@@ -1,1 +1,1 @@
-"""A model as equations in one vector. Each kind supplies its own, and analyses see no difference."""
+"""A model as equations in one vector. Each kind supplies its own; analyses see no difference."""

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.models.base import State, real
 from jaxepi.models.parameters import Named, values_of
+from jaxepi.models.state import State, real
 from jaxepi.models.tracing.dependence import unseen_by_slopes
 from jaxepi.numerics.integration.relaxation import End
 from jaxepi.numerics.linear.eigenvalues import Complex, spectral_radius

@@ -6,9 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxepi.models.base import State, real
 from jaxepi.models.dynamics.base import Dynamics
 from jaxepi.models.parameters import Named
+from jaxepi.models.state import State, real
 from jaxepi.numerics.integration.relaxation import End, pace_of, relaxed
 from jaxepi.numerics.linear.eigenvalues import Complex, spectral_abscissa
 from jaxepi.numerics.roots.newton import System

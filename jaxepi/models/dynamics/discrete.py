@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxepi.models.base import State, real
 from jaxepi.models.dynamics.base import Dynamics
 from jaxepi.models.parameters import Named
+from jaxepi.models.state import State, real
 from jaxepi.numerics.integration.relaxation import RUNAWAY, End
 from jaxepi.numerics.linear.eigenvalues import Complex, spectral_radius
 from jaxepi.numerics.linear.matrices import times

@@ -16,7 +16,7 @@ def inner_jaxprs(equation: Any) -> Iterator[Jaxpr]:
     for option in equation.params.values():
         for item in option if isinstance(option, tuple) else (option,):
             if isinstance(item, ClosedJaxpr | Jaxpr):
-                yield getattr(item, "jaxpr", item)
+                yield item.jaxpr if isinstance(item, ClosedJaxpr) else item
 
 
 def unseen_by_slopes(jaxpr: Jaxpr) -> list[set[int]]:

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxepi.errors import InputError, check_names
 from jaxepi.models.base import State, real
-from jaxepi.models.chains import ChainBinomial
+from jaxepi.models.draws import Chain
 from jaxepi.models.maps import Map, Orbit
 from jaxepi.models.parameters import Named
 from jaxepi.models.tracing.user_code import is_ours
@@ -54,7 +54,7 @@ class MeanField(Map):
 
     escape_status = Status.INVALID_PROBABILITY
 
-    def __init__(self, chain: ChainBinomial) -> None:
+    def __init__(self, chain: Chain) -> None:
         super().__init__(
             self.advance,
             state={name: formula.text for name, formula in chain.initial.items()},
@@ -114,7 +114,7 @@ class MeanField(Map):
 class Proportions(MeanField):
     """Equations 12 and 14 of Jacob and Viet: the mean-field map, rescaled after each step."""
 
-    def __init__(self, chain: ChainBinomial, among: tuple[str, ...]) -> None:
+    def __init__(self, chain: Chain, among: tuple[str, ...]) -> None:
         check_names(among, chain.state, "among", "The state")
         if not among:
             raise InputError("among must name at least one class.")

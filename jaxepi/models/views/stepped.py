@@ -3,20 +3,20 @@
 import math
 import numbers
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxepi.errors import InputError
 from jaxepi.models.base import Rule, State, real
-from jaxepi.models.chains import ChainBinomial, Draws
+from jaxepi.models.chains import ChainBinomial
+from jaxepi.models.counts import Counts
+from jaxepi.models.draws import Draws
+from jaxepi.models.events import Event
 from jaxepi.models.flows import Birth, Flow
 from jaxepi.models.parameters import Named, values_of
 from jaxepi.numerics.functions.special import expm1
-
-if TYPE_CHECKING:
-    from jaxepi.models.jumps import Event, JumpProcess
 
 
 class _Extra(NamedTuple):
@@ -28,13 +28,13 @@ class _Extra(NamedTuple):
 
 
 class Stepped(ChainBinomial):
-    """The chain in which every event of `process` is a flow or an arrival.
+    """The chain in which each of the `events` of `process` is a flow or an arrival.
 
     What an event adds besides that one individual is a further birth, whose number is not drawn
     but copied from the event's.
     """
 
-    def __init__(self, process: "JumpProcess", time_step: float) -> None:
+    def __init__(self, process: Counts, events: Sequence[Event], time_step: float) -> None:
         is_number = isinstance(time_step, numbers.Real) and not isinstance(time_step, bool)
         if not (is_number and 0 < time_step < math.inf):
             raise InputError(
@@ -46,7 +46,7 @@ class Stepped(ChainBinomial):
         self._extras: list[_Extra] = []
         # In the order in which a step draws them: by source, and then the arrivals.
         for source in (*process.state, None):
-            rivals = [event for event in process.events if _source_of(event) == source]
+            rivals = [event for event in events if _source_of(event) == source]
             for event in rivals:
                 gains = {name: int(n) for name, n in event.change.items() if n > 0}
                 target = max(gains, key=process.infected.__contains__, default=None)
@@ -100,7 +100,7 @@ class _WithExtras:
         return self._numbers[-1]
 
 
-def _source_of(event: "Event") -> str | None:
+def _source_of(event: Event) -> str | None:
     """The class that an event takes one individual from, if any."""
     losses = {name: n for name, n in event.change.items() if n < 0}
     if sum(losses.values()) < -1:
@@ -112,7 +112,7 @@ def _source_of(event: "Event") -> str | None:
     return next(iter(losses), None)
 
 
-def _chance(event: "Event", source: str, rivals: Sequence["Event"], dt: float) -> Rule:
+def _chance(event: Event, source: str, rivals: Sequence[Event], dt: float) -> Rule:
     """The event's share of 1 − exp(−dt × the rate at which each member leaves `source`)."""
 
     def chance(s: Named, p: Named, t: Array) -> Array:
@@ -129,5 +129,5 @@ def _chance(event: "Event", source: str, rivals: Sequence["Event"], dt: float) -
     return chance
 
 
-def _arrivals(event: "Event", dt: float) -> Rule:
+def _arrivals(event: Event, dt: float) -> Rule:
     return lambda s, p, t: event.at(dict(values_of(s)), p, t + dt / 2) * dt

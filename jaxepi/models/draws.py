@@ -1,0 +1,38 @@
+"""A model that steps by draws, which may be random numbers or their expectations."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol
+
+from jax import Array
+
+from jaxepi.models.counts import Counts
+from jaxepi.models.flows import Flow
+from jaxepi.models.parameters import Named
+from jaxepi.models.state import State
+
+
+class Draws(Protocol):
+    """The source of chance in a step: random numbers, or their expectations."""
+
+    def split(self, count: Array, chances: Sequence[Array]) -> tuple[list[Array], Array]:
+        """How many of `count` take each chance, and how many take none."""
+
+    def offspring(self, law: str, parents: Array, mean: Array, trials: Array) -> Array: ...
+
+
+class Chain(Counts):
+    """What the mean-field views need of `ChainBinomial`, which documents the methods."""
+
+    time_step: float
+    flows: Sequence[Flow]
+    opening: Sequence[Flow]
+    stays: Mapping[str, Flow]
+
+    def chance(self, rule: Any, state: State, p: Named, t: Array) -> Array:
+        raise NotImplementedError
+
+    def start(self, p: Named, size: int, draws: Draws) -> State:
+        raise NotImplementedError
+
+    def step(self, phase: State, p: Named, t: Array, draws: Draws) -> tuple[State, State]:
+        raise NotImplementedError
