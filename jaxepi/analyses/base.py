@@ -78,15 +78,15 @@ class Extent(Protocol):
 
 @dataclass(frozen=True)
 class Plan:
-    """How to compute one point. `compute` is traced, and run on `lanes` points side by side."""
+    """How to compute one point. `compute` is traced, and run on many points side by side."""
 
     variables: Mapping[str, Variable]
     compute: Callable[[Named, Call], Results]
     coords: Mapping[str, Coordinate] = field(default_factory=dict)
     cost: float = 100
     """Roughly, nanoseconds for one point and block on one core. It sizes batches and chunks."""
-    lanes: int = 512
-    """How many points' working numbers fit in a core's cache. With 1, nothing is vmapped."""
+    lanes: int | None = None
+    """Overrides the engine's choice of how many points a CPU's core runs side by side."""
     vectorised: bool = False
     """`compute` runs along long arrays of its own, such as replicates."""
     worth_optimising: float = 1.5e6
@@ -111,6 +111,8 @@ class Plan:
     """Compute in float64 even where the result is to be float32."""
     keeps: tuple[Status, ...] = ()
     """Failures whose values are kept."""
+    working_set: float = 64
+    """Roughly, how many numbers one point works on at a time. The engine sizes tiles by it."""
 
 
 @dataclass(frozen=True)

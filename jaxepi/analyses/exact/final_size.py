@@ -95,7 +95,7 @@ class FinalSize(Analysis):
             {"final_size": Coordinate(np.arange(length), "final size")},
             cost=200 + length * widest * (length / 2 if is_chain else 0.4),
             vectorised=True,
-            lanes=int(np.clip(2**15 // widest**2, 1, 512) if is_chain else 64),
+            working_set=max(widest**2, 64) if is_chain else 512,
             shared=tuple(sorted(n.names | a.names)),
             # Only the chain's work grows with the room that it is given.
             size=lambda values: bucket(

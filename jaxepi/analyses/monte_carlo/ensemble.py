@@ -153,7 +153,7 @@ class Ensemble(Analysis):
             self._coords(model),
             cost=2e4 + simulation.cost * layout.lanes * layout.tiles,
             vectorised=True,
-            lanes=min(max(2 * simulation.widest // layout.lanes, 1), 16),
+            working_set=max(layout.lanes * 2**14 / simulation.widest, 2048),
             size=simulation.size,
             random="common" if self.common_random_numbers else "own",
             blocks=layout.blocks,

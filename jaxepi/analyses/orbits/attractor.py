@@ -142,7 +142,7 @@ class Attractor(Analysis):
             compute,
             coords,
             cost=per_step * steps + 4 * self.samples * len(model.state),
-            lanes=int(np.clip(4096 // (dimension * (1 + exponents)), 8, 1024)),
+            working_set=float(np.clip(8 * dimension * (1 + exponents), 32, 4096)),
             shared=tuple(name for name in model.delays if name != self.carry),
             size=history_size(model),
             key=(schedule, exponents, invariants),

@@ -77,7 +77,7 @@ class Trajectory(Analysis):
             {"time": time_coordinate(model, self.times)},
             cost=len(model.state)
             * (2e5 + 1e3 * times.size if continuous else 10 + float(times[-1]) + 4 * times.size),
-            lanes=256 if continuous else 1024,
+            working_set=128 if continuous else 32,
             shared=model.delays,
             size=history_size(model),
             needs_float64=continuous,

@@ -131,7 +131,7 @@ class Boundary(Analysis):
             compute,
             coords,
             cost=1e4,
-            lanes=128,
+            working_set=256,
             worth_optimising=1e8,
             key=(low, high),
             needs_float64=True,

@@ -147,7 +147,7 @@ class Equations:
         return jacobian - jnp.where(traces, lax.stop_gradient(jacobian), 0)
 
     def stabilised(self, jacobian: Array) -> Array:
-        """With the modes of totals and counters made to fade fastest, so that they decide nothing."""
+        """With the modes of totals and counters made to fade fastest, so they decide nothing."""
         pull = lax.stop_gradient(self.dynamics.pace(jacobian))
         pull *= 1 if self.dynamics.subtracts else 2 + jnp.sqrt(len(jacobian))
         return jnp.where(self.counters[:, None], 0, jacobian) - pull * self._held

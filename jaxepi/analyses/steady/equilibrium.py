@@ -92,4 +92,4 @@ def _sis_plan(model: SISMap) -> Plan:
         "y_turning": Variable(model.turning_point),
         "case": CASE,
     }
-    return Plan(variables, compute, cost=50 if model.concave else 1000, lanes=2048)
+    return Plan(variables, compute, cost=50 if model.concave else 1000, working_set=16)

@@ -23,17 +23,17 @@ def search_plan(plan: Plan, model: Model, extent: Extent, searches: float) -> Pl
             f"can be found for {_LARGEST_PHASE:,} at most. Shorten the delay, or use attractor."
         )
 
-    def room(values: Values) -> np.ndarray:
-        """A finer ladder than orbits use, because the work grows with the cube of the room."""
+    def history_length(values: Values) -> np.ndarray:
+        """A finer ladder than orbits use, because the work grows with the cube of the length."""
         return bucket(longest_delay(model, values), growth=2)
 
     step = model.evaluations_in_lap(longest) * (operations(model) + 8) * len(model.state) / 8
     return dataclasses.replace(
         plan,
         cost=searches * (8 * step + size**3) + 20 * size**3,
-        lanes=int(np.clip(2**15 // size**2, 1, 512)),
+        working_set=max(size**2, 64),
         worth_optimising=3e7,
         shared=model.step_counts,
-        size=room if model.delays else None,
+        size=history_length if model.delays else None,
         needs_float64=True,
     )

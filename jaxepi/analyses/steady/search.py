@@ -85,7 +85,7 @@ class WideSearch:
         dynamics = self.equations.dynamics
 
         def phase(age: Any) -> Array:
-            """A history repeats with the period, and each of its entries comes from another start."""
+            """A history repeats with the period, and each entry comes from another start."""
             donor = (number * (1 + 6 * age) + age) % len(self._scatter)
             # Nothing says how large the state can be if it starts from almost nothing.
             size = jnp.where(number % 4 == 3, jnp.maximum(scale, 1), scale)

@@ -90,7 +90,7 @@ class ExtinctionBounds(Analysis):
         }
         coords = {"time": time_coordinate(model, self.times)}
         cost = 5e4 + 100 * steps.size
-        return Plan(variables, compute, coords, cost=cost, lanes=32, needs_float64=True)
+        return Plan(variables, compute, coords, cost=cost, working_set=1024, needs_float64=True)
 
 
 def _largest_litter(chain: ChainBinomial, p: Named) -> Array:

@@ -90,7 +90,7 @@ def _chunks_at_once(subsweeps: Sequence[Subsweep], threads: int) -> int:
 
 
 def _rehearse(subsweeps: Sequence[Subsweep]) -> None:
-    """Compile a kernel of each subsweep, so that a faulty step is found before a store is touched."""
+    """Compile a kernel of each subsweep, to find a faulty step before a store is touched."""
     with contextlib.closing(Devices()) as devices:
         for subsweep in subsweeps:
             computer = Computer(subsweep, devices)

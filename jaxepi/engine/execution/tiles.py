@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxepi.engine.planning.subsweeps import Subsweep
+from jaxepi.engine.planning.widths import most_lanes
 
 _BATCH_NANOSECONDS, _BATCH_POINTS, _BATCH_BYTES = 2e7, 2**17, 2**23
-_GPU_WIDENING, _GPU_BYTES = 256, 2**28
+_GPU_BYTES = 2**28
 
 
 class Tiling(NamedTuple):
@@ -48,8 +49,8 @@ def tiling_for(subsweep: Subsweep, platform: str, threads: int) -> Tiling:
     cost = plan.cost * (2 * line if plan.carry else 1)
 
     on_cpu = platform == "cpu"
-    widest = plan.lanes * (1 if on_cpu else _GPU_WIDENING)
-    widest = min(widest, max((_BATCH_BYTES if on_cpu else _GPU_BYTES) // point_bytes, 1))
+    by_memory = max((_BATCH_BYTES if on_cpu else _GPU_BYTES) // point_bytes, 1)
+    widest = min(most_lanes(plan, platform), by_memory)
     if on_cpu and alike > 16 and cost * alike > _BATCH_NANOSECONDS:
         alike //= 2
     lanes = min(2 ** math.floor(math.log2(widest)), 2 ** math.ceil(math.log2(alike)))
@@ -72,15 +73,15 @@ def groups_of(
 
     The key "size" is also the same through a batch.
     """
-    lanes, room = tiling.lanes, tiling.lanes * tiling.tiles
+    lanes, capacity = tiling.lanes, tiling.lanes * tiling.tiles
     # A key that is one value broadcast has no strides.
     differing = {
         name: key for name, key in keys.items() if any(key.strides) and np.any(key != key[0])
     }
     if possible is None and not differing:
         size = int(keys["size"][0])
-        for start in range(0, count, room):
-            yield Group(size, slice(start, min(start + room, count)))
+        for start in range(0, count, capacity):
+            yield Group(size, slice(start, min(start + capacity, count)))
         return
     points = np.arange(count) if possible is None else np.flatnonzero(possible)
     columns = [key[points].reshape(points.size, -1).T for key in differing.values()]
@@ -95,5 +96,5 @@ def groups_of(
     points, sizes = points[places], table[-1, places]
     for size in np.unique(sizes):
         alike = points[sizes == size]
-        for start in range(0, alike.size, room):
-            yield Group(int(size), alike[start : start + room])
+        for start in range(0, alike.size, capacity):
+            yield Group(int(size), alike[start : start + capacity])

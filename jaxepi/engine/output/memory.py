@@ -25,8 +25,8 @@ def check_points_fit(subsweeps: Sequence[Subsweep]) -> None:
         needed = 3 * line * max(subsweep.point_bytes, subsweep.plan.block_bytes)
         if needed > free_memory():
             raise InputError(
-                f"{subsweep.analysis.name} needs {readable_bytes(needed)} of memory for {line:,} of "
-                f"its {subsweep.space.size:,} points. Ask for fewer times, samples or paths."
+                f"{subsweep.analysis.name} needs {readable_bytes(needed)} of memory for {line:,} "
+                f"of its {subsweep.space.size:,} points. Ask for fewer times, samples or paths."
             )
 
 
@@ -41,8 +41,9 @@ class MemorySink(Sink):
         )
         if needed > 0.9 * free:
             raise InputError(
-                f"The result for {subsweeps[0].space.size:,} points takes {readable_bytes(needed)}, "
-                f'but {readable_bytes(free)} of memory is free. Write it to disk: out="x.zarr".'
+                f"The result for {subsweeps[0].space.size:,} points takes "
+                f"{readable_bytes(needed)}, but {readable_bytes(free)} of memory is free. "
+                'Write it to disk: out="x.zarr".'
             )
         self._attrs = attrs
         self._arrays = {

@@ -14,6 +14,7 @@ from jaxepi.analyses.base import Analysis, Coordinate, Variable
 from jaxepi.chunks import Region, chunk_shape, regions
 from jaxepi.engine.planning.own_analyses import plan_identity
 from jaxepi.engine.planning.selection import narrowed
+from jaxepi.engine.planning.widths import most_lanes
 from jaxepi.engine.points.aliases import twins_of, warn_of_r0, with_aliases
 from jaxepi.engine.points.given import Points
 from jaxepi.engine.points.space import Space
@@ -135,7 +136,8 @@ class Subsweep:
         if points is None:
             by_time = _CHUNK_NANOSECONDS / (self.plan.cost * self.plan.blocks)
             by_memory = _CHUNK_BYTES / self.point_bytes
-            points = int(max(min(_CHUNK_POINTS, by_memory, max(by_time, self.plan.lanes)), 1))
+            one_tile = most_lanes(self.plan, "cpu")
+            points = int(max(min(_CHUNK_POINTS, by_memory, max(by_time, one_tile)), 1))
         return chunk_shape(self.space.shape, points, self.carried_axis)
 
     def regions(self) -> Iterator[Region]:

@@ -71,7 +71,7 @@ class Likelihood(Analysis):
             {self.name: Variable("log-likelihood")},
             compute,
             cost=1e5,
-            lanes=64,
+            working_set=512,
             shared=model.delays,
             size=history_size(model),
             key=(self.design, *(np.asarray(x).tobytes() for x in jax.tree.leaves(self.data))),

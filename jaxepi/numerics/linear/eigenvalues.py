@@ -96,7 +96,7 @@ def _isolated(a: Array) -> Array:
     off_diagonal = ~np.eye(len(a), dtype=bool)
 
     def cut(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        links = off_diagonal & (state[0] != 0)
+        links = (state[0] != 0) & off_diagonal
         alone = ~links.any(0) | ~links.any(1)
         loose = links & (alone | alone[:, None])
         return jnp.where(loose, 0, state[0]), loose.any()

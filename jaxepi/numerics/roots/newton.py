@@ -78,7 +78,7 @@ class _Search(NamedTuple):
     move: Array
     """The last step, relative to each unknown."""
     stalls: Array
-    count: Array
+    iterations: Array
     passed_summit: Array
     converged: Array
     busy: Array
@@ -112,7 +112,7 @@ def newton(
         shrinks = move < 0.95 * s.move
         # A start that is a root but allows no step lies in a continuum.
         exact = jnp.all((jnp.abs(value) <= noise) & (noise < jnp.inf) | (value == 0))
-        exact &= (s.count > 0) | (move < 1e-6)
+        exact &= (s.iterations > 0) | (move < 1e-6)
         # 1 − exp(−x) has the rounding error of 1, however small x is.
         blurred = jnp.all(jnp.abs(value) <= noise + system.noise * unit) & by_level
         exact |= blurred & ~shrinks & (move < 0.05) & (s.stalls > 0)
@@ -128,11 +128,11 @@ def newton(
         stalls = s.stalls + jnp.where(
             shrinks | (nearing & ~by_level) | (travels & (move > 0.05)), 0.0, 1.0
         )
-        summit = (s.step.slant < -1e-3) & (step.slant > 1e-3) & (s.count > 1)
-        busy = ~stops & (move < jnp.inf) & (stalls < _MOST_STALLS) & (s.count + 1 < most_steps)
+        summit = (s.step.slant < -1e-3) & (step.slant > 1e-3) & (s.iterations > 1)
+        busy = ~stops & (move < jnp.inf) & (stalls < _MOST_STALLS) & (s.iterations + 1 < most_steps)
         busy &= ~_has_fallen(x, level)
         return _Search(
-            x, step, move, stalls, s.count + 1, s.passed_summit | summit, exact | settled, busy
+            x, step, move, stalls, s.iterations + 1, s.passed_summit | summit, exact | settled, busy
         )
 
     zero, no = jnp.zeros((), start.dtype), jnp.array(False)

@@ -56,7 +56,7 @@ def host_plan(
         except Unsolved:
             return blank | {"status": Status.NOT_CONVERGED}
 
-    return Plan(variables, guarded, coords, cost=cost, lanes=1, on_host=True, needs_float64=True)
+    return Plan(variables, guarded, coords, cost=cost, on_host=True, needs_float64=True)
 
 
 class _Blas:

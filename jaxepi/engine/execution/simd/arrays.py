@@ -129,7 +129,8 @@ class Arrays(Arithmetic):
 
     def of_values(self, shape: Shape, dtype: np.dtype, values: Values) -> Array:
         """A small array. If an index turns out not to be constant, it is put in memory too."""
-        home, varying, copy = (self.block, self.depth), any(x.varying for x in values), []
+        home, varying = (self.block, self.depth), any(x.varying for x in values)
+        copy: list[Buffer] = []
 
         def at(index: Index) -> Value:
             if len(values) <= 1:
@@ -140,7 +141,9 @@ class Arrays(Arithmetic):
             if len({x.text for x in values}) == 1:
                 return values[0]
             if not copy:
-                copy.append(self.empty(shape, dtype, varying, reusing=False).buffer)
+                buffer = self.empty(shape, dtype, varying, reusing=False).buffer
+                assert buffer is not None
+                copy.append(buffer)
                 with self.back_at(*home):
                     for number, x in enumerate(values):
                         self.store(copy[0], constant(number), x)

@@ -219,7 +219,7 @@ class Translation:
 
 
 class _Carried:
-    """What a loop or a branch hands on: arrays that are in memory stay there, and others are values."""
+    """What a loop or a branch hands on: arrays in memory stay there, and others are values."""
 
     def __init__(self, code: Arrays, first: list[Array], flags: list[bool]) -> None:
         self.code, self.first, self.flags = code, first, flags
