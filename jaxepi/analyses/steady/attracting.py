@@ -187,10 +187,10 @@ class _Finder:
         if invasion:
             absent = jnp.all(jnp.where(self.ill, x, 0) == 0)
             dies_out = absent & ~invasion.imported
-            phases = (dynamics.phase(z, equations.p) for z in (x, invasion.clear.x))
+            phase, clear = (dynamics.phase(z, equations.p) for z in (x, invasion.clear.x))
             matrix = equations.stabilised(equations.jacobian(x))
             oscillates = infected_oscillate(
-                dynamics, matrix, modes, *phases, attracts & ~absent & ~rivals
+                dynamics, matrix, modes, phase, clear, attracts & ~absent & ~rivals
             )
         else:
             dies_out = jnp.all((x == 0) | equations.counters[: x.size]) & ~rivals

@@ -104,13 +104,15 @@ class Crossings:
 
             nobody = _Census(*jnp.zeros(4, int))
             crossings, census = lax.fori_loop(0, roots.filled, from_root, (walk.crossings, nobody))
-            defined = jnp.isfinite(equations.structure.coupling).all() | (roots.count > 0)
+            defined = jnp.isfinite(equations.structure.coupling).all() | (roots.number > 0)
             allowed = dynamics.model.allows(values_of(equations.p), jnp)
             return _Walk(roots, crossings), (census, jnp.stack([allowed, defined]))
 
         first = _Walk(
             Roots.none(room, dynamics.unknowns), Roots.none(count + 32, self.box.low.size + 1)
         )
+        census: _Census
+        flags: Array
         walk, (census, flags) = lax.scan(visit, first, nodes)
         values, margin = walk.crossings.rows[:, :1], 1e-6 * jnp.diff(nodes)
         explained = jnp.any(
@@ -118,7 +120,7 @@ class Crossings:
         )
         allowed = flags[1:, 0] & flags[:-1, 0]
         missed = (self._must_cross(census) & ~explained & allowed) | ~flags[:, 1].any()
-        missed |= walk.crossings.count > len(values)
+        missed |= walk.crossings.number > len(values)
         return walk.crossings, jnp.where(missed, nodes[:-1], jnp.inf).min()
 
     def _census(self, modes: Complex) -> _Census:

@@ -101,7 +101,8 @@ def _listed(dynamics: Dynamics, p: Named, starts: int, most: int) -> Results:
             fades = growth_rates(dynamics, kind.modes).max() < 0
             return radius, kind.attracts & fades & ~kind.degenerate, kind.degenerate
 
-        return only_if(~jnp.isnan(x[0]), work, (jnp.array(np.nan), *[jnp.array(False)] * 2))
+        no = jnp.array(False)
+        return only_if(~jnp.isnan(x[0]), work, (jnp.array(np.nan), no, no))
 
     def smooth(roots: Array, values: dict[str, Array]) -> tuple[Array, Array]:
         moved = Equations(dynamics, Named(values))
@@ -114,7 +115,7 @@ def _listed(dynamics: Dynamics, p: Named, starts: int, most: int) -> Results:
 
     roots = found.lowest(most)
     radius, stable, degenerate = lax.map(described, roots)
-    endless = (degenerate.sum() >= min(most, 3)) & (found.count >= max(starts // 8, 3))
+    endless = (degenerate.sum() >= min(most, 3)) & (found.number >= max(starts // 8, 3))
     if dynamics.infected.any() and dynamics.period == 1:
         endless |= ~WithoutInfection(equations).state().isolated
     roots, radius = with_slopes_of(smooth, (roots, radius), roots, values)
@@ -124,12 +125,12 @@ def _listed(dynamics: Dynamics, p: Named, starts: int, most: int) -> Results:
     return {name: levels[name] for name in dynamics.model.state} | {
         "stable": stable,
         "spectral_radius": radius,
-        "roots_found": found.count,
+        "roots_found": found.number,
         "status": status_from(
             (endless, Status.NOT_ISOLATED),
             (jnp.any(jnp.isnan(radius) & ~jnp.isnan(roots[:, 0])), Status.NOT_FINITE),
             (
-                ~jnp.isfinite(equations.structure.coupling).any() & (found.count == 0),
+                ~jnp.isfinite(equations.structure.coupling).any() & (found.number == 0),
                 Status.NOT_FINITE,
             ),
         ),

@@ -18,14 +18,14 @@ RAREST = 1e-25
 
 
 class Roots(NamedTuple):
-    """Different roots in the first `count` rows, and NaN below. The count goes on past the room."""
+    """Different roots in the first `number` rows, and NaN below. `number` may exceed the rows."""
 
     rows: Array
-    count: Array
+    number: Array
 
     @classmethod
-    def none(cls, room: int, unknowns: int) -> "Roots":
-        return cls(jnp.full((room, unknowns), jnp.nan), jnp.zeros((), int))
+    def none(cls, capacity: int, unknowns: int) -> "Roots":
+        return cls(jnp.full((capacity, unknowns), jnp.nan), jnp.zeros((), int))
 
     def holds(self, root: Solution, unit: Array, relative: Any = 2e-7) -> Array:
         tolerance = relative * jnp.abs(root.x) + 1e-16 * unit + root.spread
@@ -38,11 +38,11 @@ class Roots(NamedTuple):
     @property
     def filled(self) -> Array:
         """A number of rows beyond which no point beside this one has a root."""
-        return jnp.minimum(largest_lane(self.count), len(self.rows))
+        return jnp.minimum(largest_lane(self.number), len(self.rows))
 
     def extended(self, x: Array, new: Array) -> "Roots":
-        slot = (jnp.arange(len(self.rows)) == self.count)[:, None]
-        return only_if(new, lambda: Roots(jnp.where(slot, x, self.rows), self.count + 1), self)
+        slot = (jnp.arange(len(self.rows)) == self.number)[:, None]
+        return only_if(new, lambda: Roots(jnp.where(slot, x, self.rows), self.number + 1), self)
 
     def lowest(self, most: int) -> Array:
         """The first `most` rows by their first entry."""
@@ -109,7 +109,7 @@ class WideSearch:
         )
         return Level(jnp.where(ill, 1 / self.equations.structure.scale, 0), RAREST, False)
 
-    def roots(self, room: int, earlier: Roots | None = None) -> Roots:
+    def roots(self, capacity: int, earlier: Roots | None = None) -> Roots:
         """All that are found, also from the `earlier` roots of a point nearby."""
         system = self.equations.system
 
@@ -124,5 +124,5 @@ class WideSearch:
             new = only_if(new, lambda: self.equations.is_steady(root.x), new)
             return roots.extended(root.x, new), scale
 
-        first = Roots.none(room, self.equations.dynamics.unknowns), self.first_scale()
+        first = Roots.none(capacity, self.equations.dynamics.unknowns), self.first_scale()
         return lax.fori_loop(0, self.count + (earlier.filled if earlier else 0), search, first)[0]
