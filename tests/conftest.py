@@ -1,11 +1,11 @@
 import functools
 import gc
-from collections import OrderedDict
 
 import jax
 import pytest
 
-from jaxepi.engine.execution import kernels
+from jaxepi.engine.execution.kernels import cache, xla
+from jaxepi.engine.planning.subsweeps import Subsweep
 
 # Tracing makes many objects and little garbage.
 gc.set_threshold(100_000)
@@ -18,24 +18,30 @@ def x64():
         yield
 
 
+@pytest.fixture(scope="session")
+def stop_optimising():
+    """Given a MonkeyPatch, it makes both compilers hurry. Their kernels are cached apart."""
+    never = property(lambda self: False, lambda self, value: None)
+    return lambda patch: patch.setattr(Subsweep, "optimised", never, raising=False)
+
+
 @pytest.fixture
-def unoptimised(monkeypatch):
+def unoptimised(monkeypatch, stop_optimising):
     """For kernels that take far longer to optimise than to run. No other test gets them."""
-    monkeypatch.setattr(kernels, "_CPU_OPTIONS", kernels._CPU_OPTIONS | kernels._UNOPTIMISED)
-    monkeypatch.setattr(kernels, "_compiled", OrderedDict())
+    stop_optimising(monkeypatch)
 
 
 @pytest.fixture
 def lowered_for_cuda(monkeypatch):
-    """Every kernel that the test compiles must also lower for CUDA."""
-    compile_kernel, make_kernel = kernels._compile, kernels.kernel
+    """Whichever compiler a plan gets here, its XLA kernel must also lower for CUDA."""
+    compile_kernel = cache._compile
 
     def checked(subsweep, size, batch, device):
         compiled = compile_kernel(subsweep, size, batch, device)
-        exported = jax.export.export(jax.jit(kernels.kernel(subsweep, size)), platforms=["cuda"])
+        exported = jax.export.export(jax.jit(xla.over_tiles(subsweep, size)), platforms=["cuda"])
         assert exported(batch).platforms == ("cuda",)
         return compiled
 
     # The same function both times, so that JAX traces it once.
-    monkeypatch.setattr(kernels, "kernel", functools.cache(make_kernel))
-    monkeypatch.setattr(kernels, "_compile", checked)
+    monkeypatch.setattr(xla, "over_tiles", functools.cache(xla.over_tiles))
+    monkeypatch.setattr(cache, "_compile", checked)

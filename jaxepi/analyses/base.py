@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.errors import InputError, check_names, listed
+from jaxepi.errors import check_names
 from jaxepi.models.base import Model
 from jaxepi.models.parameters import Named, Parameter
 from jaxepi.numerics.history import bucket
@@ -153,14 +153,6 @@ class Analysis:
         """For `__post_init__`: replace options by their checked, hashable forms."""
         for key, value in checked.items():
             object.__setattr__(self, key, value)
-
-    def _require(self, **examples: str) -> None:
-        """For `__post_init__`: these options have no sensible default."""
-        missing = [
-            f"{key} = {text}" for key, text in examples.items() if getattr(self, key) is None
-        ]
-        if missing:
-            raise InputError(f"{self.name} needs {listed(missing)}, for example.")
 
 
 def status_from(*checks: tuple[Any, Status]) -> Array:

@@ -44,12 +44,6 @@ def tidy(ax: Axes) -> Axes:
     return ax
 
 
-def new_axes(width: float = 6.4, height: float = 4.6) -> tuple[Figure, Axes]:
-    """A new Figure with one panel."""
-    figure = new_figure(width, height)
-    return figure, tidy(figure.add_subplot())
-
-
 def wrapped(text: str, width: int) -> str:
     """`text` in as few lines of `width` characters as it takes, of about equal length."""
     lines = textwrap.wrap(text, width)

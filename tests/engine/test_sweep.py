@@ -10,7 +10,7 @@ import xarray as xr
 
 import jaxepi as jx
 from jaxepi.analyses import Boundary, EndemicBounds, Ensemble, Equilibrium, Trajectory
-from jaxepi.engine.execution import kernels
+from jaxepi.engine.execution.kernels import cache
 from jaxepi.models import ContactSIS, DelaySIS, PairwiseSIS
 from jaxepi.results import fixed_params, layers_of
 
@@ -107,8 +107,8 @@ def test_precision_is_the_sweeps_own():
 
 
 def test_other_numbers_compile_nothing_and_delays_compile_by_buckets(monkeypatch):
-    compiles, compile_kernel = [], kernels._compile
-    monkeypatch.setattr(kernels, "_compile", lambda *a: compiles.append(a) or compile_kernel(*a))
+    compiles, compile_kernel = [], cache._compile
+    monkeypatch.setattr(cache, "_compile", lambda *a: compiles.append(a) or compile_kernel(*a))
     jx.sweep(DelaySIS(), Trajectory([17]), grid={"sigma": range(1, 1001)})
     assert len(compiles) == 5
     jx.sweep(DelaySIS(), Trajectory([17]), grid={"sigma": range(1000, 0, -1)}, params={"gamma": 2})

@@ -3,7 +3,6 @@
 import copy
 import html
 import re
-from collections import OrderedDict
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,6 @@ import pytest
 
 import jaxepi as jx
 from jaxepi.cli.main import main
-from jaxepi.engine.execution import kernels
 from jaxepi.io.catalogue import bundled_specs
 from jaxepi.io.spec import read_spec
 from jaxepi.reproduce.items import UNEXPLAINED
@@ -56,10 +54,9 @@ class Report:
 
 
 @pytest.fixture(scope="module")
-def report(tmp_path_factory):
+def report(tmp_path_factory, stop_optimising):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(kernels, "_CPU_OPTIONS", kernels._CPU_OPTIONS | kernels._UNOPTIMISED)
-        patch.setattr(kernels, "_compiled", OrderedDict())
+        stop_optimising(patch)
         return Report(tmp_path_factory.mktemp("papers"))
 
 

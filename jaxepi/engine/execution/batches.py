@@ -1,6 +1,7 @@
 """Compute one chunk of a subsweep: its points go out in batches, and come back as arrays."""
 
 import functools
+import itertools
 import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -13,10 +14,11 @@ import numpy as np
 from jaxepi.analyses.base import Call, Results
 from jaxepi.chunks import Region, region_shape
 from jaxepi.engine.execution.devices import Devices
-from jaxepi.engine.execution.kernels import POSSIBLE, STREAM, Arrays, Batch, compiled
-from jaxepi.engine.execution.tiles import Group, Tiling, groups_of, tiling_for
+from jaxepi.engine.execution.inputs import Inputs, in_rows
+from jaxepi.engine.execution.kernels.arguments import POSSIBLE, STREAM, Arrays, Batch
+from jaxepi.engine.execution.kernels.cache import compiled
+from jaxepi.engine.execution.tiles import Group, Tiling, tiling_for
 from jaxepi.engine.planning.subsweeps import Subsweep
-from jaxepi.engine.points.streams import streams
 from jaxepi.models.parameters import Named
 from jaxepi.status import Status
 
@@ -28,7 +30,6 @@ class Computer:
         self.subsweep, self.devices = subsweep, devices
         self.tiling = self._fitting = tiling_for(subsweep, devices.platform, devices.threads)
         self._identity = subsweep.identity()
-        self._float = np.float64 if subsweep.float64 else np.float32
 
     def chunk(
         self,
@@ -42,41 +43,12 @@ class Computer:
             name: np.empty(shape + subsweep.inner_shape(name), subsweep.dtype_of(name))
             for name in subsweep.variables
         }
-        rows = {name: self._in_rows(array, len(shape)) for name, array in arrays.items()}
-        varying, fixed, possible, keys = self._inputs(region)
-        count, per_row = len(rows["status"]), math.prod(rows["status"].shape[1:])
-        if possible is not None:
-            rows["status"][~possible] = Status.IMPOSSIBLE_PARAMETERS
-            progress(per_row * (count - possible.sum()))
-
-        def keep(group: Group, found: Results) -> None:
-            for name, array in rows.items():
-                if not np.may_share_memory(array, found[name]):
-                    array[group.points] = found[name]
-
-        def block(device: Any, group: Group, number: int) -> Results | None:
-            points, taken = group.points, {k: x[group.points] for k, x in varying.items()}
-            if subsweep.plan.on_host:
-                found = self._on_host(group.size, taken, fixed, number)
-            else:
-                direct = isinstance(points, slice) and not subsweep.plan.collect
-                into = {name: array[points] for name, array in rows.items()} if direct else {}
-                found = self._on_device(device, group.size, taken, fixed, number, into)
-            distinct = len(found["status"]) if isinstance(points, slice) else len(np.unique(points))
-            progress(per_row * distinct / subsweep.plan.blocks)
-            if subsweep.plan.collect:
-                return found
-            keep(group, found)
-            return None
-
-        some = possible is None or possible.any()
-        groups = list(groups_of(count, possible, keys, self.tiling)) if some else []
-        parts = self._in_order(block, ((g, n) for g in groups for n in range(subsweep.plan.blocks)))
-        for group in groups:
-            own = (next(parts) for _ in range(subsweep.plan.blocks))
-            if subsweep.plan.collect:
-                keep(group, subsweep.plan.collect(own))
-            deque(own, maxlen=0)
+        rows = {k: in_rows(x, len(shape), subsweep.carried_axis) for k, x in arrays.items()}
+        inputs, points_in_row = Inputs(subsweep, region), math.prod(rows["status"].shape[1:])
+        if inputs.possible is not None:
+            rows["status"][~inputs.possible] = Status.IMPOSSIBLE_PARAMETERS
+            progress(points_in_row * int(np.count_nonzero(~inputs.possible)))
+        self._fill(rows, inputs, lambda rows_done: progress(points_in_row * rows_done))
         self._blank_failures(rows)
         if subsweep.carried_axis is not None:
             for name, array in arrays.items():
@@ -84,59 +56,13 @@ class Computer:
                 moved[...] = rows[name].reshape(moved.shape)
         return arrays
 
-    def _in_rows(self, array: np.ndarray, dims: int) -> np.ndarray:
-        """One row for each point, or for each line along a carried axis."""
-        axis = self.subsweep.carried_axis
-        if axis is None:
-            return array.reshape(math.prod(array.shape[:dims]), *array.shape[dims:])
-        return np.moveaxis(array, axis, dims - 1).reshape(
-            -1, array.shape[axis], *array.shape[dims:]
-        )
-
-    def _inputs(self, region: Region) -> tuple[Arrays, Arrays, np.ndarray | None, Arrays]:
-        """The values in rows, those that are fixed, which rows are possible, and their keys."""
-        subsweep, shape = self.subsweep, region_shape(region)
-        plan, space = subsweep.plan, subsweep.space
-        values = space.values(region)
-
-        def in_rows(array: Any) -> np.ndarray:
-            return self._in_rows(np.broadcast_to(array, shape), len(shape))
-
-        possible = space.possible(values)
-        if not possible.all() and possible.any():
-            # Impossible values could size an array or a loop, so borrow a possible point's.
-            good = np.unravel_index(np.argmax(np.broadcast_to(possible, shape)), shape)
-            for name in space.varying:
-                values[name] = np.where(
-                    possible, values[name], np.broadcast_to(values[name], shape)[good]
-                )
-        # A random point must compile the same way alone as in a grid, to be replayed exactly.
-        own = set(space.names) if plan.random else space.varying | set(plan.shared)
-        varying = {name: in_rows(values[name].astype(self._float, copy=False)) for name in own}
-        fixed = {name: values[name].astype(self._float) for name in set(space.names) - own}
-        if plan.random:
-            names = subsweep.view.parameters if plan.random == "own" else ()
-            varying[STREAM] = in_rows(
-                streams(subsweep.seed, {name: values[name] for name in names})
-            )
-        if plan.carry or not own - set(plan.shared):
-            varying[POSSIBLE] = in_rows(possible)
-        sizes = in_rows(plan.size(values) if plan.size and possible.any() else 0)
-        keys = {name: varying[name] for name in plan.shared}
-        keys["size"] = sizes.max(axis=1) if plan.carry else sizes
-        if possible.all():
-            return varying, fixed, None, keys
-        rows = in_rows(possible)
-        return varying, fixed, np.asarray(rows.any(axis=1)) if plan.carry else rows, keys
-
     def first_batch(self, region: Region) -> tuple[int, Batch] | None:
         """The size and arguments of the region's first kernel, if it needs one."""
-        varying, fixed, possible, keys = self._inputs(region)
-        if self.subsweep.plan.on_host or not (possible is None or possible.any()):
+        inputs = Inputs(self.subsweep, region)
+        groups = inputs.groups(self.tiling)
+        if self.subsweep.plan.on_host or not groups:
             return None
-        group = next(groups_of(len(keys["size"]), possible, keys, self.tiling))
-        taken = {name: values[group.points] for name, values in varying.items()}
-        return group.size, self._batch(taken, fixed, 0, self.tiling)
+        return groups[0].size, self._batch(inputs.of(groups[0]), inputs.fixed, 0, self.tiling)
 
     def compile(self, region: Region) -> None:
         """Compile the region's first kernel without running it, so that bad input shows early."""
@@ -144,9 +70,37 @@ class Computer:
             work = functools.partial(compiled, self.subsweep, self._identity, *first)
             self.devices.submit(self.subsweep.float64, work).result()
 
-    def _batch(self, taken: Arrays, fixed: Arrays, block: int, tiling: Tiling) -> Batch:
-        (lanes, tiles), count, tiled = tiling, _length(taken), {}
-        for name, values in taken.items():
+    def _fill(self, rows: Arrays, inputs: Inputs, progress: Callable[[float], Any]) -> None:
+        """Run every block of every batch. Without blocks to collect, a thread stores its own."""
+        plan, groups = self.subsweep.plan, inputs.groups(self.tiling)
+
+        def run(device: Any, group: Group, block: int) -> Results | None:
+            results = self._block(device, inputs, group, block, rows)
+            progress(group.distinct / plan.blocks)
+            if plan.collect:
+                return results
+            _store(results, rows, group)
+            return None
+
+        finished = self._in_order(run, itertools.product(groups, range(plan.blocks)))
+        for group in groups:
+            blocks = itertools.islice(finished, plan.blocks)
+            if plan.collect:
+                _store(plan.collect(blocks), rows, group)
+            deque(blocks, maxlen=0)  # Waits for the rest.
+
+    def _block(self, device: Any, inputs: Inputs, group: Group, block: int, rows: Arrays) -> Arrays:
+        """One block of one batch, written straight into `rows` where that is possible."""
+        plan, varying = self.subsweep.plan, inputs.of(group)
+        if plan.on_host:
+            return self._on_host(group.size, varying, inputs.fixed, block)
+        direct = isinstance(group.points, slice) and not plan.collect
+        into = {name: array[group.points] for name, array in rows.items()} if direct else {}
+        return self._on_device(device, group.size, varying, inputs.fixed, block, into)
+
+    def _batch(self, varying: Arrays, fixed: Arrays, block: int, tiling: Tiling) -> Batch:
+        (lanes, tiles), count, tiled = tiling, _length(varying), {}
+        for name, values in varying.items():
             if count < lanes * tiles:
                 values = np.concatenate([values, values[-1:].repeat(lanes * tiles - count, 0)])
             tiled[name] = values.reshape(tiles, lanes, *values.shape[1:])
@@ -154,36 +108,37 @@ class Computer:
         return Batch(tiled, shared, fixed, np.int32(-(-count // lanes)), np.int32(block))
 
     def _on_device(
-        self, device: Any, size: int, taken: Arrays, fixed: Arrays, block: int, into: Arrays
+        self, device: Any, size: int, varying: Arrays, fixed: Arrays, block: int, into: Arrays
     ) -> Arrays:
         """A batch that does not fit on the device is halved, and so are those that follow it."""
-        tiling, count = self._fitting, _length(taken)
-        room = tiling.lanes * tiling.tiles
-        if count > room:
+        tiling, count = self._fitting, _length(varying)
+        capacity = tiling.lanes * tiling.tiles
+        if count > capacity:
             pieces = (
-                {k: x[at : at + room] for k, x in taken.items()} for at in range(0, count, room)
+                {k: x[at : at + capacity] for k, x in varying.items()}
+                for at in range(0, count, capacity)
             )
             parts = [self._on_device(device, size, piece, fixed, block, {}) for piece in pieces]
             return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-        batch = self._batch(taken, fixed, block, tiling)
+        batch = self._batch(varying, fixed, block, tiling)
         try:
             kernel = compiled(self.subsweep, self._identity, size, batch, device)
             arrays = kernel(batch, into, self.devices.stop)
         except jax.errors.JaxRuntimeError as error:
             if "RESOURCE_EXHAUSTED" not in str(error):
                 raise
-            if room == 1:
+            if capacity == 1:
                 raise MemoryError(f"A single point does not fit on {device}.") from error
             self._fitting = min(self._fitting, tiling.halved())
-            return self._on_device(device, size, taken, fixed, block, into)
+            return self._on_device(device, size, varying, fixed, block, into)
         return {name: x[:count] for name, x in arrays.items()}
 
-    def _on_host(self, size: int, taken: Arrays, fixed: Arrays, block: int) -> Arrays:
-        point = {name: values.item() for name, values in (taken | fixed).items()}
+    def _on_host(self, size: int, varying: Arrays, fixed: Arrays, block: int) -> Arrays:
+        point = {name: values.item() for name, values in (varying | fixed).items()}
         call = Call(size, point.pop(STREAM, None), block)
         point.pop(POSSIBLE, None)
-        found = self.subsweep.plan.compute(Named(point, self.subsweep.space.formulas), call)
-        return {name: np.asarray(x)[None] for name, x in found.items()}
+        results = self.subsweep.plan.compute(Named(point, self.subsweep.space.formulas), call)
+        return {name: np.asarray(x)[None] for name, x in results.items()}
 
     def _in_order(
         self, work: Callable[..., Any], tasks: Iterable[tuple[Any, ...]]
@@ -203,6 +158,12 @@ class Computer:
             for name, array in rows.items():
                 if name != "status":
                     array[failed] = self.subsweep.missing(name)
+
+
+def _store(results: Results, rows: Arrays, group: Group) -> None:
+    for name, array in rows.items():
+        if not np.may_share_memory(array, results[name]):
+            array[group.points] = results[name]
 
 
 def _length(rows: Arrays) -> int:

@@ -22,8 +22,9 @@ import numpy as np
 import jaxepi
 from jaxepi.analyses.base import Analysis
 from jaxepi.chunks import Region
-from jaxepi.engine.execution.batches import Arrays, Computer
+from jaxepi.engine.execution.batches import Computer
 from jaxepi.engine.execution.devices import Devices
+from jaxepi.engine.execution.kernels.arguments import Arrays
 from jaxepi.engine.output.sinks import failures_in
 from jaxepi.engine.planning.fingerprint import differences, fingerprint
 from jaxepi.engine.planning.subsweeps import subsweeps_for

@@ -32,6 +32,11 @@ class Group(NamedTuple):
     size: int
     points: slice | np.ndarray
 
+    @property
+    def distinct(self) -> int:
+        points = self.points
+        return points.stop - points.start if isinstance(points, slice) else len(np.unique(points))
+
 
 def tiling_for(subsweep: Subsweep, platform: str, threads: int) -> Tiling:
     """The lanes depend on the sweep alone, so chunks and workers cannot change a result's bits."""

@@ -7,7 +7,7 @@ import numpy as np
 import psutil
 import xarray as xr
 
-from jaxepi.engine.execution.batches import Arrays
+from jaxepi.engine.execution.kernels.arguments import Arrays
 from jaxepi.engine.output.datasets import dataset
 from jaxepi.engine.output.sinks import Sink, Task, readable_bytes
 from jaxepi.engine.planning.subsweeps import Subsweep

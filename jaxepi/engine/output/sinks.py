@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from jaxepi.chunks import Region
-from jaxepi.engine.execution.batches import Arrays
+from jaxepi.engine.execution.kernels.arguments import Arrays
 from jaxepi.engine.planning.subsweeps import Subsweep
 from jaxepi.status import Status
 

@@ -16,7 +16,7 @@ import numpy as np
 import xarray as xr
 
 from jaxepi.chunks import region_size
-from jaxepi.engine.execution.batches import Arrays
+from jaxepi.engine.execution.kernels.arguments import Arrays
 from jaxepi.engine.output.datasets import coordinates
 from jaxepi.engine.output.sinks import Sink, Task, failures_in, readable_bytes
 from jaxepi.engine.output.store import creation

@@ -1,0 +1,1 @@
+"""A plan for one point, compiled for tiles of points."""
