@@ -15,8 +15,8 @@ def chunk_shape(shape: tuple[int, ...], most: int, whole: int | None = None) -> 
     chunk = [1] * len(shape)
     order = sorted(range(len(shape)), key=lambda axis: (axis != whole, -axis))
     for axis in order:
-        room = shape[axis] if axis == whole else max(most // math.prod(chunk), 1)
-        pieces = math.ceil(shape[axis] / room)
+        longest = shape[axis] if axis == whole else max(most // math.prod(chunk), 1)
+        pieces = math.ceil(shape[axis] / longest)
         chunk[axis] = math.ceil(shape[axis] / pieces)
         if pieces > 1:
             break

@@ -1,10 +1,14 @@
+import ctypes
 import functools
 import gc
 
 import jax
+import numpy as np
 import pytest
 
 from jaxepi.engine.execution.kernels import cache, xla
+from jaxepi.engine.execution.simd.kernel import FIXED, LANE, Kernel
+from jaxepi.engine.execution.simd.program import program_of
 from jaxepi.engine.planning.subsweeps import Subsweep
 
 # Tracing makes many objects and little garbage.
@@ -45,3 +49,19 @@ def lowered_for_cuda(monkeypatch):
     # The same function both times, so that JAX traces it once.
     monkeypatch.setattr(xla, "over_tiles", functools.cache(xla.over_tiles))
     monkeypatch.setattr(cache, "_compile", checked)
+
+
+@pytest.fixture
+def across_points():
+    """Runs a function of one point over the rows of arrays, in the CPU's own kernel."""
+
+    def run(function, *arrays, fixed=(), lanes=4, optimised=True):
+        traced = jax.make_jaxpr(function)(*(x[0] for x in arrays), *fixed)
+        kinds = [LANE] * len(arrays) + [FIXED] * len(fixed)
+        kernel = Kernel(program_of(traced), kinds, lanes, optimised)
+        found = [np.empty((len(arrays[0]), *x.shape), x.dtype) for x in kernel.outputs]
+        given = [np.ascontiguousarray(x) for x in (*arrays, *fixed)]
+        kernel([*given, *found], len(arrays[0]) // lanes, ctypes.c_bool())
+        return found
+
+    return run

@@ -28,12 +28,12 @@ class _Parser(argparse.ArgumentParser):
 
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
         """Refuse strays in the command's own parser, which knows the nearest right flag."""
-        found, strays = super().parse_known_args(args, namespace)
+        parsed, strays = super().parse_known_args(args, namespace)
         if strays:
             flag = strays[0].partition("=")[0]
             hint = suggestion(flag, self._option_string_actions) if flag.startswith("-") else ""
             self.error(f"{self.prog} does not take {' '.join(strays)}.{hint}")
-        return found, strays
+        return parsed, strays
 
 
 def build_parser() -> argparse.ArgumentParser:

@@ -139,8 +139,8 @@ def _counts(data: xr.DataArray) -> Counter[int]:
     counts: Counter[int] = Counter()
     for values in _values(data):
         low = int(values.min())
-        found = np.bincount(values.astype(np.intp) - low)
-        counts.update({int(code) + low: int(found[code]) for code in np.flatnonzero(found)})
+        tally = np.bincount(values.astype(np.intp) - low)
+        counts.update({int(code) + low: int(tally[code]) for code in np.flatnonzero(tally)})
     return counts
 
 

@@ -90,7 +90,7 @@ class Fit:
             )
         points = whole_number("points", points, 2)
         grid = {name: self._axis(name, points) for name in pair}
-        values = objective.given | {name: found.value for name, found in self.estimates.items()}
+        values = objective.given | {name: maximum.value for name, maximum in self.estimates.items()}
         params = {name: value for name, value in values.items() if name not in grid}
         return sweep(
             objective.model, objective.likelihood, grid=grid, params=params, progress=False
@@ -112,24 +112,24 @@ class Fit:
 
 
 def attributes(
-    objective: Objective, found: Maximum, kind: str, confidence: float
+    objective: Objective, maximum: Maximum, kind: str, confidence: float
 ) -> dict[str, Any]:
     """What a picture of the fit needs to know."""
     symbols = {name: objective.parameters[name].symbol or name for name in objective.names}
-    values = ", ".join(f"{symbols[k]} = {x.value:.4g}" for k, x in found.estimates.items())
+    values = ", ".join(f"{symbols[k]} = {x.value:.4g}" for k, x in maximum.estimates.items())
     return {"fit": kind, "title": f"{objective.model.name}: {values}", "confidence": confidence}
 
 
 def finished(
     objective: Objective,
-    found: Maximum,
+    maximum: Maximum,
     confidence: float,
     notes: list[str],
     table: pd.DataFrame,
     picture: xr.Dataset,
 ) -> Fit:
     """The result, once each of its notes has been given as a warning."""
-    notes = found.notes + notes
+    notes = maximum.notes + notes
     for note in notes:
         warn(note)
     hidden = set(objective.varying)
@@ -138,9 +138,9 @@ def finished(
         hidden |= Formula(pairing.formula).names - objective.given.keys()
     held = {name: x for name, x in objective.held.items() if name not in hidden}
     return Fit(
-        found.estimates,
-        found.log_likelihood,
-        found.converged,
+        maximum.estimates,
+        maximum.log_likelihood,
+        maximum.converged,
         confidence,
         held,
         tuple(notes),

@@ -50,9 +50,9 @@ def lanes_last(run: Callable[[Each, Any, Any], Any], state: Any, values: Any, wa
         def each(f: Callable[..., Any], *arrays: Any) -> Any:
             return jax.vmap(f, (axes, *[-1] * len(arrays)), -1)(values, *arrays)
 
-        found = run(each, jax.tree.map(to_last, state, batched[0]), values)
-        found = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), found)
-        return found, jax.tree.map(lambda _: True, found)
+        result = run(each, jax.tree.map(to_last, state, batched[0]), values)
+        result = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), result)
+        return result, jax.tree.map(lambda _: True, result)
 
     # JAX's own derivative of a custom_vmap mixes up batch axes, so take the plain one.
     chosen = jax.custom_jvp(lambda *arguments: single(*arguments))

@@ -78,10 +78,10 @@ class Result:
     def states(self, suffix: str = "") -> list[str]:
         """The state variables v for which there is a variable v + `suffix`."""
         if suffix:
-            found = [name.removesuffix(suffix) for name in self.names if name.endswith(suffix)]
+            matches = [name.removesuffix(suffix) for name in self.names if name.endswith(suffix)]
         else:
-            found = [name for name in self.names if "units" in self[name].attrs]
-        return [name for name in found if not name.startswith(("d_", "peak_"))]
+            matches = [name for name in self.names if "units" in self[name].attrs]
+        return [name for name in matches if not name.startswith(("d_", "peak_"))]
 
     def leading(self, suffix: str = "") -> str | None:
         """The state variable that matters most: a prevalence, the infectives, or the first."""

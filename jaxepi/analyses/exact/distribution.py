@@ -1,4 +1,4 @@
-"""The exact law over time, with no sampling."""
+"""The exact distribution over time, with no sampling."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -7,8 +7,14 @@ from typing import Any
 import numpy as np
 
 from jaxepi.analyses.base import Analysis, Extent, Plan, Results, Variable
-from jaxepi.analyses.exact.markov.chain_laws import ChainLaws
-from jaxepi.analyses.exact.markov.laws import Laws, counted, infectives_axis, marginals, moments
+from jaxepi.analyses.exact.markov.chain_distributions import ChainDistributions
+from jaxepi.analyses.exact.markov.distributions import (
+    Distributions,
+    counted,
+    infectives_axis,
+    marginals,
+    moments,
+)
 from jaxepi.analyses.exact.markov.master import MasterEquation
 from jaxepi.analyses.exact.markov.points import Point, PointFailed, Rules, host_plan, infectives
 from jaxepi.analyses.exact.markov.sizes import (
@@ -28,7 +34,7 @@ from jaxepi.status import Status
 
 @dataclass(frozen=True)
 class Distribution(Analysis):
-    """The law π of the counts at `times`: π(t+1) = π(t) P for a chain, and dπ/dt = π Q for a
+    """The pmf π of the counts at `times`: π(t+1) = π(t) P for a chain, and dπ/dt = π Q for a
     jump process, as in the appendix of Jacquez and O'Neill.
 
     A jump process is followed on the states that hold all but `tolerance` of the probability,
@@ -54,18 +60,18 @@ class Distribution(Analysis):
         return model.stochastic()
 
     def plan(self, model: Model, extent: Extent) -> Plan:
-        laws: Callable[[Point], Iterator[Laws]]
+        pmfs: Callable[[Point], Iterator[Distributions]]
         if isinstance(model, JumpProcess):
             end = self.times[-1]
             model.check_steady_between_breaks(extent.sample(8), end)
             times = np.array(self.times)
-            laws = equation = MasterEquation(model, self.times, self.tolerance)
+            pmfs = equation = MasterEquation(model, self.times, self.tolerance)
             size = jump_size(model, equation.rates, extent, self.name, end, MOST_JUMP_STATES)
             cost, memory = 1e7 + 5e4 * size.states, 1e8 + 1e3 * size.states
         else:
             assert isinstance(model, ChainBinomial)
             size, times = chain_size(model, extent, self.name), steps_to(model, self.times)
-            laws = ChainLaws(model, times)
+            pmfs = ChainDistributions(model, times)
             cost = 2e6 + size.states**2 * min(100.0 + times[-1], 1e4)
             memory = 1e8 + 50 * size.states**2
         most = self.max_infectives or size.infectives
@@ -74,7 +80,7 @@ class Distribution(Analysis):
 
         def compute(point: Point) -> Results:
             parts, due = [], times
-            for some in laws(point):
+            for some in pmfs(point):
                 parts.append(summary(some, point, due[: len(some.mass)]))
                 due = due[len(some.mass) :]
             return {name: np.concatenate([part[name] for part in parts]) for name in variables}
@@ -99,7 +105,7 @@ def _variables(model: Counts) -> dict[str, Variable]:
 
 
 class _Summary:
-    """The variables at some times, from their laws. A chain's times are numbers of steps."""
+    """The variables at some times, from their pmfs. A chain's times are numbers of steps."""
 
     def __init__(self, model: Counts, most: int, tolerance: float) -> None:
         self._model, self._most, self._tolerance = model, most, tolerance
@@ -110,33 +116,33 @@ class _Summary:
                 model, "observables", lambda s, p, t: list(model.observe(s, p, t * step).values())
             )
 
-    def __call__(self, laws: Laws, point: Point, times: np.ndarray) -> Results:
-        model, mass = self._model, laws.mass
-        if laws.lost.max() > self._tolerance:
+    def __call__(self, pmfs: Distributions, point: Point, times: np.ndarray) -> Results:
+        model, mass = self._model, pmfs.mass
+        if pmfs.lost.max() > self._tolerance:
             raise PointFailed(Status.MASS_LOST)
-        found: Results = {"lost_mass": laws.lost}
-        columns = dict(zip(model.state, laws.counts.T, strict=True))
+        results: Results = {"lost_mass": pmfs.lost}
+        columns = dict(zip(model.state, pmfs.counts.T, strict=True))
         for name, values in columns.items():
-            found |= moments(name, values, mass)
+            results |= moments(name, values, mass)
         if model.observables:
-            found |= self._observed(laws, point, times)
-        alive = infectives(model, laws.counts) > 0
+            results |= self._observed(pmfs, point, times)
+        alive = infectives(model, pmfs.counts) > 0
         extinct, surviving = mass @ ~alive, mass @ alive
-        found["extinct"] = extinct / (extinct + surviving)
+        results["extinct"] = extinct / (extinct + surviving)
         for name in model.infected:
-            total = laws.survivors.sum(axis=1)
-            found[f"{name}_mean_surviving"] = laws.survivors @ columns[name] / total
-            found[f"{name}_pmf"] = marginals(columns[name], mass, self._most, self._tolerance)
-        return found
+            total = pmfs.survivors.sum(axis=1)
+            results[f"{name}_mean_surviving"] = pmfs.survivors @ columns[name] / total
+            results[f"{name}_pmf"] = marginals(columns[name], mass, self._most, self._tolerance)
+        return results
 
-    def _observed(self, laws: Laws, point: Point, times: np.ndarray) -> Results:
+    def _observed(self, pmfs: Distributions, point: Point, times: np.ndarray) -> Results:
         moments_of: Results = {}
         observed = np.stack(
-            [self._observe(laws.counts, point, t) for t in (times if self._varies else times[:1])]
+            [self._observe(pmfs.counts, point, t) for t in (times if self._varies else times[:1])]
         )
         for name, values in zip(self._model.observables, np.moveaxis(observed, 2, 0), strict=True):
             defined = np.isfinite(values)
-            if (laws.mass * ~defined).sum(axis=1).max() > self._tolerance:
+            if (pmfs.mass * ~defined).sum(axis=1).max() > self._tolerance:
                 raise PointFailed(Status.NOT_FINITE)
-            moments_of |= moments(name, np.where(defined, values, 0), laws.mass * defined)
+            moments_of |= moments(name, np.where(defined, values, 0), pmfs.mass * defined)
         return moments_of

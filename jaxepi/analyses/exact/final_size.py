@@ -1,4 +1,4 @@
-"""The exact law of the size of an outbreak."""
+"""The exact distribution of the size of an outbreak."""
 
 import numbers
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxepi.analyses.base import Analysis, Call, Coordinate, Extent, Plan, Results, Variable
 from jaxepi.analyses.derivatives import checked_derivatives, with_derivatives
-from jaxepi.analyses.exact import outbreak_sizes as outbreak_laws
+from jaxepi.analyses.exact import outbreak_sizes as outbreak_pmfs
 from jaxepi.analyses.theorems import threshold_theorems
 from jaxepi.errors import InputError
 from jaxepi.models.base import Model
@@ -34,7 +34,7 @@ _VARIABLES = {
 
 @dataclass(frozen=True)
 class FinalSize(Analysis):
-    """The exact law of how many of the n initial susceptibles are ever infected.
+    """The exact distribution of how many of the n initial susceptibles are ever infected.
 
     It suits `general_sir`, `reed_frost`, and a `JumpProcess` of infections and removals alone.
     `general_sir` also gets the threshold theorems in El Maroufy and Taib: Williams's
@@ -58,11 +58,11 @@ class FinalSize(Analysis):
         self._keep(intensity=float(given), derivatives=checked_derivatives(self.derivatives))
 
     def view(self, model: Model) -> Model:
-        outbreak_laws.sir_roles(model)
+        outbreak_pmfs.sir_roles(model)
         return model.stochastic()
 
     def plan(self, model: Model, extent: Extent) -> Plan:
-        roles = outbreak_laws.sir_roles(model)
+        roles = outbreak_pmfs.sir_roles(model)
         n, a = model.initial[roles.susceptible], model.initial[roles.infected]
         is_chain = isinstance(model, ReedFrost)
         span = n if is_chain else WholeFormula(f"({n.text}) + ({a.text})")
@@ -70,9 +70,9 @@ class FinalSize(Analysis):
         length = int(extent.largest(n.text)) + 1
 
         def compute(p: Named, call: Call) -> Results:
-            law, status = _law(model, roles, p, call.size)
+            distribution, status = _law(model, roles, p, call.size)
             start = jnp.stack(list(model.initial_state(p).values()))
-            pmf = jnp.pad(law[:length], (0, max(length - law.size, 0)))
+            pmf = jnp.pad(distribution[:length], (0, max(length - distribution.size, 0)))
             results = {
                 "pmf": pmf,
                 "final_size_mean": (pmf * jnp.arange(length, dtype=float)).sum(),
@@ -116,13 +116,13 @@ def _checked_span(span: Formula, extent: Extent, most: int) -> int:
     return widest + 1
 
 
-def _law(model: Model, roles: outbreak_laws.Roles, p: Named, size: int) -> outbreak_laws.Law:
+def _law(model: Model, roles: outbreak_pmfs.Roles, p: Named, size: int) -> outbreak_pmfs.Pmf:
     if isinstance(model, ReedFrost):
-        return outbreak_laws.reed_frost(model, p, size)
+        return outbreak_pmfs.reed_frost(model, p, size)
     if isinstance(model, GeneralSIR) and model.own_infection is None:
-        return outbreak_laws.power_law_sir(model, p, size)
+        return outbreak_pmfs.power_law_sir(model, p, size)
     assert isinstance(model, JumpProcess)
-    return outbreak_laws.any_sir(model, roles, p, size)
+    return outbreak_pmfs.any_sir(model, roles, p, size)
 
 
 def _modes(pmf: Array) -> Array:

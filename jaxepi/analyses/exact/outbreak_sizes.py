@@ -1,4 +1,4 @@
-"""Exact laws of the number of susceptibles who are ever infected, from positive terms only."""
+"""Exact pmfs of the number of susceptibles who are ever infected, from positive terms only."""
 
 from typing import Any, NamedTuple
 
@@ -18,7 +18,7 @@ from jaxepi.numerics.functions.special import exp, expm1, log1p
 from jaxepi.numerics.lattice import Moves, Values, Walk, ending_rows
 from jaxepi.status import Status
 
-Law = tuple[Array, Any]
+Pmf = tuple[Array, Any]
 """The chances of the final sizes 0 to `size` − 1, and a status."""
 
 
@@ -31,7 +31,7 @@ class Roles(NamedTuple):
 
 
 def sir_roles(model: Model) -> Roles:
-    """The roles, if the model is one whose final size has a law here."""
+    """The roles, if the model is one whose final size has a distribution here."""
     if isinstance(model, ReedFrost):
         return Roles("x", "y", "z")
     if isinstance(model, JumpProcess) and len(model.infected) == 1:
@@ -43,7 +43,7 @@ def sir_roles(model: Model) -> Roles:
         if x and x != z and all(change in allowed for change in changes):
             if depends_on_time(model):
                 raise InputError(
-                    f"A rate of {model.name} depends on t, so final_size has no exact law for it. "
+                    f"A rate of {model.name} depends on t, so final_size is not known exactly. "
                     "Use ensemble, with a last time by which the epidemic is over."
                 )
             return Roles(x, y, z)
@@ -54,7 +54,7 @@ def sir_roles(model: Model) -> Roles:
     )
 
 
-def power_law_sir(model: GeneralSIR, p: Named, size: int) -> Law:
+def power_law_sir(model: GeneralSIR, p: Named, size: int) -> Pmf:
     """Rows count infections and columns removals, so x + y, and its power, belong to a column."""
 
     def pair_rate(v: Values, removals: Array) -> Array:
@@ -66,11 +66,11 @@ def power_law_sir(model: GeneralSIR, p: Named, size: int) -> Law:
 
     # With no events at all nobody is infected, just as with removals alone.
     values = {**values_of(p), "mu": jnp.where((p.mu == 0) & (p.beta == 0), 1, p.mu)}
-    law, _ = ending_rows(Walk(values, lambda v: (v["n"], v["a"]), moves, pair_rate), size)
-    return law, jnp.where(jnp.isfinite(law).all(), Status.OK.value, Status.INVALID_RATE.value)
+    pmf, _ = ending_rows(Walk(values, lambda v: (v["n"], v["a"]), moves, pair_rate), size)
+    return pmf, jnp.where(jnp.isfinite(pmf).all(), Status.OK.value, Status.INVALID_RATE.value)
 
 
-def any_sir(model: JumpProcess, roles: Roles, p: Named, size: int) -> Law:
+def any_sir(model: JumpProcess, roles: Roles, p: Named, size: int) -> Pmf:
     """The same walk, with the model's own rates evaluated and checked in every cell."""
     infects = model.changes[:, model.state.index(roles.infected)] > 0
 
@@ -100,8 +100,8 @@ def any_sir(model: JumpProcess, roles: Roles, p: Named, size: int) -> Law:
     return ending_rows(Walk(values_of(p), limits, moves), size)
 
 
-def reed_frost(model: ReedFrost, p: Named, size: int) -> Law:
-    """Follows the law of x, the number of susceptibles left."""
+def reed_frost(model: ReedFrost, p: Named, size: int) -> Pmf:
+    """Follows the distribution of x, the number of susceptibles left."""
     x, n = jnp.arange(size), p.n.astype(int)
     greenwood = model.variant == "greenwood"
     escape, caught = (1.0, 0.0) if greenwood else _escape_from(p.a, p.p)
@@ -111,19 +111,19 @@ def reed_frost(model: ReedFrost, p: Named, size: int) -> Law:
         size,
     )
 
-    def next_infective(done: Array, law: Array) -> Array:
+    def next_infective(done: Array, pmf: Array) -> Array:
         """It is all one to the final size if infectives take their turns one at a time."""
         waiting = n - x > done
-        thinned = (jnp.where(waiting, law, 0)[:, None] * thinning).sum(axis=0)
-        return jnp.where(waiting, 0, law) + thinned
+        thinned = (jnp.where(waiting, pmf, 0)[:, None] * thinning).sum(axis=0)
+        return jnp.where(waiting, 0, pmf) + thinned
 
-    def next_generation(cases: Array, law: Array) -> Array:
+    def next_generation(cases: Array, pmf: Array) -> Array:
         """All that reaches this number of cases has one more generation, which may add none."""
         going = (x == n - cases) & (p.a + cases > 0)
-        return jnp.where(going, 0, law) + jnp.where(going, law, 0).sum() * thinning[n - cases]
+        return jnp.where(going, 0, pmf) + jnp.where(going, pmf, 0).sum() * thinning[n - cases]
 
-    law = lax.fori_loop(0, n, next_generation if greenwood else next_infective, opening[n])
-    return jnp.where(x <= n, law[n - x], 0), Status.OK.value
+    pmf = lax.fori_loop(0, n, next_generation if greenwood else next_infective, opening[n])
+    return jnp.where(x <= n, pmf[n - x], 0), Status.OK.value
 
 
 def _escape_from(infectives: Array, chance: Array) -> tuple[Array, Array]:
@@ -137,7 +137,7 @@ def _escape_from(infectives: Array, chance: Array) -> tuple[Array, Array]:
 
 
 def _binomial_rows(success: Array, failure: Array, size: int) -> Array:
-    """[law, trials, successes] by Pascal's rule, which is exact at chances of 0 and 1."""
+    """[distribution, trials, successes] by Pascal's rule, which is exact at chances of 0 and 1."""
 
     def one_more(row: Array, _: None) -> tuple[Array, Array]:
         shifted = jnp.pad(row[:, :-1], ((0, 0), (1, 0)))

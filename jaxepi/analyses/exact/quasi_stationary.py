@@ -1,11 +1,11 @@
-"""The law of an infection that has lasted long, and how much longer it lasts."""
+"""The distribution of an infection that has lasted long, and how much longer it lasts."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from jaxepi.analyses.base import Analysis, Extent, Plan, Results, Variable
-from jaxepi.analyses.exact.markov.laws import counted, infectives_axis, marginals, moments
+from jaxepi.analyses.exact.markov.distributions import counted, infectives_axis, marginals, moments
 from jaxepi.analyses.exact.markov.limits import MOST_LIMIT_STATES, ChainLimit, JumpLimit, Settled
 from jaxepi.analyses.exact.markov.points import Point, host_plan
 from jaxepi.analyses.exact.markov.sizes import chain_size, checked_limits, jump_size
@@ -19,7 +19,7 @@ from jaxepi.models.tracing.traces import depends_on_time
 
 @dataclass(frozen=True)
 class QuasiStationary(Analysis):
-    """The limit q of the law given survival: q P = λ q on the states with infectives.
+    """The limit q of the distribution given survival: q P = λ q on the states with infectives.
 
     From q, the mean time to extinction is 1/(1 − λ) steps, or 1/θ where q Q = −θ q. It is found
     as the flow into extinction, so it keeps its digits however long it is. Jacquez and O'Neill
@@ -50,7 +50,7 @@ class QuasiStationary(Analysis):
     def plan(self, model: Model, extent: Extent) -> Plan:
         if depends_on_time(model):
             raise InputError(
-                f"{model.name} changes with t, so it has no quasi-stationary law. Use "
+                f"{model.name} changes with t, so it has no quasi-stationary distribution. Use "
                 "distribution, whose means among survivors follow time."
             )
         limit: Callable[[Point], Settled | None]
@@ -65,16 +65,16 @@ class QuasiStationary(Analysis):
         most, variables = self.max_infectives or size.infectives, _variables(model)
 
         def compute(point: Point) -> Results:
-            law = limit(point)
-            if law is None:
+            pmf = limit(point)
+            if pmf is None:
                 return {"lost_mass": 0.0}
-            found = {"log10_extinction_time": law.log_time / math.log(10), "lost_mass": law.lost}
-            mass = law.mass[None]
-            for name, counts in zip(model.state, law.counts.T, strict=True):
-                found |= {key: value[0] for key, value in moments(name, counts, mass).items()}
+            results = {"log10_extinction_time": pmf.log_time / math.log(10), "lost_mass": pmf.lost}
+            mass = pmf.mass[None]
+            for name, counts in zip(model.state, pmf.counts.T, strict=True):
+                results |= {key: value[0] for key, value in moments(name, counts, mass).items()}
                 if name in model.infected:
-                    found[f"{name}_pmf"] = marginals(counts, mass, most, self.tolerance)[0]
-            return found
+                    results[f"{name}_pmf"] = marginals(counts, mass, most, self.tolerance)[0]
+            return results
 
         return host_plan(variables, compute, infectives_axis(most), cost, memory)
 

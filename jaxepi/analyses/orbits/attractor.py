@@ -125,8 +125,8 @@ class Attractor(Analysis):
             if self.carry:
                 share = self.nudge or 0
                 first = {k: x + share * (first[k] - x) for k, x in call.carried.items()}
-            found = LongOrbit(model, p, call.size, schedule, invariants).results(first, exponents)
-            return {name: found[name] for name in wanted}
+            results = LongOrbit(model, p, call.size, schedule, invariants).results(first, exponents)
+            return {name: results[name] for name in wanted}
 
         variables = self._variables(model)
         wanted = [*variables, "status", *(["carried"] if self.carry else [])]

@@ -118,8 +118,8 @@ def _sources(model: Map, shapes: Any, values: dict[str, Any]) -> dict[str, set[s
         id(variable): {key} for variable, key in zip(traced.invars, [*keys, None], strict=False)
     }
     for equation in traced.eqns:
-        found = set().union(*(reach.get(id(x), ()) for x in equation.invars))
-        reach |= {id(x): found for x in equation.outvars}
+        sources = set().union(*(reach.get(id(x), ()) for x in equation.invars))
+        reach |= {id(x): sources for x in equation.outvars}
     return {key: reach.get(id(x), set()) for key, x in zip(keys, traced.outvars, strict=True)}
 
 
@@ -148,9 +148,9 @@ def _sampled_changes(
     shares = draw.uniform(0.1, 1, (_SAMPLES, 2, len(model.state)))
     shares[:, 1] *= 10 ** draw.uniform(-6, 0, (_SAMPLES, 1))
     times = np.geomspace(1, 1e5, _SAMPLES).astype(int) - 1
-    found = np.asarray(jax.jit(jax.vmap(slopes))(values, shares, times))
-    found = found[np.isfinite(found).all((1, 2))]
-    return {name: found[:, place] for place, name in enumerate(model.state)}
+    gradients = np.asarray(jax.jit(jax.vmap(slopes))(values, shares, times))
+    gradients = gradients[np.isfinite(gradients).all((1, 2))]
+    return {name: gradients[:, place] for place, name in enumerate(model.state)}
 
 
 def _totals(changes: np.ndarray, names: list[str]) -> list[tuple[tuple[str, float], ...]]:

@@ -69,27 +69,29 @@ class LongOrbit:
     def results(self, first: State, exponents: int) -> Results:
         """Every variable of `attractor` from the phase `first`, and the last as "carried"."""
         plan, model = self.schedule, self.model
-        point, found, marks = self._sampled(_Point(first, jnp.array(False)), exponents)
+        point, results, marks = self._sampled(_Point(first, jnp.array(False)), exponents)
         finite = functools.reduce(
             jnp.logical_and, (jnp.isfinite(x).all() for x in point.phase.values())
         )
         dynamics, phase = self._dynamics(point), self.invariants.without_counters(point.phase)
         sampled = section_of(dynamics, phase, plan.every, plan.max_period, marks)
         section = self._in_whole_cycles(dynamics, phase, sampled, marks)
-        found["period"], lost = sampled.period, lost_to_rounding(dynamics, section, first)
+        results["period"], lost = sampled.period, lost_to_rounding(dynamics, section, first)
         if self.frame and point.tangents:
             averages = self.frame.log_growth(point.tangents) / dynamics.measured
             fate = fate_of(dynamics, section, marks, averages[0])
-            found |= self._exponents(averages, fate.exponents) | {"regime": fate.regime}
-            found["period"] = jnp.where(section.spacing == plan.every, fate.period, sampled.period)
-            finite &= found["lyapunov"] < jnp.inf
+            results |= self._exponents(averages, fate.exponents) | {"regime": fate.regime}
+            results["period"] = jnp.where(
+                section.spacing == plan.every, fate.period, sampled.period
+            )
+            finite &= results["lyapunov"] < jnp.inf
             lost |= fate.revives & (sum(first[name].sum() for name in model.infected) > 0)
         status = status_from(
             (point.broken | model.outside(point.phase), model.escape_status),
             (~finite | sampled.envelope.diverges, Status.NOT_FINITE),
             (lost, Status.UNDERFLOW),
         )
-        return found | {"status": status, "carried": point.phase}
+        return results | {"status": status, "carried": point.phase}
 
     def _dynamics(self, end: _Point) -> Dynamics:
         plan, model, essential = self.schedule, self.model, self.invariants.without_counters

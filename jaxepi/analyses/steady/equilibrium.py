@@ -52,11 +52,11 @@ def _general_plan(model: Model, extent: Extent) -> Plan:
     def compute(p: Named, call: Call) -> Results:
         dynamics = model.dynamics(p, call.size)
         outlook = equilibrium_of(dynamics, p)
-        levels = dynamics.unpacked(outlook.x)
-        found = {f"{name}_star": levels[name] for name in model.state} | outlook._asdict()
+        steady_state = dynamics.unpacked(outlook.x)
+        results = {f"{name}_star": steady_state[name] for name in model.state} | outlook._asdict()
         if scalar:
-            found["slope"] = 1 + jax.jacfwd(dynamics.drift)(outlook.x, p)[0, 0]
-        return {name: found[name] for name in (*variables, "status")}
+            results["slope"] = 1 + jax.jacfwd(dynamics.drift)(outlook.x, p)[0, 0]
+        return {name: results[name] for name in (*variables, "status")}
 
     variables = {
         f"{name}_star": Variable(f"{label} at equilibrium", attrs={"units": model.units})

@@ -92,7 +92,7 @@ class FixedPoints(Analysis):
 def _listed(dynamics: Dynamics, p: Named, starts: int, most: int) -> Results:
     values = dict(values_of(p))
     equations = Equations(dynamics, Named(lax.stop_gradient(values)))
-    found = WideSearch(equations, starts).roots(min(starts, 8 * most + 256))
+    distinct = WideSearch(equations, starts).roots(min(starts, 8 * most + 256))
 
     def described(x: Array) -> tuple[Array, Array, Array]:
         def work() -> tuple[Array, Array, Array]:
@@ -113,24 +113,24 @@ def _listed(dynamics: Dynamics, p: Named, starts: int, most: int) -> Results:
 
         return lax.map(with_radius, roots)
 
-    roots = found.lowest(most)
+    roots = distinct.lowest(most)
     radius, stable, degenerate = lax.map(described, roots)
-    endless = (degenerate.sum() >= min(most, 3)) & (found.number >= max(starts // 8, 3))
+    endless = (degenerate.sum() >= min(most, 3)) & (distinct.number >= max(starts // 8, 3))
     if dynamics.infected.any() and dynamics.period == 1:
         endless |= ~WithoutInfection(equations).state().isolated
     roots, radius = with_slopes_of(smooth, (roots, radius), roots, values)
-    levels = jax.vmap(dynamics.unpacked)(
+    states = jax.vmap(dynamics.unpacked)(
         jnp.where(equations.counters[: roots.shape[1]], jnp.nan, roots)
     )
-    return {name: levels[name] for name in dynamics.model.state} | {
+    return {name: states[name] for name in dynamics.model.state} | {
         "stable": stable,
         "spectral_radius": radius,
-        "roots_found": found.number,
+        "roots_found": distinct.number,
         "status": status_from(
             (endless, Status.NOT_ISOLATED),
             (jnp.any(jnp.isnan(radius) & ~jnp.isnan(roots[:, 0])), Status.NOT_FINITE),
             (
-                ~jnp.isfinite(equations.structure.coupling).any() & (found.number == 0),
+                ~jnp.isfinite(equations.structure.coupling).any() & (distinct.number == 0),
                 Status.NOT_FINITE,
             ),
         ),

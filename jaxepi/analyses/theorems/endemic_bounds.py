@@ -1,4 +1,4 @@
-"""Bounds on the endemic level from three numbers of the contact law.
+"""Bounds on the endemic level from three numbers of the contact distribution.
 
 Theorems 2 and 3 of Lefèvre and Malice, "A discrete time model for a S-I-S infectious disease with
 a random number of contacts between individuals".
@@ -80,7 +80,7 @@ def _floor(x: Array) -> Array:
 
 
 def _lower(law: ContactMoments, g: Array, wanted: Array) -> tuple[Array, Root]:
-    """From the law on 0, α and α + 1 contacts that has the same m1 and m2."""
+    """From the distribution on 0, α and α + 1 contacts that has the same m1 and m2."""
     m1, m2 = law.m1, law.m2
     alpha = _floor((m1 + m2) / m1)
     chances = (m1 - m2 / alpha, (m2 - m1 * (alpha - 1)) / (alpha + 1))
@@ -89,7 +89,7 @@ def _lower(law: ContactMoments, g: Array, wanted: Array) -> tuple[Array, Root]:
 
 
 def _upper(law: ContactMoments, g: Array, wanted: Array) -> tuple[Array, Root]:
-    """From the law on 0, β and β + 1 contacts that has the same m1 and p0."""
+    """From the distribution on 0, β and β + 1 contacts that has the same m1 and p0."""
     m1 = law.m1
     beta = _floor(m1 / law.any_contact)
     eta = m1 - beta * law.any_contact
@@ -100,7 +100,7 @@ def _upper(law: ContactMoments, g: Array, wanted: Array) -> tuple[Array, Root]:
 def _levels(
     law: ContactMoments, g: Array, low: Array, chances: tuple[Array, Array], c: Array, wanted: Array
 ) -> tuple[Array, Root]:
-    """The level under the fractional linear law with this c, and under the three-point law."""
+    """The level under the fractional linear pmf with this c, and under the three-point pmf."""
     explicit = (law.m1 - g / law.phi) / (law.m1 + g * c / (1 - c))
 
     def residual(y: Array) -> Array:

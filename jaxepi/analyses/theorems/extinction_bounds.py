@@ -78,10 +78,10 @@ class ExtinctionBounds(Analysis):
             )
             logs = jnp.where(p.i0 == 0, 0, logs)
             logs = logs.at[1].set(jnp.where(litter < jnp.inf, logs[1], jnp.nan))
-            found = {"status": status_from((jnp.isnan(firsts).any(), Status.INVALID_PROBABILITY))}
+            results = {"status": status_from((jnp.isnan(firsts).any(), Status.INVALID_PROBABILITY))}
             for name, log in zip(_BOUNDS, logs, strict=True):
-                found |= {name: jnp.exp(log), f"log10_{name}": log / math.log(10)}
-            return found
+                results |= {name: jnp.exp(log), f"log10_{name}": log / math.log(10)}
+            return results
 
         variables = {name: Variable(label, ("time",)) for name, label in _BOUNDS.items()}
         variables |= {
@@ -137,11 +137,11 @@ def _least(functions: Callable[[Array], Array], start: Array) -> tuple[Array, Ar
     def zoom(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         low, high, least, _ = state
         grid = low[:, None] + (high - low)[:, None] * fractions
-        found = jax.vmap(functions)(jnp.append(grid, start))
-        values = found[:-1].reshape(2, _GRID, 2)[both, :, both]
+        sampled = jax.vmap(functions)(jnp.append(grid, start))
+        values = sampled[:-1].reshape(2, _GRID, 2)[both, :, both]
         best = values.argmin(axis=1)
         low, high = (grid[both, jnp.clip(best + side, 0, _GRID - 1)] for side in (-1, 1))
-        return low, high, jnp.minimum(least, values.min(axis=1)), found[-1, 0]
+        return low, high, jnp.minimum(least, values.min(axis=1)), sampled[-1, 0]
 
     return lax.fori_loop(0, _ZOOMS, zoom, (real([0, 0]), real([1, 1]), real([0, 0]), real(0)))[2:]
 

@@ -22,7 +22,7 @@ VARIABLES = {
 def threshold_theorems(
     model: GeneralSIR, p: Named, pmf: Array, intensity: float, size: int
 ) -> Results:
-    """The `VARIABLES`, beside the exact law `pmf`. `size` must exceed n + a."""
+    """The `VARIABLES`, beside the exact distribution `pmf`. `size` must exceed n + a."""
     sizes = jnp.arange(pmf.size, dtype=float)
     # 100 × 0.29 is 28.999999999999996, and means 29.
     within = jnp.floor(p.n * intensity * (1 + 1e-14))

@@ -75,11 +75,11 @@ def _bracket(text: str | None) -> tuple[float, float] | None:
 
 def _summary(sites: pd.DataFrame) -> list[str]:
     name = sites.attrs["solve_for"]
-    found = sites[name].dropna()
-    line = f"{name} was found for {found.size:,} of {len(sites):,} row{'s' * (len(sites) > 1)}"
-    if found.size:
-        spread = f", from {found.min():.4g} to {found.max():.4g}" * (found.size > 1)
-        line += f": {'median ' * (found.size > 1)}{found.median():.4g}{spread}"
+    column = sites[name].dropna()
+    line = f"{name} was found for {column.size:,} of {len(sites):,} row{'s' * (len(sites) > 1)}"
+    if column.size:
+        spread = f", from {column.min():.4g} to {column.max():.4g}" * (column.size > 1)
+        line += f": {'median ' * (column.size > 1)}{column.median():.4g}{spread}"
     notes = sites["note"][sites[name].isna()].value_counts()
     reasons = notes.groupby([note.partition(":")[0] for note in notes.index]).sum()
     return [f"{line}.", *aligned((f"{n:,}", str(reason)) for reason, n in reasons.items())]

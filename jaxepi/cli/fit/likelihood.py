@@ -29,7 +29,7 @@ def series(arguments: argparse.Namespace) -> None:
     outputs = _outputs(arguments)
     observe, change = _pairs("--observe", arguments.observe), _pairs("--change", arguments.change)
     table = table_of(arguments)
-    found = fit.series(
+    fitted = fit.series(
         table,
         time=arguments.time,
         observe=observe,
@@ -41,15 +41,15 @@ def series(arguments: argparse.Namespace) -> None:
         time_unit=arguments.time_unit,
         **_shared(arguments),
     )
-    _report(found, arguments.json, outputs, [])
+    _report(fitted, arguments.json, outputs, [])
 
 
 def outbreaks(arguments: argparse.Namespace) -> None:
     outputs = _outputs(arguments)
     roles = ("infectives", "susceptibles", "cases", "households")
     columns = {role: getattr(arguments, role) for role in roles}
-    found = fit.outbreaks(table_of(arguments), **columns, **_shared(arguments))
-    _report(found, arguments.json, outputs, _counts(found.table))
+    fitted = fit.outbreaks(table_of(arguments), **columns, **_shared(arguments))
+    _report(fitted, arguments.json, outputs, _counts(fitted.table))
 
 
 def _outputs(arguments: argparse.Namespace) -> Outputs:
@@ -89,14 +89,14 @@ def _counts(table: pd.DataFrame) -> list[str]:
     return ["", *aligned([list(table.columns), *rows])]
 
 
-def _report(found: fit.Fit, as_json: bool, outputs: Outputs, details: list[str]) -> None:
+def _report(fitted: fit.Fit, as_json: bool, outputs: Outputs, details: list[str]) -> None:
     if as_json:
-        print(json.dumps(found.to_dict(), indent=2))
+        print(json.dumps(fitted.to_dict(), indent=2))
     else:
-        print(found, *details, sep="\n")
+        print(fitted, *details, sep="\n")
     if outputs.table:
-        write_csv(found.table, outputs.table)
+        write_csv(fitted.table, outputs.table)
     if outputs.picture:
-        draw(found.to_dataset(), outputs.picture)
+        draw(fitted.to_dataset(), outputs.picture)
     if any(outputs):
         print(written(outputs), file=sys.stderr if as_json else sys.stdout)

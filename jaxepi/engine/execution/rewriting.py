@@ -26,10 +26,10 @@ def for_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def rewritten(*arguments: Any) -> Any:
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        found = jax.core.eval_jaxpr(
+        outputs = jax.core.eval_jaxpr(
             _rewritten(traced.jaxpr), traced.consts, *jax.tree.leaves(arguments)
         )
-        return jax.tree.unflatten(jax.tree.structure(shapes), found)
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     return rewritten
 
@@ -83,5 +83,5 @@ def _polynomial(name: str) -> Callable[..., Any]:
 def _one_by_one(equation: Any, *operands: Any) -> Any:
     batch = operands[0].shape[: -_LAPACK[equation.primitive.name]]
     rows = [x.reshape(math.prod(batch), *x.shape[len(batch) :]) for x in operands]
-    found = lax.map(lambda row: equation.primitive.bind(*row, **equation.params), rows)
-    return jax.tree.map(lambda x: x.reshape(*batch, *x.shape[1:]), found)
+    outputs = lax.map(lambda row: equation.primitive.bind(*row, **equation.params), rows)
+    return jax.tree.map(lambda x: x.reshape(*batch, *x.shape[1:]), outputs)

@@ -33,9 +33,9 @@ def plan_identity(analysis: Analysis, plan: Plan, space: Space) -> Identity | No
     def identified() -> Identity:
         return identify([_traced(plan, space, size) for size in sizes], rest)
 
-    found = identified()
-    check_repeatable(found, identified, f"The analysis {analysis.name}")
-    return found
+    identity = identified()
+    check_repeatable(identity, identified, f"The analysis {analysis.name}")
+    return identity
 
 
 def _sizes(plan: Plan, space: Space) -> list[int]:
@@ -56,8 +56,8 @@ def _traced(plan: Plan, space: Space, size: int) -> ClosedJaxpr:
         p, call = Named(values, space.formulas), Call(size, stream, block)
         if plan.carry:
             call = call._replace(carried=plan.carry.first(p, call))
-        found = without_chance(plan.compute, lambda: plan.compute(p, call))
-        return jax.tree.map(jnp.asarray, found)
+        results = without_chance(plan.compute, lambda: plan.compute(p, call))
+        return jax.tree.map(jnp.asarray, results)
 
     values = dict.fromkeys(space.names, jax.ShapeDtypeStruct((), jnp.result_type(float)))
     try:

@@ -122,8 +122,8 @@ class Subsweep:
 
     def _check_names(self) -> None:
         inputs = () if self.prefix else (*self.space.columns, *self.space.dims)
-        taken = [*dict.fromkeys(inputs), *self.coords, *self.variables]
-        for name in {name for name in taken if taken.count(name) > 1} | (
+        names = [*dict.fromkeys(inputs), *self.coords, *self.variables]
+        for name in {name for name in names if names.count(name) > 1} | (
             {"status"} & self.plan.variables.keys()
         ):
             raise InputError(

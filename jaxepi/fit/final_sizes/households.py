@@ -1,4 +1,4 @@
-"""Maximum likelihood from the final sizes of outbreaks, with their exact law."""
+"""Maximum likelihood from the final sizes of outbreaks, with their exact distribution."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -103,15 +103,15 @@ def outbreaks(
         subsweep = Subsweep(model, FinalSize(), points, 0, np.dtype(float))
     if subsweep.plan.cost * len(tally.counts) > _SLOW:
         warn(
-            f"The exact law is slow for {tally.susceptibles.max():,} susceptibles. Expect minutes."
+            f"The likelihood is slow for {tally.susceptibles.max():,} susceptibles. Expect minutes."
         )
     design = ("outbreaks", tally.infectives.tobytes(), tally.susceptibles.tobytes())
     likelihood = Likelihood(
         subsweep.view, _predictor(subsweep, starting, tally), design, tally.counts
     )
     objective = Objective(model, likelihood, names, params, in_data=sizes)
-    found = maximise(objective, int(tally.counts.sum()), confidence, starts, seed)
-    return _result(objective, found, tally, confidence, notes)
+    maximum = maximise(objective, int(tally.counts.sum()), confidence, starts, seed)
+    return _result(objective, maximum, tally, confidence, notes)
 
 
 def _starting_sizes(model: Model) -> tuple[str, str]:
@@ -120,7 +120,7 @@ def _starting_sizes(model: Model) -> tuple[str, str]:
         roles = sir_roles(model)
     except InputError:
         raise InputError(
-            f"{model.name} has no exact law of the final size. Use reed_frost, general_sir, or a "
+            f"{model.name} has no exact final-size distribution. Use reed_frost, general_sir, or a "
             "JumpProcess of infections and removals alone, with rates that do not depend on t."
         ) from None
     a, n = (model.initial[name].text for name in (roles.infected, roles.susceptible))
@@ -164,7 +164,7 @@ def _read_tally(
     if not n.any():
         raise InputError(f"{table.source} has no outbreak with anyone susceptible.")
     if n.max() > 10**6:
-        raise InputError(f"{columns[1]} runs to {n.max():,}, too many for an exact law.")
+        raise InputError(f"{columns[1]} runs to {n.max():,}, too many for an exact distribution.")
     starts, group = np.unique([a, n], axis=1, return_inverse=True)
     counts = np.zeros((starts.shape[1], n.max() + 1))
     np.add.at(counts, (group.ravel(), size), weight)
@@ -200,26 +200,26 @@ def _predictor(
     call = Call(int(np.max(plan.size(starting))) if plan.size else 0)
 
     def predict(p: Named, size: int, counts: Array) -> Prediction:
-        def law(start: Mapping[str, Array]) -> tuple[Array, Array]:
-            found = plan.compute(replaced(p, start), call)
-            return found["pmf"], found["status"]
+        def pmf(start: Mapping[str, Array]) -> tuple[Array, Array]:
+            results = plan.compute(replaced(p, start), call)
+            return results["pmf"], results["status"]
 
-        laws, statuses = lax.map(law, {name: x.astype(float) for name, x in starting.items()})
-        chances = jnp.maximum(laws[cells], _SMALLEST_CHANCE)
+        pmfs, statuses = lax.map(pmf, {name: x.astype(float) for name, x in starting.items()})
+        chances = jnp.maximum(pmfs[cells], _SMALLEST_CHANCE)
         expected = chances * counts.sum(axis=1)[cells[0]]
-        # With this variance, the information is exactly that of the multinomial law.
+        # With this variance, the information is exactly that of the multinomial distribution.
         value = (counts[cells] * jnp.log(chances)).sum()
-        return Prediction(expected, expected, value, statuses.max(), laws)
+        return Prediction(expected, expected, value, statuses.max(), pmfs)
 
     return predict
 
 
 def _result(
-    objective: Objective, found: Maximum, tally: Tally, confidence: float, notes: list[str]
+    objective: Objective, maximum: Maximum, tally: Tally, confidence: float, notes: list[str]
 ) -> Fit:
-    laws, (group, size) = objective.prediction(found.point).extras, tally.cells
-    expected = laws * tally.counts.sum(axis=1, keepdims=True)
-    for row, cases in np.argwhere((laws <= _SMALLEST_CHANCE) & (tally.counts > 0)):
+    pmfs, (group, size) = objective.prediction(maximum.point).extras, tally.cells
+    expected = pmfs * tally.counts.sum(axis=1, keepdims=True)
+    for row, cases in np.argwhere((pmfs <= _SMALLEST_CHANCE) & (tally.counts > 0)):
         raise InputError(
             f"{objective.model.name} gives no chance to {cases} further cases from "
             f"{tally.infectives[row]} infectives and {tally.susceptibles[row]} susceptibles, at "
@@ -235,7 +235,7 @@ def _result(
             "expected": (("group", "final_size"), expected),
         },
         {"infectives": ("group", tally.infectives), "susceptibles": ("group", tally.susceptibles)},
-        attributes(objective, found, "outbreaks", confidence),
+        attributes(objective, maximum, "outbreaks", confidence),
     )
     statistic, freedom = _pearson(tally.counts, expected)
     if misfit(statistic, freedom := freedom - len(objective.names)):
@@ -243,7 +243,7 @@ def _result(
             f"The observed counts are far from the expected (chi-square {statistic:.4g}, degrees "
             f"of freedom {freedom}), so the model is wrong, or the intervals are too narrow."
         )
-    return finished(objective, found, confidence, notes, table, picture)
+    return finished(objective, maximum, confidence, notes, table, picture)
 
 
 def _pearson(observed: np.ndarray, expected: np.ndarray) -> tuple[float, int]:

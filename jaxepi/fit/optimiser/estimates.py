@@ -42,12 +42,12 @@ def maximise(
     summits = search(objective, starts, seed)
     top = Summits(*(x[[_highest(summits, objective.centre)]] for x in summits))
     for _ in range(_MOST_RESTARTS):
-        found = profile(objective, top, drop)
-        if found.better is None:
+        profiled = profile(objective, top, drop)
+        if profiled.better is None:
             break
-        top = climb(objective, found.better[None])
-    converged = bool(top.converged[0]) and found.better is None
-    ends = found.ends if found.better is None else np.full(found.ends.shape, np.nan)
+        top = climb(objective, profiled.better[None])
+    converged = bool(top.converged[0]) and profiled.better is None
+    ends = profiled.ends if profiled.better is None else np.full(profiled.ends.shape, np.nan)
 
     estimates = {}
     with np.errstate(over="ignore"):
@@ -57,8 +57,8 @@ def maximise(
             estimate = Estimate(*scale.value(np.array([u, *pair])).tolist())
             estimates[name] = _on_its_end(estimate, objective.parameters[name])
     notes = [] if converged else [_NOT_CONVERGED]
-    if found.better is None:
-        notes += _doubts(objective, top, found) + _rival(objective, summits, top, found, drop)
+    if profiled.better is None:
+        notes += _doubts(objective, top, profiled) + _rival(objective, summits, top, profiled, drop)
     return Maximum(top.points[0], estimates, float(top.values[0]), converged, notes)
 
 
@@ -92,10 +92,10 @@ def _drop(objective: Objective, observations: int, confidence: float) -> float:
     return observations / 2 * math.log1p(stdtrit(freedom, (1 + confidence) / 2) ** 2 / freedom)
 
 
-def _doubts(objective: Objective, top: Summits, found: Profile) -> list[str]:
+def _doubts(objective: Objective, top: Summits, profiled: Profile) -> list[str]:
     """Which parameters the data do not pin down."""
     names, information = np.array(objective.names), top.information[0]
-    endless = np.isinf(found.ends)
+    endless = np.isinf(profiled.ends)
     informed = np.diag(information) > 1e-8
     scale = np.diag(information)[informed] ** -0.5
     sizes, directions = np.linalg.eigh(
@@ -117,7 +117,7 @@ def _doubts(objective: Objective, top: Summits, found: Profile) -> list[str]:
         elif (below and math.isinf(scale.low)) or (above and math.isinf(scale.high)):
             side = "an upper" if below else "a lower"
             notes.append(f"The data give only {side} bound on {names[index]}.")
-    if (cut := ~found.crossed.all(axis=1)).any():
+    if (cut := ~profiled.crossed.all(axis=1)).any():
         notes.append(
             f"The interval of {listed(names[cut])} ends where the model fails or the likelihood "
             "jumps, so it may be too narrow."
@@ -126,10 +126,10 @@ def _doubts(objective: Objective, top: Summits, found: Profile) -> list[str]:
 
 
 def _rival(
-    objective: Objective, summits: Summits, top: Summits, found: Profile, drop: float
+    objective: Objective, summits: Summits, top: Summits, profiled: Profile, drop: float
 ) -> list[str]:
     """Another maximum that fits about as well, and that the intervals leave out."""
-    outside = (summits.points < found.ends[:, 0]) | (summits.points > found.ends[:, 1])
+    outside = (summits.points < profiled.ends[:, 0]) | (summits.points > profiled.ends[:, 1])
     rivals = np.flatnonzero(outside.any(axis=1) & (summits.values > top.values[0] - drop / 1.01))
     if not rivals.size:
         return []

@@ -63,8 +63,8 @@ class Likelihood(Analysis):
 
     def plan(self, model: Model, extent: Extent) -> Plan:
         def compute(p: Named, call: Call) -> Results:
-            found = self.predict(p, call.size, self.data)
-            value = jnp.where(found.status == Status.OK, found.log_likelihood, jnp.nan)
+            prediction = self.predict(p, call.size, self.data)
+            value = jnp.where(prediction.status == Status.OK, prediction.log_likelihood, jnp.nan)
             return {self.name: value, "status": jnp.int8(Status.OK)}
 
         return Plan(
@@ -106,19 +106,19 @@ def _evaluate(program: _Program, points: Array, held: Mapping[str, Array], data:
     def predicted(u: Array) -> tuple[tuple[Array, ...], Prediction]:
         free = zip(program.names, program.scales, u, strict=True)
         p = replaced(Named(held, program.formulas), {k: s.value(x, jnp) for k, s, x in free})
-        found = program.predict(p, program.size, data)
-        possible = (found.status == Status.OK) & program.view.allows(values_of(p), jnp)
-        value = jnp.where(possible, found.log_likelihood, -jnp.inf)
-        outputs = found.log_likelihood, found.mean, jnp.log(found.variance)
-        return outputs, found._replace(log_likelihood=value)
+        prediction = program.predict(p, program.size, data)
+        possible = (prediction.status == Status.OK) & program.view.allows(values_of(p), jnp)
+        value = jnp.where(possible, prediction.log_likelihood, -jnp.inf)
+        outputs = prediction.log_likelihood, prediction.mean, jnp.log(prediction.variance)
+        return outputs, prediction._replace(log_likelihood=value)
 
     def at(u: Array) -> tuple[Prediction, Array, Array]:
-        (gradient, slopes, widening), found = jax.jacfwd(predicted, has_aux=True)(u)
-        scaled = slopes / jnp.sqrt(found.variance)[:, None]
+        (gradient, slopes, widening), prediction = jax.jacfwd(predicted, has_aux=True)(u)
+        scaled = slopes / jnp.sqrt(prediction.variance)[:, None]
         information = (scaled[:, :, None] * scaled[:, None, :]).sum(0)
         # The parameter that sets the scatter is informed by the variances, and not by the means.
         is_spread = np.array([name == program.spread for name in program.names])
-        return found, gradient, information + jnp.diag(is_spread * (widening**2).sum(0) / 2)
+        return prediction, gradient, information + jnp.diag(is_spread * (widening**2).sum(0) / 2)
 
     return jax.vmap(at)(points)
 
@@ -205,10 +205,10 @@ class Objective:
         try:
             with jax.enable_x64(True):
                 held = {name: np.float64(value) for name, value in self.held.items()}
-                found = _evaluate(self._program, full, held, self.likelihood.data)
+                evaluated = _evaluate(self._program, full, held, self.likelihood.data)
         except jax.errors.JAXTypeError as error:
             raise blamed_on_user(error) from error
-        return jax.tree.map(lambda x: np.asarray(x)[: len(points)], found)
+        return jax.tree.map(lambda x: np.asarray(x)[: len(points)], evaluated)
 
 
 def _check_fitted(view: Model, names: Sequence[str], parameters: Mapping[str, Parameter]) -> None:

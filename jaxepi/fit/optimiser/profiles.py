@@ -101,9 +101,9 @@ def _best_others(
     starts = np.vstack([guess, cautious])
     free = np.arange(guess.shape[1]) != np.tile(which, 2)[:, None]
     starts[~free] = np.tile(place, 2)
-    found = climb(objective, starts, free)
-    chosen = np.arange(len(guess)) + len(guess) * found.values.reshape(2, -1).argmax(axis=0)
-    return found.points[chosen], found.values[chosen]
+    summits = climb(objective, starts, free)
+    chosen = np.arange(len(guess)) + len(guess) * summits.values.reshape(2, -1).argmax(axis=0)
+    return summits.points[chosen], summits.values[chosen]
 
 
 def _next_distance(

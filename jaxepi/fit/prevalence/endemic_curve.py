@@ -45,8 +45,8 @@ def endemic_curve(sites: pd.DataFrame, model: Model | None = None) -> xr.Dataset
     defined = curves if len(settings) == len(varying) else 0
     values = np.full((curves, levels.size), np.nan)
     if defined:
-        found = invert(model, inverse, np.tile(levels, curves), fixed | spread)
-        values = found["value"].reshape(curves, -1)
+        inverted = invert(model, inverse, np.tile(levels, curves), fixed | spread)
+        values = inverted["value"].reshape(curves, -1)
 
     symbols = {key: model.nameable[key].symbol or key for key in (name, *settings, *fixed)}
     labels = [
@@ -95,5 +95,5 @@ def _oscillation(
     if not isinstance(model, SISMap):
         return np.nan
     boundary = Boundary("oscillation", inverse.solve_for, inverse.bracket)
-    found = sweep(model, boundary, points=settings, params=fixed, progress=False)
-    return found[inverse.solve_for].values
+    ds = sweep(model, boundary, points=settings, params=fixed, progress=False)
+    return ds[inverse.solve_for].values

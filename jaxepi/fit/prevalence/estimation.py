@@ -157,9 +157,9 @@ def _pooled_frame(
     for role, counts in (("positive", sites.positive), ("examined", sites.examined)):
         if role in roles and counts is not None:
             sums[roles[role]] = counts
-    found = {column: table.text(column)[first] for column in by}
-    found |= {column: _whole_if_possible(values) for column, values in sums.items()}
-    return pd.DataFrame({table.name(name): x for name, x in found.items()})
+    group_labels = {column: table.text(column)[first] for column in by}
+    group_labels |= {column: _whole_if_possible(values) for column, values in sums.items()}
+    return pd.DataFrame({table.name(name): x for name, x in group_labels.items()})
 
 
 def _whole_if_possible(values: np.ndarray) -> np.ndarray:
@@ -188,10 +188,12 @@ def _answers(
     (name,) = inverse.solves(inverse.view(model))
     levels = np.vstack([sites.prevalence, clopper_pearson(sites, confidence)])[:, rows]
     thrice = {key: np.tile(x, 3) if np.ndim(x) else x for key, x in settings.items()}
-    found = {k: x.reshape(3, -1) for k, x in invert(model, inverse, levels.ravel(), thrice).items()}
-    level, outcome = levels[0], found["outcome"]
+    inverted = {
+        k: x.reshape(3, -1) for k, x in invert(model, inverse, levels.ravel(), thrice).items()
+    }
+    level, outcome = levels[0], inverted["outcome"]
 
-    ends = np.where(found["rising"][2], found["bound"][1:], found["bound"][:0:-1])
+    ends = np.where(inverted["rising"][2], inverted["bound"][1:], inverted["bound"][:0:-1])
     out_of_reach = (outcome[1] == Outcome.TOO_HIGH) & (levels[1] > 0)
     ends[:, out_of_reach | (outcome[2] == Outcome.TOO_LOW)] = np.nan
     answered = (outcome[0] <= Outcome.SEVERAL) & (level > 0)
@@ -205,18 +207,18 @@ def _answers(
         high = outcome[0] == Outcome.TOO_HIGH
         notes[high] = _needed_sigma(level[high])
     zero = level == 0
-    bounds = np.where(np.isnan(levels[2]), found["value"][0], found["value"][2])
-    notes[zero] = _only_a_bound(name, bounds[zero], found["rising"][0][zero])
+    bounds = np.where(np.isnan(levels[2]), inverted["value"][0], inverted["value"][2])
+    notes[zero] = _only_a_bound(name, bounds[zero], inverted["rising"][0][zero])
     remarks = sites.remarks[rows]
     some = remarks != ""
     notes[some] = np.where(notes[some] == "", remarks[some], notes[some] + "; " + remarks[some])
     return {
         "prevalence": level,
-        name: np.where(answered, found["value"][0], np.nan),
+        name: np.where(answered, inverted["value"][0], np.nan),
         f"{name}_low": ends[0],
         f"{name}_high": ends[1],
-        "r0": np.where(answered, found["r0"][0], np.nan),
-        "case": pd.arrays.IntegerArray(found["case"][0], ~answered),
+        "r0": np.where(answered, inverted["r0"][0], np.nan),
+        "case": pd.arrays.IntegerArray(inverted["case"][0], ~answered),
         "note": notes,
     }
 

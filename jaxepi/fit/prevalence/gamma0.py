@@ -24,5 +24,5 @@ def gamma0(sigma: ArrayLike, incidence: str = "exponential") -> np.ndarray:
     distinct, places = np.unique(periods, return_inverse=True)
     boundary = Boundary("oscillation", "gamma", (1e-16, 16))
     with without_spec_tables():
-        found = sweep(DelaySIS(incidence), boundary, grid={"sigma": distinct})
-    return found["gamma"].values[places.reshape(periods.shape)]
+        ds = sweep(DelaySIS(incidence), boundary, grid={"sigma": distinct})
+    return ds["gamma"].values[places.reshape(periods.shape)]

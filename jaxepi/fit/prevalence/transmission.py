@@ -36,13 +36,13 @@ def invert(
     size = max(first.size, _FEWEST_POINTS if isinstance(model, SISMap) else 0)
     points = {name: np.resize(values[first], size) for name, values in points.items()}
     with without_spec_tables():
-        found = sweep(model, inverse, points=points, params=fixed, progress=first.size > 10_000)
-    found["outcome"] = found["outcome"].where(found["status"] == 0, Outcome.FAILED)
+        ds = sweep(model, inverse, points=points, params=fixed, progress=first.size > 10_000)
+    ds["outcome"] = ds["outcome"].where(ds["status"] == 0, Outcome.FAILED)
     blanks = {"value": np.nan, "bound": np.nan, "r0": np.nan, "case": -1, "rising": True}
     results = {}
     for name, blank in (blanks | {"outcome": int(Outcome.FAILED)}).items():
         results[name] = np.full(levels.shape, blank)
-        results[name][rows] = found[name].values[places] if known.any() else blank
+        results[name][rows] = ds[name].values[places] if known.any() else blank
     return results
 
 
@@ -69,8 +69,8 @@ def gamma_from_prevalence(
     if not levels.size:
         return np.empty(levels.shape)
     known = np.where(np.isnan(periods), np.nan, levels).ravel()
-    found = invert(DelaySIS(incidence), LevelInverse(), known, {"sigma": periods.ravel()})
-    gamma = np.where(known == 0, np.nan, found["value"])
+    inverted = invert(DelaySIS(incidence), LevelInverse(), known, {"sigma": periods.ravel()})
+    gamma = np.where(known == 0, np.nan, inverted["value"])
     if unanswered := np.count_nonzero(np.isnan(gamma) & ~np.isnan(known)):
         warn(
             f"gamma is NaN for {unanswered:,} of {known.size:,} levels: 0 says only that the "

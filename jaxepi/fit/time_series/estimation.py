@@ -16,7 +16,7 @@ from jaxepi.fit.optimiser.estimates import Maximum, maximise
 from jaxepi.fit.optimiser.likelihood import Likelihood, Objective, Prediction
 from jaxepi.fit.result import Fit, attributes, finished
 from jaxepi.fit.time_series.noise import NOISES, Noise, spread_parameter
-from jaxepi.fit.time_series.observations import Course, read_course
+from jaxepi.fit.time_series.observations import Observations, read_observations
 from jaxepi.fit.time_series.residuals import residual_notes
 from jaxepi.models.base import Model, real
 from jaxepi.models.parameters import Named, probability, values_of
@@ -63,7 +63,7 @@ def series(
     [0.5, 0.479, 0.521]
     """
     view = checked_model(model).deterministic()
-    law = NOISES[check_choice("--noise", noise, NOISES)]
+    noise_model = NOISES[check_choice("--noise", noise, NOISES)]
     names, params = name_list(fit), single_params(params)
     observe, change = _pairs("observe", observe), _pairs("change", change)
     if not observe and not change:
@@ -71,33 +71,37 @@ def series(
     sizes = [examined] if isinstance(examined, str) else []
     table = as_table(data, [time, *observe.values(), *change.values(), *sizes])
     counts = noise != "normal"
-    course = read_course(
+    observations = read_observations(
         table, view, time, observe, change, examined, start_time, time_unit, percent, counts
     )
-    used = ~np.isnan(course.values)
+    used = ~np.isnan(observations.values)
 
     extra = {"reporting": _REPORTING}
-    if law.spread:
-        extra[law.spread] = spread_parameter(law.spread, course.values[used])
-        names += [] if law.spread in params or law.spread in names else [law.spread]
+    if noise_model.spread:
+        extra[noise_model.spread] = spread_parameter(noise_model.spread, observations.values[used])
+        names += (
+            []
+            if noise_model.spread in params or noise_model.spread in names
+            else [noise_model.spread]
+        )
     for name in extra.keys() & view.parameters.keys():
         raise InputError(f'A fit has its own parameter "{name}". Rename that of {view.name}.')
     if used.sum() < len(names):
         raise InputError(
             f"There are {used.sum()} observations, too few to estimate {listed(names)}."
         )
-    population = _population(view, course, noise, {*params, *names})
-    grid = _time_grid(view, course.times)
+    population = _population(view, observations, noise, {*params, *names})
+    grid = _time_grid(view, observations.times)
     likelihood = Likelihood(
         view,
-        _predictor(view, course, law, population, grid),
-        (course.observables, noise, population, course.times.tobytes(), used.tobytes()),
-        (course.values[used], course.examined),
+        _predictor(view, observations, noise_model, population, grid),
+        (observations.observables, noise, population, observations.times.tobytes(), used.tobytes()),
+        (observations.values[used], observations.examined),
         extra,
     )
-    objective = Objective(model, likelihood, names, params, law.spread)
-    found = maximise(objective, int(used.sum()), confidence, starts, seed)
-    return _result(objective, found, course, noise, grid, confidence)
+    objective = Objective(model, likelihood, names, params, noise_model.spread)
+    maximum = maximise(objective, int(used.sum()), confidence, starts, seed)
+    return _result(objective, maximum, observations, noise, grid, confidence)
 
 
 def _pairs(key: str, given: Any) -> dict[str, str]:
@@ -109,16 +113,16 @@ def _pairs(key: str, given: Any) -> dict[str, str]:
     return dict(given)
 
 
-def _population(view: Model, course: Course, noise: str, known: set[str]) -> str | None:
+def _population(view: Model, observations: Observations, noise: str, known: set[str]) -> str | None:
     """What an observation is counted among: "examined", "N", the "total", or nothing."""
-    highest = np.nanmax(np.abs(course.values))
-    fractions = highest <= 1 and bool(np.any(np.nan_to_num(course.values) % 1))
+    highest = np.nanmax(np.abs(observations.values))
+    fractions = highest <= 1 and bool(np.any(np.nan_to_num(observations.values) % 1))
     if noise != "normal" and fractions:
         raise InputError(
             f"The observations look like proportions, but {noise} noise is for counts. Give the "
             "counts, with --examined if they come from samples, or use --noise normal."
         )
-    if course.examined is not None:
+    if observations.examined is not None:
         return "examined"
     if view.units == "proportion":
         # Noise may take a proportion a little above 1.
@@ -146,12 +150,16 @@ def _time_grid(view: Model, times: np.ndarray) -> np.ndarray:
 
 
 def _predictor(
-    view: Model, course: Course, law: Noise, population: str | None, grid: np.ndarray
+    view: Model,
+    observations: Observations,
+    noise_model: Noise,
+    population: str | None,
+    grid: np.ndarray,
 ) -> Callable[[Named, int, Any], Prediction]:
     stops = grid if view.time_step is None else steps_to(view, tuple(grid))
-    rows = np.searchsorted(grid, course.times)
+    rows = np.searchsorted(grid, observations.times)
     before = np.append(0, rows[:-1])
-    used = np.nonzero(~np.isnan(course.values))
+    used = np.nonzero(~np.isnan(observations.values))
 
     def predict(p: Named, size: int, data: Any) -> Prediction:
         observed, examined = data
@@ -159,11 +167,11 @@ def _predictor(
         total = sum(path.states.values()) + real(0)
         known = {**values_of(p), **path.states}
         curves = p.reporting * jnp.stack(
-            [Formula(o.formula)(known, jnp) for o in course.observables]
+            [Formula(o.formula)(known, jnp) for o in observations.observables]
         )
         curves *= p.N if population == "N" else 1
         means = []
-        for observable, curve in zip(course.observables, curves, strict=True):
+        for observable, curve in zip(observations.observables, curves, strict=True):
             step = curve[rows] - curve[before]
             step = step if observable.signed else jnp.abs(step)
             means.append(step if observable.change else curve[rows])
@@ -177,8 +185,10 @@ def _predictor(
             trials = real(examined)
         elif population == "N":
             trials = jnp.full(rows.size, p.N)
-        spread: Array = p[law.spread] if law.spread else real(0)
-        log_chances, variance = law.law(observed, mean[used], trials[used[1]], spread)
+        spread: Array = p[noise_model.spread] if noise_model.spread else real(0)
+        log_chances, variance = noise_model.log_density(
+            observed, mean[used], trials[used[1]], spread
+        )
         return Prediction(
             mean[used], variance, log_chances.sum(), path.status, (mean, trials, curves)
         )
@@ -188,40 +198,44 @@ def _predictor(
 
 def _result(
     objective: Objective,
-    found: Maximum,
-    course: Course,
+    maximum: Maximum,
+    observations: Observations,
     noise: str,
     grid: np.ndarray,
     confidence: float,
 ) -> Fit:
-    law, best = NOISES[noise], objective.prediction(found.point)
+    noise_model, best = NOISES[noise], objective.prediction(maximum.point)
     expected, trials, curves = best.extras
-    is_change = np.array([observable.change for observable in course.observables])
-    expected = np.where(is_change[:, None] & (course.times == 0), np.nan, expected)
-    spread = (objective.held | objective.values(found.point)).get(law.spread or "", 0)
+    is_change = np.array([observable.change for observable in observations.observables])
+    expected = np.where(is_change[:, None] & (observations.times == 0), np.nan, expected)
+    spread = (objective.held | objective.values(maximum.point)).get(noise_model.spread or "", 0)
     chances = np.array([1 - confidence, 1 + confidence])[:, None, None] / 2
-    low, high = law.quantile(chances, expected, trials, spread)
+    low, high = noise_model.quantile(chances, expected, trials, spread)
 
-    columns = [observable.column for observable in course.observables]
+    columns = [observable.column for observable in observations.observables]
     table = pd.DataFrame(
         {
-            "time": np.tile(course.labels(course.times), len(columns)),
-            "series": np.repeat(columns, course.times.size),
-            "observed": course.values.ravel(),
+            "time": np.tile(observations.labels(observations.times), len(columns)),
+            "series": np.repeat(columns, observations.times.size),
+            "observed": observations.values.ravel(),
             "expected": expected.ravel(),
             "expected_low": low.ravel(),
             "expected_high": high.ravel(),
         }
     )
-    among = 1 if course.examined is None else course.examined
-    names = [c if course.examined is None else f"{c} / examined" for c in columns]
-    shown = {"observed": course.values, "expected": expected, "low": low, "high": high}
+    among = 1 if observations.examined is None else observations.examined
+    names = [c if observations.examined is None else f"{c} / examined" for c in columns]
+    shown = {"observed": observations.values, "expected": expected, "low": low, "high": high}
     picture = xr.Dataset(
         {name: (("series", "time"), values / among) for name, values in shown.items()}
         | {"curve": (("series", "curve_time"), np.where(is_change[:, None], np.nan, curves))},
-        {"series": names, "time": course.labels(course.times), "curve_time": course.labels(grid)},
-        attributes(objective, found, "series", confidence) | {"noise": noise.replace("_", " ")},
+        {
+            "series": names,
+            "time": observations.labels(observations.times),
+            "curve_time": observations.labels(grid),
+        },
+        attributes(objective, maximum, "series", confidence) | {"noise": noise.replace("_", " ")},
     )
-    picture["time"].attrs["long_name"] = course.column
-    notes = course.notes + residual_notes(objective, best, course, noise)
-    return finished(objective, found, confidence, notes, table, picture)
+    picture["time"].attrs["long_name"] = observations.column
+    notes = observations.notes + residual_notes(objective, best, observations, noise)
+    return finished(objective, maximum, confidence, notes, table, picture)

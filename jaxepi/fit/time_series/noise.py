@@ -15,13 +15,13 @@ SMALLEST_MEAN = 1e-10
 
 
 class Noise(NamedTuple):
-    """`law(observed, mean, trials, spread)` gives each log-probability and variance.
+    """`log_density(observed, mean, trials, spread)` gives each log-probability and variance.
 
-    `quantile(chance, mean, trials, spread)` is NumPy. `spread` names the law's own parameter.
+    `quantile(chance, mean, trials, spread)` is NumPy. `spread` names the noise's own parameter.
     Counts need not be whole: the factorials are gamma functions.
     """
 
-    law: Callable[[Array, Array, Array, Array], tuple[Array, Array]]
+    log_density: Callable[[Array, Array, Array, Array], tuple[Array, Array]]
     quantile: Callable[[Any, Any, Any, float], np.ndarray]
     spread: str | None = None
 

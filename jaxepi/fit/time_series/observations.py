@@ -27,7 +27,7 @@ class Observable(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Course:
+class Observations:
     """Rows are in the order of time. `values` has a row for each observable, NaN if not used."""
 
     observables: tuple[Observable, ...]
@@ -48,7 +48,7 @@ class Course:
         return (pd.Timestamp(self.origin) + pd.to_timedelta(own, "D")).round("s").to_numpy()
 
 
-def read_course(
+def read_observations(
     table: Table,
     view: Model,
     time: str,
@@ -59,7 +59,7 @@ def read_course(
     time_unit: float,
     percent: bool,
     counts: bool,
-) -> Course:
+) -> Observations:
     pairs = [(*pair, False) for pair in observe.items()] + [(*p, True) for p in change.items()]
     for formula, _, _ in pairs:
         names = Formula(formula).names
@@ -108,7 +108,9 @@ def read_course(
     times, values = times[rows], values[:, rows]
     notes += _first_interval(table, rows[0], times, values, observables)
     sizes = None if sizes is None else np.where(sizes[rows] > 0, sizes[rows], np.nan)
-    return Course(observables, table.name(time), times, values, sizes, start, unit, origin, notes)
+    return Observations(
+        observables, table.name(time), times, values, sizes, start, unit, origin, notes
+    )
 
 
 def _examined(

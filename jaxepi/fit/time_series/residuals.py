@@ -5,10 +5,12 @@ import numpy as np
 from jaxepi.fit.optimiser.estimates import misfit
 from jaxepi.fit.optimiser.likelihood import Objective, Prediction
 from jaxepi.fit.time_series.noise import SMALLEST_MEAN
-from jaxepi.fit.time_series.observations import Course
+from jaxepi.fit.time_series.observations import Observations
 
 
-def residual_notes(objective: Objective, best: Prediction, course: Course, noise: str) -> list[str]:
+def residual_notes(
+    objective: Objective, best: Prediction, course: Observations, noise: str
+) -> list[str]:
     """The gravest doubt, if there is one."""
     used = ~np.isnan(course.values)
     observed, (series, rows) = course.values[used], np.nonzero(used)

@@ -127,10 +127,10 @@ def _header_index(grid: Grid, header_row: int | None) -> int:
     if not any(map(extent, grid.rows)):
         raise InputError(f"{grid.source} is empty.")
     if header_row is not None:
-        found = np.flatnonzero(grid.lines == header_row)
-        if not found.size or not extent(grid.rows[found[0]]):
+        matches = np.flatnonzero(grid.lines == header_row)
+        if not matches.size or not extent(grid.rows[matches[0]]):
             raise InputError(f"{grid.source}: --header-row is {header_row}, but that row is empty.")
-        return int(found[0])
+        return int(matches[0])
     index = find_header(grid.rows, grid.delimiter)
     if index is None:
         raise InputError(

@@ -152,8 +152,8 @@ def _run(trace: ClosedJaxpr, given: Sequence[_Value], watch: bool | None) -> lis
     for equation in trace.eqns:
         if equation.outvars:
             watched = _is_watched(equation) if watch is None else watch and _has_reads(equation)
-            found = _step(equation, [read(var) for var in equation.invars], watched)
-            known.update(zip(equation.outvars, found, strict=True))
+            results = _step(equation, [read(var) for var in equation.invars], watched)
+            known.update(zip(equation.outvars, results, strict=True))
     return [read(var) for var in trace.jaxpr.outvars]
 
 
@@ -168,23 +168,25 @@ def _step(equation: JaxprEqn, given: list[_Value], watched: bool) -> list[_Value
         return _run(inner_traces(equation)[0], given, watched)
     if name in _CONTROL and (watched or not clean):
         return [_Value(*pair) for pair in _CONTROL[name](equation, given, watched)]
-    found = _bound(equation, [x.value for x in given])
+    results = _bound(equation, [x.value for x in given])
     sloped = given[1:] if name == "select_n" else given
     stepwise = all(
         x.stepwise or not jnp.issubdtype(jnp.result_type(x.value), jnp.inexact) for x in sloped
     )
     if clean and not watched:
-        return [_Value(x, None, stepwise) for x in found]
+        return [_Value(x, None, stepwise) for x in results]
     spoilt: Any = _spread(equation, given)
     if watched and _is_read(equation):
         spoilt |= _out_of_range(equation, [x.value for x in given])
-    return [_Value(x, jnp.broadcast_to(spoilt, x.shape), stepwise) for x in found]
+    return [_Value(x, jnp.broadcast_to(spoilt, x.shape), stepwise) for x in results]
 
 
 def _bound(equation: JaxprEqn, values: Sequence[Any]) -> list[Any]:
     """The results of one equation on other values."""
-    found = equation.primitive.bind(*values, **equation.primitive.get_bind_params(equation.params))
-    return found if equation.primitive.multiple_results else [found]
+    results = equation.primitive.bind(
+        *values, **equation.primitive.get_bind_params(equation.params)
+    )
+    return results if equation.primitive.multiple_results else [results]
 
 
 def _out_of_range(equation: JaxprEqn, values: Sequence[Any]) -> Array:
@@ -245,8 +247,8 @@ def _scan(equation: JaxprEqn, given: list[_Value], watched: bool) -> _Pairs:
     fixed, carried = options["num_consts"], options["num_carry"]
 
     def body(state: _Pairs, row: _Pairs) -> tuple[_Pairs, _Pairs]:
-        found = _pairs(_run(options["jaxpr"], given[:fixed] + _values(state + row), watched))
-        return found[:carried], found[carried:]
+        results = _pairs(_run(options["jaxpr"], given[:fixed] + _values(state + row), watched))
+        return results[:carried], results[carried:]
 
     rest = _pairs(given[fixed:])
     last, rows = lax.scan(
@@ -263,8 +265,8 @@ def _while(equation: JaxprEqn, given: list[_Value], watched: bool) -> _Pairs:
         return _run(options["cond_jaxpr"], given[:split] + _values(state), watched)[0]
 
     def body(state: _Pairs) -> _Pairs:
-        found = _run(options["body_jaxpr"], given[split:fixed] + _values(state), watched)
-        return _pairs(found, test(state).flags)
+        results = _run(options["body_jaxpr"], given[split:fixed] + _values(state), watched)
+        return _pairs(results, test(state).flags)
 
     last = lax.while_loop(lambda state: test(state).value, body, _pairs(given[fixed:]))
     return _pairs(_values(last), test(last).flags)

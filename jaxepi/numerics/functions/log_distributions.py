@@ -1,4 +1,4 @@
-"""Laws on whole numbers, held as logarithms so that a chance of 1e-1000 keeps its digits."""
+"""pmfs on whole numbers, held as logarithms so that a chance of 1e-1000 keeps its digits."""
 
 from typing import NamedTuple
 
@@ -9,10 +9,10 @@ UNDERFLOW = -700.0
 _NEGLIGIBLE = -60.0
 
 
-class LogLaws(NamedTuple):
-    """Many laws end to end: how many values each has, the values, and the logs of their chances.
+class LogPmfs(NamedTuple):
+    """Many pmfs end to end: how many values each has, the values, and the logs of their chances.
 
-    A `stride` above 0 says that each law is log-concave, on values that rise by that much.
+    A `stride` above 0 says that each distribution is log-concave, on values that rise by that much.
     """
 
     sizes: np.ndarray
@@ -24,13 +24,13 @@ class LogLaws(NamedTuple):
     def starts(self) -> np.ndarray:
         return np.cumsum(self.sizes) - self.sizes
 
-    def above(self, floor: float) -> "LogLaws":
+    def above(self, floor: float) -> "LogPmfs":
         """Without the values whose logs are at the `floor` or below."""
         kept = self.logs > floor
         if kept.all():
             return self
         sizes = np.add.reduceat(kept, self.starts, dtype=np.int64)
-        return LogLaws(sizes, self.values[kept], self.logs[kept], self.stride)
+        return LogPmfs(sizes, self.values[kept], self.logs[kept], self.stride)
 
 
 def quiet_log(x: np.ndarray) -> np.ndarray:
@@ -45,8 +45,8 @@ def log_sums(groups: np.ndarray, logs: np.ndarray, length: int) -> np.ndarray:
     return largest + quiet_log(np.bincount(groups, np.exp(logs - largest[groups]), length))
 
 
-def scattered(counts: np.ndarray, places: np.ndarray, chances: np.ndarray) -> LogLaws:
-    """For each row, the law of the sum of `counts` draws of places[k] with chances[row, k]."""
+def scattered(counts: np.ndarray, places: np.ndarray, chances: np.ndarray) -> LogPmfs:
+    """For each row, the pmf of the sum of `counts` draws of places[k] with chances[row, k]."""
     from scipy.special import gammaln
 
     distinct = sorted(set(places.tolist()), reverse=True)
@@ -58,18 +58,18 @@ def scattered(counts: np.ndarray, places: np.ndarray, chances: np.ndarray) -> Lo
     for k, place in enumerate(distinct[:-1]):
         least = np.where(chances[k + 1 :].sum(axis=0)[rows] > 0, 0, left)
         options = np.where(chances[k, rows] > 0, left, 0) - least + 1
-        taken = _runs_from(least, options)
+        drawn = _runs_from(least, options)
         rows, left, values, logs = (x.repeat(options) for x in (rows, left, values, logs))
-        left -= taken
-        values += taken.astype(places.dtype, copy=False) * (place - distinct[-1])
-        logs += taken * log_chances[k][rows] - log_factorials[taken]
+        left -= drawn
+        values += drawn.astype(places.dtype, copy=False) * (place - distinct[-1])
+        logs += drawn * log_chances[k][rows] - log_factorials[drawn]
     logs += left * log_chances[-1][rows] - log_factorials[left]
     stride = distinct[0] - distinct[1] if len(distinct) == 2 else 0
-    return LogLaws(np.bincount(rows), values, logs, stride)
+    return LogPmfs(np.bincount(rows), values, logs, stride)
 
 
-def added(a: LogLaws, b: LogLaws, overlap: bool, deep: bool) -> LogLaws:
-    """The laws of sums of independent draws. With `overlap`, a sum may arise in several ways.
+def added(a: LogPmfs, b: LogPmfs, overlap: bool, deep: bool) -> LogPmfs:
+    """The pmfs of sums of independent draws. With `overlap`, a sum may arise in several ways.
 
     Unless `deep`, what underflows is left out.
     """
@@ -79,7 +79,7 @@ def added(a: LogLaws, b: LogLaws, overlap: bool, deep: bool) -> LogLaws:
         partners = b.sizes.repeat(a.sizes)
         index = _runs_from(b.starts.repeat(a.sizes), partners)
         values = a.values.repeat(partners) + b.values[index]
-        sums = LogLaws(a.sizes * b.sizes, values, a.logs.repeat(partners) + b.logs[index])
+        sums = LogPmfs(a.sizes * b.sizes, values, a.logs.repeat(partners) + b.logs[index])
         sums = _merged(sums) if overlap else sums
     return sums if deep else sums.above(UNDERFLOW)
 
@@ -90,22 +90,22 @@ def _runs_from(firsts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     return np.arange(ends[-1]) + (firsts + lengths - ends).repeat(lengths)
 
 
-def _merged(laws: LogLaws) -> LogLaws:
-    count, least = laws.sizes.size, laws.values.min()
-    span, rows = int(laws.values.max() - least) + 1, np.arange(count).repeat(laws.sizes)
+def _merged(pmfs: LogPmfs) -> LogPmfs:
+    count, least = pmfs.sizes.size, pmfs.values.min()
+    span, rows = int(pmfs.values.max() - least) + 1, np.arange(count).repeat(pmfs.sizes)
     if span * count <= 8 * rows.size:
-        cells = rows * span + (laws.values - least).astype(np.int64, copy=False)
-        logs = log_sums(cells, laws.logs, span * count)
+        cells = rows * span + (pmfs.values - least).astype(np.int64, copy=False)
+        logs = log_sums(cells, pmfs.logs, span * count)
         cells = np.flatnonzero(logs > -np.inf)
-        values = (cells % span).astype(laws.values.dtype) + least
-        return LogLaws(np.bincount(cells // span), values, logs[cells])
-    values, ranks = np.unique(laws.values, return_inverse=True)
+        values = (cells % span).astype(pmfs.values.dtype) + least
+        return LogPmfs(np.bincount(cells // span), values, logs[cells])
+    values, ranks = np.unique(pmfs.values, return_inverse=True)
     cells, groups = np.unique(rows * values.size + ranks, return_inverse=True)
-    logs = log_sums(groups, laws.logs, cells.size)
-    return LogLaws(np.bincount(cells // values.size), values[cells % values.size], logs)
+    logs = log_sums(groups, pmfs.logs, cells.size)
+    return LogPmfs(np.bincount(cells // values.size), values[cells % values.size], logs)
 
 
-def _convolved(a: LogLaws, b: LogLaws, deep: bool) -> LogLaws:
+def _convolved(a: LogPmfs, b: LogPmfs, deep: bool) -> LogPmfs:
     lowest = np.minimum.reduceat(a.logs, a.starts) + np.minimum.reduceat(b.logs, b.starts)
     steep, sizes = (lowest < UNDERFLOW) & deep, a.sizes + b.sizes - 1
     left, right = np.exp(a.logs), np.exp(b.logs)
@@ -121,12 +121,12 @@ def _convolved(a: LogLaws, b: LogLaws, deep: bool) -> LogLaws:
         np.log(logs, out=logs, where=~steep.repeat(sizes))
     offsets = _runs_from(np.zeros_like(sizes), sizes).astype(a.values.dtype, copy=False)
     values = (a.values[a.starts] + b.values[b.starts]).repeat(sizes) + offsets * a.stride
-    return LogLaws(sizes, values, logs, a.stride)
+    return LogPmfs(sizes, values, logs, a.stride)
 
 
 def _steep_convolution(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """In logs, for log-concave laws: by pairs of stretches so even that no product underflows."""
-    # The largest term of each sum comes from taking the steps of both laws in order of slope.
+    """In logs, for log-concave pmfs: by pairs of stretches so even that no product underflows."""
+    # The largest term of each sum comes from taking the steps of both pmfs in order of slope.
     slopes = np.sort(np.concatenate([np.diff(a), np.diff(b)]))[::-1]
     largest = np.cumsum(np.append(a[0] + b[0], slopes))
     (i, i_end, i_scale, left), (j, j_end, j_scale, right) = _stretches(a), _stretches(b)

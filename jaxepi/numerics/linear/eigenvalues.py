@@ -224,8 +224,8 @@ def eigenvector(a: Array, value: Complex, real: bool = False) -> Complex:
         return vector / jnp.abs(vector).max()
 
     vector = lax.fori_loop(0, 2, refine, jnp.asarray(2 + np.sin(np.arange(len(shifted))), a.dtype))
-    found = Complex(vector[:n] * scale, jnp.zeros_like(scale) if real else vector[n:] * scale)
-    return found.each(lambda x: x * lax.rsqrt(found.square().sum()))
+    eigenvector = Complex(vector[:n] * scale, jnp.zeros_like(scale) if real else vector[n:] * scale)
+    return eigenvector.each(lambda x: x * lax.rsqrt(eigenvector.square().sum()))
 
 
 def eigenvalue_change(a: Array, value: Complex, change: Array, real: bool = False) -> Complex:

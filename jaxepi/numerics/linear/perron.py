@@ -1,4 +1,4 @@
-"""The law that a Markov process settles into while it has not yet been absorbed."""
+"""The distribution that a Markov process settles into while it has not yet been absorbed."""
 
 from typing import NamedTuple
 
@@ -17,9 +17,9 @@ _SWEEPS, _MOST_ROUNDS = 100, 300
 
 
 class Limit(NamedTuple):
-    """The law as logs, and the log of its rate (or chance in a step) of absorption."""
+    """The distribution as logs, and the log of its rate (or chance in a step) of absorption."""
 
-    log_law: np.ndarray
+    log_pmf: np.ndarray
     log_decay: float
 
 
@@ -30,10 +30,10 @@ def conditional_limit(
     guess: np.ndarray | None = None,
     dimensions: int = 1,
 ) -> Limit | None:
-    """The limit of the law among the unabsorbed, or None if none outlast some number of steps.
+    """The limit of the pmf among the unabsorbed, or None if none outlast some number of steps.
 
-    Every state must be reachable from the law `start`. The limit lives on the communicating
-    class that decays most slowly, and on what follows it. A `guess` at the law saves work, and so
+    Every state must be reachable from the pmf `start`. The limit lives on the communicating
+    class that decays most slowly, and on what follows it. A `guess` at the pmf saves work, and so
     does knowing the `dimensions` of the lattice that the states lie on.
     """
     from scipy.sparse.csgraph import connected_components
@@ -44,15 +44,15 @@ def conditional_limit(
     if count == 1 and network.size > 1:
         return _irreducible(network, discrete, guess, dimensions)
     apart = network.cut(classes[network.source] != classes[network.target])
-    log_law, log_decay = np.zeros(network.size), apart.log_exit.copy()
+    log_pmf, log_decay = np.zeros(network.size), apart.log_exit.copy()
     for label in np.flatnonzero(np.bincount(classes) > 1):
         own = classes == label
-        log_law[own], log_decay[own] = _irreducible(
+        log_pmf[own], log_decay[own] = _irreducible(
             apart.within(own), discrete, None if guess is None else guess[own], dimensions
         )
 
     # Odds of absorption tell classes apart both where it is rare and where it is nearly sure.
-    log_stay = log_sums(classes, apart.log_inflow(log_law), count)[classes]
+    log_stay = log_sums(classes, apart.log_inflow(log_pmf), count)[classes]
     odds = log_decay - log_stay if discrete else log_decay
     best = int(np.argmin(odds))
     if odds[best] == np.inf:
@@ -67,20 +67,20 @@ def conditional_limit(
     onward = network.reached(slowest, backward=True)[network.target]
     onward &= classes[network.source] != classes[network.target]
     last = slowest & ~np.isin(classes, classes[network.source[onward]])
-    log_law[~last] = -np.inf
+    log_pmf[~last] = -np.inf
     if np.unique(classes[last]).size > 1:
         margin = _TIED * max(decay, 1e-100 * network.leaving.max(), 1e-200)
         arrived = _arrivals(network, start, np.maximum(spare, 0) + margin)
-        log_law += quiet_log(np.bincount(classes, arrived))[classes]
+        log_pmf += quiet_log(np.bincount(classes, arrived))[classes]
     after = network.reached(last) & ~last
     if after.any():
-        inflow = np.exp(network.log_inflow(log_law)[after])
-        log_law[after] = quiet_log(
+        inflow = np.exp(network.log_inflow(log_pmf)[after])
+        log_pmf[after] = quiet_log(
             np.abs(factorised(network.within(after).moves, spare[after])(inflow, True))
         )
-    if not np.isfinite(log_law.max()):
+    if not np.isfinite(log_pmf.max()):
         raise Unsolved
-    return Limit(log_law - _log_total(log_law), log_decay[best])
+    return Limit(log_pmf - _log_total(log_pmf), log_decay[best])
 
 
 def _arrivals(network: Network, start: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
@@ -92,76 +92,76 @@ def _arrivals(network: Network, start: np.ndarray, diagonal: np.ndarray) -> np.n
 def _irreducible(
     network: Network, discrete: bool, guess: np.ndarray | None, dimensions: int
 ) -> Limit:
-    """The decay is the flow from the law into the exits: a sum of positive terms."""
+    """The decay is the flow from the distribution into the exits: a sum of positive terms."""
     if guess is not None and not guess.any():
         guess = None
     if dimensions > 2 and network.size > _MOST_FACTORISED:
-        law = _swept(network, _by_arnoldi(network, guess))
+        pmf = _swept(network, _by_arnoldi(network, guess))
     else:
         anchors = () if guess is None else (int(guess.argmax()),)
-        law = _iterated(network, Occupation(network, anchors), discrete)
-    log_law = quiet_log(law)
-    if law @ np.exp(network.log_exit) < 1e20 * _RESOLVED * network.leaving.max():
-        log_law = _deepened(network, np.where(law > _RESOLVED, log_law, -np.inf))
-    return Limit(log_law, _log_total(log_law + network.log_exit))
+        pmf = _iterated(network, Occupation(network, anchors), discrete)
+    log_pmf = quiet_log(pmf)
+    if pmf @ np.exp(network.log_exit) < 1e20 * _RESOLVED * network.leaving.max():
+        log_pmf = _deepened(network, np.where(pmf > _RESOLVED, log_pmf, -np.inf))
+    return Limit(log_pmf, _log_total(log_pmf + network.log_exit))
 
 
 def _by_arnoldi(network: Network, guess: np.ndarray | None) -> np.ndarray:
-    """The law to about 1e-14 of its largest entry, with 0 where that leaves few digits."""
+    """The distribution to about 1e-14 of its largest entry, with 0 where that leaves few digits."""
     from scipy.sparse import diags_array
     from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
     clock = 1.01 * network.leaving.max()
     tick = ((network.moves + diags_array(clock - network.leaving)) / clock).T.tocsr()
 
-    def ticks(law: np.ndarray) -> np.ndarray:
+    def ticks(pmf: np.ndarray) -> np.ndarray:
         # Many at once, since they cost less than keeping Arnoldi's vectors orthogonal.
         for _ in range(16):
-            law = tick @ law
-        return law
+            pmf = tick @ pmf
+        return pmf
 
     start = np.ones(network.size) if guess is None else guess
     try:
         operator = LinearOperator(tick.shape, ticks, dtype=float)
-        law = np.abs(eigs(operator, 1, v0=start, ncv=30, maxiter=100, tol=1e-14)[1][:, 0])
+        pmf = np.abs(eigs(operator, 1, v0=start, ncv=30, maxiter=100, tol=1e-14)[1][:, 0])
     except ArpackError as error:
         raise Unsolved from error
-    return np.where(law > 1e-12 * law.max(), law, 0)
+    return np.where(pmf > 1e-12 * pmf.max(), pmf, 0)
 
 
-def _swept(network: Network, law: np.ndarray) -> np.ndarray:
+def _swept(network: Network, pmf: np.ndarray) -> np.ndarray:
     """Balance each state's outflow with its inflow until the tails, too, have their digits."""
     inward, exits = network.moves.T.tocsr(), np.exp(network.log_exit)
     for _ in range(_MOST_ROUNDS):
-        before = law = law / law.sum()
-        staying = 0.9 / np.maximum(network.leaving - law @ exits, 1e-3 * network.leaving)
+        before = pmf = pmf / pmf.sum()
+        staying = 0.9 / np.maximum(network.leaving - pmf @ exits, 1e-3 * network.leaving)
         for _ in range(_SWEEPS):
-            law = 0.1 * law + staying * (inward @ law)
-        change = np.abs(law / law.sum() - before)
+            pmf = 0.1 * pmf + staying * (inward @ pmf)
+        change = np.abs(pmf / pmf.sum() - before)
         if (
-            (law @ exits or not exits.any())
+            (pmf @ exits or not exits.any())
             and change.sum() <= 1e-11
-            and change @ exits <= 1e-10 * (law @ exits)
+            and change @ exits <= 1e-10 * (pmf @ exits)
         ):
-            return law / law.sum()
+            return pmf / pmf.sum()
     raise Unsolved
 
 
 def _iterated(network: Network, occupation: Occupation, discrete: bool) -> np.ndarray:
     """Inverse iteration."""
-    exits, law, shift = np.exp(network.log_exit), np.full(network.size, 1 / network.size), 0.0
+    exits, pmf, shift = np.exp(network.log_exit), np.full(network.size, 1 / network.size), 0.0
     for _ in range(_MOST_SHIFTS):
         for _ in range(_ITERATIONS):
-            times = np.abs(occupation(law))
-            before, law = law, times / times.sum()
+            times = np.abs(occupation(pmf))
+            before, pmf = pmf, times / times.sum()
             # A plain step as well is what converges where nearly all are absorbed at each one.
             if discrete:
-                law = law @ network.moves + law * network.stays
-                law /= law.sum()
-            change = np.abs(law - before)
-            if change.sum() <= _SETTLED and change @ exits <= _SETTLED * (law @ exits) + 1e-290:
-                return law
-        if not np.isfinite(law).all():
+                pmf = pmf @ network.moves + pmf * network.stays
+                pmf /= pmf.sum()
+            change = np.abs(pmf - before)
+            if change.sum() <= _SETTLED and change @ exits <= _SETTLED * (pmf @ exits) + 1e-290:
+                return pmf
+        if not np.isfinite(pmf).all():
             break
         # The smallest of these ratios is a lower bound on the decay (Collatz and Wielandt).
         known = before > _RESOLVED
@@ -170,23 +170,23 @@ def _iterated(network: Network, occupation: Occupation, discrete: bool) -> np.nd
     raise Unsolved
 
 
-def _deepened(network: Network, log_law: np.ndarray) -> np.ndarray:
+def _deepened(network: Network, log_pmf: np.ndarray) -> np.ndarray:
     """Fill in the tails that underflowed, from what flows into them, some 240 decades at a time.
 
     Decay is by now too slow to matter, so inflow and outflow balance in each state.
     """
-    while np.any(unknown := np.isneginf(log_law)) and network.log_exit[unknown].max() > -np.inf:
-        inflow = network.log_inflow(log_law)[unknown]
+    while np.any(unknown := np.isneginf(log_pmf)) and network.log_exit[unknown].max() > -np.inf:
+        inflow = network.log_inflow(log_pmf)[unknown]
         times = Occupation(network.within(unknown))(np.exp(inflow - inflow.max()))
         resolved = times > _RESOLVED * times.max()
         if not resolved.any():
             raise Unsolved
         found = quiet_log(np.abs(times)) + inflow.max()
-        log_law[unknown] = np.where(resolved, found, -np.inf)
+        log_pmf[unknown] = np.where(resolved, found, -np.inf)
         at_most = found.max() + np.log(_RESOLVED) + _log_total(network.log_exit)
-        if at_most < _log_total(log_law + network.log_exit) - 40:
+        if at_most < _log_total(log_pmf + network.log_exit) - 40:
             break
-    return log_law
+    return log_pmf
 
 
 def _log_total(logs: np.ndarray) -> float:

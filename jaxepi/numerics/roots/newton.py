@@ -159,8 +159,8 @@ def _uneven(noise: Array) -> Array:
 
 
 def _plain_step(value: Array, jacobian: Array, noise: Array, size: Array) -> _Step:
-    found = solve(jacobian * size, jnp.stack([-value, _uneven(noise)], axis=1))
-    return _Step(found[:, 0] * size, found[:, 1] * size)
+    solutions = solve(jacobian * size, jnp.stack([-value, _uneven(noise)], axis=1))
+    return _Step(solutions[:, 0] * size, solutions[:, 1] * size)
 
 
 def _level_step(
@@ -178,13 +178,13 @@ def _level_step(
         ]
     )
     sides = jnp.stack([-value, _uneven(noise), jnp.zeros_like(x)], axis=1)
-    found = solve(bordered, jnp.concatenate([sides, np.array([[0.0, 0.0, 1.0]])]))
-    theta, error, slope = found[-1]
+    solutions = solve(bordered, jnp.concatenate([sides, np.array([[0.0, 0.0, 1.0]])]))
+    theta, error, slope = solutions[-1]
     inverse = -1 / slope
     against = level.steered & ~(slope < 0)
     rise = jnp.where(against, jnp.where(theta > 0, _CLIMB, -1), theta * inverse)
     rise = jnp.where(plain, 0, jnp.clip(rise, _STEEPEST_FALL, jnp.maximum(1 / height - 1, _CLIMB)))
-    change, spread, tangent = found[:-1].T * size
+    change, spread, tangent = solutions[:-1].T * size
     spread = jnp.abs(spread) + jnp.abs(tangent * error * inverse)
     return _Step(change + rise * tangent, spread, rise, slope / jnp.abs(theta))
 

@@ -1,6 +1,6 @@
-"""Alias tables: a draw from any of many tabulated laws for the price of one look-up.
+"""Alias tables: a draw from any of many tabulated distributions for the price of one look-up.
 
-Each law has a power of two of columns. A draw picks a column, and then either the column itself
+Each pmf has a power of two of columns. A draw picks a column, and then either the column itself
 or its alias. Probabilities are whole multiples of 2^-60, so building the table rounds nothing.
 """
 
@@ -11,14 +11,14 @@ from jax import Array, lax
 _BITS = 60
 
 
-def alias_tables(laws: Array) -> Array:
-    """For each row of `laws`, entries that pack a column's own share above its alias."""
-    width = laws.shape[-1]
+def alias_tables(pmfs: Array) -> Array:
+    """For each row of `pmfs`, entries that pack a column's own share above its alias."""
+    width = pmfs.shape[-1]
     shift = width.bit_length() - 1
     full = 1 << (_BITS - shift)
     columns = jnp.arange(width)
-    mass = jnp.round(laws * (2.0**_BITS / laws.sum(-1, keepdims=True))).astype(jnp.int64)
-    likeliest = columns == jnp.argmax(laws, -1, keepdims=True)
+    mass = jnp.round(pmfs * (2.0**_BITS / pmfs.sum(-1, keepdims=True))).astype(jnp.int64)
+    likeliest = columns == jnp.argmax(pmfs, -1, keepdims=True)
     mass += jnp.where(likeliest, (1 << _BITS) - mass.sum(-1, keepdims=True), 0)
 
     # Lay the shortfalls end to end, and the surpluses likewise. A short column is filled by the

@@ -1,4 +1,4 @@
-"""Exact draws from the counting laws, for counts up to 10^15 held as float64.
+"""Exact draws from the counting distributions, for counts up to 10^15 held as float64.
 
 Small means are drawn by inversion. Large ones use the transformed rejection of Hörmann, "The
 generation of binomial random variates" and "The transformed rejection method for generating
@@ -41,7 +41,7 @@ def stirling_error(j: Array) -> Array:
 
 
 def _inverted(wanted: Array, stream: Array, log_first: Array, a: Array, b: Array) -> Array:
-    """The law with ln P(0) = `log_first` and P(k) = P(k − 1)(a/k − b), by summing up to a draw."""
+    """The pmf with ln P(0) = `log_first` and P(k) = P(k − 1)(a/k − b), by summing up to a draw."""
 
     def add_term(k: Any, sums: tuple[Array, ...]) -> tuple[Array, ...]:
         term, left, count = sums
@@ -65,7 +65,7 @@ def _inverted(wanted: Array, stream: Array, log_first: Array, a: Array, b: Array
 
 
 def _binomial_trial(stream: Array, n: Array, p: Array, quick: bool = False) -> Array:
-    """A `quick` trial accepts only the three quarters that lie well under the law."""
+    """A `quick` trial accepts only the three quarters that lie well under the distribution."""
     spread = jnp.sqrt(n * p * (1 - p))
     b = 1.15 + 2.53 * spread
     a = -0.0873 + 0.0248 * b + 0.01 * p

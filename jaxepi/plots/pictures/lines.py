@@ -1,4 +1,4 @@
-"""Values along one axis: curves, families of curves, laws, and fan charts."""
+"""Values along one axis: curves, families of curves, distributions, and fan charts."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -28,7 +28,7 @@ def start_curves(panel: Panel, result: Result, x: str, family: str | None) -> No
     ends = np.array([along.min(), along.max()], float)
     # The axis keeps its length where there are no values to draw.
     panel.ax.update_datalim(np.column_stack([ends, ends]), updatey=False)
-    # A law may have a spike at either end, which the frame would hide.
+    # A distribution may have a spike at either end, which the frame would hide.
     panel.ax.margins(x=0.03 if log or x in LAWS or along.size <= _MOST_MARKERS else 0)
     panel.ax.autoscale(axis="x")
     shade_failures(panel, result, x, 0.03 if family else 1)
@@ -169,7 +169,7 @@ def _spread(panel: Panel, result: Result, state: str, mean: np.ndarray) -> None:
             middle = len(levels) // 2
             label = "median" if levels[middle] == "50%" else f"{levels[middle]} quantile"
             lines[label] = curves[middle]
-    # An exact law is there to show its two means, and a deviation around both humps hides them.
+    # An exact pmf is there to show its two means, and a deviation around both humps hides them.
     two_humps = "extinct" in result and (result["extinct"].values > 0.1).any()
     if (
         not bands

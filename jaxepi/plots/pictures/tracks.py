@@ -16,8 +16,8 @@ _JUMP = 4
 
 def tracks(along: np.ndarray, roots: np.ndarray) -> list[Track]:
     """The curves through `roots[i, :]` at the ascending `along[i]`. NaN is no root."""
-    found = [part for track in _followed(roots) for part in _cut_at_jumps(track, along, roots)]
-    return found + _turns(found, along, roots)
+    tracks = [part for track in _followed(roots) for part in _cut_at_jumps(track, along, roots)]
+    return tracks + _turns(tracks, along, roots)
 
 
 def vertices(curves: list[Track], values: np.ndarray) -> np.ndarray:
@@ -27,17 +27,17 @@ def vertices(curves: list[Track], values: np.ndarray) -> np.ndarray:
 
 def _followed(roots: np.ndarray) -> list[Track]:
     """Roots keep their order. Where their number changes, the loneliest start or end."""
-    found: list[Track] = []
+    tracks: list[Track] = []
     growing: list[Track] = []
     for place, row in enumerate(roots):
         present = np.flatnonzero(np.isfinite(row)).tolist()
         before, now = [roots[track[-1]] for track in growing], row[present].tolist()
         continued = dict(zip(_nearest(now, before), _nearest(before, now), strict=True))
         growing = [growing[continued[k]] if k in continued else [] for k in range(len(now))]
-        found += [track for track in growing if not track]
+        tracks += [track for track in growing if not track]
         for track, root in zip(growing, present, strict=True):
             track.append((place, root))
-    return found
+    return tracks
 
 
 def _nearest(values: list[float], others: list[float]) -> list[int]:
@@ -46,8 +46,8 @@ def _nearest(values: list[float], others: list[float]) -> list[int]:
         return list(range(len(values)))
     kept: list[int] = []
     for count, other in enumerate(others):
-        room = range(kept[-1] + 1 if kept else 0, len(values) - len(others) + count + 1)
-        kept.append(room[int(np.argmin([abs(values[k] - other) for k in room]))])
+        candidates = range(kept[-1] + 1 if kept else 0, len(values) - len(others) + count + 1)
+        kept.append(candidates[int(np.argmin([abs(values[k] - other) for k in candidates]))])
     return kept
 
 
@@ -67,11 +67,11 @@ def _cut_at_jumps(track: Track, along: np.ndarray, roots: np.ndarray) -> list[Tr
     return [track[start:stop] for start, stop in itertools.pairwise(cuts)]
 
 
-def _turns(found: list[Track], along: np.ndarray, roots: np.ndarray) -> list[Track]:
+def _turns(tracks: list[Track], along: np.ndarray, roots: np.ndarray) -> list[Track]:
     """Links between neighbouring curves that end together because they are about to meet."""
     links = []
     for end, inner, outward in ((0, 1, -1), (-1, -2, 1)):
-        ends = {track[end]: track[inner] for track in found if len(track) > 1}
+        ends = {track[end]: track[inner] for track in tracks if len(track) > 1}
         for (place, root), previous in ends.items():
             partner = (place, root + 1)
             if partner not in ends or not 0 <= place + outward < along.size:

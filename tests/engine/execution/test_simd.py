@@ -1,32 +1,15 @@
-"""The CPU's own kernels, against XLA for the meaning of operations and mpmath for accuracy."""
-
-import ctypes
+"""The CPU's own kernels, against XLA for the meaning of operations."""
 
 import jax
 import jax.numpy as jnp
-import mpmath
 import numpy as np
 import pytest
 from jax import lax
 
-from jaxepi.engine.execution.simd.kernel import FIXED, LANE, Kernel
-from jaxepi.engine.execution.simd.program import program_of
 from jaxepi.numerics.lanes import only_if
-from jaxepi.numerics.linear.eigenvalues import eigenvalues, spectral_radius
-from jaxepi.numerics.linear.matrices import solve
 
 pytestmark = pytest.mark.usefixtures("x64")
 RNG = np.random.default_rng(0)
-
-
-def across_points(function, *arrays, fixed=(), lanes=4, optimised=True):
-    traced = jax.make_jaxpr(function)(*(x[0] for x in arrays), *fixed)
-    kinds = [LANE] * len(arrays) + [FIXED] * len(fixed)
-    kernel = Kernel(program_of(traced), kinds, lanes, optimised)
-    found = [np.empty((len(arrays[0]), *x.shape), x.dtype) for x in kernel.outputs]
-    given = [np.ascontiguousarray(x) for x in (*arrays, *fixed)]
-    kernel([*given, *found], len(arrays[0]) // lanes, ctypes.c_bool())
-    return found
 
 
 def collatz(v, i):
@@ -84,67 +67,10 @@ OPERATIONS = {
 
 @pytest.mark.parametrize("n", [3, 11])
 @pytest.mark.parametrize("name", OPERATIONS)
-def test_operations_mean_what_they_do_in_xla(name, n):
+def test_operations_mean_what_they_do_in_xla(across_points, name, n):
     arrays = RNG.normal(size=(32, n)), RNG.normal(size=(32, n, n)), np.arange(-14, 18)
     common = RNG.normal(size=(n, n))
     right = jax.jit(jax.vmap(OPERATIONS[name], (0, 0, 0, None)))(*arrays, common)
     found = across_points(OPERATIONS[name], *arrays, fixed=[common], optimised=n == 11)
     for ours, theirs in zip(found, jax.tree.leaves(right), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-12, atol=1e-14, strict=True)
-
-
-WIDE = RNG.normal(size=2000) * 10 ** RNG.uniform(-8, 9, 2000)
-EDGES = np.array(
-    [0.0, -0.0, 1, -1, 2, -2, 0.5, 3, -3, 1e300, -800, 800, 1e-300, np.inf, -np.inf, np.nan]
-)
-
-
-@pytest.mark.parametrize("name", ["sin", "cos", "tanh"])
-def test_waves_keep_their_digits_even_beside_their_zeros(name):
-    x = np.concatenate([WIDE, np.arange(400) * np.pi / 2, EDGES[:-3], [5, 6, 7]])
-    with mpmath.workdps(40):
-        right = [float(getattr(mpmath, name)(mpmath.mpf(one))) for one in x]
-    (found,) = across_points(getattr(jnp, name), x)
-    np.testing.assert_allclose(found, right, rtol=5e-16)
-    assert np.abs(found).max() == 1
-
-
-def test_powers_keep_their_digits_and_their_special_values():
-    x = np.concatenate([10 ** RNG.uniform(-20, 20, 1000), 1 - 10 ** RNG.uniform(-12, -0.5, 1000)])
-    y = RNG.uniform(-30, 30, 2000) / np.log(x)
-    with mpmath.workdps(40):
-        right = [float(mpmath.mpf(a) ** mpmath.mpf(b)) for a, b in zip(x, y, strict=True)]
-    np.testing.assert_allclose(across_points(jnp.power, x, y)[0], right, rtol=4e-16)
-    x, y = (a.ravel() for a in np.meshgrid(np.arange(1.0, 41), np.arange(10.0)))
-    assert np.array_equal(across_points(jnp.power, x, y)[0], x.astype(int) ** y.astype(int))
-    x, y = (a.ravel() for a in np.meshgrid(EDGES, EDGES))
-    with np.errstate(all="ignore"):
-        np.testing.assert_allclose(across_points(jnp.power, x, y)[0], x**y, rtol=4e-15)
-
-
-def awkward_matrices(n):
-    units = 10 ** RNG.uniform(-9, 9, (8, n))
-    plain = RNG.normal(size=(8, n, n))
-    sparse = plain * (RNG.random(plain.shape) < 0.4) + np.diag(np.arange(n) * 5.0)
-    special = [np.roll(np.eye(n), 1, 0), np.zeros((n, n)), np.eye(n), np.triu(plain[0])]
-    return np.concatenate([plain, sparse, special]), units
-
-
-@pytest.mark.parametrize("n", [2, 3, 4, 7, 24])
-def test_eigenvalues_match_lapack_in_any_units(n):
-    matrices, units = awkward_matrices(n)
-    scaled = matrices[:8] * units[:, :, None] / units[:, None, :]
-    real, imag = across_points(eigenvalues, np.concatenate([matrices, scaled]))
-    right = np.linalg.eigvals(np.concatenate([matrices, matrices[:8]]))
-    gaps = np.abs((real + 1j * imag)[:, :, None] - right[:, None, :])
-    assert max(gaps.min(1).max(), gaps.min(2).max()) < 1e-10
-
-
-@pytest.mark.parametrize("n", [2, 3, 12])
-def test_solutions_and_slopes_of_the_radius(n):
-    a, b, change = RNG.normal(size=(8, n, n)), RNG.normal(size=(8, n, 2)), RNG.normal(size=(n, n))
-    a[:4, 0, 0] = 0
-    np.testing.assert_allclose(across_points(solve, a, b)[0], np.linalg.solve(a, b), rtol=1e-9)
-    _, slope = across_points(lambda a: jax.jvp(spectral_radius, (a,), (change,)), a)
-    up, down = (np.abs(np.linalg.eigvals(a + h * change)).max(1) for h in (1e-6, -1e-6))
-    np.testing.assert_allclose(slope, (up - down) / 2e-6, rtol=1e-6)

@@ -49,14 +49,14 @@ def test_random_networks_settle_into_the_limit_of_their_powers(discrete):
         law = power[0] / power[0].sum()
         network = network_of(moves if discrete else moves - np.diag(np.diag(moves)), exits)
         limit = conditional_limit(network, np.eye(size)[0], discrete)
-        np.testing.assert_allclose(np.exp(limit.log_law), law, atol=1e-10)
+        np.testing.assert_allclose(np.exp(limit.log_pmf), law, atol=1e-10)
         assert np.exp(limit.log_decay) == pytest.approx(law @ exits, 1e-9)
 
 
 def test_equally_slow_dead_ends_share_the_law_as_they_are_entered():
     moves = np.array([[0, 1.0, 3.0], [0, 0, 0], [0, 0, 0]])
     limit = conditional_limit(network_of(moves, [0, 0.5, 0.5]), np.eye(3)[0], discrete=False)
-    np.testing.assert_allclose(np.exp(limit.log_law), [0, 0.25, 0.75])
+    np.testing.assert_allclose(np.exp(limit.log_pmf), [0, 0.25, 0.75])
 
 
 def test_a_chain_that_must_end_has_no_limit():

@@ -1,1 +1,1 @@
-"""A model in whole individuals as a Markov chain on listed states, for the exact laws."""
+"""A model in whole individuals as a Markov chain on listed states, for the exact distributions."""

@@ -1,4 +1,4 @@
-"""The states of a chain binomial without births, and the law of one step from each."""
+"""The states of a chain binomial without births, and the distribution of one step from each."""
 
 import functools
 import math
@@ -10,7 +10,7 @@ import numpy as np
 from jaxepi.analyses.exact.markov.points import Point, PointFailed, Rules
 from jaxepi.models.chains import ChainBinomial
 from jaxepi.models.flows import Flow
-from jaxepi.numerics.functions.log_distributions import UNDERFLOW, LogLaws, added, scattered
+from jaxepi.numerics.functions.log_distributions import UNDERFLOW, LogPmfs, added, scattered
 from jaxepi.numerics.linear.absorbing import Network
 from jaxepi.status import Status
 
@@ -56,11 +56,11 @@ def destinations(chain: ChainBinomial) -> dict[str, set[str | None]]:
 
 def groups(chain: ChainBinomial) -> list[list[str]]:
     """The classes, in groups between which nobody moves."""
-    found: list[set[str | None]] = []
+    linked: list[set[str | None]] = []
     for reach in destinations(chain).values():
-        joined = [group for group in found if group & reach - {None}]
-        found = [group for group in found if group not in joined] + [reach.union(*joined)]
-    return [[name for name in chain.state if name in group] for group in found]
+        joined = [group for group in linked if group & reach - {None}]
+        linked = [group for group in linked if group not in joined] + [reach.union(*joined)]
+    return [[name for name in chain.state if name in group] for group in linked]
 
 
 def count_states(chain: ChainBinomial, largest: Callable[[Sequence[str]], float]) -> int:
@@ -107,8 +107,8 @@ class ChainStates:
         self._classes = np.array([[name == of for of in chain.state] for name, _ in self._slots])
         self._step_routes = self._routes(chain.flows, ageing=True)
 
-    def start(self, opening: Rules) -> LogLaws:
-        """The law at time 0."""
+    def start(self, opening: Rules) -> LogPmfs:
+        """The distribution at time 0."""
         counts = dict(zip(self.chain.state, self._initial.tolist(), strict=True))
         members = np.array([[counts[name] if name and not age else 0 for name, age in self._slots]])
         routes = self._routes(self.chain.opening, ageing=False)
@@ -125,8 +125,8 @@ class ChainStates:
 
     def steps(
         self, codes: np.ndarray, chances: np.ndarray, deep: bool
-    ) -> Iterator[tuple[np.ndarray, LogLaws]]:
-        """Batches of the `codes` whose `chances` are valid, with the laws of their next states."""
+    ) -> Iterator[tuple[np.ndarray, LogPmfs]]:
+        """Batches of the `codes` whose `chances` are valid, with the pmfs of their next states."""
         members, routes = self._members(codes), self._step_routes
         valid = np.flatnonzero(_valid(members, chances, routes))
         terms = np.ones(valid.size)
@@ -185,23 +185,23 @@ def _valid(members: np.ndarray, chances: np.ndarray, routes: _Routes) -> np.ndar
     return valid
 
 
-def _next(members: np.ndarray, chances: np.ndarray, routes: _Routes, deep: bool) -> LogLaws:
-    def moved(route: _Route) -> LogLaws:
+def _next(members: np.ndarray, chances: np.ndarray, routes: _Routes, deep: bool) -> LogPmfs:
+    def moved(route: _Route) -> LogPmfs:
         counts = members[:, route.slot]
         own = np.where(counts[:, None] > 0, chances[:, route.chances], 0)
         shares = np.column_stack([own, np.maximum(1 - own.sum(axis=1), 0)])
-        laws = scattered(counts, route.places, shares)
-        return laws if deep else laws.above(UNDERFLOW)
+        pmfs = scattered(counts, route.places, shares)
+        return pmfs if deep else pmfs.above(UNDERFLOW)
 
     certain = members @ routes.certain
     if not routes.choices:
-        return LogLaws(np.ones(len(members), int), certain, np.zeros(len(members)))
+        return LogPmfs(np.ones(len(members), int), certain, np.zeros(len(members)))
     within, between = (
         functools.partial(added, overlap=x, deep=deep) for x in (routes.overlap, False)
     )
     groups = (functools.reduce(within, map(moved, group)) for group in routes.choices)
-    laws = functools.reduce(between, groups)
-    return laws._replace(values=laws.values + certain.repeat(laws.sizes))
+    pmfs = functools.reduce(between, groups)
+    return pmfs._replace(values=pmfs.values + certain.repeat(pmfs.sizes))
 
 
 def explored(
@@ -216,20 +216,22 @@ def explored(
     `chances` and `onward` take rows of counts. Only the states that `onward` marks are left.
     """
     known = fresh = np.sort(first)
-    batches = [(first[:0], LogLaws(np.zeros(0, int), first[:0], np.zeros(0)))]
+    batches = [(first[:0], LogPmfs(np.zeros(0, int), first[:0], np.zeros(0)))]
     while (fresh := fresh[onward(states.counts(fresh))]).size:
-        found = list(states.steps(fresh, chances(states.counts(fresh)), deep))
-        batches += found
-        targets = _distinct(np.concatenate([known, *(_distinct(laws.values) for _, laws in found)]))
+        successors = list(states.steps(fresh, chances(states.counts(fresh)), deep))
+        batches += successors
+        targets = _distinct(
+            np.concatenate([known, *(_distinct(pmfs.values) for _, pmfs in successors)])
+        )
         known, fresh = targets, np.delete(targets, np.searchsorted(targets, known))
     sources = known.searchsorted(np.concatenate([codes for codes, _ in batches])).astype(np.int32)
     invalid = onward(states.counts(known))
     invalid[sources] = False
     number = _numbering(known)
     network = Network(
-        sources.repeat(np.concatenate([laws.sizes for _, laws in batches])),
-        np.concatenate([number(laws.values) for _, laws in batches]),
-        np.concatenate([laws.logs for _, laws in batches]),
+        sources.repeat(np.concatenate([pmfs.sizes for _, pmfs in batches])),
+        np.concatenate([number(pmfs.values) for _, pmfs in batches]),
+        np.concatenate([pmfs.logs for _, pmfs in batches]),
         np.full(known.size, -np.inf),
     )
     return known, network, invalid

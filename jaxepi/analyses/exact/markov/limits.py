@@ -1,4 +1,4 @@
-"""The quasi-stationary law of a chain or of a jump process, at one point."""
+"""The quasi-stationary distribution of a chain or of a jump process, at one point."""
 
 from typing import NamedTuple
 
@@ -60,7 +60,7 @@ class ChainLimit:
         if not limit:
             return None
         log_time = np.log(chain.time_step or 1) - limit.log_decay
-        return Settled(counts[alive], np.exp(limit.log_law), log_time)
+        return Settled(counts[alive], np.exp(limit.log_pmf), log_time)
 
 
 class JumpLimit:
@@ -86,21 +86,21 @@ class JumpLimit:
         ceilings = sizes + 16 + 4 * np.sqrt(sizes)
         if closed_states(self._process, int(start.sum())) <= MOST_LIMIT_STATES:
             ceilings[:] = start.sum()
-        earlier, law = start, np.zeros(1)
+        earlier, pmf = start, np.zeros(1)
         while True:
             counts, network, blocked = self._below(ceilings, start, point)
             rows = looked_up(earlier, keys_of(counts))
             first = (np.arange(len(counts)) == 0).astype(float)
-            guess = np.where(rows >= 0, law[rows], 0)
+            guess = np.where(rows >= 0, pmf[rows], 0)
             limit = conditional_limit(network, first, False, guess, self._dimensions)
             assert limit is not None
             shares = _weights(limit, network) @ blocked
             if shares.sum() <= self._tolerance:
-                return Settled(counts, np.exp(limit.log_law), -limit.log_decay, shares.sum())
+                return Settled(counts, np.exp(limit.log_pmf), -limit.log_decay, shares.sum())
             # The further a tail has to fall, the more its ceiling rises.
             lacking = np.log(shares * shares.size / self._tolerance) / -np.log(self._tolerance)
             ceilings += np.where(lacking > 0, 4 + ceilings * np.minimum(0.1 + 0.6 * lacking, 1), 0)
-            earlier, law = counts, np.exp(limit.log_law)
+            earlier, pmf = counts, np.exp(limit.log_pmf)
 
     def _below(
         self, ceilings: np.ndarray, start: np.ndarray, point: Point
@@ -132,6 +132,6 @@ class JumpLimit:
 
 
 def _weights(limit: Limit, network: Network) -> np.ndarray:
-    """How much each state matters: to the law, or as the last before extinction."""
-    last = np.nan_to_num(np.exp(limit.log_law + network.log_exit - limit.log_decay))
-    return np.maximum(np.exp(limit.log_law), last)
+    """How much each state matters: to the distribution, or as the last before extinction."""
+    last = np.nan_to_num(np.exp(limit.log_pmf + network.log_exit - limit.log_decay))
+    return np.maximum(np.exp(limit.log_pmf), last)

@@ -5,15 +5,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxepi.analyses.exact.markov.lattice import Jumps, grown, keys_of, looked_up, rate_rules
-from jaxepi.analyses.exact.markov.laws import (
+from jaxepi.analyses.exact.markov.distributions import (
     MOST_ENTRIES,
+    Distributions,
     Evolve,
-    Laws,
     by_squaring,
     normalised,
     squaring_cost,
 )
+from jaxepi.analyses.exact.markov.lattice import Jumps, grown, keys_of, looked_up, rate_rules
 from jaxepi.analyses.exact.markov.points import Point, PointFailed, infectives, initial_counts
 from jaxepi.analyses.exact.markov.sizes import MOST_CHAIN_STATES, MOST_JUMP_STATES, closed_states
 from jaxepi.models.jumps import JumpProcess
@@ -29,7 +29,7 @@ _MOST_WORK, _WORK_OF_A_CALL = 2e11, 5e3
 
 
 class MasterEquation:
-    """Gives the laws at any point, at the `times`, some at a time. It loses `tolerance` at most."""
+    """Gives the pmfs at any point, at the `times`, some at a time. It loses `tolerance` at most."""
 
     def __init__(self, process: JumpProcess, times: tuple[float, ...], tolerance: float) -> None:
         self.process, self.times, self.tolerance = process, np.array(times), tolerance
@@ -38,14 +38,14 @@ class MasterEquation:
         self.fewest_added = 256 if np.linalg.matrix_rank(self.changes) > 1 else 32
         self._breaks = process.breaks if depends_on_time(process) else ()
 
-    def __call__(self, point: Point) -> Iterator[Laws]:
+    def __call__(self, point: Point) -> Iterator[Distributions]:
         end = self.times[-1]
         breaks = {float(formula(point)) for formula in self._breaks}
         if any(map(math.isnan, breaks)):
             raise PointFailed(Status.IMPOSSIBLE_PARAMETERS)
         solution = _Solution(self, point)
         if self.times[0] == 0:
-            yield solution.laws
+            yield solution.pmfs
         for edge in sorted(at for at in {end, *breaks} if 0 < at <= end):
             yield from solution.until(edge)
 
@@ -79,22 +79,22 @@ class _Window:
         self.work = self._tick.size + _WORK_OF_A_CALL
         self._last_leap: dict[str, Evolve] = {}
 
-    def after(self, laws: Laws, durations: np.ndarray) -> Laws:
+    def after(self, pmfs: Distributions, durations: np.ndarray) -> Distributions:
         """One run of ticks serves all the `durations`, each with its own Poisson weights."""
         weights, needed = _poisson_weights(self.clock * durations)
 
-        def evolve(law: np.ndarray, surviving: bool) -> np.ndarray:
-            sums, ticks = np.zeros((len(weights), law.size)), np.empty((_TICKS_AT_ONCE, law.size))
+        def evolve(pmf: np.ndarray, surviving: bool) -> np.ndarray:
+            sums, ticks = np.zeros((len(weights), pmf.size)), np.empty((_TICKS_AT_ONCE, pmf.size))
             for start in range(0, needed[-1], _TICKS_AT_ONCE):
                 part = weights[needed.searchsorted(start, "right") :, start:][:, :_TICKS_AT_ONCE]
                 for tick in ticks[: part.shape[1]]:
-                    tick[:], law = law, self._tick @ law
+                    tick[:], pmf = pmf, self._tick @ pmf
                 sums[-len(part) :] += part @ ticks[: part.shape[1]]
             return sums
 
-        return self._evolved(laws, evolve, durations)
+        return self._evolved(pmfs, evolve, durations)
 
-    def after_long(self, laws: Laws, duration: float) -> Laws:
+    def after_long(self, pmfs: Distributions, duration: float) -> Distributions:
         """By squaring the matrix of about one tick, for few states and very many ticks."""
         # Evenly spaced times differ in their last bits.
         key = f"{duration:.12e}"
@@ -105,20 +105,22 @@ class _Window:
             for weight in _poisson_weights(np.array([self.clock * duration / steps]))[0][0]:
                 forward, power = forward + weight * power, self._tick @ power
             self._last_leap = {key: by_squaring(forward, steps, self._alive_within)}
-        return self._evolved(laws, self._last_leap[key], np.array([duration]))
+        return self._evolved(pmfs, self._last_leap[key], np.array([duration]))
 
-    def _evolved(self, before: Laws, evolve: Evolve, durations: np.ndarray) -> Laws:
-        laws, inner = before.after(evolve, self._alive_within), self.inner
-        entered = (laws.mass[:, self._faulty] + laws.survivors[:, self._faulty]).any(axis=0)
+    def _evolved(
+        self, before: Distributions, evolve: Evolve, durations: np.ndarray
+    ) -> Distributions:
+        pmfs, inner = before.after(evolve, self._alive_within), self.inner
+        entered = (pmfs.mass[:, self._faulty] + pmfs.survivors[:, self._faulty]).any(axis=0)
         if entered.any():
             raise PointFailed(Status(self._faults[entered].min()))
         # Survivors in the rim cannot die out, and would come to outweigh the rest. So their leak
         # is judged from how fast they enter it, and as a share of the most that were alive.
-        entering = (self._tick[inner:] @ laws.survivors.T).T * (self.clock * durations[:, None])
-        alive = np.maximum(before.mass[-1] @ self._alive, laws.mass @ self._alive)
-        share = laws.mass[:, inner:] / np.maximum(alive, 1e-300)[:, None]
-        laws.survivors[:, inner:] = np.maximum(entering, share) * self._alive[inner:]
-        return laws
+        entering = (self._tick[inner:] @ pmfs.survivors.T).T * (self.clock * durations[:, None])
+        alive = np.maximum(before.mass[-1] @ self._alive, pmfs.mass @ self._alive)
+        share = pmfs.mass[:, inner:] / np.maximum(alive, 1e-300)[:, None]
+        pmfs.survivors[:, inner:] = np.maximum(entering, share) * self._alive[inner:]
+        return pmfs
 
 
 def _poisson_weights(means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -131,12 +133,12 @@ def _poisson_weights(means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 class _Solution:
-    """The law at one point so far. What leaks too much in a stride is redone on a wider window."""
+    """The pmf at one point so far. What leaks too much in a stride is redone on a wider window."""
 
     def __init__(self, equation: MasterEquation, point: Point) -> None:
         self._equation, self._point = equation, point
         start = initial_counts(equation.process, point)[None]
-        self.laws = Laws.of(start, np.ones(1), infectives(equation.process, start) > 0)
+        self.pmfs = Distributions.of(start, np.ones(1), infectives(equation.process, start) > 0)
         self._whole = closed_states(equation.process, int(start.sum())) <= MOST_CHAIN_STATES
         self._inner = grown(
             start, start, equation.changes, np.inf if self._whole else equation.fewest_added
@@ -145,21 +147,21 @@ class _Solution:
         self._ticks = _MOST_TICKS if self._whole else _FEWEST_TICKS
         self._window: _Window
 
-    def until(self, edge: float) -> Iterator[Laws]:
-        """The laws at the times up to `edge`. The rates are steady until then."""
+    def until(self, edge: float) -> Iterator[Distributions]:
+        """The distributions at the times up to `edge`. The rates are steady until then."""
         times = self._equation.times
         self._move_to(self._inner, (self._now + edge) / 2)
         while self._now < edge:
             due = times[times.searchsorted(self._now, "right") : times.searchsorted(edge, "right")]
-            stops, laws = self._stride(due, edge)
-            kept, laws, window = self._judged(stops, laws)
+            stops, pmfs = self._stride(due, edge)
+            kept, pmfs, window = self._judged(stops, pmfs)
             if (wanted := np.flatnonzero(np.isin(stops[:kept], due))).size:
-                yield laws.at(wanted)
+                yield pmfs.at(wanted)
             if window is not None:
                 self._move_to(window, self._window.t)
 
-    def _stride(self, due: np.ndarray, edge: float) -> tuple[np.ndarray, Laws]:
-        """Some later times, among them all that are `due` until the last, and their laws."""
+    def _stride(self, due: np.ndarray, edge: float) -> tuple[np.ndarray, Distributions]:
+        """Some later times, among them all that are `due` until the last, and their pmfs."""
         window, now, size = self._window, self._now, len(self._window.counts)
 
         def costs(duration: float) -> tuple[float, float]:
@@ -174,41 +176,43 @@ class _Solution:
         if not self._work + min(costs(edge - now)) / 10 < _MOST_WORK:
             raise PointFailed(Status.TOO_MANY_EVENTS)
         if leaping < ticking:
-            return np.array([far]), window.after_long(self.laws, far - now)
+            return np.array([far]), window.after_long(self.pmfs, far - now)
         stop = min(now + reach, edge)
         if stop == now:
             raise PointFailed(Status.TOO_MANY_EVENTS)
         stops = np.union1d(due[due < stop], [min(now + reach / 2, stop), stop])
         stops = stops[stops > now]
         stops = stops[: min(MOST_ENTRIES // size + 2, 256)]
-        return stops, window.after(self.laws, stops - now)
+        return stops, window.after(self.pmfs, stops - now)
 
-    def _judged(self, stops: np.ndarray, laws: Laws) -> tuple[int, Laws, np.ndarray | None]:
-        """Moves on through the `stops` that leak little enough. Gives their number, the laws
+    def _judged(
+        self, stops: np.ndarray, pmfs: Distributions
+    ) -> tuple[int, Distributions, np.ndarray | None]:
+        """Moves on through the `stops` that leak little enough. Gives their number, the pmfs
         without their leaks, and the states of a better window if there is one."""
         window, inner, equation = self._window, self._window.inner, self._equation
         allowed = equation.tolerance / 2 * (stops - self._now) / equation.times[-1]
-        # The survivors' own law is held to the tolerance too, however few they are.
-        leaks = np.maximum(laws.mass[:, inner:], laws.survivors[:, inner:])
+        # The survivors' own distribution is held to the tolerance too, however few they are.
+        leaks = np.maximum(pmfs.mass[:, inner:], pmfs.survivors[:, inner:])
         excess = leaks.sum(axis=1) / allowed
         kept = int(np.argmax(np.append(excess > 1, True)))
         leaking = leaks[-1] > allowed[-1] / (leaks.shape[1] + 1) / 100
         if kept < stops.size:
             leaking |= leaks[kept] > allowed[kept] / leaks.shape[1] / 100
-        laws = laws._replace(lost=laws.lost + laws.mass[:, inner:].sum(axis=1))
-        laws.mass[:, inner:] = laws.survivors[:, inner:] = 0
+        pmfs = pmfs._replace(lost=pmfs.lost + pmfs.mass[:, inner:].sum(axis=1))
+        pmfs.mass[:, inner:] = pmfs.survivors[:, inner:] = 0
         if kept:
-            self.laws, self._now = laws.at(slice(kept - 1, kept)), float(stops[kept - 1])
+            self.pmfs, self._now = pmfs.at(slice(kept - 1, kept)), float(stops[kept - 1])
         if kept < stops.size:
             self._ticks = max(self._ticks // 2, _FEWEST_TICKS)
-            return kept, laws, self._wider(leaking, 0.5)
+            return kept, pmfs, self._wider(leaking, 0.5)
         self._ticks = min(2 * self._ticks, _MOST_TICKS)
-        needed = np.maximum(laws.mass[-1], laws.survivors[-1]) > allowed[-1] / inner / 100
+        needed = np.maximum(pmfs.mass[-1], pmfs.survivors[-1]) > allowed[-1] / inner / 100
         if not self._whole and needed.sum() < inner / 2 - equation.fewest_added:
             core = window.counts[needed]
             extra = len(core) / 3 + equation.fewest_added / 2
-            return kept, laws, grown(core, core, equation.changes, extra)
-        return kept, laws, self._wider(leaking, 0.15) if excess[-1] > 1 / 30 else None
+            return kept, pmfs, grown(core, core, equation.changes, extra)
+        return kept, pmfs, self._wider(leaking, 0.15) if excess[-1] > 1 / 30 else None
 
     def _wider(self, leaking: np.ndarray, share: float) -> np.ndarray:
         window = self._window
@@ -225,6 +229,6 @@ class _Solution:
 
     def _move_to(self, inner: np.ndarray, t: float) -> None:
         self._inner, self._window = inner, _Window(self._equation, self._point, inner, t)
-        self.laws = self.laws.moved(
-            self._window.counts, looked_up(inner, keys_of(self.laws.counts))
+        self.pmfs = self.pmfs.moved(
+            self._window.counts, looked_up(inner, keys_of(self.pmfs.counts))
         )

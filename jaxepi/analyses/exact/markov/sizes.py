@@ -37,7 +37,7 @@ class Size(NamedTuple):
 
 
 def checked_limits(tolerance: Any, max_infectives: Any) -> dict[str, Any]:
-    """The options that both exact laws have."""
+    """The options that both exact distributions have."""
     tolerance = number("tolerance", tolerance)
     if not 1e-16 <= tolerance < 1:
         raise InputError(f"tolerance is {tolerance:g}, but must lie in [1e-16, 1): 1e-10, say.")
@@ -84,7 +84,7 @@ def jump_size(
             low, high, people, peaks = _visited(process, rates, point, end)
         except PointFailed:
             continue
-        # A quasi-stationary law needs the states on the way to extinction too.
+        # A quasi-stationary distribution needs the states on the way to extinction too.
         spans = high - low if end < math.inf else high
         within = math.comb(int(people) + len(spans), len(spans))
         states = max(states, int(min(_box(process.changes, spans + 1), within, bound)))
@@ -93,8 +93,8 @@ def jump_size(
         tail = highest[-1] + 50 * (highest.mean() - highest[0] + 1)
         ill = max(ill, min(people + 10 * people**0.5, _ROOM_FOR_ALL), tail)
     _check_states(process, analysis, "about", states, most)
-    room = 50 * math.ceil(ill / 50 + 0.01)
-    return Size(states, min(max(room, _ROOM_FOR_ALL), total) if bound < math.inf else room)
+    capacity = 50 * math.ceil(ill / 50 + 0.01)
+    return Size(states, min(max(capacity, _ROOM_FOR_ALL), total) if bound < math.inf else capacity)
 
 
 def _visited(

@@ -134,8 +134,8 @@ class Arithmetic(Code):
         double, dtype = np.dtype(np.float64), arguments[0].dtype
         values = self.alike(*(self.convert(x, double) for x in arguments))
         if not values[0].varying:
-            found = self.pure(self.call(name, "double", *values), double, False, *values)
-            return self.convert(found, dtype)
+            result = self.pure(self.call(name, "double", *values), double, False, *values)
+            return self.convert(result, dtype)
 
         def one_lane(lane: Value, so_far: Values) -> Values:
             texts = (f"extractelement {self.typed(x)}, {self.typed(lane)}" for x in values)

@@ -162,18 +162,20 @@ class Code:
         head.lines[:0] = self._merged(carried, (first, before), (stepped, last))
         return [x._replace(depth=depth) for x in carried]
 
-    def branch(self, taken: Value, then: Callable[[], Values], otherwise: Values) -> Values:
-        if taken.known is not None:
-            return then() if taken.known else otherwise
+    def branch(self, predicate: Value, then: Callable[[], Values], otherwise: Values) -> Values:
+        if predicate.known is not None:
+            return then() if predicate.known else otherwise
         before, inside = self.block, self._new_block()
         self._scopes.append(_Scope(inside, self.depth + 1))
-        found = [self.spread(x, y.varying) for x, y in zip(then(), otherwise, strict=True)]
+        outputs = [self.spread(x, y.varying) for x, y in zip(then(), otherwise, strict=True)]
         last = self._scopes.pop().block
         self._scopes[-1].block = after = self._new_block()
-        before.ending = f"br {self.typed(taken)}, label %{inside.label}, label %{after.label}"
+        before.ending = f"br {self.typed(predicate)}, label %{inside.label}, label %{after.label}"
         last.ending = f"br label %{after.label}"
-        joined = [Value(f"%v{next(self._numbers)}", x.dtype, x.varying, self.depth) for x in found]
-        after.lines += self._merged(joined, (otherwise, before), (found, last))
+        joined = [
+            Value(f"%v{next(self._numbers)}", x.dtype, x.varying, self.depth) for x in outputs
+        ]
+        after.lines += self._merged(joined, (otherwise, before), (outputs, last))
         return joined
 
     def _merged(self, results: Values, *ways: tuple[Sequence[Value], Block]) -> list[str]:

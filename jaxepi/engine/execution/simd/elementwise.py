@@ -43,12 +43,12 @@ def _quotient(name: str, code: Arithmetic, a: Value, b: Value, **_: Any) -> Valu
         return code.binary(name, a, b)
     by_zero = code.binary("eq", b, 0)
     turns = code.binary("eq", b, -1) if a.dtype.kind == "i" else by_zero
-    found = code.binary(
+    result = code.binary(
         name, a, code.select(code.binary("or", by_zero, turns), constant(1, a.dtype), b)
     )
     if name == "rem":
-        return code.select(by_zero, a, found)
-    return code.select(by_zero, constant(-1, a.dtype), code.select(turns, code.negative(a), found))
+        return code.select(by_zero, a, result)
+    return code.select(by_zero, constant(-1, a.dtype), code.select(turns, code.negative(a), result))
 
 
 def _shift(name: str, code: Arithmetic, a: Value, b: Value, **_: Any) -> Value:

@@ -150,8 +150,8 @@ def _clamped(code: Arrays, i: Value, highest: int) -> Value:
 
 
 def _corner(code: Arrays, x: Array, window: Shape, starts: Sequence[Array]) -> Index:
-    room = np.subtract(x.shape, window, dtype=int)
-    return [_clamped(code, start.at([]), n) for start, n in zip(starts, room, strict=True)]
+    last_starts = np.subtract(x.shape, window, dtype=int)
+    return [_clamped(code, start.at([]), n) for start, n in zip(starts, last_starts, strict=True)]
 
 
 def _dynamic_slice(code: Arrays, out: Slot, x: Array, *starts: Array, **_: Any) -> Array:

@@ -59,8 +59,8 @@ def _write_loop(code: Arrays, program: Program, kinds: list[int]) -> None:
             )
         )
         given = [_input(code, start(i, *slots[i]), *slots[i]) for i in range(len(kinds))]
-        found = Translation(code, constant(True, BOOL)).run(program, given)
-        for number, x in enumerate(found, len(kinds)):
+        results = Translation(code, constant(True, BOOL)).run(program, given)
+        for number, x in enumerate(results, len(kinds)):
             _output(code, start(number, *slots[number]), x)
         return nothing
 

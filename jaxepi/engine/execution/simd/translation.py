@@ -49,8 +49,8 @@ class Translation:
         for x in owned:
             self._take(x)
         for operation in program.operations:
-            found = self._apply(operation, [self._read(slot) for slot in operation.inputs])
-            for slot, x in zip(operation.outputs, found, strict=True):
+            results = self._apply(operation, [self._read(slot) for slot in operation.inputs])
+            for slot, x in zip(operation.outputs, results, strict=True):
                 if self._uses[slot]:
                     self._arrays[slot] = self._kept(x, self._uses[slot])
         return [self._read(slot) for slot in program.outputs]
@@ -97,8 +97,8 @@ class Translation:
             return [OVERWRITING[name](code, out, first, *rest, **operation.options)]  # type: ignore[list-item]
         if name not in _RULES:
             raise UnsupportedError(name)
-        found = _RULES[name](code, out, *given, **operation.options)
-        return found if isinstance(found, list) else [found]
+        results = _RULES[name](code, out, *given, **operation.options)
+        return results if isinstance(results, list) else [results]
 
     def _elementwise(self, operation: Operation, given: list[Array]) -> Array:
         code, name, out = self.code, operation.name, operation.outputs[0]
@@ -202,10 +202,10 @@ class Translation:
 
             def once(arrays: list[Array]) -> list[Array]:
                 here = [code.reusable(code.settled(layer(x, 0, at))) for x in rows]
-                found = self._inner(self.active).run(body, [*fixed, *arrays, *here], arrays)
-                for stack, row in zip(stacks, found[count:], strict=True):
+                results = self._inner(self.active).run(body, [*fixed, *arrays, *here], arrays)
+                for stack, row in zip(stacks, results[count:], strict=True):
                     code.fill(stack, row, lambda index: [at, *index])
-                return found[:count]
+                return results[:count]
 
             return [code.binary("add", i, 1), *carried.stepped(values[1:], once, None)]
 
@@ -248,10 +248,10 @@ class _Carried:
         before = [(buffer.owner, buffer.guard) for buffer in buffers]
         for buffer in buffers:
             buffer.guard = only or buffer.guard
-        found = self.replaced(values, step(self.arrays(values)), only)
+        results = self.replaced(values, step(self.arrays(values)), only)
         for buffer, (owner, guard) in zip(buffers, before, strict=True):
             buffer.owner, buffer.guard = owner, guard
-        return found
+        return results
 
     def replaced(self, values: Values, new: list[Array], only: Value | None) -> Values:
         code, pairs = self.code, list(zip(self.first, new, strict=True))

@@ -33,16 +33,16 @@ class StoredArray:
 
     @classmethod
     def read(cls, store: Path, name: str) -> "StoredArray":
-        found = json.loads((store / name / METADATA).read_bytes())
-        dtype = np.dtype("U" if found["data_type"] == "string" else found["data_type"])
+        metadata = json.loads((store / name / METADATA).read_bytes())
+        dtype = np.dtype("U" if metadata["data_type"] == "string" else metadata["data_type"])
         return cls(
             name,
-            tuple(found.get("dimension_names") or ()),
-            tuple(found["shape"]),
-            tuple(found["chunk_grid"]["configuration"]["chunk_shape"]),
+            tuple(metadata.get("dimension_names") or ()),
+            tuple(metadata["shape"]),
+            tuple(metadata["chunk_grid"]["configuration"]["chunk_shape"]),
             dtype,
-            float(found["fill_value"]) if dtype.kind == "f" else found["fill_value"],
-            found["attributes"],
+            float(metadata["fill_value"]) if dtype.kind == "f" else metadata["fill_value"],
+            metadata["attributes"],
         )
 
     def metadata(self) -> dict[str, Any]:

@@ -1,14 +1,14 @@
-"""The law of a chain binomial, step by step."""
+"""The distribution of a chain binomial, step by step."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from jaxepi.analyses.exact.markov.chain_states import ChainStates, explored, flow_rules
-from jaxepi.analyses.exact.markov.laws import (
+from jaxepi.analyses.exact.markov.distributions import (
     MOST_ENTRIES,
+    Distributions,
     Evolve,
-    Laws,
     by_squaring,
     normalised,
     squaring_cost,
@@ -28,33 +28,35 @@ from jaxepi.status import Status
 _WORK_OF_A_CALL = 2e3
 
 
-class ChainLaws:
-    """Gives the laws at any point, after each of the numbers of `steps`, some at a time."""
+class ChainDistributions:
+    """Gives the pmfs at any point, after each of the numbers of `steps`, some at a time."""
 
     def __init__(self, chain: ChainBinomial, steps: np.ndarray) -> None:
         self._chain, self._steps, self._varies = chain, steps, depends_on_time(chain)
         self._flows, self._opening = flow_rules(chain), flow_rules(chain, opening=True)
 
-    def __call__(self, point: Point) -> Iterator[Laws]:
+    def __call__(self, point: Point) -> Iterator[Distributions]:
         states = ChainStates(self._chain, point, initial_counts(self._chain, point))
         start = states.start(self._opening)
         codes, counts = start.values, states.counts(start.values)
-        laws = Laws.of(counts, normalised(np.exp(start.logs)), infectives(self._chain, counts) > 0)
+        pmfs = Distributions.of(
+            counts, normalised(np.exp(start.logs)), infectives(self._chain, counts) > 0
+        )
         now, due = 0, self._steps
         if due[0] == 0:
-            yield laws
+            yield pmfs
             due = due[1:]
         while due.size:
-            held = (laws.mass[-1] > 0) | (laws.survivors[-1] > 0)
+            held = (pmfs.mass[-1] > 0) | (pmfs.survivors[-1] > 0)
             kernel = _Kernel(states, self._flows, codes[held], now)
-            laws = laws.moved(kernel.counts, np.where(held, kernel.codes.searchsorted(codes), -1))
+            pmfs = pmfs.moved(kernel.counts, np.where(held, kernel.codes.searchsorted(codes), -1))
             codes, end = kernel.codes, kernel.holds_until(due[-1]) if self._varies else due[-1]
             while now < end:
                 stops = due[: min(due.searchsorted(end, "right"), MOST_ENTRIES // codes.size + 1)]
-                laws = kernel.advanced(laws, (stops if stops.size else np.array([end])) - now)
+                pmfs = kernel.advanced(pmfs, (stops if stops.size else np.array([end])) - now)
                 if stops.size:
-                    yield laws
-                done = len(laws.mass) if stops.size else 0
+                    yield pmfs
+                done = len(pmfs.mass) if stops.size else 0
                 now, due = int(stops[done - 1] if done else end), due[done:]
 
 
@@ -81,8 +83,8 @@ class _Kernel:
                 return t
         return last
 
-    def advanced(self, laws: Laws, steps: np.ndarray) -> Laws:
-        """The laws after the first of these numbers of `steps`, and after as many more as suit."""
+    def advanced(self, pmfs: Distributions, steps: np.ndarray) -> Distributions:
+        """The pmfs after the first of these numbers of `steps`, and after as many more as suit."""
         size, gaps = self.codes.size, np.diff(steps, prepend=0)
         if steps[-1] > size and self._invalid.size:
             # Every state is reached within that many steps.
@@ -93,18 +95,18 @@ class _Kernel:
             gap = int(gaps[0])
             if gap not in self._last_leap:
                 self._last_leap = {gap: by_squaring(dense(self._forward), gap, self._alive)}
-            return laws.after(self._last_leap[gap], self._alive)
+            return pmfs.after(self._last_leap[gap], self._alive)
         near = gaps[: leaps.argmax() or None].tolist()
-        return laws.after(lambda law, surviving: self._stepped(law, surviving, near), self._alive)
+        return pmfs.after(lambda pmf, surviving: self._stepped(pmf, surviving, near), self._alive)
 
-    def _stepped(self, law: np.ndarray, surviving: bool, gaps: list[int]) -> np.ndarray:
-        laws = np.empty((len(gaps), law.size))
+    def _stepped(self, pmf: np.ndarray, surviving: bool, gaps: list[int]) -> np.ndarray:
+        pmfs = np.empty((len(gaps), pmf.size))
         for row, gap in enumerate(gaps):
             for _ in range(gap):
-                if self._invalid.size and law[self._invalid].any():
+                if self._invalid.size and pmf[self._invalid].any():
                     raise PointFailed(Status.INVALID_PROBABILITY)
-                law = self._forward @ law
+                pmf = self._forward @ pmf
                 if surviving:
-                    law = normalised(law * self._alive)
-            laws[row] = law
-        return laws
+                    pmf = normalised(pmf * self._alive)
+            pmfs[row] = pmf
+        return pmfs

@@ -1,4 +1,4 @@
-"""Laws on listed states, at several times together, and the variables that report them."""
+"""Distributions on listed states, at several times together, and the variables that report them."""
 
 import functools
 from collections.abc import Callable
@@ -12,13 +12,13 @@ from jaxepi.models.counts import Counts
 from jaxepi.status import Status
 
 Evolve = Callable[[np.ndarray, bool], np.ndarray]
-"""From a law, those at later times. If its flag is set, only the survivors matter, up to scale."""
+"""From a pmf, those at later times. If its flag is set, only the survivors matter, up to scale."""
 MOST_ENTRIES = 2**21
-"""How many chances the laws of several times may hold together."""
+"""How many chances the distributions of several times may hold together."""
 _RARE_SURVIVAL = 1e-100
 
 
-class Laws(NamedTuple):
+class Distributions(NamedTuple):
     """For each time, the chance of each row of `counts`, the same given survival, and the loss.
 
     `survivors` is kept apart because `mass` underflows once survival is rare enough.
@@ -30,29 +30,31 @@ class Laws(NamedTuple):
     lost: np.ndarray
 
     @classmethod
-    def of(cls, counts: np.ndarray, mass: np.ndarray, alive: np.ndarray) -> "Laws":
+    def of(cls, counts: np.ndarray, mass: np.ndarray, alive: np.ndarray) -> "Distributions":
         return cls(counts, mass[None], normalised(mass * alive)[None], np.zeros(1))
 
-    def at(self, times: slice | np.ndarray) -> "Laws":
-        return Laws(self.counts, self.mass[times], self.survivors[times], self.lost[times])
+    def at(self, times: slice | np.ndarray) -> "Distributions":
+        return Distributions(self.counts, self.mass[times], self.survivors[times], self.lost[times])
 
-    def after(self, evolve: Evolve, alive: np.ndarray) -> "Laws":
-        """What follows the last of these laws."""
+    def after(self, evolve: Evolve, alive: np.ndarray) -> "Distributions":
+        """What follows the last of these distributions."""
         mass = evolve(self.mass[-1], False)
         survivors = mass * alive
         rare = survivors.sum(axis=1) < _RARE_SURVIVAL
         if rare.any() and self.survivors[-1].any():
             survivors[rare] = (evolve(self.survivors[-1], True) * alive)[rare]
-        return Laws(self.counts, mass, normalised(survivors), self.lost[-1:].repeat(len(mass)))
+        return Distributions(
+            self.counts, mass, normalised(survivors), self.lost[-1:].repeat(len(mass))
+        )
 
-    def moved(self, counts: np.ndarray, rows: np.ndarray) -> "Laws":
-        """The last law, with its states at these `rows` of `counts`. Those at −1 are lost."""
+    def moved(self, counts: np.ndarray, rows: np.ndarray) -> "Distributions":
+        """The last pmf, with its states at these `rows` of `counts`. Those at −1 are lost."""
         kept = rows >= 0
         mass, survivors = (
             np.bincount(rows[kept], x[-1, kept], len(counts))[None]
             for x in (self.mass, self.survivors)
         )
-        return Laws(counts, mass, survivors, self.lost[-1:] + self.mass[-1, ~kept].sum())
+        return Distributions(counts, mass, survivors, self.lost[-1:] + self.mass[-1, ~kept].sum())
 
 
 def normalised(weights: np.ndarray) -> np.ndarray:
@@ -76,7 +78,7 @@ def by_squaring(forward: np.ndarray, steps: int, alive: np.ndarray) -> Evolve:
                 product = rescaled(step @ product)
         return product
 
-    return lambda law, surviving: (power(surviving) @ law)[None]
+    return lambda pmf, surviving: (power(surviving) @ pmf)[None]
 
 
 def squaring_cost(states: int, steps: Any) -> Any:
@@ -89,16 +91,16 @@ def infectives_axis(most: int) -> dict[str, Coordinate]:
 
 
 def marginals(counts: np.ndarray, mass: np.ndarray, most: int, tolerance: float) -> np.ndarray:
-    """The laws of one class from 0 to `most`. More than `tolerance` beyond that is a failure."""
+    """The pmfs of one class from 0 to `most`. More than `tolerance` beyond that is a failure."""
     cells = np.minimum(counts, most + 1) + (most + 2) * np.arange(len(mass))[:, None]
-    laws = np.bincount(cells.ravel(), mass.ravel(), (most + 2) * len(mass)).reshape(-1, most + 2)
-    if laws[:, -1].max() > tolerance:
+    pmfs = np.bincount(cells.ravel(), mass.ravel(), (most + 2) * len(mass)).reshape(-1, most + 2)
+    if pmfs[:, -1].max() > tolerance:
         raise PointFailed(Status.MASS_LOST)
-    return laws[:, :-1]
+    return pmfs[:, :-1]
 
 
 def moments(name: str, values: np.ndarray, mass: np.ndarray) -> dict[str, np.ndarray]:
-    """The mean and variance of `values` under each law, scaled to a total of 1."""
+    """The mean and variance of `values` under each distribution, scaled to a total of 1."""
     values = np.broadcast_to(values.astype(float), mass.shape)
     total, usual = mass.sum(axis=1), values[np.arange(len(mass)), mass.argmax(axis=1)]
     # Measured from the likeliest value, a count that is nearly certain keeps its tiny variance.
