@@ -7,9 +7,9 @@ from decimal import Decimal
 from typing import Any, cast
 
 import numpy as np
-import psutil
 
 from jaxepi.errors import InputError, check_choice, check_names
+from jaxepi.machine import free_memory
 
 _FORMS = "a list of numbers, {start, stop, num} or {start, stop, step}"
 
@@ -39,10 +39,12 @@ def switch(where: str, value: Any) -> bool:
     return bool(value)
 
 
-def axis_values(where: str, axis: Any) -> np.ndarray:
+def axis_values(where: str, axis: Any, most: float = math.inf) -> np.ndarray:
     """The values of an axis, as a new float64 array that is finite and not empty."""
     if isinstance(axis, Mapping):
-        return _from_ends(where, axis)
+        return _from_ends(where, axis, most)
+    if isinstance(axis, range):
+        _allowed(where, len(axis), most)
     try:
         values = np.array(axis)
         if values.dtype == object:
@@ -53,6 +55,8 @@ def axis_values(where: str, axis: Any) -> np.ndarray:
         raise InputError(f"{where} is {_short(axis)}, but must be {_FORMS}.")
     if not values.size:
         raise InputError(f"{where} is empty, but needs at least one value.")
+    if values.size > most:
+        _allowed(where, values.size, most)
     if not np.isfinite(values).all():
         place = int(np.argmin(np.isfinite(values)))
         raise InputError(
@@ -69,7 +73,7 @@ def is_logarithmic(values: np.ndarray) -> bool:
     return bool(np.allclose(ratios, ratios[0], rtol=1e-9, atol=0))
 
 
-def _from_ends(where: str, axis: Mapping[str, Any]) -> np.ndarray:
+def _from_ends(where: str, axis: Mapping[str, Any], most: float) -> np.ndarray:
     check_names(axis, ["start", "stop", "num", "step", "scale"], where, "An axis")
     if not {"start", "stop"} <= axis.keys() or ("num" in axis) == ("step" in axis):
         raise InputError(f"{where} needs start, stop, and one of num and step.")
@@ -78,8 +82,8 @@ def _from_ends(where: str, axis: Mapping[str, Any]) -> np.ndarray:
     if "step" in axis:
         if scale == "log":
             raise InputError(f'{where} has scale = "log", which takes num and not step.')
-        return _stepped(where, start, stop, number(f"{where}.step", axis["step"]))
-    length = _within_memory(where, whole_number(f"{where}.num", axis["num"], 1, math.inf))
+        return _stepped(where, start, stop, number(f"{where}.step", axis["step"]), most)
+    length = _allowed(where, whole_number(f"{where}.num", axis["num"], 1, math.inf), most)
     if scale == "linear":
         return _snapped(np.linspace(start, stop, length))
     if min(start, stop) <= 0:
@@ -93,11 +97,11 @@ def _snapped(values: np.ndarray) -> np.ndarray:
     return whole if np.all(np.abs(values - whole) <= 1e-14 * np.abs(values)) else values
 
 
-def _stepped(where: str, start: float, stop: float, step: float) -> np.ndarray:
+def _stepped(where: str, start: float, stop: float, step: float, most: float) -> np.ndarray:
     steps = (stop - start) / step if step else -1.0
     if steps < 0:
         raise InputError(f"{where} is empty: steps of {step:g} never go {start:g} to {stop:g}.")
-    length = _within_memory(where, math.floor(min(steps, 1e30) * (1 + 1e-12) + 1e-9) + 1)
+    length = _allowed(where, math.floor(min(steps, 1e30) * (1 + 1e-12) + 1e-9) + 1, most)
     values = start + step * np.arange(length)
     # Give the decimals that the user meant, so that .sel(g=0.3) finds its point.
     decimals = max(-int(Decimal(repr(x)).as_tuple().exponent) for x in (start, step))
@@ -108,12 +112,17 @@ def _stepped(where: str, start: float, stop: float, step: float) -> np.ndarray:
     return values
 
 
-def _within_memory(where: str, length: int) -> int:
-    if 32 * length > psutil.virtual_memory().available:
+def _allowed(where: str, length: int, most: float) -> int:
+    if length > most:
+        raise InputError(f"{where} has {length:,} values, but {most:,} is the most.")
+    if 32 * length > free_memory():
         raise InputError(f"{where} has {length:,} points, more than the memory can hold.")
     return length
 
 
 def _short(value: Any) -> str:
-    text = repr(value)
+    try:
+        text = repr(value)
+    except RecursionError:
+        return "nested too deeply"
     return text if len(text) <= 60 else text[:56] + " ..."

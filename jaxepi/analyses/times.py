@@ -10,11 +10,12 @@ from jaxepi.errors import InputError
 from jaxepi.models.base import Model
 
 DEFAULT_TIMES = tuple(float(time) for time in range(101))
+_MOST_TIMES = 2**22
 _MOST_STEPS = 2**31 - 2
 
 
 def checked_times(times: Any) -> tuple[float, ...]:
-    values = axis_values("times", [times] if np.isscalar(times) else times)
+    values = axis_values("times", [times] if np.isscalar(times) else times, _MOST_TIMES)
     if values[0] < 0 or np.any(np.diff(values) <= 0):
         raise InputError("times must start at 0 or later, and rise, with no time given twice.")
     return tuple(values.tolist())

@@ -9,7 +9,7 @@ from typing import Any
 
 from jaxepi.errors import InputError, suggestion
 from jaxepi.io.catalogue import MODELS, analysis_class, model_class, structure_options
-from jaxepi.io.spec import RUN_KEYS, VALUE_TABLES, Spec
+from jaxepi.io.spec import RUN_KEYS, VALUE_TABLES, Spec, parsed_toml
 
 
 def parse_setting(text: str) -> tuple[str, Any]:
@@ -27,7 +27,7 @@ def parse_setting(text: str) -> tuple[str, Any]:
             "separator of thousands, or a list in [ ]."
         )
     try:
-        return key, tomllib.loads(f"value = {value}")["value"]
+        return key, parsed_toml(f"value = {value}", f"--set {key}")["value"]
     except tomllib.TOMLDecodeError:
         pass
     try:

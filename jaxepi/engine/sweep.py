@@ -21,6 +21,7 @@ from jaxepi.engine.planning.subsweeps import subsweeps_for
 from jaxepi.engine.points.designs import design_columns, is_design
 from jaxepi.engine.points.given import Points
 from jaxepi.errors import InputError
+from jaxepi.forks import check_not_forked
 from jaxepi.models.base import Model
 from jaxepi.models.parameters import Parameter
 
@@ -66,6 +67,7 @@ def sweep(
     >>> ds["r0"].values
     array([8., 2.])
     """
+    check_not_forked()
     analyses, seed, dtype = [analysis, *overlays], _seed(seed), _dtype(dtype)
     overwrite, keep = switch("overwrite", overwrite), checked_keep(keep)
     sharing = Sharing.checked(workers, scheduler, client, part, out is not None, overwrite)

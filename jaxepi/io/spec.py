@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 VALUE_TABLES = ("params", "grid", "points", "derived")
 RUN_KEYS = ("seed", "dtype", "chunk_size", "keep")
 _KEYS = ("title", "model", *VALUE_TABLES, "analysis", "overlay", "run")
+_DEEPEST = 32
 _EXAMPLES = {"model": "contact_sis", "analysis": "equilibrium", "overlay": "boundary"}
 
 
@@ -109,10 +110,23 @@ def read_spec(spec: str | os.PathLike[str] | Mapping[str, Any]) -> Spec:
     path, source = _located(os.fspath(spec))
     text = read_text(path).replace("\u00a0", " ")  # Pasting from a web page brings these spaces.
     try:
-        tables = tomllib.loads(text)
+        tables = parsed_toml(text, source)
     except tomllib.TOMLDecodeError as error:
         raise InputError(_broken_toml(source, text, str(error))) from None
     return Spec(tables, source, path.parent)
+
+
+def parsed_toml(text: str, source: str) -> dict[str, Any]:
+    """Python's parser, and whatever prints or copies its result, goes one call deeper a level."""
+    with contextlib.suppress(RecursionError):
+        tables = tomllib.loads(text)
+        level: list[Any] = [tables]
+        for _ in range(_DEEPEST):
+            inner = (x.values() if isinstance(x, dict) else x for x in level)
+            level = [x for items in inner for x in items if isinstance(x, dict | list)]
+        if not level:
+            return tables
+    raise InputError(f"{source} has lists or tables nested more than {_DEEPEST} deep.")
 
 
 def _located(name: str) -> tuple[Path, str]:

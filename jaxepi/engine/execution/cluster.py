@@ -16,12 +16,12 @@ from typing import Any
 import psutil
 
 from jaxepi.chunks import region_size
-from jaxepi.engine.execution.devices import usable_cores
 from jaxepi.engine.execution.jobs import Job, compute_chunk
 from jaxepi.engine.execution.runner import Runner
 from jaxepi.engine.execution.sharing import Sharing
 from jaxepi.engine.output.sinks import Sink, Task
 from jaxepi.errors import InputError, SweepWarning, import_extra
+from jaxepi.machine import usable_cores
 
 _LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS = 10

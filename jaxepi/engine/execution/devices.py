@@ -2,7 +2,6 @@
 
 import ctypes
 import itertools
-import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -10,9 +9,7 @@ from typing import Any
 
 import jax
 
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+from jaxepi.machine import usable_cores
 
 
 class Devices:

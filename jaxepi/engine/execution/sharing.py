@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from jaxepi.axes import whole_number
-from jaxepi.engine.output.memory import free_memory
 from jaxepi.engine.planning.subsweeps import Subsweep
 from jaxepi.errors import InputError
+from jaxepi.machine import free_memory
 
 _LARGEST_CHUNK_BYTES = 2**28
 _CHUNKS_FOR_A_WORKER = 4

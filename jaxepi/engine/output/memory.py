@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import psutil
 import xarray as xr
 
 from jaxepi.engine.execution.kernels.arguments import Arrays
@@ -12,21 +11,37 @@ from jaxepi.engine.output.datasets import dataset
 from jaxepi.engine.output.sinks import Sink, Task, readable_bytes
 from jaxepi.engine.planning.subsweeps import Subsweep
 from jaxepi.errors import InputError
+from jaxepi.machine import free_memory
 
-
-def free_memory() -> int:
-    return psutil.virtual_memory().available
+_LONGEST_HISTORY = 2**25
+_COPIES_OF_A_HISTORY = 8
 
 
 def check_points_fit(subsweeps: Sequence[Subsweep]) -> None:
     """Refuse a sweep of which even the smallest piece is too large for the memory."""
     for subsweep in subsweeps:
+        _check_history_fits(subsweep)
         line = 1 if subsweep.carried_axis is None else subsweep.space.shape[subsweep.carried_axis]
         needed = 3 * line * max(subsweep.point_bytes, subsweep.plan.block_bytes)
         if needed > free_memory():
             raise InputError(
                 f"{subsweep.analysis.name} needs {readable_bytes(needed)} of memory for {line:,} "
                 f"of its {subsweep.space.size:,} points. Ask for fewer times, samples or paths."
+            )
+
+
+def _check_history_fits(subsweep: Subsweep) -> None:
+    """A model in steps holds its state at each step of its longest delay."""
+    model = subsweep.view
+    if subsweep.plan.size is None or model.time_step is None:
+        return
+    for delay in model.delays:
+        steps = subsweep.space.largest(delay)
+        most = min(_LONGEST_HISTORY, free_memory() // (8 * _COPIES_OF_A_HISTORY * len(model.state)))
+        if steps > most:
+            raise InputError(
+                f"{delay} reaches {steps:g}, but the memory holds a history of {most:,} steps at "
+                "most. Shorten the delay, or let each step stand for a longer time."
             )
 
 

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxepi.axes import number, whole_number
-from jaxepi.engine.output.memory import free_memory
 from jaxepi.errors import InputError, check_choice, check_names
+from jaxepi.machine import free_memory
 from jaxepi.models.parameters import Parameter
 
 _OPTIONS = ("design", "num", "seed")

@@ -14,6 +14,7 @@ from jaxepi.errors import InputError, import_extra, listed, suggestion
 from jaxepi.io.tables.cells import name_key
 from jaxepi.io.tables.layout import Grid
 
+_MOST_CELLS = 2 * 10**7
 _LITERAL_IN_FORMAT = re.compile(r'"[^"]*"|[\\_*].')
 
 
@@ -21,17 +22,29 @@ def read_sheet(data: bytes, source: str, sheet: str | int | None) -> Grid:
     """Cells that hold numbers come as `StoredNumber`, so no decimal mark is guessed for them."""
     values = _choose_sheet(_load(data, source, computed=True), source, sheet)
     formulas = _load(data, source, computed=False)[values.title]
-    texts = np.full((values.max_row, values.max_column), "", dtype=object)
-    for row in values.iter_rows():
-        for cell in row:
-            text = _cell_text(cell)
-            if cell.value is None and cell.data_type == "n":
-                # A formula that was never calculated must not pass for a missing value.
-                text = str(formulas.cell(cell.row, cell.column).value or "")
-            texts[cell.row - 1, cell.column - 1] = text
-    _fill_merged_labels(texts, values)
-    lines = np.arange(1, len(texts) + 1, dtype=np.int64)
-    return Grid(f'{source} (sheet "{values.title}")', list(map(tuple, texts)), lines)
+    source, filled = f'{source} (sheet "{values.title}")', _filled_cells(formulas)
+    # Of a run of empty rows only the first is kept, so a stray cell far below costs nothing.
+    rows = {cell.row for cell in filled} or {1}
+    lines = np.array(sorted({1, *rows, *(row + 1 for row in rows - {max(rows)})}), np.int64)
+    width = max((cell.column for cell in filled), default=1)
+    if len(lines) * width > max(_MOST_CELLS, 10 * len(filled)):
+        last = max(filled, key=lambda cell: cell.column).coordinate
+        raise InputError(f"{source} has a stray value in {last}, far from the table. Delete it.")
+    texts = np.full((len(lines), width), "", dtype=object)
+    places = {line: place for place, line in enumerate(lines.tolist())}
+    for written in filled:
+        cell = values.cell(written.row, written.column)
+        # A formula that was never calculated must not pass for a missing value.
+        uncalculated = cell.value is None and cell.data_type == "n"
+        text = str(written.value) if uncalculated else _cell_text(cell)
+        texts[places[cell.row], cell.column - 1] = text
+    _fill_merged_labels(texts, lines, values)
+    return Grid(source, list(map(tuple, texts)), lines)
+
+
+def _filled_cells(sheet: Any) -> list[Any]:
+    """openpyxl's own iterators make every cell up to the last one that has so much as a colour."""
+    return [cell for cell in sheet._cells.values() if cell.value is not None]
 
 
 class StoredNumber(str):
@@ -56,7 +69,7 @@ def _choose_sheet(book: Any, source: str, wanted: str | int | None) -> Any:
     sheets = book.worksheets
     if wanted is None:
         visible = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
-        used = [s for s in visible if any(cell is not None for row in s.values for cell in row)]
+        used = [s for s in visible if _filled_cells(s)]
         if len(used) > 1:
             names = listed(f'"{sheet.title}"' for sheet in used)
             raise InputError(f"{source} has the sheets {names}. Say which to read with --sheet.")
@@ -84,9 +97,10 @@ def _cell_text(cell: Any) -> str:
     return "" if value is None else str(value)
 
 
-def _fill_merged_labels(texts: NDArray[np.object_], sheet: Any) -> None:
+def _fill_merged_labels(texts: NDArray[np.object_], lines: NDArray[np.int64], sheet: Any) -> None:
     """A cell merged down several rows, such as a district, belongs to each of them."""
     for merged in sheet.merged_cells.ranges:
-        if merged.min_col == merged.max_col:
-            column = texts[merged.min_row - 1 : merged.max_row, merged.min_col - 1]
+        if merged.min_col == merged.max_col <= texts.shape[1] and merged.min_row in lines:
+            first, last = np.searchsorted(lines, [merged.min_row, merged.max_row + 1])
+            column = texts[first:last, merged.min_col - 1]
             column[1:] = column[:1]

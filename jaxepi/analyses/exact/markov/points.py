@@ -10,12 +10,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import psutil
 from jax import Array
 from jax.extend.core import jaxpr_as_fun
 
 from jaxepi.analyses.base import Call, Coordinate, Plan, Results, Variable
 from jaxepi.errors import SweepWarning
+from jaxepi.machine import free_memory
 from jaxepi.models.base import State
 from jaxepi.models.counts import LARGEST_COUNT, Counts
 from jaxepi.models.parameters import Named, values_of
@@ -42,7 +42,7 @@ def host_plan(
     memory: float,
 ) -> Plan:
     """From a `compute` that raises where it fails, and needs `memory`. What it omits is NaN."""
-    fitting = int(psutil.virtual_memory().available / 2 / memory)
+    fitting = int(free_memory() / 2 / memory)
     turns = threading.Semaphore(1 if cost < _MOSTLY_PYTHON else max(fitting, 1))
     blas = _blas()
 
