@@ -18,6 +18,10 @@ FORMAT_VERSION = 1
 """The newest store format that this release reads, and the one that it writes."""
 POINT = "point"
 """The dimension of a list of points."""
+SCENARIO = "scenario"
+"""The dimension of named scenarios, which comes first."""
+PARAMETER = "parameter"
+"""The dimension of the parameters whose effects a sensitivity analysis compares."""
 DIRECTION = "direction"
 """The dimension that a carried axis adds: "up", then "down"."""
 

@@ -17,9 +17,11 @@ from jaxepi.engine.output.memory import MemorySink, check_points_fit
 from jaxepi.engine.output.sinks import Sink
 from jaxepi.engine.planning.fingerprint import fingerprint
 from jaxepi.engine.planning.selection import checked_keep
-from jaxepi.engine.planning.subsweeps import subsweeps_for
+from jaxepi.engine.planning.stacks import stacks_for
 from jaxepi.engine.points.designs import design_columns, is_design
+from jaxepi.engine.points.distributions import as_written
 from jaxepi.engine.points.given import Points
+from jaxepi.engine.points.scenarios import scenarios_for
 from jaxepi.errors import InputError
 from jaxepi.forks import check_not_forked
 from jaxepi.models.base import Model
@@ -34,6 +36,7 @@ def sweep(
     points: Any = None,
     params: Mapping[str, float] | None = None,
     derived: Mapping[str, str] | None = None,
+    scenarios: Mapping[str, Mapping[str, Any]] | None = None,
     overlays: Sequence[Analysis] = (),
     keep: str | Sequence[str] | None = None,
     title: str = "",
@@ -54,6 +57,7 @@ def sweep(
     Each key of `grid` becomes a dimension. `points` holds lists of equal length, read row by row
     along the dimension `point`, or a design: {"design": "sobol", "num": 64, "g": [0.1, 1]}.
     `params` are held fixed, and `derived` ties parameters together, as in {"p": "c / N"}.
+    `scenarios` names variants of the sweep, as in {"none": {}, "masks": {"cut": 0.3}}.
     `overlays` are further analyses to keep beside the main one. `keep` names the only variables
     of the main analysis to compute and store, besides `status`.
 
@@ -68,17 +72,21 @@ def sweep(
     array([8., 2.])
     """
     check_not_forked()
-    analyses, seed, dtype = [analysis, *overlays], _seed(seed), _dtype(dtype)
+    analyses, seed, dtype = [analysis, *overlays], checked_seed(seed), _dtype(dtype)
     overwrite, keep = switch("overwrite", overwrite), checked_keep(keep)
     sharing = Sharing.checked(workers, scheduler, client, part, out is not None, overwrite)
     if is_design(points):
-        spec = {"points": dict(points), **(spec or {})}
-        points = design_columns(points, _parameters(model, analysis), seed)
+        spec = {"points": {k: as_written(x) for k, x in points.items()}, **(spec or {})}
+        points = design_columns(points, parameters_of(model, analysis), seed)
     given = Points.checked(params, grid, points, derived)
-    subsweeps = subsweeps_for(model, analyses, given, seed, dtype, keep)
+    tables = {"params": params, "grid": grid, "points": points, "derived": derived}
+    named = {} if scenarios is None else scenarios_for(model, scenarios, tables)
+    subsweeps = stacks_for(model, analyses, named or given, seed, dtype, keep)
     sharing.cut(subsweeps, chunk_size)
     check_points_fit(subsweeps)
-    attrs = attributes(subsweeps, {**spec_for(model, subsweeps, given, title), **(spec or {})})
+    attrs = attributes(
+        subsweeps, {**spec_for(model, subsweeps, given, title, named), **(spec or {})}
+    )
 
     # Zarr and Dask are slow to import, so only the sweeps that use them do.
     sink: Sink
@@ -93,19 +101,19 @@ def sweep(
         from jaxepi.engine.execution.cluster import on_cluster
         from jaxepi.engine.execution.jobs import Job
 
-        job = Job(model, analyses, given, seed, dtype, fingerprint(subsweeps), keep)
+        job = Job(model, analyses, named or given, seed, dtype, fingerprint(subsweeps), keep)
         runner = on_cluster(sharing, job)
     fill(sink, runner, progress)
     return sink.result()
 
 
-def _parameters(model: Any, analysis: Any) -> dict[str, Parameter]:
+def parameters_of(model: Any, analysis: Any) -> dict[str, Parameter]:
     if not (isinstance(model, Model) and isinstance(analysis, Analysis)):
         return {}
     return {**model.nameable, **analysis.view(model).nameable, **analysis.parameters}
 
 
-def _seed(seed: Any) -> int:
+def checked_seed(seed: Any) -> int:
     if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
         raise InputError(f"seed is {seed!r}, but must be a whole number from 0 to 2**63 − 1.")
     return int(seed)

@@ -60,6 +60,12 @@ def structure_options(make: Callable[..., Any]) -> dict[str, Any]:
     }
 
 
+def model_options(name: str, base: Path = Path()) -> set[str]:
+    """The keys that [model] may have beside this name."""
+    found = load_attribute(name, base) if is_reference(name) else model_class(name)
+    return {*(structure_options(found) if callable(found) else ()), "time_step"}
+
+
 def load_model(
     name: str, structure: Mapping[str, Any] | None = None, base: Path = Path()
 ) -> "Model":

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxepi.errors import InputError, check_names, suggestion
-from jaxepi.io.catalogue import bundled_specs, load_analysis, load_model
+from jaxepi.io.catalogue import bundled_specs, load_analysis, load_model, model_options
 from jaxepi.io.text import read_text
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 VALUE_TABLES = ("params", "grid", "points", "derived")
 RUN_KEYS = ("seed", "dtype", "chunk_size", "keep")
-_KEYS = ("title", "model", *VALUE_TABLES, "analysis", "overlay", "run")
+_KEYS = ("title", "model", *VALUE_TABLES, "scenarios", "analysis", "overlay", "run")
 _DEEPEST = 32
 _EXAMPLES = {"model": "contact_sis", "analysis": "equilibrium", "overlay": "boundary"}
 
@@ -53,6 +53,27 @@ class Spec:
         structure = dict(self.tables["model"])
         return load_model(structure.pop("name"), structure, self.base)
 
+    def scenarios(self, model: "Model") -> dict[str, dict[str, Any]]:
+        """Each one's changes, with a model of its own in place of those to [model]."""
+        from jaxepi.engine.points.scenarios import checked_table, named_in_errors
+
+        scenarios = checked_table(self.tables["scenarios"])
+        given = (name for table in VALUE_TABLES for name in self.tables.get(table, {}))
+        parameters = {*model.nameable, *given}
+        for name, changes in scenarios.items():
+            with named_in_errors(name):
+                table = self.tables["model"]
+                if "model" in changes and "model" not in parameters:
+                    other = changes.pop("model")
+                    table = other if isinstance(other, Mapping) else {"name": other}
+                    _check_named("model", table, _EXAMPLES["model"])
+                options = model_options(table["name"], self.base) - parameters
+                structure = {key: changes.pop(key) for key in list(changes) if key in options}
+                if structure or table is not self.tables["model"]:
+                    structure = {**table, **structure}
+                    changes["model"] = load_model(structure.pop("name"), structure, self.base)
+        return scenarios
+
     def analyses(self) -> list["Analysis"]:
         """The main analysis, and then the overlays."""
         tables = {"[analysis]": self.tables["analysis"]}
@@ -66,7 +87,7 @@ class Spec:
     def run(self, **options: Any) -> "xr.Dataset":
         from jaxepi.engine.sweep import sweep
 
-        own = {"model", "analysis", "overlays", "spec", *VALUE_TABLES}
+        own = {"model", "analysis", "overlays", "scenarios", "spec", *VALUE_TABLES}
         known = [name for name in inspect.signature(sweep).parameters if name not in own]
         check_names(options, known, "The call", "Besides the spec, run")
         with self.named_in_errors():
@@ -77,6 +98,9 @@ class Spec:
             if isinstance(given.get("points", {}).get("file"), str | os.PathLike):
                 given["points"] = self._points_from_file(model, analysis)
             as_written = {"model": {"name": model.name, **model.structure, **self.tables["model"]}}
+            if "scenarios" in self.tables:
+                given["scenarios"] = self.scenarios(model)
+                as_written["scenarios"] = self.tables["scenarios"]
             given |= {**self.tables.get("run", {}), **options}
             return sweep(model, analysis, overlays=overlays, spec=as_written, **given)
 

@@ -10,7 +10,7 @@ import sysconfig
 import threading
 import warnings
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from types import CodeType, ModuleType
@@ -25,10 +25,12 @@ from jaxepi.chunks import Region
 from jaxepi.engine.execution.batches import Computer
 from jaxepi.engine.execution.devices import Devices
 from jaxepi.engine.execution.kernels.arguments import Arrays
+from jaxepi.engine.execution.stacks import StackComputer, computer_for
 from jaxepi.engine.output.sinks import failures_in
 from jaxepi.engine.planning.fingerprint import differences, fingerprint
-from jaxepi.engine.planning.subsweeps import subsweeps_for
+from jaxepi.engine.planning.stacks import stacks_for
 from jaxepi.engine.points.given import Points
+from jaxepi.engine.points.scenarios import Scenario
 from jaxepi.errors import InputError
 from jaxepi.models.base import Model
 
@@ -44,7 +46,7 @@ class Job:
 
     model: Model
     analyses: Sequence[Analysis]
-    given: Points
+    given: Points | Mapping[str, Scenario]
     seed: int
     dtype: np.dtype
     fingerprint: dict[str, str]
@@ -103,11 +105,11 @@ def compute_chunk(
     return failures_in(arrays["status"]), None if writer else arrays
 
 
-_unpacked: dict[str, list[Computer]] = {}
+_unpacked: dict[str, list[Computer | StackComputer]] = {}
 _unpacking = threading.Lock()
 
 
-def _computers(token: str, packed: bytes) -> list[Computer]:
+def _computers(token: str, packed: bytes) -> list[Computer | StackComputer]:
     from distributed import get_worker
 
     with _unpacking:
@@ -116,7 +118,7 @@ def _computers(token: str, packed: bytes) -> list[Computer]:
             with warnings.catch_warnings(action="ignore"):
                 with jax.enable_x64(True):
                     job: Job = pickle.loads(packed)
-                subsweeps = subsweeps_for(
+                subsweeps = stacks_for(
                     job.model, job.analyses, job.given, job.seed, job.dtype, job.keep
                 )
             if changes := differences(job.fingerprint, fingerprint(subsweeps)):
@@ -125,7 +127,7 @@ def _computers(token: str, packed: bytes) -> list[Computer]:
                     + "\nGive the workers the same versions of jaxepi and JAX as this process."
                 )
             devices = _devices(get_worker().state.nthreads)
-            _unpacked[token] = [Computer(subsweep, devices) for subsweep in subsweeps]
+            _unpacked[token] = [computer_for(subsweep, devices) for subsweep in subsweeps]
             for old in list(_unpacked)[:-_JOBS_KEPT]:
                 del _unpacked[old]
         return _unpacked[token]

@@ -9,9 +9,9 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
-from jaxepi.engine.execution.batches import Computer
 from jaxepi.engine.execution.devices import Devices
 from jaxepi.engine.execution.progress import Progress
+from jaxepi.engine.execution.stacks import computer_for
 from jaxepi.engine.output.sinks import Sink, Task, failures_in
 from jaxepi.engine.planning.subsweeps import Subsweep
 from jaxepi.errors import SweepWarning, listed
@@ -52,7 +52,7 @@ def fill(sink: Sink, runner: contextlib.AbstractContextManager[Runner], progress
 def run_here(sink: Sink, progress: Callable[[float], Any]) -> None:
     """Each chunk has a thread that feeds the devices and then writes, while others compute."""
     devices = Devices()
-    computers = [Computer(subsweep, devices) for subsweep in sink.subsweeps]
+    computers = [computer_for(subsweep, devices) for subsweep in sink.subsweeps]
     at_once = _chunks_at_once(sink.subsweeps, devices.threads)
     pool = ThreadPoolExecutor(at_once, "jaxepi-chunk")
 
@@ -93,7 +93,7 @@ def _rehearse(subsweeps: Sequence[Subsweep]) -> None:
     """Compile a kernel of each subsweep, to find a faulty step before a store is touched."""
     with contextlib.closing(Devices()) as devices:
         for subsweep in subsweeps:
-            computer = Computer(subsweep, devices)
+            computer = computer_for(subsweep, devices)
             first: Iterator[Any] = itertools.islice(subsweep.regions(), _CHUNKS_TRIED)
             for region in itertools.islice(filter(computer.first_batch, first), 1):
                 computer.compile(region)

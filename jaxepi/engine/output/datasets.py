@@ -10,16 +10,23 @@ import xarray as xr
 
 import jaxepi
 from jaxepi.axes import is_logarithmic
+from jaxepi.engine.planning.stacks import Stack
 from jaxepi.engine.planning.subsweeps import Subsweep
 from jaxepi.engine.points.given import Points
+from jaxepi.engine.points.scenarios import Scenario
+from jaxepi.engine.points.space import Space
 from jaxepi.models.base import Model
-from jaxepi.results import FORMAT_VERSION, POINT
+from jaxepi.results import FORMAT_VERSION, POINT, SCENARIO
 
 _LONGEST_LIST = 64
 
 
 def spec_for(
-    model: Model, subsweeps: Sequence[Subsweep], given: Points, title: str
+    model: Model,
+    subsweeps: Sequence[Subsweep],
+    given: Points,
+    title: str,
+    scenarios: Mapping[str, Scenario],
 ) -> dict[str, Any]:
     """The sweep as a spec. A long axis that has no short form names its coordinate instead."""
     main = subsweeps[0]
@@ -30,6 +37,7 @@ def spec_for(
         "grid": {name: _described(name, axis) for name, axis in given.grid.items()},
         "points": {name: _described(name, column) for name, column in given.points.items()},
         "derived": {name: formula.text for name, formula in given.derived.items()},
+        "scenarios": {name: scenario.changes for name, scenario in scenarios.items()},
         "analysis": main.analysis.options(),
         "overlay": [subsweep.analysis.options() for subsweep in subsweeps[1:]],
         "run": {"seed": main.seed, "dtype": main.dtype.name}
@@ -75,8 +83,36 @@ def _plain(value: Any) -> Any:
 
 def coordinates(subsweeps: Sequence[Subsweep]) -> dict[str, xr.Variable]:
     """The axes, whatever is derived along a single one of them, and the analyses' dimensions."""
-    space, coords = subsweeps[0].space, {}
-    outputs = {*subsweeps[0].variables, *subsweeps[0].coords}
+    main = subsweeps[0]
+    outputs = {*main.variables, *main.coords}
+    if isinstance(main, Stack):
+        coords = _of_scenarios({name: x.space for name, x in main.members.items()}, outputs)
+    else:
+        coords = _of_points(main.space, outputs)
+    for subsweep in subsweeps:
+        for name, (values, long_name) in subsweep.coords.items():
+            dim = subsweep.prefix + name
+            coords[dim] = xr.Variable(dim, values, {"long_name": long_name})
+    return coords
+
+
+def _of_scenarios(spaces: Mapping[str, Space], outputs: set[str]) -> dict[str, xr.Variable]:
+    """Their names, the coordinates that they share, and the numbers in which they differ."""
+    coords = {SCENARIO: xr.Variable(SCENARIO, np.array(list(spaces)), {"long_name": SCENARIO})}
+    first, *others = (_of_points(space, outputs) for space in spaces.values())
+    coords |= {k: x for k, x in first.items() if all(k in y and x.equals(y[k]) for y in others)}
+    constants = [space.constants() for space in spaces.values()]
+    parameters = next(iter(spaces.values())).parameters
+    for name in (name for name in constants[0] if name.isidentifier()):
+        values = [own.get(name) for own in constants]
+        if None not in values and len(set(values)) > 1 and name not in {*outputs, *coords}:
+            label = parameters[name].label(name) if name in parameters else name
+            coords[name] = xr.Variable(SCENARIO, np.array(values), {"long_name": label})
+    return coords
+
+
+def _of_points(space: Space, outputs: set[str]) -> dict[str, xr.Variable]:
+    coords = {}
     if POINT in space.dims:
         coords[POINT] = xr.Variable(POINT, np.arange(space.shape[0]), {"long_name": "point"})
     for name in [*space.columns, *space.formulas]:
@@ -94,10 +130,6 @@ def coordinates(subsweeps: Sequence[Subsweep]) -> dict[str, xr.Variable]:
         if parameter and parameter.whole and name in space.columns and values.max() < 2**62:
             values = values.astype(np.int64)
         coords[name] = xr.Variable(dims, values, attrs)
-    for subsweep in subsweeps:
-        for name, (values, long_name) in subsweep.coords.items():
-            dim = subsweep.prefix + name
-            coords[dim] = xr.Variable(dim, values, {"long_name": long_name})
     return coords
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxepi.engine.planning.stacks import Stack
 from jaxepi.engine.planning.subsweeps import Subsweep
 from jaxepi.results import POINT
 
@@ -17,6 +18,8 @@ _LONGEST_TEXT, _MOST_DIFFERENCES = 60, 8
 def fingerprint(subsweeps: Sequence[Subsweep]) -> dict[str, str]:
     """Titles, chunks and spelling are left out: a default counts the same when it is given."""
     main = subsweeps[0]
+    if isinstance(main, Stack):
+        return _of_scenarios(main, subsweeps)
     parts = {"seed": str(main.seed), "dtype": main.dtype.name}
     for name, (dim, column) in main.space.columns.items():
         parts[f"[{'points' if dim == POINT else 'grid'}] {name}"] = _text(column)
@@ -30,6 +33,16 @@ def fingerprint(subsweeps: Sequence[Subsweep]) -> dict[str, str]:
         parts |= {f"{key} in overlay {number}": text for key, text in own.items()}
         parts |= _options(f"[[overlay]] {number}", subsweep)
     return parts
+
+
+def _of_scenarios(main: Stack, stacks: Sequence[Any]) -> dict[str, str]:
+    """What all scenarios have in common is said once."""
+    each = {name: fingerprint([stack.members[name] for stack in stacks]) for name in main.members}
+    first, parts = next(iter(each.values())), {"the scenarios": _text(list(each))}
+    common = {k: x for k, x in first.items() if all(own.get(k) == x for own in each.values())}
+    for name, own in each.items():
+        parts |= {f'{k} in the scenario "{name}"': x for k, x in own.items() if k not in common}
+    return parts | common
 
 
 def differences(stored: Mapping[str, str], given: Mapping[str, str]) -> list[str]:

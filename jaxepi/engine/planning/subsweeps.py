@@ -44,11 +44,12 @@ class Subsweep:
         main: "Subsweep | None" = None,
         number: int = 0,
         keep: tuple[str, ...] | None = None,
+        peers: Sequence[Space] = (),
     ) -> None:
         self.analysis, self.seed, self.dtype = analysis, seed, dtype
         self.prefix = overlay_prefix(number)
         self.view = analysis.view(model)
-        self.space = self._space(model, given, main)
+        self.space = self._space(model, given, main, peers)
         with jax.enable_x64(True):
             plan = analysis.plan(self.view, self.space)
         self.plan = plan = narrowed(plan, keep, analysis.name) if keep else plan
@@ -79,7 +80,9 @@ class Subsweep:
         # Optimising changes last bits, and a random run must be the same alone as in a grid.
         self.optimised = bool(plan.random) or self.space.size * plan.cost >= plan.worth_optimising
 
-    def _space(self, model: Model, given: Points, main: "Subsweep | None") -> Space:
+    def _space(
+        self, model: Model, given: Points, main: "Subsweep | None", peers: Sequence[Space]
+    ) -> Space:
         solves = self.analysis.solves(self.view)
         aliases = model.aliases | self.view.aliases
         sought = twins_of(solves, aliases)
@@ -108,6 +111,7 @@ class Subsweep:
             self.view.constraints,
             {name: spans.get(name) for name in solves},
             strict=main is None,
+            peers=peers,
         )
 
     def _add_direction(self, axis: str) -> None:
@@ -207,6 +211,7 @@ def subsweeps_for(
     seed: int,
     dtype: np.dtype,
     keep: tuple[str, ...] | None = None,
+    peers: Sequence[Space] = (),
 ) -> list[Subsweep]:
     """The main subsweep, cut down to what there is to `keep`, then one for each overlay."""
     if not isinstance(model, Model):
@@ -218,5 +223,5 @@ def subsweeps_for(
                 f"The analysis is {analysis!r}, but must be one like jx.analyses.Equilibrium()."
             )
         main, kept = (subsweeps[0], None) if subsweeps else (None, keep)
-        subsweeps.append(Subsweep(model, analysis, given, seed, dtype, main, number, kept))
+        subsweeps.append(Subsweep(model, analysis, given, seed, dtype, main, number, kept, peers))
     return subsweeps

@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxepi.axes import number, whole_number
+from jaxepi.engine.points.distributions import Distribution, distribution_of, is_distribution
 from jaxepi.errors import InputError, check_choice, check_names
 from jaxepi.machine import free_memory
 from jaxepi.models.parameters import Parameter
 
 _OPTIONS = ("design", "num", "seed")
-_FORMS = '[low, high], or { low = ..., high = ..., scale = "log" }'
+_FORMS = '[low, high], { low = ..., high = ..., scale = "log" } or a distribution'
 
 
 class _Range(NamedTuple):
@@ -49,28 +50,39 @@ def design_columns(
         raise InputError("A design in [points] needs its number of points, as in num = 1024.")
     count = whole_number("[points] num", table["num"], 1)
     seed = whole_number("[points] seed", table["seed"]) if "seed" in table else seed
-    ranges = {
-        name: _range(f"[points] {name}", ends, parameters.get(name, Parameter(0)))
-        for name, ends in table.items()
-        if name not in _OPTIONS
-    }
+    ranges = {name: ends for name, ends in table.items() if name not in _OPTIONS}
     if not ranges:
         raise InputError("A design in [points] needs a range to fill, as in g = [0.1, 0.9].")
-    if 32 * count * len(ranges) > free_memory():
-        raise InputError(f"[points] has {count:,} points, more than the memory can hold.")
+    marginals = marginals_of("[points]", ranges, parameters)
+    shares = unit_design("[points]", design, count, len(ranges), seed)
+    return {name: x.at(share) for (name, x), share in zip(marginals.items(), shares, strict=True)}
+
+
+def marginals_of(
+    where: str, ranges: Mapping[str, Any], parameters: Mapping[str, Parameter]
+) -> dict[str, _Range | Distribution]:
+    """For each parameter, what turns shares between 0 and 1 into its values."""
+    return {
+        name: (distribution_of if is_distribution(given) else _range)(
+            f"{where} {name}", given, parameters.get(name, Parameter(0))
+        )
+        for name, given in ranges.items()
+    }
+
+
+def unit_design(where: str, design: str, count: int, dimensions: int, seed: int) -> np.ndarray:
+    """`count` points in the unit cube, with a row for each dimension."""
+    if 32 * count * dimensions > free_memory():
+        raise InputError(f"{where} has {count:,} points, more than the memory can hold.")
 
     from scipy.stats import qmc  # Slow to import, and seldom needed.
 
     rng = np.random.default_rng(seed)
-    if design == "sobol":
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The balance properties")
-            shares = qmc.Sobol(len(ranges), bits=52, rng=rng).random(count)
-    else:
-        shares = qmc.LatinHypercube(len(ranges), rng=rng).random(count)
-    return {
-        name: ends.at(column) for (name, ends), column in zip(ranges.items(), shares.T, strict=True)
-    }
+    if design == "latin_hypercube":
+        return qmc.LatinHypercube(dimensions, rng=rng).random(count).T
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The balance properties")
+        return qmc.Sobol(dimensions, bits=52, rng=rng).random(count).T
 
 
 def _range(where: str, given: Any, parameter: Parameter) -> _Range:

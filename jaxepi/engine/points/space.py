@@ -20,6 +20,7 @@ class Space:
     """Given points, filled out with a model's defaults and checked against its ranges.
 
     `solves` are parameters that the analysis varies itself, with the span of any axis they had.
+    `peers` are the spaces of other scenarios, whose results must have the same size.
     """
 
     def __init__(
@@ -30,7 +31,9 @@ class Space:
         constraints: Iterable[Constraint],
         solves: Mapping[str, tuple[float, float] | None],
         strict: bool = True,
+        peers: Iterable["Space"] = (),
     ) -> None:
+        self._peers = list(peers)
         self.parameters, self._solves = dict(parameters), solves
         params, grid, points = (self._snapped(x) for x in (given.params, given.grid, given.points))
         given = Points(params, grid, points, given.derived)
@@ -109,7 +112,8 @@ class Space:
         for values in self.pieces(parsed.names):
             found = np.where(self.possible(values, among), parsed(values), -np.inf)
             largest = max(largest, float(found.max()))
-        return largest
+        peers = (peer for peer in self._peers if parsed.names <= set(peer.names))
+        return max([largest, *(peer.largest(formula) for peer in peers)])
 
     def span(self, name: str) -> tuple[float, float] | None:
         return self._solves.get(name)
