@@ -36,6 +36,10 @@ class _Action:
 
     def applied(self, state: Mapping[str, Array], p: Named, t: Array) -> dict[str, Array]:
         """The whole state after the effect."""
+        return {**state, **self.changed(state, p, t)}
+
+    def changed(self, state: Mapping[str, Array], p: Named, t: Array) -> dict[str, Array]:
+        """The new values of the variables that the effect returns."""
         new = call(self.effect, Named(state), p, t)
         place = place_of(self.effect)
         if not isinstance(new, Mapping):
@@ -44,7 +48,7 @@ class _Action:
                 f'it changes: {{"{next(iter(state))}": ...}}.'
             )
         check_names(new, list(state), f"{place}an action", "The state")
-        return {k: _like(old, new[k], place + k) if k in new else old for k, old in state.items()}
+        return {k: _like(old, new[k], place + k) for k, old in state.items() if k in new}
 
 
 @dataclass(frozen=True)

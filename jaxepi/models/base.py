@@ -78,6 +78,7 @@ class Model:
         name: str | None = None,
         observables: Mapping[str, Rule] | None = None,
         actions: Sequence[At | When] = (),
+        cycle: float | str | None = None,
     ) -> None:
         if not isinstance(state, Mapping) or not state:
             raise InputError('state must give each variable its initial value: {"x": 0.1}.')
@@ -109,6 +110,8 @@ class Model:
         """Functions of (s, p, t) that results report like state variables."""
         self.labels |= {name: name for name in self.observables}
         self.actions = Actions(actions, self)
+        self.cycle = self._checked_cycle(cycle)
+        """The time after which a forced model repeats: a number, or a parameter's name."""
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -128,6 +131,20 @@ class Model:
         template = dataclasses.replace(self.initial_value, meaning=INITIAL_VALUE)
         self.parameters[start] = _as_parameter(start, value, template)
         return start
+
+    def _checked_cycle(self, cycle: object) -> float | str | None:
+        if isinstance(cycle, str):
+            check_names([cycle], self.parameters, "cycle", self.name)
+        if isinstance(cycle, str | None):
+            return cycle
+        if isinstance(cycle, bool) or not (
+            isinstance(cycle, numbers.Real) and 0 < cycle < math.inf
+        ):  # type: ignore[operator]
+            raise InputError(
+                f"cycle is {cycle!r}, but must be a number above 0 or the name of a parameter: "
+                'cycle=365, or cycle="year".'
+            )
+        return float(cycle)
 
     @property
     def aliases(self) -> dict[str, str]:

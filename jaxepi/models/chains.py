@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxepi.errors import InputError, check_names
+from jaxepi.models.actions import At, When
 from jaxepi.models.base import Rule, State, real
 from jaxepi.models.draws import Chain, Draws
 from jaxepi.models.flows import Birth, Flow
@@ -46,6 +47,8 @@ class ChainBinomial(Chain):
         params: Mapping[str, float | Parameter] | None = None,
         infected: str | Sequence[str] | None = None,
         observables: Mapping[str, Rule] | None = None,
+        actions: Sequence[At | When] = (),
+        cycle: float | str | None = None,
         constraints: Sequence[str] = (),
         time_step: float = 1,
         name: str | None = None,
@@ -55,6 +58,8 @@ class ChainBinomial(Chain):
             params=params,
             infected=infected,
             observables=observables,
+            actions=actions,
+            cycle=cycle,
             constraints=constraints,
             name=name,
         )

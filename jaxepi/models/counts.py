@@ -45,6 +45,13 @@ class Counts(Model):
         view.initial = {name: WholeFormula(start.text) for name, start in self.initial.items()}
         return view
 
+    def refuse_actions(self, purpose: str) -> None:
+        if self.actions:
+            raise InputError(
+                f"{purpose} cannot follow the actions of {self.name}. Use ensemble, whose runs "
+                "are exact with actions too."
+            )
+
     def layout(self) -> dict[str, Any]:
         return super().layout() | {"observables": sorted(self.observables)}
 

@@ -7,11 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxepi.errors import InputError
+from jaxepi.errors import InputError, check_names
 from jaxepi.models.base import State
+from jaxepi.models.firing import marks_of, without_marks
 from jaxepi.models.maps import Map, Orbit, past_of, returned_state
 from jaxepi.models.parameters import Named, count, values_of
 from jaxepi.models.tracing.gateway import call
+from jaxepi.models.tracing.user_code import check_arguments, place_of
 from jaxepi.numerics.history import Each, lanes_last, read, written
 
 
@@ -19,8 +21,8 @@ class DelayMap(Map):
     """s' = step(s, lagged, p, t), where `lagged` is the state `delay` steps ago.
 
     `delay` names a whole-number parameter, which may be 0 and may be swept. Before time 0 the
-    state is the initial state. The other keywords are those of `Map`, and `new_infections` takes
-    the same arguments as the step.
+    state is `history(p, t)`, or else the initial state. The other keywords are those of `Map`, and
+    `new_infections` takes the same arguments as the step.
 
     >>> import jaxepi as jx
     >>> rabbits = jx.DelayMap(
@@ -36,9 +38,17 @@ class DelayMap(Map):
     _takes = ("s", "lagged", "p", "t")
 
     def __init__(
-        self, step: Callable[..., Mapping[str, Any]], *, delay: str | None = None, **options: Any
+        self,
+        step: Callable[..., Mapping[str, Any]],
+        *,
+        delay: str | None = None,
+        history: Callable[..., Mapping[str, Any]] | None = None,
+        **options: Any,
     ) -> None:
         super().__init__(step, **options)
+        if history is not None:
+            check_arguments("history", history, ("p", "t"))
+        self._history = history
         if not isinstance(delay, str):
             raise InputError(
                 f"delay is {delay!r}, but must name the parameter that holds it: "
@@ -46,6 +56,32 @@ class DelayMap(Map):
             )
         self.require(delay, "delay", count(1, "delay"))
         self.delay, self.delays = delay, (delay,)
+
+    def start(self, p: Named, size: int) -> State:
+        phase = super().start(p, size)
+        if self._history is None:
+            return phase
+        # The room beyond the delay is never read, and a table need not reach so far back.
+        ages = jnp.minimum(jnp.arange(1, size + 1), jnp.maximum(p[self.delay].astype(int), 1))
+        past = jax.vmap(lambda t: self._before_start(p, t))(-ages)
+        return phase | {past_of(name): values for name, values in past.items()}
+
+    def _before_start(self, p: Named, t: Array) -> State:
+        assert self._history is not None
+        past = call(self._history, p, t)
+        if not isinstance(past, Mapping):
+            raise InputError(
+                f"{place_of(self._history)}history must return a dict with the values before "
+                f'time 0: {{"{self.state[0]}": ...}}.'
+            )
+        check_names(past, self.state, "history", "The state")
+        return returned_state(self._history, tuple(past), past)
+
+    def extras(self) -> dict[str, Any]:
+        def whole_past(s: State, p: Named, t: Array) -> State:
+            return s | self._before_start(p, t)
+
+        return super().extras() | ({"history": whole_past} if self._history else {})
 
     def settled(self, state: State, p: Named, size: int) -> State:
         """The past of each variable runs from one step ago to `size` steps ago."""
@@ -114,9 +150,17 @@ class DelayMap(Map):
         return len(self.state) * (delays[self.delay] + 1)
 
     def begin(self, p: Named, size: int) -> Orbit:
-        state = self.initial_state(p)
-        rings = {name: jnp.full(size + 1, x) for name, x in state.items()}
-        return Orbit(state, self.outside(state), memory=rings)
+        phase = self.start(p, size)
+        state = {name: phase[name] for name in self.state}
+        # The state at time t lies in the slot t modulo (delay + 1).
+        ages = -jnp.arange(size + 1) % (p[self.delay].astype(int) + 1)
+        rings = {
+            name: jnp.concatenate([x[None], phase[past_of(name)]])[ages]
+            if self._history or self.actions
+            else jnp.full(size + 1, x)
+            for name, x in state.items()
+        }
+        return Orbit(state | marks_of(phase), self.outside(state), memory=rings)
 
     def iterate(self, orbit: Orbit, p: Named, start: Array, stop: Array, each: Each) -> Orbit:
         """Keep the last delay + 1 states in a ring, so that a step costs the same at any delay."""
@@ -125,12 +169,17 @@ class DelayMap(Map):
         def step(t: Array, orbit: Orbit) -> Orbit:
             oldest = lax.rem(t + 1, slots)
             lagged = {name: read(ring, oldest) for name, ring in orbit.memory.items()}
-            state = each(
-                lambda s, old, p: self._next(Named(s), Named(old), p, t), orbit.state, lagged
-            )
-            rings = {name: written(orbit.memory[name], oldest, state[name]) for name in state}
+
+            def one(s: State, old: State, p: Named) -> State:
+                after = self._next(Named(without_marks(s)), Named(old), p, t)
+                return self.acted(after | marks_of(s), p, t + 1)
+
+            state = each(one, orbit.state, lagged)
+            rings = {
+                name: written(ring, oldest, state[name]) for name, ring in orbit.memory.items()
+            }
             # Read the state back from the ring, or XLA copies the ring to keep `lagged` alive.
-            state = {name: read(ring, oldest) for name, ring in rings.items()}
+            state |= {name: read(ring, oldest) for name, ring in rings.items()}
             return self.moved(orbit, state, t + 1, rings)
 
         return lax.fori_loop(start, stop, step, orbit)

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxepi.errors import InputError, check_names
+from jaxepi.models.actions import At, When
 from jaxepi.models.base import Rule, State, real
 from jaxepi.models.chains import ChainBinomial
 from jaxepi.models.counts import Counts
@@ -51,6 +52,8 @@ class JumpProcess(Counts):
         infected: str | Sequence[str] | None = None,
         breaks: Sequence[str | float] = (),
         observables: Mapping[str, Rule] | None = None,
+        actions: Sequence[At | When] = (),
+        cycle: float | str | None = None,
         constraints: Sequence[str] = (),
         name: str | None = None,
     ) -> None:
@@ -59,6 +62,8 @@ class JumpProcess(Counts):
             params=params,
             infected=infected,
             observables=observables,
+            actions=actions,
+            cycle=cycle,
             constraints=constraints,
             name=name,
         )

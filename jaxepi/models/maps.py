@@ -9,9 +9,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.errors import InputError, check_names, listed
-from jaxepi.models.base import Model, Path, State, real
+from jaxepi.models.actions import At, When
+from jaxepi.models.base import Model, Path, Rule, State, real
 from jaxepi.models.base import returned_number as returned_number
+from jaxepi.models.cycles import check_steady_actions, cycle_of
 from jaxepi.models.dynamics.discrete import ForcedIteration, Iteration
+from jaxepi.models.firing import after_step, endless_by, marks_of, without_marks
 from jaxepi.models.parameters import Named, Parameter, formulas_of, values_of
 from jaxepi.models.tracing.gateway import call
 from jaxepi.models.tracing.traces import check_arguments, depends_on_time, new_trace
@@ -35,7 +38,8 @@ class Map(Model):
     `bounds` says where fixed points are sought and what an orbit may not leave. For `r0`, name
     the `infected` variables, and give `new_infections(s, p, t)`: the part of their next values
     that is new infection. Without it, r0 is their growth factor in one step. For a step that
-    repeats in `t`, `cycle` names the parameter that holds the number of steps in one repeat.
+    repeats in `t`, `cycle` is the number of steps in one repeat, or a parameter that holds it.
+    `actions` change the state between steps, and `observables` are reported beside it.
 
     >>> import jaxepi as jx
     >>> halving = jx.Map(lambda s, p, t: {"x": p.k * s.x}, state={"x": 1.0}, params={"k": 0.5})
@@ -66,7 +70,9 @@ class Map(Model):
         bounds: Mapping[str, Sequence[float]] | None = None,
         infected: str | Sequence[str] | None = None,
         new_infections: Callable[..., Any] | None = None,
-        cycle: str | None = None,
+        cycle: float | str | None = None,
+        observables: Mapping[str, Rule] | None = None,
+        actions: Sequence[At | When] = (),
         constraints: Sequence[str] = (),
         name: str | None = None,
     ) -> None:
@@ -74,19 +80,28 @@ class Map(Model):
         if new_infections is not None:
             check_arguments("new_infections", new_infections, self._takes)
         super().__init__(
-            state=state, params=params, infected=infected, constraints=constraints, name=name
+            state=state,
+            params=params,
+            infected=infected,
+            constraints=constraints,
+            name=name,
+            observables=observables,
+            actions=actions,
+            cycle=cycle,
         )
         self._step, self._new_infections = step, new_infections
         self.bounds = checked_bounds(bounds, self.state)
-        self.cycle = cycle
-        """The parameter that holds the number of steps after which a forced map repeats."""
-        if cycle is not None:
+        if isinstance(cycle, str):
             self.require(cycle, "cycle", Parameter(1, "steps in a cycle", 1, whole=True))
+        elif cycle is not None and cycle % 1:
+            raise InputError(
+                f"cycle is {cycle!r}, but a map repeats after a whole number of steps."
+            )
         if new_infections is not None and not self.infected:
             raise InputError("new_infections needs infected, the variables that it adds to.")
 
     def start(self, p: Named, size: int) -> State:
-        return self.settled(self.initial_state(p), p, size)
+        return self.acted(self.settled(self.initial_state(p), p, size), p, jnp.zeros((), int))
 
     def settled(self, state: State, p: Named, size: int) -> State:
         """The phase of an orbit that has always been at `state`."""
@@ -98,6 +113,30 @@ class Map(Model):
     def checked_step(self, phase: State, p: Named, t: Array) -> tuple[State, Array]:
         """The next phase, and whether the step broke a rule other than the bounds."""
         return self.advance(phase, p, t), jnp.array(False)
+
+    def next_phase(self, phase: State, p: Named, t: Array) -> tuple[State, Array]:
+        """`checked_step`, and then the actions that are due."""
+        after, broken = self.checked_step(without_marks(phase), p, t)
+        return self.acted(after | marks_of(phase), p, t + 1), broken
+
+    def acted(self, phase: State, p: Named, t: Array) -> State:
+        """The phase that has just reached step `t`, after the actions that are due."""
+        if not self.actions:
+            return phase
+
+        def effect(action: At | When, phase: State, time: Array, _: Array) -> State:
+            new = action.changed({name: phase[name] for name in self.state}, p, time)
+            return self.with_values(phase, new)
+
+        return after_step(self.actions, phase, p, t, self.time_step, effect)
+
+    def with_values(self, phase: State, new: State) -> State:
+        """The phase in which an action has given some variables `new` values."""
+        return phase | new
+
+    def endless(self, phase: State, p: Named, t: Any) -> Array:
+        """Whether an action has fired without end on the way to `phase`, at step `t`."""
+        return endless_by(self.actions, phase, p, t, self.time_step)
 
     def _arguments(self, phase: State, p: Named) -> tuple[Named, ...]:
         """What a user's functions take before the parameters and the time."""
@@ -119,22 +158,25 @@ class Map(Model):
         return next(owners, self.state[0])
 
     def dynamics(self, p: Named, size: int, period: int = 1) -> Iteration:
-        return (ForcedIteration if self.cycle else Iteration)(self, p, size, period)
+        return (ForcedIteration if cycle_of(self) else Iteration)(self, p, size, period)
 
     def check_repeats(self, purpose: str) -> None:
+        check_steady_actions(self, purpose)
         if self.cycle is None and depends_on_time(self):
             raise InputError(
                 f"The step of {self.name} changes with t, so {purpose} has no meaning. If it "
-                "repeats, a Map can name the parameter that holds its number of steps, as in "
-                'cycle="year". Otherwise use attractor or trajectory.'
+                'repeats, say after how long, as in cycle=52 or cycle="year". Otherwise use '
+                "attractor or trajectory."
             )
 
     @property
     def step_counts(self) -> tuple[str, ...]:
-        return (*self.delays, self.cycle) if self.cycle else self.delays
+        cycle = cycle_of(self)
+        return (*self.delays, *sorted(cycle.names)) if cycle else self.delays
 
     def evaluations_in_lap(self, step_counts: Mapping[str, float]) -> float:
-        return step_counts[self.cycle] if self.cycle else 1
+        cycle = cycle_of(self)
+        return max(float(cycle(step_counts)) / self.time_step, 1) if cycle else 1
 
     def begin(self, p: Named, size: int) -> Orbit:
         phase = self.start(p, size)
@@ -148,6 +190,9 @@ class Map(Model):
         finite = jnp.stack([jnp.isfinite(values).all() for values in states.values()]).all()
         escaped = orbit.escaped | self.outside(orbit.state) | self.outside(states).any()
         status = jnp.where(escaped, self.escape_status, jnp.where(finite, 0, Status.NOT_FINITE))
+        if self.actions:
+            endless = self.endless(orbit.state, p, jnp.asarray(times, int)[-1])
+            status = jnp.where(endless, Status.ENDLESS_ACTION, status)
         top = (orbit.peak[0], real(orbit.peak[1]) * self.time_step) if peak else ()
         return Path(states, status.astype(jnp.int8), top)
 
@@ -175,7 +220,7 @@ class Map(Model):
         """
 
         def step(t: Array, orbit: Orbit) -> Orbit:
-            phase, broken = each(lambda s, p: self.checked_step(s, p, t), orbit.state)
+            phase, broken = each(lambda s, p: self.next_phase(s, p, t), orbit.state)
             return self.moved(orbit._replace(escaped=orbit.escaped | broken), phase, t + 1)
 
         return lax.fori_loop(start, stop, step, orbit)
@@ -217,6 +262,8 @@ class Map(Model):
 
     def extras(self) -> dict[str, Any]:
         extras = super().extras()
+        if self.observables and not self.sources():
+            extras |= {"observables": sorted(self.observables), "observable formulas": self.observe}
         if self.changes is not None and not self.sources():
             extras["changes"] = np.asarray(self.changes)
         if self._new_infections is not None and len(self.infected) > 1:

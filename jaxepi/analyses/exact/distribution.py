@@ -60,6 +60,8 @@ class Distribution(Analysis):
         return model.stochastic()
 
     def plan(self, model: Model, extent: Extent) -> Plan:
+        assert isinstance(model, Counts)
+        model.refuse_actions(self.name)
         pmfs: Callable[[Point], Iterator[Distributions]]
         if isinstance(model, JumpProcess):
             end = self.times[-1]

@@ -35,6 +35,7 @@ def sir_roles(model: Model) -> Roles:
     if isinstance(model, ReedFrost):
         return Roles("x", "y", "z")
     if isinstance(model, JumpProcess) and len(model.infected) == 1:
+        model.refuse_actions("final_size")
         y = model.infected[0]
         changes = [{k: n for k, n in event.change.items() if n} for event in model.events]
         x = next((k for change in changes for k, n in change.items() if n < 0 and k != y), None)

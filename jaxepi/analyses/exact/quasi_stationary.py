@@ -48,6 +48,8 @@ class QuasiStationary(Analysis):
         return view
 
     def plan(self, model: Model, extent: Extent) -> Plan:
+        assert isinstance(model, Counts)
+        model.refuse_actions(self.name)
         if depends_on_time(model):
             raise InputError(
                 f"{model.name} changes with t, so it has no quasi-stationary distribution. Use "

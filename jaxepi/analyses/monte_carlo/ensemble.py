@@ -113,6 +113,8 @@ class Ensemble(Analysis):
 
     def plan(self, model: Model, extent: Extent) -> Plan:
         assert isinstance(model, Counts)
+        if model.actions:
+            raise InputError(f"{self.name} cannot follow the actions of {model.name}.")
         simulation = self._simulation(model, extent)
         names = [*model.state, *model.observables, *([ALIVE] if model.infected else [])]
         kept = self.replicates if self.quantiles else self.paths

@@ -23,6 +23,7 @@ from jaxepi.analyses.orbits.regimes import Regime
 from jaxepi.axes import switch, whole_number
 from jaxepi.errors import InputError
 from jaxepi.models.base import Model
+from jaxepi.models.cycles import check_whole_steps
 from jaxepi.models.delay_maps import DelayMap
 from jaxepi.models.maps import Map, as_map
 from jaxepi.models.parameters import Named
@@ -100,6 +101,7 @@ class Attractor(Analysis):
 
     def plan(self, model: Model, extent: Extent) -> Plan:
         assert isinstance(model, Map)
+        check_whole_steps(model, extent.largest)
         longest = {name: int(extent.largest(name)) for name in model.delays}
         invariants = invariants_of(model)
         dimension = max(model.dimension(longest) - invariants.directions, 1)
@@ -117,7 +119,9 @@ class Attractor(Analysis):
             self.samples,
             self.max_period,
             unroll=_burst(work, dimension),
-            leaps=isinstance(model, DelayMap) and not self.carry and exponents <= 1,
+            leaps=isinstance(model, DelayMap)
+            and not (self.carry or model.actions)
+            and exponents <= 1,
         )
 
         def compute(p: Named, call: Call) -> Results:

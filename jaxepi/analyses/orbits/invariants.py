@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxepi.models.actions import When
 from jaxepi.models.base import State, real
+from jaxepi.models.firing import marks_of, without_marks
 from jaxepi.models.maps import Map, past_of
 from jaxepi.models.parameters import Named
 from jaxepi.models.tracing.identity import signature
@@ -22,10 +24,12 @@ class Invariants(NamedTuple):
     totals: tuple[tuple[tuple[str, float], ...], ...]
     """The weights of each conserved total. Its first variable has weight 1 and is in no other."""
     reads_time: bool
+    switches: tuple[str, ...] = ()
+    """Variables that only actions set, such as whether schools are closed."""
 
     @property
     def directions(self) -> int:
-        return len(self.counters) + len(self.totals)
+        return len(self.counters) + len(self.switches) + len(self.totals)
 
     def without_counters(self, phase: State) -> State:
         return {key: x for key, x in phase.items() if key not in keys_of(self.counters)}
@@ -41,10 +45,8 @@ class Invariants(NamedTuple):
 
     def projected(self, vector: State, kept: list[Array]) -> State:
         """A tangent vector that changes no counter or total, whose exponent 0 would hide others."""
-        vector = {
-            key: jnp.zeros_like(x) if key in keys_of(self.counters) else x
-            for key, x in vector.items()
-        }
+        still = keys_of(self.counters + self.switches) | marks_of(vector).keys()
+        vector = {key: jnp.zeros_like(x) if key in still else x for key, x in vector.items()}
         for ((pivot, _), *others), holds in zip(self.totals, kept, strict=True):
             balance = -sum((w * vector[name] for name, w in others), jnp.zeros_like(vector[pivot]))
             vector[pivot] = jnp.where(holds, balance, vector[pivot])
@@ -68,35 +70,65 @@ def _read(model: Map) -> Invariants:
     draw = np.random.default_rng(0)
     values = _generic_parameters(model, draw)
     one = {name: x[0] for name, x in values.items()}
-    shapes = jax.eval_shape(lambda v: model.start(Named(v), _HISTORY), one)
+    shapes = jax.eval_shape(lambda v: without_marks(model.start(Named(v), _HISTORY)), one)
     sources = _sources(model, shapes, one)
-    reads_time = any(None in keys for keys in sources.values())
+    reads_time = bool(model.actions.timed) or any(None in keys for keys in sources.values())
     if len(model.state) == 1 or any(shapes[name].shape for name in model.state):
         return Invariants((), (), reads_time)
     changes = _sampled_changes(model, values, draw)
     if not changes[model.state[0]].size:
         return Invariants((), (), reads_time)
 
+    switches = _switches(model, changes)
     counters: tuple[str, ...] = ()
     for _ in model.state:
         for place, name in enumerate(model.state):
             own = keys_of((*counters, name))
             feeds = any(sources[key] & keys_of((name,)) for key in sources.keys() - own)
             adds_up = np.abs(changes[name][:, place]).max() < 1e-14
-            spare = name not in (*counters, *model.infected) and f"_{name}" not in shapes
-            if adds_up and spare and not feeds and len(counters) + 1 < len(model.state):
+            spare = name not in (*counters, *switches, *model.infected) and f"_{name}" not in shapes
+            if adds_up and spare and not feeds and len(counters + switches) + 1 < len(model.state):
                 counters += (name,)
 
     # Rounding from the others would swamp the infected in a trough, so they come last. A class
     # with cohorts is only their sum, and cannot take up a correction at all.
-    names = sorted(set(model.state) - set(counters), key=model.state.index)
+    names = sorted(set(model.state) - set(counters + switches), key=model.state.index)
     names.sort(key=lambda name: (f"_{name}" in shapes, name in model.infected))
     if model.changes is None:
         rows = np.stack([changes[name].ravel() for name in names], axis=1)
     else:
         rows = model.changes[:, [model.state.index(name) for name in names]]
     totals = [total for total in _totals(rows, names) if f"_{total[0][0]}" not in shapes]
-    return Invariants(counters, tuple(totals), reads_time)
+    return Invariants(counters, tuple(totals), reads_time, switches)
+
+
+def _switches(model: Map, changes: dict[str, np.ndarray]) -> tuple[str, ...]:
+    """The variables that every step and action either leaves alone or sets to a constant."""
+    if not model.actions:
+        return ()
+    found = []
+    for place, name in enumerate(model.state):
+        own, others = changes[name][..., place], np.delete(changes[name], place, axis=-1)
+        # The first move of each sample is the step.
+        by_step, by_actions = np.split(own.reshape(-1, 1 + len(list(model.actions))), [1], axis=1)
+        is_set = np.isin(by_actions, (0, -1)).all() and by_actions.any()
+        if is_set and not (by_step.any() or others.any() or name in model.infected):
+            found.append(name)
+    return tuple(found[: len(model.state) - 1])
+
+
+def _moves(model: Map, phase: State, p: Named, t: Array) -> list[State]:
+    """The phase after a step, and after each action alone."""
+    state = {name: phase[name] for name in model.state}
+    time = t if model.time_step == 1 else t * model.time_step
+    moves = [model.advance(phase, p, t)]
+    for action in model.actions:
+        new = action.changed(state, p, time)
+        if isinstance(action, When):
+            # So that the trace shows the condition among the sources of what the action changes.
+            new = {name: x + 0 * real(action.holds(state, p, time)) for name, x in new.items()}
+        moves.append(model.with_values(phase, new))
+    return moves
 
 
 def _generic_parameters(model: Map, draw: np.random.Generator) -> dict[str, np.ndarray]:
@@ -112,7 +144,11 @@ def _generic_parameters(model: Map, draw: np.random.Generator) -> dict[str, np.n
 
 def _sources(model: Map, shapes: Any, values: dict[str, Any]) -> dict[str, set[str | None]]:
     """The parts of the phase that each part's next value is computed from. None is the time."""
-    traced = jax.make_jaxpr(lambda x, t, v: model.advance(x, Named(v), t))(shapes, 0, values).jaxpr
+
+    def any_move(x: State, t: Array, v: dict[str, Any]) -> State:
+        return jax.tree.map(lambda *options: sum(options), *_moves(model, x, Named(v), t))
+
+    traced = jax.make_jaxpr(any_move)(shapes, 0, values).jaxpr
     keys = sorted(shapes)
     reach: dict[int, set[str | None]] = {
         id(variable): {key} for variable, key in zip(traced.invars, [*keys, None], strict=False)
@@ -126,7 +162,7 @@ def _sources(model: Map, shapes: Any, values: dict[str, Any]) -> dict[str, set[s
 def _sampled_changes(
     model: Map, values: dict[str, np.ndarray], draw: np.random.Generator
 ) -> dict[str, np.ndarray]:
-    """The derivatives of each variable's change in a step, by sample and by number of the phase.
+    """The derivatives of each variable's change, by sample and move, and by number of the phase.
 
     The state variables come first among those numbers.
     """
@@ -138,18 +174,18 @@ def _sampled_changes(
         phase = model.settled(dict(zip(model.state, sizes, strict=True)), p, _HISTORY)
 
         def change(x: State) -> Array:
-            after = model.advance(x, p, t)
-            return jnp.stack([after[name] - x[name] for name in model.state])
+            moves = _moves(model, x, p, t)
+            return jnp.array([[after[name] - x[name] for name in model.state] for after in moves])
 
         by_key = jax.jacfwd(change)(phase)
         order = [*model.state, *sorted(phase.keys() - set(model.state))]
-        return jnp.hstack([by_key[key].reshape(len(model.state), -1) for key in order])
+        return jnp.dstack([by_key[key].reshape(*by_key[key].shape[:2], -1) for key in order])
 
     shares = draw.uniform(0.1, 1, (_SAMPLES, 2, len(model.state)))
     shares[:, 1] *= 10 ** draw.uniform(-6, 0, (_SAMPLES, 1))
     times = np.geomspace(1, 1e5, _SAMPLES).astype(int) - 1
     gradients = np.asarray(jax.jit(jax.vmap(slopes))(values, shares, times))
-    gradients = gradients[np.isfinite(gradients).all((1, 2))]
+    gradients = gradients[np.isfinite(gradients).all((1, 2, 3))].reshape(-1, *gradients.shape[2:])
     return {name: gradients[:, place] for place, name in enumerate(model.state)}
 
 

@@ -21,6 +21,7 @@ from jaxepi.analyses.orbits.fate import (
 from jaxepi.analyses.orbits.invariants import Invariants, keys_of
 from jaxepi.analyses.orbits.lyapunov import Frame, Tangents
 from jaxepi.models.base import State, real
+from jaxepi.models.cycles import cycle_of, steps_in
 from jaxepi.models.delay_maps import DelayMap
 from jaxepi.models.maps import Map
 from jaxepi.models.parameters import Named, values_of
@@ -62,7 +63,7 @@ class LongOrbit:
         self, model: Map, p: Named, size: int, schedule: Schedule, invariants: Invariants
     ) -> None:
         self.model, self.p, self.size, self.schedule = model, p, size, schedule
-        self.invariants = invariants
+        self.invariants, self._cycle = invariants, cycle_of(model)
         self.frame: Frame | None = None
         self._kept: list[Array] = []
 
@@ -87,6 +88,7 @@ class LongOrbit:
             finite &= results["lyapunov"] < jnp.inf
             lost |= fate.revives & (sum(first[name].sum() for name in model.infected) > 0)
         status = status_from(
+            (model.endless(point.phase, self.p, plan.end), Status.ENDLESS_ACTION),
             (point.broken | model.outside(point.phase), model.escape_status),
             (~finite | sampled.envelope.diverges, Status.NOT_FINITE),
             (lost, Status.UNDERFLOW),
@@ -105,8 +107,10 @@ class LongOrbit:
             point = self._stride(_Point(end.phase | phase, end.broken), plan.end + k)
             return essential(point.phase)
 
-        repeats = model.cycle is not None or not self.invariants.reads_time
-        rhythm = self.p[model.cycle].astype(int) if model.cycle else 1 if repeats else plan.every
+        repeats = self._cycle is not None or not self.invariants.reads_time
+        rhythm: Any = 1 if repeats else plan.every
+        if self._cycle is not None:
+            rhythm = steps_in(self._cycle, model, self.p).astype(int)
         return Dynamics(
             step,
             leap,
@@ -126,7 +130,7 @@ class LongOrbit:
         self, dynamics: Dynamics, phase: State, sampled: Section, marks: list[Mark]
     ) -> Section:
         """A forced orbit is judged at one time of its cycle, wherever its samples fall."""
-        if self.model.cycle is None:
+        if self._cycle is None:
             return sampled
         plan, cycle = self.schedule, dynamics.rhythm
         aligned = plan.every % cycle == 0
@@ -246,7 +250,7 @@ class LongOrbit:
 
     def _step(self, t: Array, point: _Point, tidy: bool = True) -> _Point:
         def step(phase: State) -> tuple[State, Array]:
-            return self.model.checked_step(phase, self.p, t)
+            return self.model.next_phase(phase, self.p, t)
 
         tangents = point.tangents
         if self.frame and tangents:

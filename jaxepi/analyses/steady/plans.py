@@ -7,6 +7,7 @@ import numpy as np
 from jaxepi.analyses.base import Extent, Plan, Values, longest_delay
 from jaxepi.errors import InputError
 from jaxepi.models.base import Model
+from jaxepi.models.cycles import check_positive, check_whole_steps
 from jaxepi.models.tracing.traces import operations
 from jaxepi.numerics.history import bucket
 
@@ -15,6 +16,8 @@ _LARGEST_PHASE = 2048
 
 def search_plan(plan: Plan, model: Model, extent: Extent, searches: float) -> Plan:
     """`plan`, for a point that takes about so many searches."""
+    check_positive(model, extent.largest)
+    check_whole_steps(model, extent.largest)
     longest = {name: extent.largest(name) for name in model.step_counts}
     size = model.dimension(longest)
     if size > _LARGEST_PHASE:

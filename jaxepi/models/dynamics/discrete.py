@@ -1,5 +1,6 @@
 """The dynamics of a map, taken a step or a whole cycle of its forcing at a time."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxepi.models.cycles import cycle_of, steps_in
 from jaxepi.models.dynamics.base import Dynamics
 from jaxepi.models.parameters import Named
 from jaxepi.models.state import State, real
@@ -43,11 +45,11 @@ class Iteration(Dynamics):
         return self._checked_step(phase, p, self.late(p))
 
     def _checked_step(self, phase: Array, p: Named, t: Array) -> tuple[Array, Array]:
-        after, broken = self.model.checked_step(self.unpacked(phase), p, t)
+        after, broken = self.model.next_phase(self.unpacked(phase), p, t)
         return self.packed(after), broken | self.model.outside(after)
 
     def _one_step(self, phase: State, p: Named) -> list[Array]:
-        after = self.model.advance(phase, p, self.late(p))
+        after = self.model.acted(self.model.advance(phase, p, self.late(p)), p, self.late(p) + 1)
         return [after[name] for name in self.model.state]
 
     def _laps(self, phase: Array, p: Named, count: Any) -> Array:
@@ -123,11 +125,30 @@ class ForcedIteration(Iteration):
 
     history_is_free = True
 
+    @functools.cached_property
+    def _cycle(self) -> Any:
+        return cycle_of(self.model)
+
     def steps_in_lap(self, p: Named) -> Any:
-        return lax.stop_gradient(p[self.model.cycle])
+        return steps_in(self._cycle, self.model, p)
+
+    def late(self, p: Named) -> Array:
+        """The start of the first cycle by which every action has begun."""
+        if not self.model.actions:
+            return super().late(p)
+        begun = jnp.stack([action.value_of("time", p) for action in self.model.actions.timed]).max()
+        lap = self.steps_in_lap(p)
+        laps = jnp.ceil(jnp.maximum(lax.stop_gradient(begun), 0) / self.model.time_step / lap)
+        return (laps * lap).astype(int)
+
+    def after_changes(self, phase: Array, p: Named) -> Array:
+        if not self.model.actions:
+            return phase
+        return lax.fori_loop(0, self.late(p), lambda t, x: self._checked_step(x, p, t)[0], phase)
 
     def _through_cycle(self, p: Named, step: Callable[[Array, Any], Any], first: Any) -> Any:
-        return lax.fori_loop(0, self.steps_in_lap(p).astype(int), step, first)
+        start = self.late(p)
+        return lax.fori_loop(start, start + self.steps_in_lap(p).astype(int), step, first)
 
     def checked_lap(self, phase: Array, p: Named) -> tuple[Array, Array]:
         def step(t: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -142,7 +163,9 @@ class ForcedIteration(Iteration):
 
         def step(t: Array, phase: Array) -> Array:
             new = self.new_infections(self.unpacked(phase), p, t)
-            return self._checked_step(phase, p, t)[0] - spared * times(entry, new)
+            after = self.packed(self.model.checked_step(self.unpacked(phase), p, t)[0])
+            thinned = self.unpacked(after - spared * times(entry, new))
+            return self.packed(self.model.acted(thinned, p, t + 1))
 
         return self._through_cycle(p, step, phase)
 

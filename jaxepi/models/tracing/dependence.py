@@ -25,6 +25,12 @@ def unseen_by_slopes(jaxpr: Jaxpr) -> list[set[int]]:
     return [unseen for _, unseen in _sources(jaxpr, given)]
 
 
+def reaching(jaxpr: Jaxpr) -> list[set[int]]:
+    """For each output, the inputs that it is computed from."""
+    given = [({i}, set[int]()) for i in range(len(jaxpr.invars))]
+    return [reached for reached, _ in _sources(jaxpr, given)]
+
+
 Sources = tuple[set[int], set[int]]
 """All the inputs that reach a value, and those that do so unseen."""
 

@@ -44,9 +44,13 @@ class Identity(NamedTuple):
     """The same in every process, for stores."""
     callbacks: bool
     """Whether it calls back to Python objects, which may change after they have been compiled."""
+    observables: str = ""
+    """Their digest. It stands apart, because most results do not depend on them."""
 
     def for_kernels(self, *more: Any) -> str:
-        return repr((self.digest, *more, next(_serial) if self.callbacks else None))
+        return repr(
+            (self.digest, self.observables, *more, next(_serial) if self.callbacks else None)
+        )
 
 
 def signature(model: Model) -> str:
@@ -75,7 +79,10 @@ def identity_of(model: Model) -> Identity:
             SweepWarning,
             stacklevel=2,
         )
-    return found
+    if not model.observables:
+        return found
+    observed = identify([new_trace(model, model.observe)], model.observables)
+    return Identity(found.digest, found.callbacks or observed.callbacks, observed.digest)
 
 
 def identify(traces: list[ClosedJaxpr], rest: Iterable[Any], heading: str = "") -> Identity:

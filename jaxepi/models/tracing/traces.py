@@ -13,6 +13,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr
 from jaxepi.errors import InputError
 from jaxepi.models.base import Model
 from jaxepi.models.parameters import Named
+from jaxepi.models.tracing.dependence import reaching
 from jaxepi.models.tracing.gateway import inspecting
 from jaxepi.models.tracing.user_code import LIBRARY_FOLDERS
 from jaxepi.models.tracing.user_code import check_arguments as check_arguments
@@ -72,13 +73,29 @@ def new_trace(model: Model, formulas: Callable[..., Any] | None = None) -> Close
 
 
 def depends_on_time(model: Model) -> bool:
-    """Whether any formula reads `t`."""
+    """Whether the value of any formula is computed from `t`."""
+    return _follows_time(trace(model).jaxpr)
+
+
+def touches_time(model: Model) -> bool:
+    """Whether any arithmetic is done with `t`, even if nothing comes of it."""
     return _reads(trace(model).jaxpr, -1)
+
+
+def actions_depend_on_time(model: Model) -> bool:
+    """Whether any effect or condition of an action reads `t`."""
+    return bool(model.actions) and _follows_time(new_trace(model, model.actions.formulas).jaxpr)
 
 
 def depends_on(model: Model, parameter: str) -> bool:
     """Whether any formula reads a parameter."""
-    return _reads(trace(model).jaxpr, len(model.state) + sorted(model.parameters).index(parameter))
+    place = len(model.state) + sorted(model.parameters).index(parameter)
+    traces = [trace(model), *([new_trace(model, model.actions.formulas)] if model.actions else [])]
+    return any(_reads(one.jaxpr, place) for one in traces)
+
+
+def _follows_time(jaxpr: Jaxpr) -> bool:
+    return any(len(jaxpr.invars) - 1 in inputs for inputs in reaching(jaxpr))
 
 
 def _reads(jaxpr: Jaxpr, argument: int) -> bool:

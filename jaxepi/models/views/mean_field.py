@@ -9,6 +9,7 @@ from jax import Array
 from jaxepi.errors import InputError, check_names
 from jaxepi.models.base import State, real
 from jaxepi.models.draws import Chain
+from jaxepi.models.firing import marks_of, without_marks
 from jaxepi.models.maps import Map, Orbit
 from jaxepi.models.parameters import Named
 from jaxepi.models.tracing.user_code import is_ours
@@ -49,6 +50,19 @@ def invalid_mean(law: str, parents: Array, mean: Array, trials: Array) -> Array:
     return ~((mean >= 0) & (mean <= most)) & (parents > 0)
 
 
+def cohorts_after(phase: State, new: State) -> State:
+    """Of classes with a stay that get `new` sizes: all cohorts lose alike, or the newest gains."""
+    cohorts = {}
+    for name, size in new.items():
+        if (before := phase.get(f"_{name}")) is not None:
+            shrinks = size < phase[name]
+            kept = jnp.where(shrinks, size / jnp.where(phase[name] > 0, phase[name], 1), 1)
+            cohorts[f"_{name}"] = (
+                (before * kept).at[0].add(jnp.where(shrinks, 0, size - phase[name]))
+            )
+    return cohorts
+
+
 class MeanField(Map):
     """A chain's mean-field map, in the same counts. `changes` shows what it conserves."""
 
@@ -62,14 +76,24 @@ class MeanField(Map):
             infected=chain.infected,
             constraints=[constraint.text for constraint in chain.constraints],
             name=chain.name,
+            observables=chain.observables,
+            actions=list(chain.actions),
         )
-        self.chain, self.changes = chain, chain.changes
+        # An action may change a total that every flow conserves.
+        self.chain, self.changes = chain, None if chain.actions else chain.changes
+        self.cycle = chain.cycle
         self.delays, self.time_step, self.units = chain.delays, chain.time_step, chain.units
         self.labels, self.structure = chain.labels, chain.structure
         self.transmission = chain.transmission
 
     def start(self, p: Named, size: int) -> State:
+        return self.acted(self._opened(p, size), p, jnp.zeros((), int))
+
+    def _opened(self, p: Named, size: int) -> State:
         return self.chain.start(p, size, Expectations())
+
+    def with_values(self, phase: State, new: State) -> State:
+        return phase | new | cohorts_after(phase, new)
 
     def settled(self, state: State, p: Named, size: int) -> State:
         """Cohorts thin out with age, by the flows that compete with their stay."""
@@ -121,8 +145,17 @@ class Proportions(MeanField):
         super().__init__(chain)
         self._among, self.units, self.changes = among, "proportion", None
 
-    def start(self, p: Named, size: int) -> State:
-        return self._rescaled(super().start(p, size))
+    def _opened(self, p: Named, size: int) -> State:
+        return self._rescaled(super()._opened(p, size))
+
+    def acted(self, phase: State, p: Named, t: Array) -> State:
+        if not self.actions:
+            return phase
+        after = super().acted(self._in_counts(without_marks(phase), p) | marks_of(phase), p, t)
+        return self._rescaled(without_marks(after)) | marks_of(after)
+
+    def observe(self, state: State, p: Named, t: Array) -> State:
+        return super().observe(self._in_counts(state, p), p, t)
 
     def infections(self, phase: State, p: Named, t: Array) -> State | None:
         after, new = self.chain.step(self._in_counts(phase, p), p, t, Expectations())

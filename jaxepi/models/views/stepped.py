@@ -65,6 +65,8 @@ class Stepped(ChainBinomial):
             params=process.parameters,
             infected=process.infected,
             observables=process.observables,
+            actions=list(process.actions),
+            cycle=process.cycle,
             constraints=[constraint.text for constraint in process.constraints],
             time_step=dt,
             name=process.name,

@@ -16,7 +16,7 @@ from jaxepi.analyses.monte_carlo.runs.base import Runs, raised_peak, start_statu
 from jaxepi.models.base import State, real
 from jaxepi.models.chains import ChainBinomial
 from jaxepi.models.parameters import Named
-from jaxepi.models.tracing.traces import depends_on_time
+from jaxepi.models.tracing.traces import touches_time
 from jaxepi.models.views.mean_field import invalid_chances
 from jaxepi.numerics.functions.special import exp, log, log1p
 from jaxepi.numerics.sampling.alias import alias_draw, alias_tables
@@ -29,7 +29,7 @@ _WIDTHS = np.array([32, 128, 256])
 
 def suits_tables(chain: ChainBinomial) -> bool:
     simple = len(chain.state) == 2 and not (chain.births or chain.stays or chain.opening)
-    return simple and chain.closed and not depends_on_time(chain)
+    return simple and chain.closed and not (chain.actions or touches_time(chain))
 
 
 def table_width(chain: ChainBinomial, values: Values) -> np.ndarray:
