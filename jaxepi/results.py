@@ -38,6 +38,11 @@ def fixed_params(ds: xr.Dataset) -> dict[str, float]:
     return json.loads(ds.attrs.get("params", "{}"))
 
 
+def group_dims(ds: xr.Dataset) -> list[str]:
+    """The dimensions that run over a model's groups, such as age."""
+    return [dim for dim in ds.attrs.get("groups", "").split() if dim in ds.dims]
+
+
 def layers_of(ds: xr.Dataset) -> list[xr.Dataset]:
     """The main result and then each overlay, as Datasets of their own without prefixes."""
     spec = spec_of(ds)

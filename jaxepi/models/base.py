@@ -6,10 +6,11 @@ import keyword
 import math
 import numbers
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from types import ModuleType
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,7 +18,12 @@ from jax import Array
 from jaxepi.errors import InputError, check_names, listed
 from jaxepi.models.actions import Actions, At, When
 from jaxepi.models.dynamics.base import Dynamics
-from jaxepi.models.parameters import Constraint, Named, Parameter, values_of
+from jaxepi.models.groups.arrays import array_parameter, element_parameter
+from jaxepi.models.groups.dimensions import Dims, Groups
+from jaxepi.models.groups.formulas import formula_in
+from jaxepi.models.parameters import Constraint, Named, Parameter, in_every_group, values_of
+from jaxepi.models.returned import returned_array
+from jaxepi.models.returned import returned_number as returned_number
 from jaxepi.models.state import State
 from jaxepi.models.state import real as real
 from jaxepi.models.tracing.gateway import call, overruns, through_gateway
@@ -49,7 +55,8 @@ class Model:
     """The base of all kinds. An analysis asks for the view that it needs, or is told why not.
 
     `state` gives each variable's initial value: a number, which becomes the default of a
-    parameter (`x0` or `x_initial` for `x`), or a formula in the parameters.
+    parameter (`x0` or `x_initial` for `x`), or a formula in the parameters. `coords` gives the
+    labels of each dimension, such as age, and `dims` the dimensions of each name that is an array.
     """
 
     name = "model"
@@ -71,14 +78,16 @@ class Model:
     def __init__(
         self,
         *,
-        state: Mapping[str, float | str | Parameter],
-        params: Mapping[str, float | Parameter] | None = None,
+        state: Mapping[str, Any],
+        params: Mapping[str, Any] | None = None,
         infected: str | Sequence[str] | None = None,
         constraints: Sequence[str] = (),
         name: str | None = None,
         observables: Mapping[str, Rule] | None = None,
         actions: Sequence[At | When] = (),
         cycle: float | str | None = None,
+        coords: Mapping[str, Any] | None = None,
+        dims: Mapping[str, str | Sequence[str]] | None = None,
     ) -> None:
         if not isinstance(state, Mapping) or not state:
             raise InputError('state must give each variable its initial value: {"x": 0.1}.')
@@ -86,8 +95,12 @@ class Model:
             raise InputError('params must give each parameter its default: {"r": 3.5}.')
         self.name = name or self.name
         self.structure: dict[str, Any] = {}
+        self.infected = (infected,) if isinstance(infected, str) else tuple(infected or ())
+        given = {**(params or {}), **state}
+        values = {k: x.default if isinstance(x, Parameter) else x for k, x in given.items()}
+        self.groups = Groups.declared(coords, dims, values)
         self.parameters = {
-            _checked_name(key): _as_parameter(key, value, Parameter(0.0))
+            _checked_name(key): self._parameter(key, value, Parameter(0.0))
             for key, value in (params or {}).items()
         }
         starts = {
@@ -95,13 +108,13 @@ class Model:
             for variable, value in state.items()
         }
         self.initial = {variable: Formula(text) for variable, text in starts.items()}
-        self.initial = {k: Formula(self.spelt_out(text)) for k, text in starts.items()}
+        self.initial = {k: self._start(k, text) for k, text in starts.items()}
+        self.groups = self.groups.with_dims({k: start.dims for k, start in self.initial.items()})
         for formula in self.initial.values():
             check_names(formula.names, self.parameters, "state", self.name)
         self.state = tuple(state)
-        self.infected = (infected,) if isinstance(infected, str) else tuple(infected or ())
         check_names(self.infected, self.state, "infected", "The state")
-        self.constraints = tuple(Constraint(self.spelt_out(text)) for text in constraints)
+        self.constraints = tuple(Constraint(self.spelt_out(x), self.groups) for x in constraints)
         for constraint in self.constraints:
             check_names(sorted(constraint.names), self.parameters, "constraints", self.name)
         self.labels = {variable: variable for variable in self.state}
@@ -109,6 +122,7 @@ class Model:
         self.observables = _checked_observables(observables, self.state)
         """Functions of (s, p, t) that results report like state variables."""
         self.labels |= {name: name for name in self.observables}
+        self._check_dims()
         self.actions = Actions(actions, self)
         self.cycle = self._checked_cycle(cycle)
         """The time after which a forced model repeats: a number, or a parameter's name."""
@@ -129,12 +143,18 @@ class Model:
                 f'{variable}. Rename one, or use it: state={{"{variable}": "{names[1]}"}}.'
             )
         template = dataclasses.replace(self.initial_value, meaning=INITIAL_VALUE)
-        self.parameters[start] = _as_parameter(start, value, template)
+        self.groups = self.groups.with_dims({start: self.groups.dims_of(variable)})
+        self.parameters[start] = self._parameter(start, value, template)
         return start
 
     def _checked_cycle(self, cycle: object) -> float | str | None:
         if isinstance(cycle, str):
-            check_names([cycle], self.parameters, "cycle", self.name)
+            check_names(
+                [cycle],
+                (k for k in self.parameters if k not in self.groups.dims),
+                "cycle",
+                self.name,
+            )
         if isinstance(cycle, str | None):
             return cycle
         if isinstance(cycle, bool) or not (
@@ -145,6 +165,82 @@ class Model:
                 'cycle=365, or cycle="year".'
             )
         return float(cycle)
+
+    def _parameter(self, name: str, value: object, template: Parameter) -> Parameter:
+        if name not in self.groups.dims:
+            return _as_parameter(name, value, template)
+        epidemic = bool(self.infected) or self.units != "1"
+        return array_parameter(name, value, template, self.groups, epidemic)
+
+    def _start(self, variable: str, text: str) -> Formula:
+        """A variable that `dims` leaves out has the dimensions of its formula."""
+        dims = self.groups.dims.get(variable)
+        return formula_in(self.groups, self.spelt_out(text), dims, owner=variable)
+
+    def _check_dims(self) -> None:
+        reported = (*self.state, *self.observables)
+        check_names(self.groups.dims, {**self.labels, **self.parameters}, "dims", self.name)
+        for name in self.groups.dims.keys() & self.parameters.keys() & set(reported):
+            raise InputError(f"{name} is both an array and another part of the model. Rename one.")
+        for name in reported:
+            dims = self.groups.dims_of(name)
+            if len(set(dims)) < len(dims):
+                raise InputError(
+                    f"{name} has the same dimension twice, which only a parameter may. Give the "
+                    "second another name in coords, with the same labels."
+                )
+
+    def formula(self, text: str, owner: str = "it") -> Formula:
+        """A formula in the parameters, for a single number."""
+        return formula_in(self.groups, self.spelt_out(text), owner=owner)
+
+    def dims_of(self, name: str) -> Dims:
+        """The dimensions of a variable, a parameter or an observable."""
+        if name in self.groups.dims or name not in self.observables or not self.groups:
+            return self.groups.dims_of(name)
+        rule = self.observables[name]
+        shape = jax.eval_shape(
+            lambda s, p, t: jnp.asarray(rule(Named(s), Named(p), t)), *self.arguments()
+        ).shape
+        known = {(), *map(self.groups.dims_of, self.state), *((x,) for x in self.groups.coords)}
+        fitting = [dims for dims in known if self.groups.lengths(dims) == shape]
+        if len(fitting) != 1:
+            raise InputError(
+                f"{place_of(rule)}the observable {name} has shape {shape}. Say along which "
+                f'dimensions it lies: dims={{"{name}": "{next(iter(self.groups.coords))}"}}.'
+            )
+        return fitting[0]
+
+    def shape_of(self, name: str) -> tuple[int, ...]:
+        return self.groups.lengths(self.dims_of(name))
+
+    @property
+    def entries(self) -> int:
+        """How many numbers the state has, without any history."""
+        return sum(map(self.groups.size, self.state))
+
+    def arguments(self) -> tuple[dict[str, Any], dict[str, Any], Any]:
+        """The shapes and types of the state, the parameters and the time, for tracing."""
+
+        def like(name: str) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct(self.groups.shape(name), jnp.result_type(float))
+
+        time = jax.ShapeDtypeStruct((), jnp.result_type(float if self.time_step is None else int))
+        return {k: like(k) for k in self.state}, {k: like(k) for k in self.parameters}, time
+
+    def returned(self, function: Any, name: str, value: Any) -> Array:
+        """What a user's `function` gave for a variable or an observable, if it has its shape."""
+        return returned_array(function, name, value, self.groups, self.dims_of(name))
+
+    def total(self, state: State, names: Iterable[str], first: bool = False) -> Any:
+        """The sum of some variables over all groups, whose axes come last, or else `first`."""
+
+        def summed(name: str) -> Any:
+            count = len(self.dims_of(name))
+            axes = tuple(range(count) if first else range(-count, 0))
+            return state[name].sum(axes) if axes else state[name]
+
+        return sum(map(summed, names))
 
     @property
     def aliases(self) -> dict[str, str]:
@@ -159,6 +255,15 @@ class Model:
     def nameable(self) -> dict[str, Parameter]:
         """The parameters, under every name that a user may give them."""
         return self.parameters | {k: self.parameters[name] for k, name in self.aliases.items()}
+
+    def nameable_with(self, names: Iterable[str]) -> dict[str, Parameter]:
+        """`nameable`, and those of `names` that are elements of its arrays: "cover[old]"."""
+        found = self.nameable
+        groups = self.groups.with_dims({k: self.dims_of(x) for k, x in self.aliases.items()})
+        for name in names:
+            if (element := groups.element(name)) and element.array in found:
+                found[name] = element_parameter(found[element.array], element, name)
+        return found
 
     def spelt_out(self, text: str) -> str:
         """A formula with each alias replaced by its parameter's name."""
@@ -195,7 +300,7 @@ class Model:
 
     def dimension(self, delays: Mapping[str, Any]) -> Any:
         """How many numbers the state has, with the history that these delays need."""
-        return len(self.state)
+        return self.entries
 
     def evaluations_in_lap(self, step_counts: Mapping[str, float]) -> float:
         return 1
@@ -206,7 +311,7 @@ class Model:
     def observe(self, state: State, p: Named, t: Array) -> State:
         variables = Named({name: state[name] for name in self.state})
         return {
-            k: returned_number(f, k, call(f, variables, p, t)) for k, f in self.observables.items()
+            k: self.returned(f, k, call(f, variables, p, t)) for k, f in self.observables.items()
         }
 
     def observes_past_table(self, state: State, p: Named, t: Array) -> Array:
@@ -219,7 +324,8 @@ class Model:
         """Whether every parameter is in range and every constraint holds."""
         allowed = xp.asarray(True)
         for name, parameter in self.parameters.items():
-            allowed = allowed & parameter.allows(values[name], xp)
+            inside = parameter.allows(values[name], xp)
+            allowed = allowed & in_every_group(inside, len(self.groups.dims_of(name)))
         for constraint in self.constraints:
             allowed = allowed & constraint.holds(values, xp)
         return allowed
@@ -247,6 +353,8 @@ class Model:
         ends = {name: (x.low, x.high) for name, x in sorted(self.parameters.items())}
         long = {k: pair for k, pair in ends.items() if any(float(f"{x:g}") != x for x in pair)}
         extras: dict[str, Any] = {"ranges in full": long} if long else {}
+        if self.groups:
+            extras["groups"] = [sorted(part.items()) for part in self.groups.keywords().values()]
         if self.actions:
             extras |= {"actions": self.actions.layout(), "action formulas": self.actions.formulas}
         return extras
@@ -258,6 +366,8 @@ class Model:
     def require(self, name: str, role: str, parameter: Parameter) -> None:
         """Give a user's parameter the range that its `role` in the model needs."""
         check_names([name], self.parameters, role, self.name)
+        if name in self.groups.dims:
+            raise InputError(f"{role} names the array {name}, but needs one number for all groups.")
         given = self.parameters[name]
         if given.low < parameter.low or (parameter.whole and not given.whole):
             self.parameters[name] = dataclasses.replace(parameter, default=given.default)
@@ -265,19 +375,6 @@ class Model:
     def __repr__(self) -> str:
         choices = ", ".join(f"{key}={value!r}" for key, value in self.structure.items())
         return f"{type(self).__name__}({choices})"
-
-
-def returned_number(function: Any, name: str, value: Any) -> Array:
-    if value is None or isinstance(value, str | Mapping):
-        raise InputError(f"{place_of(function)}{name} must be a number, not {value!r}.")
-    value = jnp.asarray(value)
-    if value.shape != () or jnp.iscomplexobj(value):
-        raise InputError(
-            f"{place_of(function)}{name} must be a single real number, but has shape "
-            f"{value.shape} and type {value.dtype}. Write the formula for one point: "
-            "index or sum any array in it."
-        )
-    return real(value)
 
 
 def _checked_observables(given: Mapping[str, Rule] | None, state: Sequence[str]) -> dict[str, Rule]:

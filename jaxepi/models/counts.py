@@ -42,7 +42,7 @@ class Counts(Model):
             name: dataclasses.replace(parameter, whole=True) if name in starts else parameter
             for name, parameter in self.parameters.items()
         }
-        view.initial = {name: WholeFormula(start.text) for name, start in self.initial.items()}
+        view.initial = {name: WholeFormula(start) for name, start in self.initial.items()}
         return view
 
     def refuse_actions(self, purpose: str) -> None:

@@ -11,17 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi.errors import InputError, check_choice, listed, suggestion
+from jaxepi.models.groups.alignment import is_array
+from jaxepi.models.groups.dimensions import Groups
+from jaxepi.models.groups.formulas import formula_in
 from jaxepi.numerics.formulas import Formula, downstream
 
 
 @dataclass(frozen=True)
 class Parameter:
-    """A number with its meaning and range. `default` may be a formula in other parameters.
+    """A number or an array, with its meaning and range. `default` may be a formula in others.
 
     `ends` gives the brackets of the range, so "(]" leaves out `low`.
     """
 
-    default: float | str
+    default: Any
     meaning: str = ""
     low: float = -math.inf
     high: float = math.inf
@@ -33,7 +36,8 @@ class Parameter:
         check_choice("ends", self.ends, ("[]", "[)", "(]", "()"))
         if not all(isinstance(end, numbers.Real) for end in (self.low, self.high)):
             raise InputError(f"The range {self.low!r} to {self.high!r} must be two numbers.")
-        if not (isinstance(self.default, str | numbers.Real) and isinstance(self.meaning, str)):
+        usable = isinstance(self.default, str | numbers.Real) or is_array(self.default)
+        if not (usable and isinstance(self.meaning, str)):
             raise InputError(
                 'A Parameter takes a default and then words: Parameter(0.1, "recovery", low=0).'
             )
@@ -69,20 +73,31 @@ def count(default: int, meaning: str, low: int = 0, symbol: str = "") -> Paramet
 class Constraint:
     """A limit on a combination of parameters, written "smaller <= larger"."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, groups: Groups | None = None) -> None:
         if not isinstance(text, str) or text.count("<=") != 1:
             raise InputError(f'constraints has {text!r}, but must be a list like ["i0 <= N"].')
         self.text = text
-        self._smaller, self._larger = (Formula(side) for side in text.split("<="))
+        groups, sides = groups or Groups(), text.split("<=")
+        dims = formula_in(groups, "({}) - ({})".format(*sides), None).dims if groups else ()
+        self._smaller, self._larger = (formula_in(groups, side, dims) for side in sides)
         self.names = self._smaller.names | self._larger.names
 
     def holds(self, values: Mapping[str, Any], xp: ModuleType = np) -> Any:
         larger = self._larger(values, xp)
-        return self._smaller(values, xp) <= larger + 4 * xp.finfo(larger.dtype).eps * abs(larger)
+        holds = self._smaller(values, xp) <= larger + 4 * xp.finfo(larger.dtype).eps * abs(larger)
+        return in_every_group(holds, len(self._larger.dims))
+
+
+def in_every_group(holds: Any, dimensions: int) -> Any:
+    """`holds` for each point, given that its last axes run over so many `dimensions` of groups."""
+    return holds.all(tuple(range(-dimensions, 0))) if dimensions else holds
 
 
 class Alias(Formula):
     """The formula of a parameter's second name, which is just its first."""
+
+    def setting(self, name: str, value: Any, values: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: value, self.text: value}
 
 
 class Named:
@@ -121,15 +136,22 @@ def formulas_of(named: Named) -> Mapping[str, Formula]:
 
 def replaced(p: Named, changes: Mapping[str, Any]) -> Named:
     """`p` with new values, and with whatever is derived from them computed again."""
-    # Of an initial value's two names, one is derived from the other. Both must change.
-    twins = {
-        p._formulas[name].text: x
-        for name, x in changes.items()
-        if isinstance(p._formulas.get(name), Alias)
-    }
-    changes = twins | dict(changes)
-    values = {**p._values, **changes}
-    stale = downstream(set(changes), p._formulas) - changes.keys()
+    values, changed = dict(p._values), set[str]()
+
+    def change(name: str, value: Any) -> None:
+        """An initial value's other name changes with it, and so does an element's array."""
+        formula = p._formulas.get(name)
+        found = formula.setting(name, value, values) if formula else {name: value}
+        shape = jnp.shape(values.get(name, 0))
+        values[name] = jnp.broadcast_to(found[name], shape) if shape else found[name]
+        changed.add(name)
+        for other in found.keys() - {name}:
+            change(other, found[other])
+
+    # Elements first, because a whole array keeps those that have values of their own.
+    for name in sorted(changes, key=lambda name: "[" not in name):
+        change(name, changes[name])
+    stale = downstream(changed, p._formulas) - changed
     for name, formula in p._formulas.items():
         if name in stale:
             values[name] = formula(values, jnp)

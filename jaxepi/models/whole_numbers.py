@@ -28,10 +28,15 @@ def snapped(value: Any, inputs: Iterable[Any] = (), xp: ModuleType = np) -> Any:
 
 
 class WholeFormula(Formula):
-    """A formula for a number of individuals."""
+    """A `formula` for a number of individuals."""
+
+    def __init__(self, formula: Formula | str) -> None:
+        self._formula = Formula(formula) if isinstance(formula, str) else formula
+        self.text, self.names = self._formula.text, self._formula.names
+        self.dims = self._formula.dims
 
     def __call__(self, values: Mapping[str, Any], xp: ModuleType = np) -> Any:
-        value = super().__call__(values, xp)
+        value = self._formula(values, xp)
         if self.text in self.names:
             return value
-        return snapped(1.0 * value, [values[name] for name in sorted(self.names)], xp)
+        return snapped(1.0 * value, self._formula.scales(values, xp), xp)

@@ -3,6 +3,7 @@
 import ast
 import math
 import operator
+import re
 from collections.abc import Callable, Mapping
 from functools import reduce
 from graphlib import CycleError, TopologicalSorter
@@ -26,13 +27,19 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 }
 _FUNCTIONS = (
     "exp", "expm1", "log", "log1p", "log10", "sqrt", "abs", "round", "floor", "ceil", "sin", "cos",
+    "sum",
 )  # fmt: skip
 _REDUCTIONS = {"min": "minimum", "max": "maximum"}
 _LONGEST_TEXT = 500
+ELEMENT = re.compile(r"([^\W\d]\w*)\[([^\]]+\]?)\]")
+"""One entry of an array, named by its labels: "cover[65+]". In a formula it counts as a name."""
 
 
 class Formula:
     """An expression such as "c / N", evaluated with NumPy or with `jax.numpy`."""
+
+    dims: tuple[str, ...] = ()
+    """The dimensions of its value, if that is an array."""
 
     def __init__(self, text: str) -> None:
         self.text = text.strip()
@@ -40,7 +47,7 @@ class Formula:
         if len(self.text) > _LONGEST_TEXT:
             raise InputError(f"A formula may have {_LONGEST_TEXT} characters at most.")
         try:
-            self._tree = ast.parse(self.text, mode="eval").body
+            self._tree = _parsed(self.text)
         except (SyntaxError, ValueError, RecursionError):
             raise InputError(f'"{text}" is not arithmetic, such as "c / N".') from None
         self._check(self._tree)
@@ -64,10 +71,23 @@ class Formula:
             arguments = [evaluate(argument) for argument in node.args]
             if node.func.id in _REDUCTIONS:
                 return reduce(getattr(xp, _REDUCTIONS[node.func.id]), arguments)
+            if node.func.id == "sum":
+                return self._total(*arguments)
             return getattr(xp, node.func.id)(*arguments)
 
         with np.errstate(all="ignore"):
             return evaluate(self._tree)
+
+    def scales(self, values: Mapping[str, Any], xp: ModuleType = np) -> list[Any]:
+        """The sizes of what goes in, which bound the error of rounding."""
+        return [values[name] for name in sorted(self.names)]
+
+    def setting(self, name: str, value: Any, values: Mapping[str, Any]) -> dict[str, Any]:
+        """What changes if `name`, whose formula this is, is set to `value` directly."""
+        return {name: value}
+
+    def _total(self, value: Any) -> Any:
+        return value
 
     def _check(self, node: ast.expr) -> None:
         children: list[ast.expr] = []
@@ -92,6 +112,22 @@ class Formula:
                 )
         for child in children:
             self._check(child)
+
+
+def _parsed(text: str) -> ast.expr:
+    """Labels such as 0-4 are no Python, so each element is parsed as a stand-in name."""
+    elements: dict[str, str] = {}
+
+    def stand_in(match: re.Match[str]) -> str:
+        key = f"_element{len(elements)}"
+        elements[key] = match[0]
+        return key
+
+    tree = ast.parse(ELEMENT.sub(stand_in, text), mode="eval").body
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Name):
+            node.id = elements.get(node.id, node.id)
+    return tree
 
 
 def in_dependency_order(formulas: Mapping[str, Formula]) -> dict[str, Formula]:

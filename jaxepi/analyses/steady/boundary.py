@@ -96,7 +96,7 @@ class Boundary(Analysis):
         (name,) = self.solves(model)
         if name in self.derivatives:
             raise InputError(f"derivatives has {name}, which is what the boundary solves for.")
-        parameter = model.nameable.get(name, Parameter(1.0))
+        parameter = model.nameable_with([name]).get(name, Parameter(1.0))
         low, high = search_range(name, parameter, self.bracket or extent.span(name))
         several = {"root": Coordinate(np.arange(self.max_roots), "root, from the lowest")}
         coords = several if self.max_roots > 1 else {}
@@ -138,7 +138,7 @@ class Boundary(Analysis):
         )
         if bifurcation or not isinstance(model, SISMap):
             model.check_repeats(f'condition = "{self.condition}"')
-            starts = starts_at_each_node(len(model.state), period) if bifurcation else 1
+            starts = starts_at_each_node(model.entries, period) if bifurcation else 1
             plan = search_plan(plan, model, extent, (starts + 4) * period * nodes.size)
             if name in plan.shared:
                 raise InputError(

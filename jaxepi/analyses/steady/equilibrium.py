@@ -47,7 +47,7 @@ class Equilibrium(Analysis):
 
 def _general_plan(model: Model, extent: Extent) -> Plan:
     model.check_repeats("equilibrium")
-    scalar = model.time_step is not None and len(model.state) == 1 and not model.delays
+    scalar = model.time_step is not None and model.entries == 1 and not model.delays
 
     def compute(p: Named, call: Call) -> Results:
         dynamics = model.dynamics(p, call.size)
@@ -59,7 +59,9 @@ def _general_plan(model: Model, extent: Extent) -> Plan:
         return {name: results[name] for name in (*variables, "status")}
 
     variables = {
-        f"{name}_star": Variable(f"{label} at equilibrium", attrs={"units": model.units})
+        f"{name}_star": Variable(
+            f"{label} at equilibrium", model.dims_of(name), attrs={"units": model.units}
+        )
         for name, label in model.labels.items()
         if name in model.state
     }

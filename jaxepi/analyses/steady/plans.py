@@ -30,7 +30,7 @@ def search_plan(plan: Plan, model: Model, extent: Extent, searches: float) -> Pl
         """A finer ladder than orbits use, because the work grows with the cube of the length."""
         return bucket(longest_delay(model, values), growth=2)
 
-    step = model.evaluations_in_lap(longest) * (operations(model) + 8) * len(model.state) / 8
+    step = model.evaluations_in_lap(longest) * (operations(model) + 8) * model.entries / 8
     return dataclasses.replace(
         plan,
         cost=searches * (8 * step + size**3) + 20 * size**3,

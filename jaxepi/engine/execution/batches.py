@@ -134,7 +134,11 @@ class Computer:
         return {name: x[:count] for name, x in arrays.items()}
 
     def _on_host(self, size: int, varying: Arrays, fixed: Arrays, block: int) -> Arrays:
-        point = {name: values.item() for name, values in (varying | fixed).items()}
+        groups = self.subsweep.space.groups
+        point = {
+            name: x.reshape(groups.shape(name)) if name in groups.dims else x.item()
+            for name, x in (varying | fixed).items()
+        }
         call = Call(size, point.pop(STREAM, None), block)
         point.pop(POSSIBLE, None)
         results = self.subsweep.plan.compute(Named(point, self.subsweep.space.formulas), call)

@@ -51,16 +51,21 @@ class Inputs:
             return
         donor = np.unravel_index(np.argmax(np.broadcast_to(allowed, shape)), shape)
         for name in self._subsweep.space.varying:
-            borrowed = np.broadcast_to(values[name], shape)[donor]
-            values[name] = np.where(allowed, values[name], borrowed)
+            own = self._subsweep.space.groups.shape(name)
+            borrowed = np.broadcast_to(values[name], shape + own)[donor]
+            values[name] = np.where(allowed[(..., *[None] * len(own))], values[name], borrowed)
 
     def _parameters(self) -> tuple[Arrays, Arrays]:
         plan, space, values = self._subsweep.plan, self._subsweep.space, self._values
         dtype = np.float64 if self._subsweep.float64 else np.float32
         # A random point must compile the same way alone as in a grid, to be replayed exactly.
-        varying = set(space.names) if plan.random else space.varying | set(plan.shared)
+        numbers = space.names - space.groups.dims.keys()
+        varying = space.varying | (numbers if plan.random else set(plan.shared))
         return (
-            {name: self._rows(values[name].astype(dtype, copy=False)) for name in varying},
+            {
+                name: self._rows(values[name].astype(dtype, copy=False), space.groups.shape(name))
+                for name in varying
+            },
             {name: values[name].astype(dtype) for name in set(space.names) - varying},
         )
 
@@ -69,7 +74,8 @@ class Inputs:
         subsweep, plan, extras = self._subsweep, self._subsweep.plan, {}
         if plan.random:
             names = subsweep.view.parameters if plan.random == "own" else ()
-            seeds = streams(subsweep.seed, {name: self._values[name] for name in names})
+            values = {name: self._values[name] for name in names}
+            seeds = streams(subsweep.seed, values, subsweep.space.groups.dims)
             extras[STREAM] = self._rows(seeds)
         if plan.carry or not self.varying.keys() - set(plan.shared):
             extras[POSSIBLE] = self._rows(self._allowed)
@@ -86,6 +92,6 @@ class Inputs:
         sizes = self._rows(plan.size(self._values) if plan.size else 0)
         return sizes.max(axis=1) if plan.carry else sizes
 
-    def _rows(self, array: Any) -> np.ndarray:
-        whole = np.broadcast_to(array, self._shape)
-        return in_rows(whole, whole.ndim, self._subsweep.carried_axis)
+    def _rows(self, array: Any, own: tuple[int, ...] = ()) -> np.ndarray:
+        whole = np.broadcast_to(array, self._shape + own)
+        return in_rows(whole, len(self._shape), self._subsweep.carried_axis)

@@ -33,7 +33,10 @@ def spec_for(
     spec = {
         "title": title,
         "model": {"name": model.name, **model.structure},
-        "params": given.params,
+        "params": {
+            name: main.space.fixed[name] if name in main.space.groups.dims else value
+            for name, value in given.params.items()
+        },
         "grid": {name: _described(name, axis) for name, axis in given.grid.items()},
         "points": {name: _described(name, column) for name, column in given.points.items()},
         "derived": {name: formula.text for name, formula in given.derived.items()},
@@ -72,7 +75,11 @@ def attributes(subsweeps: Sequence[Subsweep], spec: Mapping[str, Any]) -> dict[s
     }
     for subsweep in subsweeps:
         attrs[f"{subsweep.prefix}analysis"] = subsweep.analysis.name
-        attrs[f"{subsweep.prefix}params"] = json.dumps(subsweep.space.constants())
+        attrs[f"{subsweep.prefix}params"] = json.dumps(
+            {k: x for k, x in subsweep.space.constants().items() if not np.ndim(x)}
+        )
+        if subsweep.group_dims:
+            attrs[f"{subsweep.prefix}groups"] = " ".join(subsweep.group_dims)
         attrs[f"{subsweep.prefix}infected"] = " ".join(subsweep.view.infected)
     return attrs
 
@@ -116,11 +123,13 @@ def _of_points(space: Space, outputs: set[str]) -> dict[str, xr.Variable]:
     if POINT in space.dims:
         coords[POINT] = xr.Variable(POINT, np.arange(space.shape[0]), {"long_name": "point"})
     for name in [*space.columns, *space.formulas]:
-        dims = space.dims_of([name])
-        if len(dims) != 1 or name in outputs or name in space.unknown:
+        dims = (space.columns[name][0],) if name in space.columns else space.dims_of([name])
+        if len(dims) != 1 or name in outputs or name in space.unknown - space.columns.keys():
             continue
         if name in space.columns:
             values = space.columns[name][1]
+        elif name in space.groups.dims:
+            continue
         else:
             values = np.concatenate([piece[name].ravel() for piece in space.pieces([name])])
         parameter = space.parameters.get(name)

@@ -62,9 +62,13 @@ def _of_subsweep(subsweep: Subsweep) -> dict[str, str]:
     parts = {_MODEL: f"digest {subsweep.digest[:16]}", "the state": ", ".join(subsweep.view.state)}
     if subsweep.analysis_digest:
         parts["the analysis's formulas"] = f"digest {subsweep.analysis_digest[:16]}"
-    parts |= {f"[params] {name}": repr(value) for name, value in sorted(space.fixed.items())}
+    parts |= {f"[params] {name}": _fixed(space.fixed[name]) for name in sorted(space.fixed)}
     formulas = {name: "".join(formula.text.split()) for name, formula in space.formulas.items()}
     return parts | {f"[derived] {name}": text for name, text in sorted(formulas.items())}
+
+
+def _fixed(value: Any) -> str:
+    return _text(value.ravel()) if isinstance(value, np.ndarray) else repr(value)
 
 
 def _options(table: str, subsweep: Subsweep) -> dict[str, str]:

@@ -43,8 +43,9 @@ def _sizes(plan: Plan, space: Space) -> list[int]:
     if plan.size is None:
         return [0]
     sizes: set[int] = set()
-    for values in space.pieces(space.names):
-        possible, *columns = np.broadcast_arrays(space.possible(values), *values.values())
+    for all_values in space.pieces(space.names):
+        values = {k: x for k, x in all_values.items() if k not in space.groups.dims}
+        possible, *columns = np.broadcast_arrays(space.possible(all_values), *values.values())
         if possible.any():
             points = {name: x[possible] for name, x in zip(values, columns, strict=True)}
             sizes.update(np.unique(plan.size(points)).astype(int).tolist())
@@ -59,7 +60,9 @@ def _traced(plan: Plan, space: Space, size: int) -> ClosedJaxpr:
         results = without_chance(plan.compute, lambda: plan.compute(p, call))
         return jax.tree.map(jnp.asarray, results)
 
-    values = dict.fromkeys(space.names, jax.ShapeDtypeStruct((), jnp.result_type(float)))
+    values = {
+        k: jax.ShapeDtypeStruct(space.groups.shape(k), jnp.result_type(float)) for k in space.names
+    }
     try:
         return jax.make_jaxpr(at_point)(values, np.uint64(0) if plan.random else None, np.int32(0))
     except jax.errors.JAXTypeError as error:

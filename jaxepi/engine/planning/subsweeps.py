@@ -16,10 +16,12 @@ from jaxepi.engine.planning.own_analyses import plan_identity
 from jaxepi.engine.planning.selection import narrowed
 from jaxepi.engine.planning.widths import most_lanes
 from jaxepi.engine.points.aliases import twins_of, warn_of_r0, with_aliases
+from jaxepi.engine.points.arrays import texts_in
 from jaxepi.engine.points.given import Points
 from jaxepi.engine.points.space import Space
 from jaxepi.errors import InputError, SweepWarning
 from jaxepi.models.base import Model
+from jaxepi.models.groups.arrays import check_start
 from jaxepi.models.tracing.identity import identity_of
 from jaxepi.models.tracing.table_reads import table_reads
 from jaxepi.models.tracing.traces import trace, traced_once
@@ -50,6 +52,7 @@ class Subsweep:
         self.prefix = overlay_prefix(number)
         self.view = analysis.view(model)
         self.space = self._space(model, given, main, peers)
+        check_start(self.view, self.space.constants())
         with jax.enable_x64(True):
             plan = analysis.plan(self.view, self.space)
         self.plan = plan = narrowed(plan, keep, analysis.name) if keep else plan
@@ -67,6 +70,12 @@ class Subsweep:
         """For what is compiled."""
 
         self.coords, self.variables = dict(plan.coords), dict(plan.variables)
+        used = {dim for variable in plan.variables.values() for dim in variable.dims}
+        self.group_dims = [dim for dim in self.view.groups.coords if dim in used]
+        for dim in self.group_dims:
+            if dim in self.coords:
+                raise InputError(f'{analysis.name} has its own "{dim}". Rename the one in coords.')
+            self.coords[dim] = Coordinate(np.array(self.view.groups.coords[dim]), dim)
         self.carried_axis: int | None = None
         if plan.carry:
             self._add_direction(plan.carry.axis)
@@ -102,7 +111,8 @@ class Subsweep:
             given.without(tuple(sought)), parameters, aliases, solves, self.analysis.options()
         )
         given = _paired(model, self.view, given, main)
-        if main is not None and not set(solves) <= {*parameters, *main.space.names}:
+        wholes = {name.partition("[")[0] for name in solves}
+        if main is not None and not wholes <= {*parameters, *main.space.names}:
             main = None
         return Space(
             given,
@@ -112,6 +122,8 @@ class Subsweep:
             {name: spans.get(name) for name in solves},
             strict=main is None,
             peers=peers,
+            groups=self.view.groups,
+            mentioned=texts_in(self.analysis.options()) if self.view.groups else (),
         )
 
     def _add_direction(self, axis: str) -> None:
@@ -139,7 +151,7 @@ class Subsweep:
         """The shape of chunks of `points`. The default depends on the sweep, not the machine."""
         if points is None:
             by_time = _CHUNK_NANOSECONDS / (self.plan.cost * self.plan.blocks)
-            by_memory = _CHUNK_BYTES / self.point_bytes
+            by_memory = _CHUNK_BYTES / (self.point_bytes + self.space.array_bytes)
             one_tile = most_lanes(self.plan, "cpu")
             points = int(max(min(_CHUNK_POINTS, by_memory, max(by_time, one_tile)), 1))
         return chunk_shape(self.space.shape, points, self.carried_axis)

@@ -34,6 +34,8 @@ def with_aliases(
     formulas = [*(formula.text for formula in derived.values()), *options.get("derivatives", ())]
     formulas += [x.default for x in parameters.values() if isinstance(x.default, str)]
     used = chosen.union(*(Formula(text).names for text in formulas if "_initial" in text))
+    used |= {name.partition("[")[0] for name in used}
+    elements = {name.partition("[")[0] for name in chosen}
     for alias in sorted(aliases.keys() & used):
         name = aliases[alias]
         if {alias, name} <= chosen:
@@ -41,7 +43,10 @@ def with_aliases(
                 continue  # The user's own formula ties the two.
             raise InputError(f"{alias} and {name} are two names for one initial value. Keep one.")
         parameters[alias] = parameters[name]
-        derived |= {name: Alias(alias)} if alias in chosen else {alias: Alias(name)}
+        leads = alias in chosen or (alias in elements and name not in chosen)
+        if alias in elements and not leads:
+            raise InputError(f"{alias} and {name} are two names for one initial value. Keep one.")
+        derived |= {name: Alias(alias)} if leads else {alias: Alias(name)}
     return dataclasses.replace(given, derived=derived), parameters
 
 

@@ -8,12 +8,14 @@ import numpy as np
 
 from jaxepi.axes import axis_values, number
 from jaxepi.errors import InputError
+from jaxepi.models.groups.alignment import is_array
 from jaxepi.numerics.formulas import Formula
 
 
 @dataclass(frozen=True)
 class Points:
-    params: dict[str, float]
+    params: dict[str, Any]
+    """Numbers, and arrays as they were given: only the model knows their labels."""
     grid: dict[str, np.ndarray]
     points: dict[str, np.ndarray]
     derived: dict[str, Formula]
@@ -60,15 +62,14 @@ def _table(name: str, table: Any) -> list[tuple[str, Any]]:
     return list(table.items())
 
 
-def _fixed(key: str, value: Any) -> float:
+def _fixed(key: str, value: Any) -> Any:
+    if is_array(value):
+        return value
     try:
         return number(f"[params] {key}", value)
     except InputError as error:
-        several = isinstance(value, list | tuple | Mapping) or np.ndim(value) > 0
         hint = " Formulas go in [derived]." if isinstance(value, str) else ""
-        raise InputError(
-            f"{error}{' To sweep it, move it to [grid].' if several else hint}"
-        ) from None
+        raise InputError(f"{error}{hint}") from None
 
 
 def _formula(key: str, text: Any) -> Formula:

@@ -8,9 +8,13 @@ from typing import Any
 import numpy as np
 
 from jaxepi.chunks import Region, chunk_shape, regions
+from jaxepi.engine.points.arrays import Arrays
 from jaxepi.engine.points.given import Points
 from jaxepi.errors import InputError, check_names, listed
-from jaxepi.models.parameters import Constraint, Parameter
+from jaxepi.models.groups.arrays import check_entries
+from jaxepi.models.groups.dimensions import Groups
+from jaxepi.models.groups.formulas import formula_in
+from jaxepi.models.parameters import Constraint, Parameter, in_every_group
 from jaxepi.models.whole_numbers import WholeFormula, snapped
 from jaxepi.numerics.formulas import Formula, downstream, in_dependency_order
 from jaxepi.results import POINT
@@ -21,6 +25,7 @@ class Space:
 
     `solves` are parameters that the analysis varies itself, with the span of any axis they had.
     `peers` are the spaces of other scenarios, whose results must have the same size.
+    The arrays among them are in `groups`, and `mentioned` may name elements that it reads.
     """
 
     def __init__(
@@ -32,10 +37,14 @@ class Space:
         solves: Mapping[str, tuple[float, float] | None],
         strict: bool = True,
         peers: Iterable["Space"] = (),
+        groups: Groups | None = None,
+        mentioned: Iterable[str] = (),
     ) -> None:
         self._peers = list(peers)
-        self.parameters, self._solves = dict(parameters), solves
-        params, grid, points = (self._snapped(x) for x in (given.params, given.grid, given.points))
+        arrays = Arrays(groups or Groups(), given, parameters, {*given.names, *solves}, mentioned)
+        self.parameters, self.groups, self._solves = arrays.parameters, arrays.groups, solves
+        params = {name: arrays.checked(name, value) for name, value in given.params.items()}
+        params, grid, points = (self._snapped(x) for x in (params, given.grid, given.points))
         given = Points(params, grid, points, given.derived)
         self.columns = {name: (POINT, column) for name, column in given.points.items()}
         self.columns |= {name: (name, axis) for name, axis in given.grid.items()}
@@ -46,16 +55,19 @@ class Space:
         defaults = {k: v.default for k, v in parameters.items() if k not in given.names}
         formulas = {k: Formula(v) for k, v in defaults.items() if isinstance(v, str)}
         formulas = {k: v for k, v in (formulas | given.derived).items() if k not in solves}
-        self.formulas = in_dependency_order(formulas)
-        self.fixed = {k: 1.0 if isinstance(v, str) else float(v) for k, v in defaults.items()}
+        self.formulas = in_dependency_order(arrays.formulas(formulas, {*self.columns, *solves}))
+        self.fixed = {k: _as_fixed(default) for k, default in defaults.items()}
         self.fixed = dict.fromkeys(solves, 1.0) | self.fixed | given.params
-        self.fixed = self._snapped({k: v for k, v in self.fixed.items() if k not in self.formulas})
-        self.names = tuple(dict.fromkeys([*parameters, *self.fixed, *self.columns, *self.formulas]))
+        self.fixed = self._snapped({k: v for k, v in self.fixed.items() if k not in formulas})
+        names = [*self.parameters, *self.fixed, *self.columns, *self.formulas]
+        self.names = tuple(dict.fromkeys(names))
         if strict:
             self._check_names(given, owner)
 
         self.unknown = downstream(set(solves), self.formulas)
         self.varying = downstream(set(self.columns), self.formulas)
+        self.array_bytes = 8 * sum(map(self.groups.size, self.varying & self.groups.dims.keys()))
+        """What the arrays that vary take at one point."""
         self._constraints = [rule for rule in constraints if not rule.names & self.unknown]
         self._check_values(given)
 
@@ -68,16 +80,17 @@ class Space:
         return table
 
     def values(self, region: Region) -> dict[str, np.ndarray]:
-        """Every name's values, as arrays that broadcast to the region's shape."""
+        """Every name's values, as arrays that broadcast to the region's shape and then its own."""
         values = {name: np.asarray(value) for name, value in self.fixed.items()}
         for name, (dim, column) in self.columns.items():
             axis = self.dims.index(dim)
             shape = [-1 if other == axis else 1 for other in range(len(self.dims))]
-            values[name] = column[region[axis]].reshape(shape)
+            own = [1] * len(self.groups.dims_of(name))
+            values[name] = column[region[axis]].reshape(shape + own)
         for name, formula in self.formulas.items():
             value = np.asarray(formula(values), float)
             if name in self.parameters and self.parameters[name].whole:
-                value = snapped(value, [values[used] for used in formula.names])
+                value = snapped(value, formula.scales(values))
             values[name] = value
         return values
 
@@ -88,7 +101,8 @@ class Space:
         among = set(self.names) if among is None else among
         possible = np.asarray(True)
         for name in (self.formulas.keys() - self.unknown) & self.varying & among:
-            possible = possible & _in_range(self.parameters.get(name, Parameter(0)), values[name])
+            inside = _in_range(self.parameters.get(name, Parameter(0)), values[name])
+            possible = possible & in_every_group(inside, len(self.groups.dims_of(name)))
         for rule in self._constraints:
             if rule.names & self.varying and rule.names <= among:
                 possible = possible & rule.holds(values)
@@ -104,10 +118,11 @@ class Space:
         """Values that cover every combination of `names`, a bounded number at a time."""
         dims = self.dims_of(names)
         shape = tuple(n if dim in dims else 1 for dim, n in zip(self.dims, self.shape, strict=True))
-        return map(self.values, regions(shape, chunk_shape(shape, 2**20)))
+        most = min(2**20, max(2**25 // max(self.array_bytes, 1), 1))
+        return map(self.values, regions(shape, chunk_shape(shape, most)))
 
     def largest(self, formula: str) -> float:
-        parsed, largest = WholeFormula(formula), 0.0
+        parsed, largest = WholeFormula(formula_in(self.groups, formula)), 0.0
         among = self._upstream(parsed.names)
         for values in self.pieces(parsed.names):
             found = np.where(self.possible(values, among), parsed(values), -np.inf)
@@ -118,7 +133,7 @@ class Space:
     def span(self, name: str) -> tuple[float, float] | None:
         return self._solves.get(name)
 
-    def sample(self, most: int) -> list[dict[str, float]]:
+    def sample(self, most: int) -> list[dict[str, Any]]:
         corners = itertools.product(
             *(sorted({length - 1, 0}, reverse=True) for length in self.shape)
         )
@@ -126,15 +141,19 @@ class Space:
         places = [*itertools.islice(corners, most), *map(tuple, inner.astype(int).tolist())]
         found = (self.values(tuple(slice(i, i + 1) for i in at)) for at in dict.fromkeys(places))
         possible = (values for values in found if self.possible(values).all())
-        return [
-            {k: v.item() for k, v in values.items()} for values in itertools.islice(possible, most)
-        ]
+        return [self._at_point(values) for values in itertools.islice(possible, most)]
 
-    def constants(self) -> dict[str, float]:
+    def _at_point(self, values: Mapping[str, np.ndarray]) -> dict[str, Any]:
+        return {
+            name: x.reshape(self.groups.shape(name)) if name in self.groups.dims else x.item()
+            for name, x in values.items()
+        }
+
+    def constants(self) -> dict[str, Any]:
         """Every value that is the same at all points."""
-        values = self.values(tuple(slice(0, 1) for _ in self.dims))
+        values = self._at_point(self.values(tuple(slice(0, 1) for _ in self.dims)))
         changing = self.varying | self.unknown
-        return {name: float(values[name]) for name in self.names if name not in changing}
+        return {name: values[name] for name in self.names if name not in changing}
 
     def _upstream(self, names: Iterable[str]) -> set[str]:
         reached = set(names)
@@ -145,31 +164,51 @@ class Space:
 
     def _check_names(self, given: Points, owner: str) -> None:
         used = {name for formula in given.derived.values() for name in formula.names}
+        used |= {name.partition("[")[0] for name in used}
         for table, names in given.tables().items():
             check_names(set(names) - used, self.parameters, f"[{table}]", owner)
         check_names(self._solves.keys() - used, self.parameters, "solve_for", owner)
-        for name, formula in given.derived.items():
-            check_names(sorted(formula.names), self.names, f"[derived] {name}", "The sweep")
+        for name in given.derived.keys() & self.formulas.keys():
+            needed = sorted(self.formulas[name].names)
+            check_names(needed, self.names, f"[derived] {name}", "The sweep")
         if given.points and POINT in given.grid:
             raise InputError(f'An axis cannot be called "{POINT}" beside [points].')
 
     def _check_values(self, given: Points) -> None:
         for table in ("params", "grid", "points"):
             for name, value in given.tables()[table].items():
-                _check_range(
-                    f"[{table}] {name}", name, self.parameters.get(name), np.asarray(value)
-                )
+                if table == "params" and name in self.groups.dims:
+                    self._check_array("[params] ", name, value)
+                else:
+                    parameter = self.parameters.get(name)
+                    _check_range(f"[{table}] {name}", name, parameter, np.asarray(value))
         constants = self.constants()
         for name in self.fixed.keys() - given.names - self.unknown:
             value = np.asarray(self.fixed[name])
             _check_range(f"The default of {name}", name, self.parameters.get(name), value)
         for name in self.formulas.keys() & constants.keys():
             where = f"{name} = {self.formulas[name].text}"
+            if name in self.groups.dims:
+                self._check_array(f"With {where}, ", name, constants[name])
             _check_range(where, name, self.parameters.get(name), np.asarray(constants[name]))
         for rule in self._constraints:
             if rule.names <= constants.keys() and not rule.holds(constants):
-                known = listed(f"{name} is {constants[name]:g}" for name in sorted(rule.names))
+                known = listed(f"{k} is {_brief(constants[k])}" for k in sorted(rule.names))
                 raise InputError(f"The model needs {rule.text}, but {known}.")
+
+    def _check_array(self, where: str, name: str, values: np.ndarray) -> None:
+        check_entries(where, name, self.parameters.get(name, Parameter(0)), values, self.groups)
+
+
+def _as_fixed(default: Any) -> Any:
+    """A formula's stand-in serves only a parameter that is solved for."""
+    if isinstance(default, np.ndarray):
+        return default
+    return 1.0 if isinstance(default, str) else float(default)
+
+
+def _brief(value: Any) -> str:
+    return np.array2string(value, threshold=12) if np.ndim(value) else f"{value:g}"
 
 
 def _in_range(parameter: Parameter, values: np.ndarray) -> np.ndarray:

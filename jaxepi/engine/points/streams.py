@@ -1,20 +1,26 @@
 """Each point's stream of random numbers, from the seed and the point's values alone."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 
 import numpy as np
 
 from jaxepi.numerics.sampling.streams import mixed
 
 
-def streams(seed: int, values: Mapping[str, np.ndarray]) -> np.ndarray:
-    """64 bits for each point, whatever the order of the names."""
+def streams(
+    seed: int, values: Mapping[str, np.ndarray], dims: Mapping[str, Sized] | None = None
+) -> np.ndarray:
+    """64 bits for each point, whatever the order of the names. Arrays end in their `dims`."""
     with np.errstate(over="ignore"):
         stream = mixed(np.asarray(seed, np.uint64) + _bits("seed"))
         for name in sorted(values):
             # Adding 0 makes −0.0 the same point as 0.0.
             value = np.asarray(np.asarray(values[name], np.float64) + 0.0).view(np.uint64)
+            if dims and name in dims:
+                entries = value.reshape(*value.shape[: -len(dims[name])], -1)
+                places = mixed(np.arange(1, entries.shape[-1] + 1, dtype=np.uint64))
+                value = mixed(places ^ entries).sum(-1, dtype=np.uint64)
             stream = mixed(mixed(stream + _bits(name)) ^ value)
     return np.asarray(stream)
 

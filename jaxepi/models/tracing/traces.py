@@ -1,6 +1,7 @@
 """Trace a model once before any work: to catch a user's mistakes, and to read its structure."""
 
 import contextlib
+import math
 import traceback
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
@@ -59,13 +60,10 @@ def trace(model: Model) -> ClosedJaxpr:
 
 def new_trace(model: Model, formulas: Callable[..., Any] | None = None) -> ClosedJaxpr:
     formulas = formulas or model.formulas
-    number = jax.ShapeDtypeStruct((), jnp.result_type(float))
-    time = number if model.time_step is None else jax.ShapeDtypeStruct((), jnp.result_type(int))
-    state, params = dict.fromkeys(model.state, number), dict.fromkeys(model.parameters, number)
     try:
         # A new function each time: JAX would remember an old one, whose globals may have changed.
         with inspecting():
-            return jax.make_jaxpr(lambda s, p, t: formulas(s, Named(p), t))(state, params, time)
+            return jax.make_jaxpr(lambda s, p, t: formulas(s, Named(p), t))(*model.arguments())
     except InputError:
         raise
     except Exception as error:
@@ -105,10 +103,16 @@ def _reads(jaxpr: Jaxpr, argument: int) -> bool:
 
 def operations(model: Model) -> int:
     """Roughly how much arithmetic one evaluation takes. A call, such as to exp, counts as 20."""
-    return sum(
-        20 if any(isinstance(x, ClosedJaxpr | Jaxpr) for x in equation.params.values()) else 1
-        for equation in trace(model).jaxpr.eqns
-    )
+
+    def cost(equation: Any) -> int:
+        calls = any(isinstance(x, ClosedJaxpr | Jaxpr) for x in equation.params.values())
+        sizes = [var.aval.size for var in equation.outvars] if model.groups else []
+        if equation.primitive.name == "dot_general" and model.groups:
+            summed = equation.params["dimension_numbers"][0][0]
+            sizes[0] *= math.prod(equation.invars[0].aval.shape[axis] for axis in summed)
+        return (20 if calls else 1) * max(sizes, default=1)
+
+    return sum(map(cost, trace(model).jaxpr.eqns))
 
 
 def blamed_on_user(error: BaseException) -> InputError:

@@ -52,7 +52,8 @@ def _line(
         state, results = lax.scan(visit, state, jax.tree.map(lambda x: x[order], own))
         return state, jax.tree.map(lambda x: x[jnp.argsort(order)], results)
 
-    upward = jnp.argsort(own[plan.carry.axis], stable=True)
+    along = own[plan.carry.axis]
+    upward = jnp.argsort(along.sum(tuple(range(1, along.ndim))), stable=True)
     state = start(jax.tree.map(lambda x: x[0], own)), jnp.array(False)
     _, results = lax.scan(travel, state, jnp.stack([upward, upward[::-1]]))
     results = jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), results)

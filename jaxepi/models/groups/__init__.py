@@ -1,0 +1,1 @@
+"""Age groups and places: labelled arrays as states and parameters."""
