@@ -34,8 +34,7 @@ def spec_for(
         "title": title,
         "model": {"name": model.name, **model.structure},
         "params": {
-            name: main.space.fixed[name] if name in main.space.groups.dims else value
-            for name, value in given.params.items()
+            name: main.space.groups.recorded(name, value) for name, value in given.params.items()
         },
         "grid": {name: _described(name, axis) for name, axis in given.grid.items()},
         "points": {name: _described(name, column) for name, column in given.points.items()},

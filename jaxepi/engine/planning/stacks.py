@@ -21,13 +21,13 @@ class StackedSpace(Space):
     """The shape of the whole stack. Each scenario's own space has its values."""
 
     def __init__(self, spaces: Sequence[Space]) -> None:
-        self._spaces = spaces
+        self._spaces, self.groups = spaces, spaces[0].groups
         self.dims, self.shape = (SCENARIO, *spaces[0].dims), (len(spaces), *spaces[0].shape)
         self.size = math.prod(self.shape)
 
-    def constants(self) -> dict[str, float]:
+    def constants(self) -> dict[str, Any]:
         first, *others = (space.constants() for space in self._spaces)
-        return {k: x for k, x in first.items() if all(other.get(k) == x for other in others)}
+        return {k: x for k, x in first.items() if all(np.array_equal(y.get(k), x) for y in others)}
 
 
 class Stack(Subsweep):

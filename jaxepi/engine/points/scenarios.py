@@ -56,7 +56,8 @@ def scenarios_for(model: Any, scenarios: Any, tables: Mapping[str, Any]) -> dict
         with named_in_errors(name):
             own, values = _restructured(model, changes, tables)
             given = Points.checked(**_changed(tables, values, own.aliases))
-        found[name] = Scenario(own, given, {k: _recorded(x) for k, x in changes.items()})
+            recorded = {k: _recorded(own.groups.recorded(k, x)) for k, x in changes.items()}
+        found[name] = Scenario(own, given, recorded)
     if SCENARIO in tables["grid"] | tables["points"]:
         raise InputError(f'An axis cannot be called "{SCENARIO}" beside scenarios.')
     return found

@@ -97,6 +97,10 @@ class Groups:
     def aligned(self, name: str, value: Any, where: str | None = None) -> np.ndarray:
         return aligned(where or name, value, self._axes(name))
 
+    def recorded(self, name: str, value: Any) -> Any:
+        """`value` for a spec, where a plain array is in the order of the labels."""
+        return self.aligned(name, value) if name in self.dims and is_array(value) else value
+
     def element_name(self, name: str, place: Any) -> str:
         return name + bracketed(place, self._axes(name))
 
