@@ -12,11 +12,13 @@ from .models.actions import At as At
 from .models.actions import When as When
 from .models.chains import ChainBinomial as ChainBinomial
 from .models.delay_maps import DelayMap as DelayMap
+from .models.delay_odes import DelayODE as DelayODE
 from .models.events import Event as Event
 from .models.flows import Birth as Birth
 from .models.flows import Flow as Flow
 from .models.jumps import JumpProcess as JumpProcess
 from .models.maps import Map as Map
+from .models.odes import ODE as ODE
 from .models.parameters import Parameter as Parameter
 from .numerics.functions.special import exp as exp
 from .numerics.functions.special import expm1 as expm1

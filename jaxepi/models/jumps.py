@@ -16,10 +16,10 @@ from jaxepi.models.base import Rule, State, real
 from jaxepi.models.chains import ChainBinomial
 from jaxepi.models.counts import Counts
 from jaxepi.models.events import Event
-from jaxepi.models.odes import ODE
 from jaxepi.models.parameters import Named, Parameter, values_of
 from jaxepi.models.tracing.table_reads import table_reads
 from jaxepi.models.tracing.traces import depends_on_time, trace
+from jaxepi.models.views.rate_equations import RateEquations
 from jaxepi.models.views.stepped import Stepped
 from jaxepi.numerics.formulas import Formula
 
@@ -82,8 +82,8 @@ class JumpProcess(Counts):
     def changes(self) -> np.ndarray:
         return np.array([[int(e.change.get(name, 0)) for name in self.state] for e in self.events])
 
-    def deterministic(self) -> ODE:
-        return ODE(self)
+    def deterministic(self) -> RateEquations:
+        return RateEquations(self)
 
     def stepped(self, time_step: float) -> ChainBinomial:
         """The chain binomial that follows this process more closely as `time_step` shrinks.

@@ -1,124 +1,246 @@
-"""The differential equation that a jump process follows when every event comes at its rate."""
+"""Ordinary differential equations."""
 
-from typing import TYPE_CHECKING, Any
+import copy
+import math
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.errors import InputError
-from jaxepi.models.base import Model, Path, State, real
+from jaxepi.errors import InputError, check_names
+from jaxepi.models.actions import At, When
+from jaxepi.models.base import Model, Path, Rule, State, real
+from jaxepi.models.dynamics.base import Dynamics
 from jaxepi.models.dynamics.continuous import VectorField
-from jaxepi.models.parameters import Named
-from jaxepi.models.tracing.traces import depends_on_time
+from jaxepi.models.dynamics.stroboscopic import StroboscopicMap
+from jaxepi.models.initial_value_problem import InitialValueProblem
+from jaxepi.models.maps import checked_bounds, returned_state
+from jaxepi.models.parameters import Named, Parameter, values_of
+from jaxepi.models.tracing.gateway import call
+from jaxepi.models.tracing.infection_terms import infection_terms
+from jaxepi.models.tracing.traces import check_arguments, new_trace
+from jaxepi.numerics.formulas import Formula
+from jaxepi.numerics.integration.observers import Peak, Saved
+from jaxepi.numerics.integration.problems import Accuracy, Piece
+from jaxepi.numerics.integration.switches import TIME, Switches
 from jaxepi.status import Status
-
-if TYPE_CHECKING:
-    from jaxepi.models.jumps import JumpProcess
-
-# Below these fractions of its own largest value, or of all of them, a negative number is the
-# solver's error or rounding, and not the model's.
-_SOLVER_ERROR, _ROUNDING = 1e-7, 1e-14
 
 
 class ODE(Model):
-    """ds/dt = Σ change × rate(s, p, t), over the events of `process`.
+    """ds/dt = rates(s, p, t), which returns a dict with the slope of each state variable.
 
-    With `stiff`, paths are found by an implicit method.
+    The solver finds where the rates switch, as at `jnp.where(t > p.start, ...)` or at a threshold
+    on the state. `breaks` names any further times at which it should stop. For `r0`, name the
+    `infected` variables. The terms that are new infections are read from the equations, unless
+    `new_infections(s, p, t)` gives them. `cycle` is the period of any forcing. `bounds` says where
+    equilibria are sought and what a solution may not leave.
+
+    >>> import jaxepi as jx
+    >>> def rates(s, p, t):
+    ...     new = p.beta * s.S * s.I / 1e6
+    ...     return {"S": -new, "I": new - p.g * s.I}
+    >>> sir = jx.ODE(rates, state={"S": 1e6, "I": 10}, params={"beta": 0.4, "g": 0.2}, infected="I")
+    >>> round(jx.sweep(sir, jx.analyses.Trajectory(times=[365]))["S"].item())
+    203184
     """
 
+    name = "ode"
     time_step = None
+    accuracy = Accuracy()
+    lags: tuple[Formula, ...] = ()
+    """The lengths of the delays."""
+    escape_status = Status.LEFT_BOUNDS
+    _takes: tuple[str, ...] = ("s", "p", "t")
 
-    def __init__(self, process: "JumpProcess", stiff: bool = False) -> None:
+    def __init__(
+        self,
+        rates: Callable[..., Mapping[str, Any]],
+        *,
+        state: Mapping[str, Any],
+        params: Mapping[str, Any] | None = None,
+        bounds: Mapping[str, Sequence[float]] | None = None,
+        infected: str | Sequence[str] | None = None,
+        new_infections: Callable[..., Any] | None = None,
+        cycle: str | float | None = None,
+        breaks: Sequence[str | float] = (),
+        observables: Mapping[str, Rule] | None = None,
+        actions: Sequence[At | When] = (),
+        constraints: Sequence[str] = (),
+        name: str | None = None,
+        **groups: Any,
+    ) -> None:
+        check_arguments("rates", rates, self._takes)
+        if new_infections is not None:
+            check_arguments("new_infections", new_infections, self._takes)
         super().__init__(
-            state={name: formula.text for name, formula in process.initial.items()},
-            params=process.parameters,
-            infected=process.infected,
-            constraints=[constraint.text for constraint in process.constraints],
-            name=process.name,
+            state=state,
+            params=params,
+            infected=infected,
+            constraints=constraints,
+            name=name,
+            observables=observables,
+            actions=actions,
+            **groups,
         )
-        self.process, self.changes, self.stiff = process, process.changes, stiff
-        self.labels, self.units, self.structure = process.labels, process.units, process.structure
-        self.transmission = process.transmission
-        self._ill = np.array([name in self.infected for name in self.state])
+        if new_infections is not None and not self.infected:
+            raise InputError("new_infections needs infected, the variables that it adds to.")
+        self._rates, self._new_infections = rates, new_infections
+        self.bounds = checked_bounds(bounds, self.state)
+        self.breaks = checked_breaks(breaks, self)
+        self.cycle = cycle = cycle if cycle is not None else _interval_of(self.actions.timed)
+        """The period of the forcing. Without one, it is that of any action that repeats."""
+        self._cycle = None if cycle is None else self._length("cycle", cycle)
 
-    def stochastic(self) -> Model:
-        return self.process.stochastic()
-
-    def field(self, state: State, p: Named, t: Array) -> State:
-        slopes = _net(self.changes, self.process.rates(state, p, t))
-        return dict(zip(self.state, slopes, strict=True))
-
-    def infections(self, state: State, p: Named, t: Array) -> State | None:
-        """The part of each infected class's slope that is due to events that add to their total."""
-        if not self.infected:
-            return None
-        adds = self.changes[:, self._ill].sum(axis=1, keepdims=True) > 0
-        gains = _net(np.maximum(self.changes, 0) * adds, self.process.rates(state, p, t))
-        return {name: gains[self.state.index(name)] for name in self.infected}
-
-    def break_times(self, p: Named) -> Array:
-        return self.process.break_times(p)
-
-    def dynamics(self, p: Named, size: int, period: int = 1) -> VectorField:
-        return VectorField(self, p, size)
-
-    def check_repeats(self, purpose: str) -> None:
-        if depends_on_time(self) and not self.process.breaks:
+    def _length(self, role: str, given: object) -> Formula:
+        """A length of time. If it is a parameter, that must be above 0."""
+        is_number = isinstance(given, numbers.Real) and not isinstance(given, bool)
+        if not (isinstance(given, str) or (is_number and 0 < given < math.inf)):  # type: ignore[operator]
             raise InputError(
-                f"A rate of {self.name} changes with t, so {purpose} has no meaning. If it only "
-                'changes at certain times, name them, as in breaks=["t_start"].'
+                f"{role} is {given!r}, but must be a number above 0 or a parameter's name."
             )
+        length = Formula(self.spelt_out(str(given)))
+        check_names(sorted(length.names), self.parameters, role, self.name)
+        if length.text in self.parameters:
+            self.require(length.text, role, Parameter(1.0, role, 0, ends="()"))
+        return length
+
+    def with_accuracy(self, **settings: Any) -> Self:
+        """A copy that is solved with these fields of `Accuracy`, where they are not None."""
+        view = copy.copy(self)
+        view.accuracy = self.accuracy._replace(
+            **{k: x for k, x in settings.items() if x is not None}
+        )
+        return view
+
+    def slopes(self, state: State, lagged: list[State], p: Named, t: Array) -> State:
+        found = call(self._rates, *self._arguments(state, lagged), p, t, rate=True)
+        return returned_state(self._rates, self.state, found)
+
+    def trial_slopes(self, state: State, lagged: list[State], p: Named, t: Array) -> State:
+        """At the states that a solver tries, which its error may have made impossible."""
+        return self.slopes(state, lagged, p, t)
+
+    def reported(self, state: State) -> State:
+        return state
+
+    def _arguments(self, state: State, lagged: list[State]) -> tuple[Named, ...]:
+        """What a user's functions take before the parameters and the time."""
+        return (Named(state),)
+
+    def infections(self, state: State, p: Named, t: Array, lagged: Sequence[State] = ()) -> State:
+        """The part of each infected variable's slope that is new infection."""
+        if self._new_infections is None:
+            return infection_terms(
+                lambda s, *old: self.slopes(s, list(old), p, t), [state, *lagged], self.infected
+            )
+        new = call(self._new_infections, *self._arguments(state, list(lagged)), p, t, rate=True)
+        if not isinstance(new, Mapping):
+            new = {self.infected[0]: new}
+        check_names(new, self.infected, "new_infections", "infected")
+        return returned_state(self._new_infections, tuple(new), new)
+
+    def read_late(self, p: Named) -> list[list[str]]:
+        """For each delay, the variables that are read at it."""
+        return []
+
+    def break_times(self, p: Named) -> list[Array]:
+        return [real(formula(values_of(p), jnp)) for formula in self.breaks]
+
+    def cycle_length(self, p: Named) -> Array:
+        assert self._cycle
+        return real(self._cycle(values_of(p), jnp))
+
+    def watch(self, record: Any, state: State, p: Named, t: Array) -> tuple[Any, Any]:
+        """The status of a state that a solution passes. `record` is handed on, from None."""
+        outside = jnp.array(False)
+        for name, (low, high) in self.bounds.items():
+            slack = (
+                100 * self.accuracy.rtol * max(abs(x) for x in (0, low, high) if abs(x) < math.inf)
+            )
+            outside |= jnp.any((state[name] < low - slack) | (state[name] > high + slack))
+        return (), jnp.where(outside, Status.LEFT_BOUNDS.value, Status.OK.value)
 
     def path(self, p: Named, size: int, times: Any, peak: bool = False) -> Path:
-        from jaxepi.numerics.integration.runge_kutta import Problem, integrate
+        problem, times = InitialValueProblem(self, p), np.asarray(times, float)
+        ill, earlier = problem.entries_of(self.infected), times[:-1]
+        initial = problem.start[ill].sum()
 
-        def slope(t: Array, counts: Array) -> Array:
-            return jnp.stack(_net(self.changes, self._usable_rates(counts, p, t)))
+        def observe(seen: tuple[Any, Any], piece: Piece) -> tuple[Any, Any]:
+            saved, top = seen
+            return saved and saved.passing(earlier, piece), top and top.passing(ill, initial, piece)
 
-        def watch(largest: Any, t: Array, counts: Array) -> tuple[Any, Array]:
-            rates = jnp.stack(self._usable_rates(counts, p, t))
-            largest = jnp.fmax(largest[0], rates), jnp.maximum(largest[1], counts.sum())
-            slack = _SOLVER_ERROR * largest[0] + _ROUNDING * largest[0].sum()
-            invalid = ~jnp.all(rates >= -slack)
-            negative = jnp.any(counts < -_SOLVER_ERROR * largest[1])
-            status = jnp.where(negative, Status.NEGATIVE_COUNT.value, Status.OK.value)
-            return largest, jnp.where(invalid, Status.INVALID_RATE.value, status)
+        saved = Saved.none(earlier, problem.start) if earlier.size else None
+        top = Peak(real(-np.inf), real(0)) if peak else None
+        last, (saved, top), status = problem.follow(times[-1], observe, (saved, top))
+        rows = jnp.concatenate([saved.rows, last[None]]) if saved else last[None]
+        top = top.with_point(last[ill].sum(), real(times[-1])) if top else ()
+        return Path(jax.vmap(problem.state_at)(rows), status, tuple(top))
 
-        start = jnp.stack(list(self.initial_state(p).values()))
-        watched = jnp.zeros(len(self.changes)), real(0)
-        problem = Problem(slope, start, self.break_times(p), watch, watched)
-        found = integrate(
-            problem, np.asarray(times, float), self._ill if peak else None, self.stiff
-        )
-        values = _not_below_zero(found.values)
-        states = {name: values[:, column] for column, name in enumerate(self.state)}
-        return Path(states, found.status, found.peak)
+    def dynamics(self, p: Named, size: int, period: int = 1) -> Dynamics:
+        return StroboscopicMap(self, p, period) if self.cycle else VectorField(self, p)
 
-    def _usable_rates(self, counts: Array, p: Named, t: Array) -> list[Array]:
-        """The rates at a solver's trial state. An empty class loses nobody, even at a rate 0/0."""
-        counts = _not_below_zero(counts)
-        rates = self.process.rates(dict(zip(self.state, counts, strict=True)), p, t)
-        return [
-            jnp.where(jnp.isnan(rate) & jnp.any((counts == 0) & (change < 0)), 0, rate)
-            for rate, change in zip(rates, self.changes, strict=True)
-        ]
+    def evaluations_in_lap(self, step_counts: Mapping[str, float]) -> float:
+        return 2000 if self.cycle else 1
+
+    def check_repeats(self, purpose: str) -> None:
+        if self.actions.triggered:
+            raise InputError(
+                f"{self.name} has an action that its state sets off, so {purpose} has no meaning. "
+                "Use attractor or trajectory."
+            )
+        endless = any(x.every is not None and x.until is None for x in self.actions.timed)
+        if not self.cycle and (endless or (self._keeps_changing() and not self.breaks)):
+            raise InputError(
+                f"{self.name} keeps changing with t, so {purpose} has no meaning. If it repeats, "
+                "give the period, as in cycle=365. If it stops changing, say when, as in "
+                'breaks=["t_end"].'
+            )
+
+    def _keeps_changing(self) -> bool:
+        """Whether the rates depend on t in any other way than by switching at some moments."""
+        found = []
+
+        def read(s: State, p: Named, t: Array) -> None:
+            rates = Switches(lambda t, s: self.slopes(s, [s] * len(self.lags), p, t), t, s)
+            smoothly = any(x & TIME for x in rates.follows.values())
+            found.append(smoothly or bool(np.any((rates.sources & TIME > 0) & ~rates.once)))
+
+        new_trace(self, read)
+        return found[0]
 
     def formulas(self, s: State, p: Named, t: Array) -> Any:
-        return self.process.rates(s, p, t)
+        lagged = [{k: x + 1 + i for k, x in s.items()} for i in range(len(self.lags))]
+        marked = self.infections(s, p, t, lagged) if self._new_infections else {}
+        new = [marked.get(name, real(0)) for name in self.infected] if marked else []
+        return self.slopes(s, lagged, p, t), new, self.observe(s, p, t)
 
     def layout(self) -> dict[str, Any]:
-        return super().layout() | {"process": self.process.layout(), "stiff": self.stiff}
+        return super().layout() | {
+            "bounds": self.bounds,
+            "cycle": self.cycle,
+            "breaks": [formula.text for formula in self.breaks],
+            "observables": list(self.observables),
+            "accuracy": self.accuracy,
+        }
 
 
-def _net(changes: np.ndarray, rates: list[Array]) -> list[Array]:
-    """Σ change × rate for each class, without the terms that are 0."""
-    return [
-        sum((int(n) * rate for n, rate in zip(column, rates, strict=True) if n), real(0))
-        for column in changes.T
-    ]
+def _interval_of(actions: Sequence[At]) -> str | None:
+    intervals = {str(x.every) for x in actions if x.every is not None and x.until is None}
+    return intervals.pop() if len(intervals) == 1 else None
 
 
-def _not_below_zero(counts: Array) -> Array:
-    """Unlike `maximum`, this keeps the whole derivative at 0."""
-    return jnp.where(counts < 0, 0, counts)
+def checked_breaks(breaks: Any, model: Model) -> tuple[Formula, ...]:
+    for at in (moments := np.ravel(np.array(breaks, object))):
+        if not (isinstance(at, str) or (isinstance(at, numbers.Real) and math.isfinite(at))):
+            raise InputError(
+                f"breaks has {at!r}, but must list parameters, formulas in them, or finite "
+                'numbers: ["t_start", "t_start + duration", 30].'
+            )
+    formulas = tuple(Formula(model.spelt_out(str(at))) for at in moments)
+    for formula in formulas:
+        check_names(formula.names, model.parameters, "breaks", model.name)
+    return formulas

@@ -3,9 +3,21 @@
 from dataclasses import dataclass
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxepi.analyses.base import Analysis, Call, Extent, Plan, Results, Variable, history_size
+from jaxepi.analyses.accuracy import checked_accuracy, solved_with
+from jaxepi.analyses.base import (
+    Analysis,
+    Call,
+    Extent,
+    Plan,
+    Results,
+    Variable,
+    history_size,
+    status_from,
+)
 from jaxepi.analyses.derivatives import checked_derivatives, with_derivatives
 from jaxepi.analyses.times import (
     DEFAULT_TIMES,
@@ -15,20 +27,21 @@ from jaxepi.analyses.times import (
     time_coordinate,
 )
 from jaxepi.axes import switch
-from jaxepi.errors import InputError
-from jaxepi.models.base import Model
-from jaxepi.models.odes import ODE
+from jaxepi.models.base import Model, Path, State
 from jaxepi.models.parameters import Named
 from jaxepi.status import Status
 
 
 @dataclass(frozen=True)
 class Trajectory(Analysis):
-    """Each state variable at `times`, by iterating a map or solving a differential equation.
+    """Each state variable and observable at `times`, from a map or a differential equation.
 
     `peak` adds `peak_height` and `peak_time`: the greatest number infected at any time up to the
-    last of `times`, saved or not. `stiff` picks an implicit method, for differential equations
-    whose rates are so far apart that the explicit one ends with the status `ode_failed`.
+    last of `times`, saved or not.
+
+    A differential equation is solved to the relative tolerance `rtol`, by default 1e-10, in steps
+    of `max_step` at most. `stiff` picks an implicit method, for rates that are so far apart that
+    the explicit one is slow or ends with the status `ode_failed`.
 
     >>> import jaxepi as jx
     >>> path = jx.sweep(jx.models.DelaySIS(), jx.analyses.Trajectory(times=[0, 500]))
@@ -41,42 +54,41 @@ class Trajectory(Analysis):
     peak: bool = False
     derivatives: Any = ()
     stiff: bool = False
+    rtol: float | None = None
+    max_step: float | None = None
 
     def __post_init__(self) -> None:
         self._keep(
             times=checked_times(self.times),
             peak=switch("peak", self.peak),
             derivatives=checked_derivatives(self.derivatives),
-            stiff=switch("stiff", self.stiff),
+            **checked_accuracy(self.stiff, self.rtol, self.max_step),
         )
 
     def view(self, model: Model) -> Model:
-        view = model.deterministic()
-        if not self.stiff:
-            return view
-        if not isinstance(view, ODE):
-            raise InputError(f"stiff is for differential equations, but {model.name} takes steps.")
-        return ODE(view.process, stiff=True)
+        return solved_with(model.deterministic(), self.stiff, self.rtol, self.max_step)
 
     def plan(self, model: Model, extent: Extent) -> Plan:
         continuous = model.time_step is None
         times = np.array(self.times) if continuous else steps_to(model, self.times)
+        clock = times if model.time_step in (None, 1) else times * model.time_step
         variables = {
             name: Variable(model.labels[name], ("time",), attrs={"units": model.units})
             for name in model.state
-        }
+        } | {name: Variable(model.labels[name], ("time",)) for name in model.observables}
 
         def compute(p: Named, call: Call) -> Results:
             path = model.path(p, call.size, times, peak=self.peak)
             peak = {"peak_height": path.peak[0], "peak_time": path.peak[1]} if path.peak else {}
-            return {**path.states, **peak, "status": path.status}
+            observed, status = _observed(model, path, p, clock)
+            return {**path.states, **observed, **peak, "status": status}
 
         plan = Plan(
             variables | (peak_variables(model) if self.peak else {}),
             compute,
             {"time": time_coordinate(model, self.times)},
             cost=len(model.state)
-            * (2e5 + 1e3 * times.size if continuous else 10 + float(times[-1]) + 4 * times.size),
+            * (4e3 + 50 * times.size if continuous else 10 + float(times[-1]) + 4 * times.size),
             working_set=128 if continuous else 32,
             shared=model.delays,
             size=history_size(model),
@@ -84,3 +96,16 @@ class Trajectory(Analysis):
             keeps=(Status.LEFT_BOUNDS,),
         )
         return with_derivatives(plan, self.derivatives, extent)
+
+
+def _observed(model: Model, path: Path, p: Named, times: np.ndarray) -> tuple[State, Any]:
+    """The observables along a path, and its status with theirs."""
+    if not model.observables:
+        return {}, path.status
+
+    def at(state: State, t: Any) -> tuple[State, Any]:
+        return model.observe(state, p, t), model.observes_past_table(state, p, t)
+
+    observed, ended = jax.vmap(at)(path.states, jnp.asarray(times))
+    failed = status_from((ended.any(), Status.NOT_FINITE))
+    return observed, jnp.where(path.status == 0, failed, path.status)

@@ -239,6 +239,7 @@ class Crossings:
         if self.eigenvalue is not None:
             return genuine
         mode = self.dynamics.critical(z[-1])
+        genuine &= self.dynamics.resolves(z[-1], equations.p)
         return genuine & (
             jnp.abs(mode.imag) > _SMALLEST_TURN * jnp.maximum(abs(mode), 1e-2 * abs(modes).max())
         )

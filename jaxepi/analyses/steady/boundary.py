@@ -23,19 +23,19 @@ from jaxepi.analyses.derivatives import checked_derivatives, with_derivatives
 from jaxepi.analyses.steady.bifurcations import Crossings, starts_at_each_node
 from jaxepi.analyses.steady.cases import Case
 from jaxepi.analyses.steady.disease_free import r0_of
-from jaxepi.analyses.steady.plans import search_plan
+from jaxepi.analyses.steady.plans import check_has_laps, has_laps, search_plan
 from jaxepi.analyses.steady.sis_equilibria import gain_and_loss, rounding, sis_level
 from jaxepi.axes import axis_values, switch, whole_number
 from jaxepi.errors import InputError, check_choice, listed
 from jaxepi.models.base import Model, real
-from jaxepi.models.maps import as_map
 from jaxepi.models.parameters import Named, Parameter, replaced, values_of
 from jaxepi.models.sis import SISMap
 from jaxepi.numerics.roots.scanning import FAILED, lowest_roots, scan_nodes
 from jaxepi.status import Status
 
 MULTIPLIERS = ("fold", "flip", "neimark_sacker")
-CONDITIONS = ("threshold", "oscillation", *MULTIPLIERS)
+BIFURCATIONS = (*MULTIPLIERS, "hopf")
+CONDITIONS = ("threshold", "oscillation", *BIFURCATIONS)
 _WIDEST_DEFAULT = 1e6
 
 
@@ -44,9 +44,10 @@ class Boundary(Analysis):
     """The lowest values of `solve_for` within `bracket` at which `condition` is met.
 
     `threshold` is r0 = 1, and `oscillation` is where the approach to the endemic level starts or
-    stops alternating. At a `fold`, `flip` or `neimark_sacker` bifurcation of a map, some point
-    whose least period is `period` has a multiplier 1, −1 or e^(±iθ). With `stable_only`, no other
-    multiplier may be outside the unit circle, so that stability is won or lost there.
+    stops alternating. At a `fold`, `flip` or `neimark_sacker` bifurcation of a map or a forced
+    model, some point whose least period is `period` has a multiplier 1, −1 or e^(±iθ). At a `fold`
+    or `hopf` bifurcation of a differential equation, an equilibrium has an eigenvalue 0 or ±iω.
+    With `stable_only`, no other mode may grow, so that stability is won or lost there.
     `solve_for` defaults to the model's transmission parameter, and `bracket` to its range.
 
     >>> import jaxepi as jx
@@ -73,8 +74,8 @@ class Boundary(Analysis):
         if self.stable_only is not None:
             self._keep(stable_only=switch("stable_only", self.stable_only))
         for key in ("period", "stable_only"):
-            if getattr(self, key) is not None and self.condition not in MULTIPLIERS:
-                raise InputError(f"{key} is for {listed(MULTIPLIERS)}, not for {self.condition}.")
+            if getattr(self, key) is not None and self.condition not in BIFURCATIONS:
+                raise InputError(f"{key} is for {listed(BIFURCATIONS)}, not for {self.condition}.")
         self._keep(
             bracket=checked_bracket(self.bracket),
             max_roots=whole_number("max_roots", self.max_roots, 1, 64),
@@ -82,9 +83,17 @@ class Boundary(Analysis):
         )
 
     def view(self, model: Model) -> Model:
-        if self.condition in MULTIPLIERS:
-            return as_map(model, f'condition = "{self.condition}"')
-        return model.deterministic()
+        view = model.deterministic()
+        if self.condition == "hopf" and has_laps(view):
+            raise InputError(
+                f"hopf is for differential equations without forcing. For {model.name}, lasting "
+                'oscillations start at condition = "neimark_sacker" or "flip".'
+            )
+        if self.condition in ("flip", "neimark_sacker"):
+            check_has_laps(view, f'condition = "{self.condition}"', 'Use "hopf" or "fold".')
+        if (self.period or 1) > 1:
+            check_has_laps(view, f"period = {self.period}", "Use attractor for its cycles.")
+        return view
 
     def solves(self, model: Model) -> tuple[str, ...]:
         name = self.solve_for or model.transmission
@@ -103,7 +112,7 @@ class Boundary(Analysis):
         variable = Variable(
             parameter.label(name), tuple(coords), attrs={"condition": self.condition}
         )
-        bifurcation, period = self.condition in MULTIPLIERS, self.period or 1
+        bifurcation, period = self.condition in BIFURCATIONS, self.period or 1
         nodes = scan_nodes(low, high, 24) if bifurcation else scan_nodes(low, high)
         distance = None if bifurcation else _distance(model, self.condition)
 
@@ -197,7 +206,7 @@ def _distance(model: Model, condition: str) -> Callable[[Named, Call], Array]:
         raise InputError(
             "oscillation is where the slope of an SIS map in one variable is 0, and "
             f"{model.name} is not such a map. Sweep equilibrium and look for case 3, or use "
-            f"condition = {listed(MULTIPLIERS, 'or')} for the start of lasting oscillations."
+            f"condition = {listed(BIFURCATIONS, 'or')} for the start of lasting oscillations."
         )
 
     def oscillation(p: Named, call: Call) -> Array:

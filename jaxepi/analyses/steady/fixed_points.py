@@ -22,13 +22,12 @@ from jaxepi.analyses.derivatives import checked_derivatives, with_derivatives
 from jaxepi.analyses.orbits.attractor import state_variables
 from jaxepi.analyses.steady.disease_free import WithoutInfection
 from jaxepi.analyses.steady.equations import Equations
-from jaxepi.analyses.steady.plans import search_plan
+from jaxepi.analyses.steady.plans import check_has_laps, search_plan
 from jaxepi.analyses.steady.search import WideSearch
 from jaxepi.analyses.steady.stability import growth_rates, stability_of
 from jaxepi.axes import whole_number
 from jaxepi.models.base import Model
 from jaxepi.models.dynamics.base import Dynamics
-from jaxepi.models.maps import as_map
 from jaxepi.models.parameters import Named, values_of
 from jaxepi.numerics.lanes import only_if
 from jaxepi.numerics.roots.bracketing import with_slopes_of
@@ -43,7 +42,8 @@ class FixedPoints(Analysis):
     Each point of a cycle is a root of its own. They ascend in the first variable, and NaN pads
     them to `max_roots`. `roots_found` counts them all, also where there was no room. Newton's
     method looks from `starts` places, so a root with a tiny basin may need more than the default.
-    For an ODE the multipliers are those of one unit of time, exp(λ) for each eigenvalue λ.
+    For a differential equation the multipliers are those of one `cycle` if it is forced, and else
+    of one unit of time: exp(λ) for each eigenvalue λ.
 
     >>> import jaxepi as jx
     >>> ds = jx.sweep(jx.models.Logistic(), jx.analyses.FixedPoints(2), params={"r": 2.5})
@@ -67,7 +67,8 @@ class FixedPoints(Analysis):
 
     def view(self, model: Model) -> Model:
         if self.period > 1:
-            return as_map(model, f"period = {self.period} in {self.name}")
+            purpose = f"period = {self.period} in {self.name}"
+            check_has_laps(model.deterministic(), purpose, "Use attractor for its cycles.")
         return model.deterministic()
 
     def plan(self, model: Model, extent: Extent) -> Plan:

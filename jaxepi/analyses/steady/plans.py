@@ -14,6 +14,19 @@ from jaxepi.numerics.history import bucket
 _LARGEST_PHASE = 2048
 
 
+def has_laps(model: Model) -> bool:
+    """Whether its steady states return after a step or a cycle, and so have multipliers."""
+    return model.time_step is not None or bool(getattr(model, "cycle", None))
+
+
+def check_has_laps(model: Model, purpose: str, advice: str) -> None:
+    if not has_laps(model):
+        raise InputError(
+            f"{purpose} is for maps and forced models, but {model.name} runs in continuous time "
+            f"and has no cycle. {advice}"
+        )
+
+
 def search_plan(plan: Plan, model: Model, extent: Extent, searches: float) -> Plan:
     """`plan`, for a point that takes about so many searches."""
     check_positive(model, extent.largest)

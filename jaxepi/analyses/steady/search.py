@@ -60,6 +60,7 @@ class WideSearch:
 
     def __init__(self, equations: Equations, count: int, centre: Array | None = None) -> None:
         dynamics = equations.dynamics
+        count = int(min(count, dynamics.most_starts))
         self.equations, self.count = equations, count + ORBIT_STARTS
         self._scatter = Scatter(Box(*(ends[: dynamics.states] for ends in dynamics.box)), count)
         self._centre = equations.structure.start[: dynamics.states] if centre is None else centre

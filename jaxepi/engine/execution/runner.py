@@ -21,6 +21,10 @@ Runner = Callable[[Sink, Callable[[float], Any]], None]
 """Computes what a sink lacks, and reports each number of points that it has done."""
 
 _BYTES_UNDER_WAY = 2**29
+_STIFF_HINT = (
+    " A differential equation fails if its solution blows up, or if it is stiff: some rates are "
+    "far faster than others. For that, give the analysis stiff=True."
+)
 _CHUNKS_TRIED = 16
 _FROM_NAN = {
     Status.NOT_CONVERGED,
@@ -104,7 +108,9 @@ def _warn_of_failures(failures: Counter[int], points: int, subsweeps: Sequence[S
         kinds = [f"{count:,} {Status(code).name.lower()}" for code, count in failures.most_common()]
         warnings.warn(
             f"{failures.total():,} of {points:,} points failed: {listed(kinds)}. "
-            f'The variable "status" says which.{_table_hint(failures, subsweeps)}',
+            f'The variable "status" says which.{_table_hint(failures, subsweeps)}'
+            + _STIFF_HINT
+            * (Status.ODE_FAILED in failures),
             SweepWarning,
             stacklevel=4,
         )

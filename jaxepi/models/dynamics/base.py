@@ -32,6 +32,8 @@ class Dynamics:
     noise = System._field_defaults["noise"]
     escape_status: Status
     period = 1
+    most_starts = math.inf
+    """For a wide search, where a drift is so costly that its orbits must do most of the work."""
     history_is_free = False
 
     def __init__(self, model: Any, first: State, size: int) -> None:
@@ -171,6 +173,10 @@ class Dynamics:
     def along_orbit(self, phase: Array, p: Named, number: Array) -> Array:
         """Some phase of the orbit from `phase`, if that is cheap to find."""
         return phase
+
+    def resolves(self, angle: Array, p: Named) -> Any:
+        """Whether a mode that turns at this rate is one of the model's own."""
+        return True
 
     def keeps_rules(self, phase: Array, p: Named, unit: Array) -> Array:
         """Whether a phase without drift is a steady state of the kind that is sought."""

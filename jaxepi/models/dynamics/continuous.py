@@ -7,51 +7,55 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxepi.models.dynamics.base import Dynamics
+from jaxepi.models.initial_value_problem import InitialValueProblem
 from jaxepi.models.parameters import Named
 from jaxepi.models.state import State, real
-from jaxepi.numerics.integration.relaxation import End, pace_of, relaxed
+from jaxepi.numerics.integration.methods import pace_of
+from jaxepi.numerics.integration.problems import Accuracy
+from jaxepi.numerics.integration.relaxation import End, relaxed
 from jaxepi.numerics.linear.eigenvalues import Complex, spectral_abscissa
 from jaxepi.numerics.roots.newton import System
-from jaxepi.status import Status
 
 _MOST_STEPS = 100_000
 
 
 class VectorField(Dynamics):
-    """Its steady states are equilibria, of the rates that hold after the last break."""
+    """Its steady states are equilibria, of the rates that hold after the last change."""
 
     subtracts = 0
-    escape_status = Status.INVALID_RATE
 
-    def __init__(self, model: Any, p: Named, size: int) -> None:
-        super().__init__(model, model.initial_state(p), size)
+    def __init__(self, model: Any, p: Named) -> None:
+        self.escape_status = model.escape_status
+        self._changes = bool(model.actions) or InitialValueProblem(model, p).switches.once.any()
+        super().__init__(model, model.initial_state(p), 0)
 
     def start(self, p: Named) -> Array:
         return self.packed(self.model.initial_state(p))
 
     def late(self, p: Named) -> Array:
-        return 1 + 2 * jnp.abs(jnp.append(self.model.break_times(p), 0)).max()
+        if not self._changes:
+            return real(1)
+        return 1 + 2 * lax.stop_gradient(InitialValueProblem(self.model, p).last_change())
 
     def _slope(self, phase: Array, p: Named, t: Array) -> Array:
-        return self.packed(self.model.field(self.unpacked(phase), p, t))
+        return self.packed(self.model.slopes(self.unpacked(phase), [], p, t))
 
     def _one_step(self, phase: State, p: Named) -> list[Array]:
-        return list(self.model.field(phase, p, self.late(p)).values())
+        slopes = self.model.slopes(phase, [], p, self.late(p))
+        return [slopes[name] for name in self.model.state]
 
     def _drift(self, phase: Array, p: Named) -> Array:
         return self._slope(phase, p, self.late(p))
 
     def after_changes(self, phase: Array, p: Named) -> Array:
-        edges = jnp.append(0, jnp.maximum(self.model.break_times(p), 0))
-        unit = lax.stop_gradient(jnp.abs(phase).sum() + jnp.zeros_like(phase)) + 1e-200
-
-        def piece(phase: Array, ends: tuple[Array, Array]) -> tuple[Array, None]:
-            span, middle = ends[1] - ends[0], lax.stop_gradient(ends[0] + ends[1]) / 2
-            system = System(lambda x: span * self._slope(x, p, middle), self.box, unit)
-            end = relaxed(system, phase, True, _MOST_STEPS, until=real(1))
-            return jnp.where(end.settled, end.x, jnp.nan), None
-
-        return lax.scan(piece, phase, (edges[:-1], edges[1:]))[0] if edges.size > 1 else phase
+        if not self._changes:
+            return phase
+        problem = InitialValueProblem(self.model, p)
+        until = problem.last_change()
+        solver = problem.solver(until + 1e-100, Accuracy(stiff=True))
+        (end, _), _ = solver.advance(solver.begin(0, problem.packed(self.unpacked(phase))), until)
+        after = self.packed(problem.state_at(end.state))
+        return jnp.where(end.status == 0, after, jnp.nan)
 
     def pace(self, jacobian: Array) -> Array:
         pace = pace_of(jacobian)
@@ -71,7 +75,7 @@ class VectorField(Dynamics):
 
     def keeps_rules(self, phase: Array, p: Named, unit: Array) -> Array:
         """The rates must have stopped changing."""
-        if not self.model.break_times(p).size:
+        if not self.model.breaks:
             return jnp.array(True)
         now, later = (self._slope(phase + 1e-3 * unit, p, n * self.late(p)) for n in (1, math.e))
         return jnp.all(jnp.abs(later - now) <= 1e-9 * jnp.abs(now))

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from jaxepi.models.tracing.user_code import JAX_FOLDER, OUR_FOLDER
+from jaxepi.numerics.jaxprs import bound
 
 _CALLS = (
     "jit",
@@ -168,7 +169,7 @@ def _step(equation: JaxprEqn, given: list[_Value], watched: bool) -> list[_Value
         return _run(inner_traces(equation)[0], given, watched)
     if name in _CONTROL and (watched or not clean):
         return [_Value(*pair) for pair in _CONTROL[name](equation, given, watched)]
-    results = _bound(equation, [x.value for x in given])
+    results = bound(equation, [x.value for x in given])
     sloped = given[1:] if name == "select_n" else given
     stepwise = all(
         x.stepwise or not jnp.issubdtype(jnp.result_type(x.value), jnp.inexact) for x in sloped
@@ -179,14 +180,6 @@ def _step(equation: JaxprEqn, given: list[_Value], watched: bool) -> list[_Value
     if watched and _is_read(equation):
         spoilt |= _out_of_range(equation, [x.value for x in given])
     return [_Value(x, jnp.broadcast_to(spoilt, x.shape), stepwise) for x in results]
-
-
-def _bound(equation: JaxprEqn, values: Sequence[Any]) -> list[Any]:
-    """The results of one equation on other values."""
-    results = equation.primitive.bind(
-        *values, **equation.primitive.get_bind_params(equation.params)
-    )
-    return results if equation.primitive.multiple_results else [results]
 
 
 def _out_of_range(equation: JaxprEqn, values: Sequence[Any]) -> Array:
@@ -207,9 +200,9 @@ def _spread(equation: JaxprEqn, given: list[_Value]) -> Array:
     if name == "select_n":
         return lax.select_n(given[0].value, *flags[1:]) | flags[0]
     if name in _REARRANGING:
-        return _bound(equation, flags)[0]
+        return bound(equation, flags)[0]
     if name == "dynamic_slice":
-        return _bound(equation, [flags[0], *(x.value for x in given[1:])])[0] | _any(given[1:])
+        return bound(equation, [flags[0], *(x.value for x in given[1:])])[0] | _any(given[1:])
     shapes = {flag.shape for flag in flags} - {()}
     across = {"axis", "axes", "dimension", "dimension_numbers"} & equation.params.keys()
     outputs = {getattr(var.aval, "shape", None) for var in equation.outvars}

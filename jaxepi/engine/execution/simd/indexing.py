@@ -141,6 +141,10 @@ def _iota(code: Arrays, out: Slot, dimension: int, **_: Any) -> Array:
     return ruled(out.shape, out.dtype, lambda i: code.convert(i[dimension], out.dtype), cheap=True)
 
 
+def _empty(code: Arrays, out: Slot, **_: Any) -> Array:
+    return ruled(out.shape, out.dtype, lambda i: code.convert(constant(0), out.dtype), cheap=True)
+
+
 def _clamped(code: Arrays, i: Value, highest: int) -> Value:
     """An index that cannot leave its array."""
     if highest <= 0:
@@ -245,6 +249,7 @@ INDEXING: dict[str, Rule] = {
     "stack": _stack,
     "pad": _pad,
     "iota": _iota,
+    "empty": _empty,
     "dynamic_slice": _dynamic_slice,
     "gather": _gather,
 }

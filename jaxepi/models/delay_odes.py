@@ -1,0 +1,102 @@
+"""Differential equations whose rates also read the state of some fixed times ago."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxepi.errors import InputError, check_names
+from jaxepi.models.base import State, real
+from jaxepi.models.dynamics.base import Dynamics
+from jaxepi.models.dynamics.collocation import Collocated, DelayField, DelayStroboscopicMap
+from jaxepi.models.odes import ODE
+from jaxepi.models.parameters import Named, values_of
+from jaxepi.models.tracing.gateway import call
+from jaxepi.models.tracing.user_code import check_arguments, place_of
+
+
+class DelayODE(ODE):
+    """ds/dt = rates(s, lagged, p, t), where `lagged` is the state `delay` ago.
+
+    `delay` is a number above 0 or a parameter, which may be swept. With a list of parameters, as
+    in `delay=["latent", "immune"]`, the lagged states are `lagged.latent` and `lagged.immune`.
+    Before time 0 the state is `history(p, t)`, and what that leaves out has its initial value. The
+    other keywords are those of `ODE`, and `new_infections` takes the same arguments as the rates.
+
+    >>> import jaxepi as jx
+    >>> lag = jx.DelayODE(lambda s, lagged, p, t: {"x": -lagged.x}, state={"x": 1.0}, delay=1)
+    >>> jx.sweep(lag, jx.analyses.Trajectory(times=[0.5, 2]))["x"].values.round(9)
+    array([ 0.5, -0.5])
+    """
+
+    name = "delay_ode"
+    _takes = ("s", "lagged", "p", "t")
+
+    def __init__(
+        self,
+        rates: Callable[..., Mapping[str, Any]],
+        *,
+        delay: str | float | Sequence[str] | None = None,
+        history: Callable[..., Mapping[str, Any]] | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(rates, **options)
+        self._several = isinstance(delay, list | tuple)
+        delays: Any = delay if self._several else [delay]
+        if self._several:
+            if not delays or not all(isinstance(x, str) for x in delays):
+                raise InputError(f'delay is {delay!r}, but must name parameters: ["a", "b"].')
+            check_names(delays, self.parameters, "delay", self.name)
+        self.lags = tuple(self._length("delay", x) for x in dict.fromkeys(delays))
+        if history is not None:
+            check_arguments("history", history, ("p", "t"))
+        self._history = history
+
+    def _arguments(self, state: State, lagged: list[State]) -> tuple[Named, ...]:
+        named = {lag.text: Named(old) for lag, old in zip(self.lags, lagged, strict=True)}
+        return Named(state), Named(named) if self._several else Named(lagged[0])
+
+    def lag_lengths(self, p: Named) -> Array:
+        return jnp.stack([real(lag(values_of(p), jnp)) for lag in self.lags])
+
+    def read_late(self, p: Named) -> list[list[str]]:
+        state = self.initial_state(p)
+
+        def formulas(lagged: list[State]) -> Any:
+            marked = self._new_infections and self.infections(state, p, real(0), lagged)
+            return self.slopes(state, lagged, p, real(0)), marked
+
+        jaxpr = jax.make_jaxpr(formulas)([state] * len(self.lags)).jaxpr
+        used = {id(v) for v in (*jaxpr.outvars, *(v for eqn in jaxpr.eqns for v in eqn.invars))}
+        read = iter([id(variable) in used for variable in jaxpr.invars])
+        return [[name for name in sorted(state) if next(read)] for _ in self.lags]
+
+    def before(self, p: Named, t: Array) -> State:
+        """The state at a time before 0."""
+        state = self.initial_state(p)
+        if self._history is None:
+            return state
+        given = call(lambda t: self._history(p, t), t)  # type: ignore[misc]
+        place = place_of(self._history)
+        if not isinstance(given, Mapping):
+            raise InputError(f'{place}history must return a dict: {{"{self.state[0]}": ...}}.')
+        check_names(given, self.state, f"{place}history", "The state")
+        for name, value in given.items():
+            if jnp.shape(value) not in ((), shape := jnp.shape(state[name])):
+                raise InputError(f"{place}{name} has shape {shape}, not {jnp.shape(value)}.")
+        return state | {k: jnp.broadcast_to(real(x), state[k].shape) for k, x in given.items()}
+
+    def dynamics(self, p: Named, size: int, period: int = 1) -> Dynamics:
+        view = Collocated(self, p)
+        return DelayStroboscopicMap(view, p, period) if self.cycle else DelayField(view, p)
+
+    def dimension(self, delays: Mapping[str, Any]) -> Any:
+        return super().dimension(delays) + Collocated.NODES * len(self.lags)
+
+    def formulas(self, s: State, p: Named, t: Array) -> Any:
+        return super().formulas(s, p, t), self.before(p, t)
+
+    def layout(self) -> dict[str, Any]:
+        return super().layout() | {"lags": [lag.text for lag in self.lags]}

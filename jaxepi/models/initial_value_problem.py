@@ -1,0 +1,137 @@
+"""A differential equation at one parameter point, in the solver's terms."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxepi.models.actions import At, When
+from jaxepi.models.parameters import Named
+from jaxepi.models.state import State, real
+from jaxepi.numerics.integration.past import Delays
+from jaxepi.numerics.integration.problems import Accuracy, Jump, Observer, Piece, Problem, Run
+from jaxepi.numerics.integration.solver import Solver
+from jaxepi.numerics.integration.switches import Switches
+
+Slopes = Callable[[State, list[State], Named, Array], State]
+"""From the state, the state at each delay, the parameters and the time."""
+
+
+class InitialValueProblem:
+    """The solver's `y` is the variables of the state, end to end."""
+
+    def __init__(self, model: Any, p: Named, slopes: Slopes | None = None) -> None:
+        self.model, self.p, self._slopes = model, p, slopes or model.trial_slopes
+        first = model.initial_state(p)
+        self._shapes = {name: jnp.shape(x) for name, x in first.items()}
+        ends = np.cumsum([0, *map(math.prod, self._shapes.values())]).tolist()
+        self._places = dict(zip(first, itertools.pairwise(ends), strict=True))
+        self.start = self.packed(first)
+        self._read_late = list(dict.fromkeys(itertools.chain(*model.read_late(p))))
+        delays = self._delays() if self._read_late else None
+        lagged = jnp.zeros((delays.lengths.size, delays.entries.size)) if delays else None
+        self.switches = Switches(self._rates, real(0), self.start, lagged)
+        jumps = [self._jump(action) for action in model.actions]
+        longest = model.cycle_length(p) / 4 if model.cycle else np.inf
+        self.problem = Problem(self.switches, jumps, delays, longest)
+
+    def packed(self, state: State) -> Array:
+        return jnp.concatenate([real(state[name]).ravel() for name in self._shapes])
+
+    def unpacked(self, y: Array) -> State:
+        return {k: y[a:b].reshape(self._shapes[k]) for k, (a, b) in self._places.items()}
+
+    def state_at(self, y: Array) -> State:
+        """The state as results report it."""
+        return self.model.reported(self.unpacked(y))
+
+    def entries_of(self, names: Any) -> np.ndarray:
+        return np.array([i for name in names for i in range(*self._places[name])], int)
+
+    def solver(self, span: Any, accuracy: Accuracy | None = None) -> Solver:
+        return Solver(self.problem, accuracy or self.model.accuracy, span)
+
+    def follow(self, until: Any, observe: Observer, memory: Any) -> tuple[Array, Any, Array]:
+        """From time 0: the last y, what `observe` made of the steps, and the status."""
+        solver = self.solver(jnp.maximum(until, 1e-100))
+        run, memory, status = self.advance(
+            solver, solver.begin(0, self.start), until, observe, memory
+        )
+        return run[0].state, memory, status
+
+    def advance(
+        self, solver: Solver, run: Run, until: Any, observe: Observer, memory: Any
+    ) -> tuple[Run, Any, Array]:
+        """As the solver's `advance`, with a status that covers the model's own rules too."""
+
+        def watched(seen: tuple[Any, Array], t: Array, y: Array) -> tuple[Any, Array]:
+            record, broken = self.model.watch(seen[0], self.unpacked(y), self.p, t)
+            return record, jnp.where(seen[1] == 0, jnp.int8(broken), seen[1])
+
+        def both(memories: tuple[Any, Any], piece: Piece) -> tuple[Any, Any]:
+            return observe(memories[0], piece), watched(memories[1], piece.end, piece.last)
+
+        seen = watched((None, jnp.int8(0)), run[0].t, run[0].state)
+        run, (memory, seen) = solver.advance(run, until, both, (memory, seen))
+        broken = watched(seen, run[0].t, run[0].state)[1]
+        return run, memory, jnp.where(broken == 0, run[0].status, broken)
+
+    def last_change(self) -> Array:
+        """A time from which on the equations stay as they are, or repeat."""
+        times = [real(0)]
+        if self.switches.once.any():
+            lagged = None if not self.problem.delays else self._any_past(self.problem.delays)
+
+            def guards(t: Array) -> Array:
+                return self.switches.read(None, t, self.start, lagged).guards[self.switches.once]
+
+            level, rise = jax.jvp(guards, (real(0),), (real(1),))
+            times += list(jnp.where(rise == 0, 0, -level / jnp.where(rise == 0, 1, rise)))
+        for action in self.model.actions.timed:
+            times.append(action.value_of("time" if action.until is None else "until", self.p))
+        return functools.reduce(jnp.fmax, times)
+
+    def _any_past(self, delays: Delays) -> Array:
+        return jnp.tile(self.start[delays.entries], (delays.lengths.size, 1))
+
+    def _rates(self, t: Array, y: Array, past: Array | None) -> tuple[Array, list[Array]]:
+        model, p, state = self.model, self.p, self.unpacked(y)
+        rows = [None] * len(model.lags) if past is None else list(past)
+        slopes = self._slopes(state, [state | self._from_row(row) for row in rows], p, t)
+        for moment in model.break_times(p):
+            jnp.greater(t, moment)  # The solver stops wherever the trace compares t.
+        return self.packed(slopes), [
+            action.holds(state, p, t) for action in model.actions.triggered
+        ]
+
+    def _from_row(self, row: Array | None) -> State:
+        lagged, first = {}, 0
+        for name in self._read_late:
+            assert row is not None
+            size = math.prod(self._shapes[name])
+            lagged[name], first = (
+                row[first : first + size].reshape(self._shapes[name]),
+                first + size,
+            )
+        return lagged
+
+    def _delays(self) -> Delays:
+        entries = self.entries_of(self._read_late)
+        return Delays(
+            self.model.lag_lengths(self.p),
+            entries,
+            lambda t: self.packed(self.model.before(self.p, t))[entries],
+        )
+
+    def _jump(self, action: At | When) -> Jump:
+        def applied(t: Array, y: Array) -> Array:
+            return self.packed(action.applied(self.unpacked(y), self.p, t))
+
+        timed = isinstance(action, At)
+        return Jump(applied, functools.partial(action.time_of, p=self.p) if timed else None)  # type: ignore[union-attr]

@@ -1,0 +1,100 @@
+"""The differential equation that a jump process follows when every event comes at its rate."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxepi.models import odes
+from jaxepi.models.base import Model, State, real
+from jaxepi.models.parameters import Named
+from jaxepi.numerics.integration.problems import Accuracy
+from jaxepi.status import Status
+
+# Below these fractions of its own largest value, or of all of them, a negative number is the
+# solver's error or rounding, and not the model's.
+_SOLVER_ERROR, _ROUNDING = 1e-7, 1e-14
+
+
+class RateEquations(odes.ODE):
+    """ds/dt = Σ change × rate(s, p, t), over the events of `process`."""
+
+    escape_status = Status.INVALID_RATE
+
+    def __init__(self, process: Any) -> None:
+        super().__init__(
+            process.rates,
+            state={name: formula.text for name, formula in process.initial.items()},
+            params=copy.copy(process.parameters),
+            infected=process.infected,
+            cycle=getattr(process, "cycle", None),
+            breaks=[formula.text for formula in process.breaks],
+            observables=process.observables,
+            actions=list(process.actions),
+            constraints=[constraint.text for constraint in process.constraints],
+            name=process.name,
+        )
+        self.process, self.changes = process, process.changes
+        self.labels, self.units, self.structure = process.labels, process.units, process.structure
+        self.transmission = process.transmission
+
+    def stochastic(self) -> Model:
+        return self.process.stochastic()
+
+    def slopes(self, state: State, lagged: list[State], p: Named, t: Array) -> State:
+        return self._net(self.changes, self.process.rates(state, p, t))
+
+    def trial_slopes(self, state: State, lagged: list[State], p: Named, t: Array) -> State:
+        return self._net(self.changes, self._usable_rates(state, p, t))
+
+    def reported(self, state: State) -> State:
+        """No count is below 0. Unlike `maximum`, this keeps the whole derivative there."""
+        return {name: x + lax.stop_gradient(jnp.maximum(-x, 0)) for name, x in state.items()}
+
+    def infections(self, state: State, p: Named, t: Array, lagged: Sequence[State] = ()) -> State:
+        """From the events that add to the total of the infected."""
+        ill = np.array([name in self.infected for name in self.state])
+        adds = self.changes[:, ill].sum(axis=1, keepdims=True) > 0
+        gains = self._net(np.maximum(self.changes, 0) * adds, self.process.rates(state, p, t))
+        return {name: gains[name] for name in self.infected}
+
+    def watch(self, record: Any, state: State, p: Named, t: Array) -> tuple[Any, Any]:
+        """The record is the largest that each rate, and the population, has been."""
+        rates = lax.stop_gradient(jnp.stack(self._usable_rates(state, p, t)))
+        counts = lax.stop_gradient(jnp.stack(list(state.values())))
+        fastest, most = record or (jnp.zeros_like(rates), real(0))
+        fastest, most = jnp.fmax(fastest, rates), jnp.maximum(most, counts.sum())
+        error = max(_SOLVER_ERROR, 100 * self.accuracy.rtol)
+        invalid = ~jnp.all(rates >= -error * fastest - _ROUNDING * fastest.sum())
+        status = jnp.where(jnp.any(counts < -error * most), Status.NEGATIVE_COUNT.value, 0)
+        return (fastest, most), jnp.where(invalid, Status.INVALID_RATE.value, status)
+
+    def _usable_rates(self, state: State, p: Named, t: Array) -> list[Array]:
+        """An empty class loses nobody, even at a rate 0/0."""
+        state = self.reported(state)
+        empty = jnp.stack([state[name] == 0 for name in self.state])
+        return [
+            jnp.where(jnp.isnan(rate) & jnp.any(empty & (change < 0)), 0, rate)
+            for rate, change in zip(self.process.rates(state, p, t), self.changes, strict=True)
+        ]
+
+    def _net(self, changes: np.ndarray, rates: list[Array]) -> State:
+        """Σ change × rate for each class, without the terms that are 0."""
+        return {
+            name: sum((int(n) * rate for n, rate in zip(column, rates, strict=True) if n), real(0))
+            for name, column in zip(self.state, changes.T, strict=True)
+        }
+
+    def formulas(self, s: State, p: Named, t: Array) -> Any:
+        return self.process.rates(s, p, t)
+
+    def layout(self) -> dict[str, Any]:
+        """Stores know this view by these words."""
+        layout = Model.layout(self) | {"kind": "ODE", "process": self.process.layout()}
+        plain = self.accuracy._replace(stiff=False) == Accuracy()
+        return (
+            layout | {"stiff": self.accuracy.stiff} | ({} if plain else {"accuracy": self.accuracy})
+        )

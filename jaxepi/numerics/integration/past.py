@@ -1,0 +1,115 @@
+"""The recent steps of a delay equation, in a ring, so that memory does not grow with time.
+
+A step reads at most three earlier ones for each delay. It ends wherever the past has a corner,
+and each such echo is one order smoother than the last.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxepi.numerics.integration.methods import TERMS, along
+from jaxepi.numerics.lanes import only_if
+from jaxepi.numerics.linear.matrices import row_of, with_row
+
+SMOOTH = 8.0
+_READ = 3
+_SAME_INSTANT = 1e-14
+
+
+class Delays(NamedTuple):
+    lengths: Array
+    entries: np.ndarray
+    """The entries of the state that are read late."""
+    before: Callable[[Array], Array]
+    """Those entries at a time before the start."""
+
+
+class Window(NamedTuple):
+    """What one step can read of the past, and how far it may go."""
+
+    lagged: Callable[[Array], Any]
+    """A row for each delay."""
+    end: Any
+    order: Any
+    """The lowest derivative that jumps at `end`."""
+
+
+NO_PAST = Window(lambda t: None, jnp.inf, SMOOTH)
+
+
+class Past(NamedTuple):
+    knots: Array
+    """For each step and the next: its start, and the lowest derivative that jumps there."""
+    polynomials: Array
+    """For each step: 1 over its length, and its terms."""
+    count: Array
+    reading: Array
+    """For each delay, the step that it has reached. −1 is the time before the start."""
+
+    @classmethod
+    def starting(cls, t: Array, delays: Delays) -> "Past":
+        room = 2 ** int(np.clip(np.log2(2**18 / delays.entries.size), 9, 13))
+        knots = with_row(lax.empty((room, 2), float), 0, jnp.stack([t, 0 * t]))
+        polynomials = lax.empty((room, 1 + TERMS * delays.entries.size), float)
+        return cls(knots, polynomials, jnp.int32(0), jnp.full(delays.lengths.size, -1, np.int32))
+
+    def _slot(self, number: Array) -> Array:
+        return number & (len(self.knots) - 1)
+
+    @property
+    def overflows(self) -> Array:
+        return self.count - self.reading.min() >= len(self.knots) - 2
+
+    def caught_up(self, t: Array, delays: Delays) -> "Past":
+        def reached(number: Array, length: Array) -> Array:
+            def passed(k: Array) -> Array:
+                start = row_of(self.knots, self._slot(k + 1))[0]
+                return (k + 1 < self.count) & (start + length <= t + _SAME_INSTANT * jnp.abs(t))
+
+            return lax.while_loop(passed, lambda k: k + 1, number)
+
+        pairs = zip(self.reading, delays.lengths, strict=True)
+        return self._replace(reading=jnp.stack([reached(*pair) for pair in pairs]))
+
+    def window(self, delays: Delays) -> Window:
+        parts = [
+            self._window(*pair, delays) for pair in zip(self.reading, delays.lengths, strict=True)
+        ]
+        ends, orders = (jnp.stack([part[i] for part in parts]) for i in (1, 2))
+        end = row_of(ends, jnp.argmin(ends))
+        order = jnp.where(ends <= end + _SAME_INSTANT * jnp.abs(end), orders, SMOOTH).min()
+        return Window(lambda t: jnp.stack([part.lagged(t) for part in parts]), end, order)
+
+    def _window(self, first: Array, length: Array, delays: Delays) -> Window:
+        knots = [row_of(self.knots, self._slot(first + k)) for k in range(_READ + 1)]
+        rows = [row_of(self.polynomials, self._slot(first + k)) for k in range(_READ)]
+        rows = [jnp.append(knot[0], row) for knot, row in zip(knots, rows, strict=False)]
+        end, opens, turns = knots[1], jnp.array(True), []
+        for k in range(1, _READ):
+            opens &= (first + k < self.count) & (knots[k][1] >= SMOOTH - 1)
+            turns.append(jnp.where(opens, knots[k][0], jnp.inf))
+            end = jnp.where(opens, knots[k + 1], end)
+
+        def lagged(t: Array) -> Array:
+            then, row = t - length, rows[0]
+            for turn, later in zip(turns, rows[1:], strict=True):
+                row = jnp.where(then >= turn, later, row)
+            value = along(row[2:].reshape(TERMS, -1), (then - row[0]) * row[1])
+            return only_if(first < 0, lambda: delays.before(jnp.minimum(then, knots[1][0])), value)
+
+        return Window(lagged, end[0] + length, jnp.minimum(end[1] + 1, SMOOTH))
+
+    def extended(
+        self, terms: list[Array], length: Array, end: Array, order: Array, taken: Array
+    ) -> "Past":
+        """With a step of that `length`, which counts up to `end` if it was `taken`."""
+        row = jnp.concatenate([(1 / length)[None], *terms])
+        return self._replace(
+            polynomials=with_row(self.polynomials, self._slot(self.count), row),
+            knots=with_row(self.knots, self._slot(self.count + 1), jnp.stack([end, order])),
+            count=self.count + taken.astype(np.int32),
+        )

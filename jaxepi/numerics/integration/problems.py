@@ -1,0 +1,93 @@
+"""What the solver is given, what it carries from step to step, and what it shows of each."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxepi.numerics.integration.past import Delays, Past
+from jaxepi.numerics.integration.switches import Switches
+from jaxepi.numerics.integration.troughs import Trough
+
+INSTANT = 1e-12
+"""Times that differ by less than this share of their size are one, as 3 × 0.1 and 0.3 are."""
+
+
+class Accuracy(NamedTuple):
+    rtol: float = 1e-10
+    max_step: float | None = None
+    stiff: bool = False
+    compact: bool = False
+    """Compile less and run slower, for a solver that stands inside a search."""
+
+
+class Jump(NamedTuple):
+    """An action. It comes at set times or, if it has none, when its condition turns true."""
+
+    applied: Callable[[Array, Array], Array]
+    """The new state, from the time and the state."""
+    time_of: Callable[[Array], Array] | None = None
+    """From the number of the firing."""
+
+
+class Problem(NamedTuple):
+    rates: Switches
+    """From (t, y, lagged) to the slope, and the conditions of the jumps that have no times."""
+    jumps: Sequence[Jump] = ()
+    delays: Delays | None = None
+    longest_step: Any = np.inf
+
+
+class Progress(NamedTuple):
+    t: Array
+    y: Array
+    slope: Array
+    length: Array
+    """Of the next step, unless something comes first."""
+    slack: Array
+    """Added to the size of a variable that is rising from 0, in judging its error."""
+    trough: Trough
+    modes: Array
+    sliding: Array
+    switch_due: Array
+    """When the clock will next change a mode, if a step has run into that."""
+    fired: Array
+    """For each jump, its firings if it has times, and else whether its condition holds."""
+    unsettled: Array
+    """Something has just happened, so the actions, modes and slope are to be looked at."""
+    hurried: Array
+    """How many such moments have come with next to no time between them."""
+    last_event: Array
+    steps: Array
+    status: Array
+
+    @property
+    def state(self) -> Array:
+        return self.y * self.trough.scale
+
+
+class Piece(NamedTuple):
+    """The orbit over one step, before any action at its end. A step that failed has no length."""
+
+    start: Array
+    end: Array
+    first: Array
+    last: Array
+    first_slope: Array
+    last_slope: Array
+    curve_if: Callable[[Any], Callable[[Array], Array]]
+    """The state as a function of time, where it is wanted. It costs a quarter of a step."""
+
+    @property
+    def taken(self) -> Array:
+        return self.end > self.start
+
+
+Run = tuple[Progress, Past | None]
+Observer = Callable[[Any, Piece], Any]
+
+
+def reached(moment: Any, t: Array) -> Array:
+    """Whether `moment` has come by the time `t`."""
+    return moment <= t + INSTANT * abs(t)

@@ -1,0 +1,67 @@
+"""Judge a step by its error, choose the next one's length, and say when to give up."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxepi.numerics.integration.methods import Trial
+from jaxepi.numerics.integration.problems import Accuracy, Problem, Progress
+from jaxepi.numerics.integration.troughs import FLOOR
+from jaxepi.status import Status
+
+# Shares of the whole span. A step this short is held to an absolute error, because no step keeps
+# the relative error small where a variable leaves 0 at a kink.
+_SHORT_STEP, _FIRST_STEP, _LONGEST_STEP = 1e-9, 1e-3, 1 / 16
+# Steps are granted as the solution gets on, so a hopeless point does not hold up its neighbours.
+_STEPS_AT_ONCE, _STEPS_IN_ALL, _MOST_FOR_SHORT_STEPS = 20_000, 2_000_000, 1e8
+_CAUTION = 0.25
+"""Each step is held to this share of the tolerance."""
+
+
+class StepControl:
+    def __init__(self, problem: Problem, accuracy: Accuracy, span: Any) -> None:
+        self._rtol, self._span = accuracy.rtol, lax.stop_gradient(span)
+        longest = jnp.minimum(accuracy.max_step or _LONGEST_STEP * span, problem.longest_step)
+        self._longest = lax.stop_gradient(longest)
+        self.short = _SHORT_STEP * self._span
+        self.first = jnp.minimum(_FIRST_STEP * self._span, self._longest)
+        limit = jnp.minimum(longest, problem.delays.lengths.min()) if problem.delays else longest
+        most = _STEPS_IN_ALL + jnp.minimum(8 * span / limit, _MOST_FOR_SHORT_STEPS)
+        self._steps_in_unit = lax.stop_gradient(most / span)
+
+    def granted(self, t: Array) -> Array:
+        """The steps that a run may have taken by the time `t`, besides those at once."""
+        return lax.stop_gradient(t) * self._steps_in_unit
+
+    def judged(self, now: Progress, h: Array, trial: Trial) -> tuple[Array, Array]:
+        """Whether a step is accurate enough, and the length of the next."""
+        h, before, after = lax.stop_gradient((h, now.y, trial.y))
+        size = jnp.maximum(jnp.abs(before), jnp.abs(after))
+        is_short = jnp.maximum(h, now.length) <= 1.5 * self.short
+        size += now.slack + jnp.where(is_short, 1e-3 * size.sum(), 0)
+        allowed = jnp.where(now.trough.at_floor, size, _CAUTION * self._rtol * size)
+        excess = lax.stop_gradient(trial.error(allowed + 1e-12 * FLOOR))
+        excess = jnp.where(jnp.isfinite(size.sum()) & ~jnp.isnan(excess), excess, jnp.inf)
+        accepted = (excess <= 1) | (h == 0)
+        length = h * jnp.clip(0.85 * lax.rsqrt(jnp.sqrt(jnp.sqrt(excess))), 0.2, 6)
+        length = jnp.where(is_short, length, jnp.maximum(length, self.short))
+        cut_short = accepted & (h < 0.99 * now.length)
+        length = jnp.where(cut_short, jnp.maximum(length, now.length), length)
+        return accepted, jnp.minimum(length, self._longest)
+
+    def verdict(self, now: Progress, trial: Trial, out_of_room: Any) -> Array:
+        stuck = now.length < 4e-16 * jnp.abs(now.t) + 1e-30 * self._span
+        tired = now.steps > _STEPS_AT_ONCE + self.granted(now.t)
+        no_slope = stuck & jnp.isnan(trial.y).any() & (jnp.abs(now.y).max() < 1e150)
+        status = jnp.where(stuck | tired | out_of_room, Status.ODE_FAILED.value, 0)
+        status = jnp.where(no_slope, Status.INVALID_RATE.value, status)
+        status = jnp.where(now.trough.lost, Status.UNDERFLOW.value, status)
+        return jnp.where(now.status == Status.OK.value, status.astype(jnp.int8), now.status)
+
+
+def slack_for(y: Array) -> Array:
+    """A size by which to judge the error of each variable that is 0."""
+    sizes = jnp.abs(lax.stop_gradient(y))
+    smallest = jnp.where(sizes > 0, sizes, jnp.inf).min()
+    return jnp.where(sizes > 0, 0, 1e-6 * jnp.where(smallest < jnp.inf, smallest, 1))
