@@ -100,6 +100,8 @@ class Plan:
     random: Literal["own", "common"] | None = None
     """Whether each point has its own stream of random numbers, or all have the same."""
     blocks: int = 1
+    runs: int = 1
+    """How many replicates there are in one block."""
     collect: Callable[[Iterator[Results]], Results] | None = None
     """Turns the blocks' results, in order, into the variables: NumPy, with points on axis 0."""
     block_bytes: int = 0

@@ -16,6 +16,8 @@ def prepare_process() -> None:
             stream.reconfigure(errors="backslashreplace")
     # Importing and tracing make many objects and little garbage, so look for it less often.
     gc.set_threshold(100_000)
+    # JAX would reserve 75% of each GPU, which other parts and workers may need.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     _keep_compiled_kernels()
 
 

@@ -1,6 +1,7 @@
 """The one way to compute."""
 
 import contextlib
+import functools
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -81,7 +82,8 @@ def sweep(
     given = Points.checked(params, grid, points, derived)
     tables = {"params": params, "grid": grid, "points": points, "derived": derived}
     named = {} if scenarios is None else scenarios_for(model, scenarios, tables)
-    subsweeps = stacks_for(model, analyses, named or given, seed, dtype, keep)
+    with sharing.planning():
+        subsweeps = stacks_for(model, analyses, named or given, seed, dtype, keep)
     sharing.cut(subsweeps, chunk_size)
     check_points_fit(subsweeps)
     attrs = attributes(
@@ -96,14 +98,15 @@ def sweep(
         from jaxepi.engine.output.store.sink import StoreSink
 
         sink = StoreSink(subsweeps, attrs, out, overwrite, sharing.part)
-    runner: contextlib.AbstractContextManager[Runner] = contextlib.nullcontext(run_here)
+    runner: contextlib.AbstractContextManager[Runner]
+    runner = contextlib.nullcontext(functools.partial(run_here, sharing))
     if sharing.on_cluster:
         from jaxepi.engine.execution.cluster import on_cluster
         from jaxepi.engine.execution.jobs import Job
 
         job = Job(model, analyses, named or given, seed, dtype, fingerprint(subsweeps), keep)
         runner = on_cluster(sharing, job)
-    fill(sink, runner, progress)
+    fill(sink, runner, sharing, progress)
     return sink.result()
 
 

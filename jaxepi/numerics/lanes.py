@@ -17,6 +17,9 @@ from jax.typing import ArrayLike
 
 Tree = TypeVar("Tree")
 
+WIDE = jax.make_user_context(False)
+"""The engine sets this while it traces for a GPU, which wants all work side by side."""
+
 LARGEST_LANE = Primitive("largest_lane")
 LARGEST_LANE.def_impl(lambda x: x)
 LARGEST_LANE.def_abstract_eval(lambda x: x)
@@ -31,6 +34,11 @@ def largest_lane(x: ArrayLike) -> Array:
 
 def any_lane(flags: ArrayLike) -> Array:
     return largest_lane(jnp.asarray(flags, bool))
+
+
+def for_each(function: Callable[[Array], Tree], items: Array) -> Tree:
+    """Independent pieces of work: one after another to stay in a CPU's cache, or all at once."""
+    return jax.vmap(function)(items) if WIDE.value else lax.map(function, items)
 
 
 def either(condition: ArrayLike, a: Tree, b: Tree) -> Tree:

@@ -41,6 +41,7 @@ from jaxepi.models.chains import ChainBinomial
 from jaxepi.models.counts import Counts
 from jaxepi.models.jumps import JumpProcess
 from jaxepi.models.parameters import Named
+from jaxepi.numerics.lanes import for_each
 from jaxepi.numerics.sampling.streams import bits
 from jaxepi.status import Status
 
@@ -133,7 +134,7 @@ class Ensemble(Analysis):
                 streams, counted = bits(call.stream, replicate), own < self.replicates
                 return self._tile(model, p, method, simulation.stops, streams, counted)
 
-            return lax.map(tile, jnp.arange(layout.tiles))
+            return for_each(tile, jnp.arange(layout.tiles))
 
         def collect(blocks: Iterator[Results]) -> Results:
             groups = {"time": names} | ({"peak": list(_PEAK)} if self.peak else {})
@@ -159,6 +160,7 @@ class Ensemble(Analysis):
             size=simulation.size,
             random="common" if self.common_random_numbers else "own",
             blocks=layout.blocks,
+            runs=layout.lanes * layout.tiles,
             collect=collect,
             block_bytes=run_bytes
             * (3 * layout.tiles + (kept and kept + layout.lanes * layout.tiles)),

@@ -6,7 +6,8 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
-from typing import Any
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -17,28 +18,47 @@ from jaxepi.engine.execution.devices import Devices
 from jaxepi.engine.execution.inputs import Inputs, in_rows
 from jaxepi.engine.execution.kernels.arguments import POSSIBLE, STREAM, Arrays, Batch
 from jaxepi.engine.execution.kernels.cache import compiled
+from jaxepi.engine.execution.progress import Progress
+from jaxepi.engine.execution.threads import awaited
 from jaxepi.engine.execution.tiles import Group, Tiling, tiling_for
 from jaxepi.engine.planning.subsweeps import Subsweep
+from jaxepi.machine import free_memory
 from jaxepi.models.parameters import Named
 from jaxepi.status import Status
+
+_WORTH_CHECKING_BYTES = 2**26
+
+
+class _Work(NamedTuple):
+    """Some blocks of some rows. The kernel runs inside `timed()`."""
+
+    size: int
+    varying: Arrays
+    fixed: Arrays
+    blocks: range
+    timed: Callable[[], AbstractContextManager[Any]] = nullcontext
+
+    @property
+    def rows(self) -> int:
+        return len(next(iter(self.varying.values())))
 
 
 class Computer:
     """Computes chunks of one subsweep on some devices. Several threads may call it at once."""
 
     def __init__(self, subsweep: Subsweep, devices: Devices) -> None:
-        self.subsweep, self.devices = subsweep, devices
-        self.tiling = self._fitting = tiling_for(subsweep, devices.platform, devices.threads)
+        self.subsweep = subsweep
+        self.devices = devices.host if subsweep.plan.on_host else devices
         self._identity = subsweep.identity()
+        self._tiling = functools.cache(functools.partial(tiling_for, subsweep, devices.hardware))
+        self._room = math.inf
+        """The most blocks in a batch, once one has proved too large for the memory."""
 
     def chunk(
-        self,
-        region: Region,
-        into: Arrays | None = None,
-        progress: Callable[[float], Any] = lambda points: None,
+        self, region: Region, into: Arrays | None = None, progress: Progress | None = None
     ) -> Arrays:
         """The region's variables, written `into` contiguous arrays if those are given."""
-        subsweep, shape = self.subsweep, region_shape(region)
+        subsweep, shape, progress = self.subsweep, region_shape(region), progress or Progress()
         arrays = into or {
             name: np.empty(shape + subsweep.inner_shape(name), subsweep.dtype_of(name))
             for name in subsweep.variables
@@ -47,8 +67,8 @@ class Computer:
         inputs, points_in_row = Inputs(subsweep, region), math.prod(rows["status"].shape[1:])
         if inputs.possible is not None:
             rows["status"][~inputs.possible] = Status.IMPOSSIBLE_PARAMETERS
-            progress(points_in_row * int(np.count_nonzero(~inputs.possible)))
-        self._fill(rows, inputs, lambda rows_done: progress(points_in_row * rows_done))
+            progress.add(points_in_row * int(np.count_nonzero(~inputs.possible)))
+        self._fill(rows, inputs, self._tiling(shape), progress)
         self._blank_failures(rows)
         if subsweep.carried_axis is not None:
             for name, array in arrays.items():
@@ -58,91 +78,113 @@ class Computer:
 
     def first_batch(self, region: Region) -> tuple[int, Batch] | None:
         """The size and arguments of the region's first kernel, if it needs one."""
-        inputs = Inputs(self.subsweep, region)
-        groups = inputs.groups(self.tiling)
+        inputs, tiling = Inputs(self.subsweep, region), self._tiling(region_shape(region))
+        groups = inputs.groups(tiling)
         if self.subsweep.plan.on_host or not groups:
             return None
-        return groups[0].size, self._batch(inputs.of(groups[0]), inputs.fixed, 0, self.tiling)
+        work = _Work(groups[0].size, inputs.of(groups[0]), inputs.fixed, range(tiling.blocks))
+        return work.size, self._batch(work, tiling)
 
     def compile(self, region: Region) -> None:
         """Compile the region's first kernel without running it, so that bad input shows early."""
         if first := self.first_batch(region):
             work = functools.partial(compiled, self.subsweep, self._identity, *first)
-            self.devices.submit(self.subsweep.float64, work).result()
+            awaited(self.devices.submit(self.subsweep.float64, work))
 
-    def _fill(self, rows: Arrays, inputs: Inputs, progress: Callable[[float], Any]) -> None:
+    def _fill(self, rows: Arrays, inputs: Inputs, tiling: Tiling, progress: Progress) -> None:
         """Run every block of every batch. Without blocks to collect, a thread stores its own."""
-        plan, groups = self.subsweep.plan, inputs.groups(self.tiling)
+        plan, groups = self.subsweep.plan, inputs.groups(tiling)
+        points_in_row = math.prod(rows["status"].shape[1:])
+        calls = math.ceil(plan.blocks / tiling.blocks)
 
-        def run(device: Any, group: Group, block: int) -> Results | None:
-            results = self._block(device, inputs, group, block, rows)
-            progress(group.distinct / plan.blocks)
+        def run(device: Any, group: Group, blocks: range) -> list[Arrays]:
+            points = points_in_row * group.distinct * len(blocks)
+            timed = functools.partial(progress.running, points / plan.blocks, points * plan.cost)
+            work = _Work(group.size, inputs.of(group), inputs.fixed, blocks, timed)
+            direct = isinstance(group.points, slice) and not plan.collect
+            into = {name: array[group.points] for name, array in rows.items()} if direct else {}
+            found = (
+                self._on_host(work) if plan.on_host else self._on_device(device, work, tiling, into)
+            )
+            progress.add(points / plan.blocks)
             if plan.collect:
-                return results
-            _store(results, rows, group)
-            return None
+                return found
+            _store(found[-1], rows, group)
+            return []
 
-        finished = self._in_order(run, itertools.product(groups, range(plan.blocks)))
+        every = range(plan.blocks)
+        tasks = ((group, part) for group in groups for part in _runs_of(every, tiling.blocks))
+        finished = self._in_order(run, tasks)
         for group in groups:
-            blocks = itertools.islice(finished, plan.blocks)
+            blocks = itertools.chain.from_iterable(itertools.islice(finished, calls))
             if plan.collect:
                 _store(plan.collect(blocks), rows, group)
             deque(blocks, maxlen=0)  # Waits for the rest.
 
-    def _block(self, device: Any, inputs: Inputs, group: Group, block: int, rows: Arrays) -> Arrays:
-        """One block of one batch, written straight into `rows` where that is possible."""
-        plan, varying = self.subsweep.plan, inputs.of(group)
-        if plan.on_host:
-            return self._on_host(group.size, varying, inputs.fixed, block)
-        direct = isinstance(group.points, slice) and not plan.collect
-        into = {name: array[group.points] for name, array in rows.items()} if direct else {}
-        return self._on_device(device, group.size, varying, inputs.fixed, block, into)
-
-    def _batch(self, varying: Arrays, fixed: Arrays, block: int, tiling: Tiling) -> Batch:
-        (lanes, tiles), count, tiled = tiling, _length(varying), {}
-        for name, values in varying.items():
+    def _batch(self, work: _Work, tiling: Tiling) -> Batch:
+        """Spare lanes repeat the last point, or the last block."""
+        (lanes, tiles, blocks), count, tiled = tiling, work.rows, {}
+        for name, values in work.varying.items():
             if count < lanes * tiles:
                 values = np.concatenate([values, values[-1:].repeat(lanes * tiles - count, 0)])
             tiled[name] = values.reshape(tiles, lanes, *values.shape[1:])
         shared = {name: tiled.pop(name)[:, 0] for name in self.subsweep.plan.shared}
-        return Batch(tiled, shared, fixed, np.int32(-(-count // lanes)), np.int32(block))
+        numbers = np.minimum(work.blocks[0] + np.arange(blocks), work.blocks[-1]).astype(np.int32)
+        block = numbers if blocks > 1 else numbers[0]
+        return Batch(tiled, shared, work.fixed, np.int32(-(-count // lanes)), block)
 
-    def _on_device(
-        self, device: Any, size: int, varying: Arrays, fixed: Arrays, block: int, into: Arrays
-    ) -> Arrays:
-        """A batch that does not fit on the device is halved, and so are those that follow it."""
-        tiling, count = self._fitting, _length(varying)
-        capacity = tiling.lanes * tiling.tiles
-        if count > capacity:
-            pieces = (
-                {k: x[at : at + capacity] for k, x in varying.items()}
-                for at in range(0, count, capacity)
-            )
-            parts = [self._on_device(device, size, piece, fixed, block, {}) for piece in pieces]
-            return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-        batch = self._batch(varying, fixed, block, tiling)
+    def _on_device(self, device: Any, work: _Work, tiling: Tiling, into: Arrays) -> list[Arrays]:
+        """The results of each block. A batch that does not fit is halved, as are later ones."""
+        tiling = tiling.within(self._room)
+        if work.rows > tiling.lanes * tiling.tiles or len(work.blocks) > tiling.blocks:
+            return self._in_pieces(device, work, tiling)
+        batch = self._batch(work, tiling)
         try:
-            kernel = compiled(self.subsweep, self._identity, size, batch, device)
-            arrays = kernel(batch, into, self.devices.stop)
+            kernel = compiled(self.subsweep, self._identity, work.size, batch, device)
+            if self._fits(kernel.host_bytes, tiling):
+                with work.timed():
+                    arrays = kernel(batch, into, self.devices.stop)
+                return _by_block(arrays, work, tiling)
+            room = tiling.lanes // 2
         except jax.errors.JaxRuntimeError as error:
             if "RESOURCE_EXHAUSTED" not in str(error):
                 raise
-            if capacity == 1:
-                raise MemoryError(f"A single point does not fit on {device}.") from error
-            self._fitting = min(self._fitting, tiling.halved())
-            return self._on_device(device, size, varying, fixed, block, into)
-        return {name: x[:count] for name, x in arrays.items()}
+            room = math.prod(tiling) // 2
+        if not room:
+            raise MemoryError(f"A single point does not fit on {device}.")
+        self._room = min(self._room, room)
+        return self._on_device(device, work, tiling, into)
 
-    def _on_host(self, size: int, varying: Arrays, fixed: Arrays, block: int) -> Arrays:
+    def _fits(self, needed: int, tiling: Tiling) -> bool:
+        """Linux grants memory that it does not have, and kills the process that then uses it."""
+        at_once = self.devices.threads if tiling.lanes > 1 else 1
+        return needed < _WORTH_CHECKING_BYTES or needed * at_once < 0.8 * free_memory()
+
+    def _in_pieces(self, device: Any, work: _Work, tiling: Tiling) -> list[Arrays]:
+        found = []
+        for blocks in _runs_of(work.blocks, tiling.blocks):
+            pieces = []
+            for rows in _runs_of(range(work.rows), tiling.lanes * tiling.tiles):
+                varying = {name: x[rows.start : rows.stop] for name, x in work.varying.items()}
+                piece = work._replace(varying=varying, blocks=blocks)
+                pieces.append(self._on_device(device, piece, tiling, {}))
+            found += [
+                {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+                for parts in zip(*pieces, strict=True)
+            ]
+        return found
+
+    def _on_host(self, work: _Work) -> list[Arrays]:
         groups = self.subsweep.space.groups
         point = {
             name: x.reshape(groups.shape(name)) if name in groups.dims else x.item()
-            for name, x in (varying | fixed).items()
+            for name, x in (work.varying | work.fixed).items()
         }
-        call = Call(size, point.pop(STREAM, None), block)
+        call = Call(work.size, point.pop(STREAM, None), work.blocks[0])
         point.pop(POSSIBLE, None)
-        results = self.subsweep.plan.compute(Named(point, self.subsweep.space.formulas), call)
-        return {name: np.asarray(x)[None] for name, x in results.items()}
+        with work.timed():
+            results = self.subsweep.plan.compute(Named(point, self.subsweep.space.formulas), call)
+        return [{name: np.asarray(x)[None] for name, x in results.items()}]
 
     def _in_order(
         self, work: Callable[..., Any], tasks: Iterable[tuple[Any, ...]]
@@ -170,5 +212,11 @@ def _store(results: Results, rows: Arrays, group: Group) -> None:
             array[group.points] = results[name]
 
 
-def _length(rows: Arrays) -> int:
-    return len(next(iter(rows.values())))
+def _by_block(arrays: Arrays, work: _Work, tiling: Tiling) -> list[Arrays]:
+    if tiling.blocks == 1:
+        return [{name: x[: work.rows] for name, x in arrays.items()}]
+    return [{k: x[: work.rows, i] for k, x in arrays.items()} for i in range(len(work.blocks))]
+
+
+def _runs_of(numbers: range, length: int) -> Iterator[range]:
+    return (numbers[at : at + length] for at in range(0, len(numbers), length))

@@ -9,14 +9,16 @@ import sys
 import tempfile
 import uuid
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from typing import Any
 
 import psutil
 
 from jaxepi.chunks import region_size
+from jaxepi.engine.execution.devices import environment_for, share_of
 from jaxepi.engine.execution.jobs import Job, compute_chunk
+from jaxepi.engine.execution.progress import Progress
 from jaxepi.engine.execution.runner import Runner
 from jaxepi.engine.execution.sharing import Sharing
 from jaxepi.engine.output.sinks import Sink, Task
@@ -42,17 +44,15 @@ def on_cluster(sharing: Sharing, job: Job) -> Iterator[Runner]:
     with contextlib.ExitStack() as stack:
         client = None if sharing.workers else _connected(distributed, sharing.scheduler, stack)
 
-        def run(sink: Sink, progress: Callable[[float], Any]) -> None:
+        def run(sink: Sink, progress: Progress) -> None:
             if sink.done < sink.points:
-                used = client or _started(distributed, sharing.workers or 1, stack)
+                used = client or _started(distributed, sharing, stack)
                 _run(distributed, used, packed, sink, progress)
 
         yield run
 
 
-def _run(
-    distributed: Any, client: Any, packed: bytes, sink: Sink, progress: Callable[[float], Any]
-) -> None:
+def _run(distributed: Any, client: Any, packed: bytes, sink: Sink, progress: Progress) -> None:
     threads = sum(client.nthreads().values())
     if not threads:
         warnings.warn("The cluster has no workers yet. Waiting.", SweepWarning, stacklevel=1)
@@ -71,15 +71,20 @@ def _run(
             running[future] = task
             finished.add(future)
 
+    def awaited() -> Iterator[Any]:
+        """Workers report whole chunks. Until the first, only the bar's clock moves."""
+        with progress.running(0, 0):
+            yield from finished
+
     try:
         submit(max(4 * threads, _FEWEST_TASKS_QUEUED))
-        for future in finished:
+        for future in awaited():
             failures, arrays = future.result()
             task = running.pop(future)
             if arrays is not None:
                 sink.write(task, arrays)
             sink.failures += failures
-            progress(region_size(task.region))
+            progress.add(region_size(task.region))
             future.release()
             submit(1)
     except distributed.KilledWorker as error:
@@ -115,24 +120,32 @@ def _connected(distributed: Any, scheduler: Any, stack: contextlib.ExitStack) ->
     return client
 
 
-def _started(distributed: Any, workers: int, stack: contextlib.ExitStack) -> Any:
+def _started(distributed: Any, sharing: Sharing, stack: contextlib.ExitStack) -> Any:
     import dask
+
+    workers, gpus = sharing.workers or 1, sharing.gpus()
+
+    class Cluster(distributed.LocalCluster):
+        def new_worker_spec(self) -> dict[int, Any]:
+            """Each worker sees only its own GPUs."""
+            ((number, spec),) = super().new_worker_spec().items()
+            environment = environment_for(gpus and share_of(gpus, number, workers))
+            return {number: spec | {"options": spec["options"] | {"env": environment}}}
 
     stack.enter_context(dask.config.set(_LOCAL_SETTINGS))
     stack.enter_context(_main_not_rerun())
     _start_quiet_tracker()
     scratch = tempfile.TemporaryDirectory(prefix="jaxepi-", ignore_cleanup_errors=True)
-    cluster = distributed.LocalCluster(
+    cluster = Cluster(
         n_workers=workers,
-        # One more than its share of the cores, to compute while another writes.
-        threads_per_worker=max(usable_cores() // workers, 1) + 1,
+        # One more than its share of the GPUs or cores, to compute while another writes.
+        threads_per_worker=max((len(gpus) or usable_cores()) // workers, 1) + 1,
         host=_LOOPBACK,
         dashboard_address=None,
         scheduler_kwargs={"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"},
         local_directory=stack.enter_context(scratch),
         memory_limit=0,
         silence_logs=logging.CRITICAL,
-        env={"XLA_PYTHON_CLIENT_PREALLOCATE": "false"},
     )
     stack.callback(_shut_down, cluster)
     client = distributed.Client(cluster, set_as_default=False)

@@ -1,30 +1,40 @@
 """The threads that run kernels: one for each CPU core, or one for each other device."""
 
-import ctypes
 import itertools
+import os
 import threading
-from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from typing import Any, TypeVar
 
 import jax
 
+from jaxepi.engine.execution.rewriting.stopping import new_flag
+from jaxepi.engine.execution.threads import Pool
+from jaxepi.engine.planning.widths import Hardware
+from jaxepi.forks import jax_has_started
 from jaxepi.machine import usable_cores
+
+Item = TypeVar("Item")
+PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
 
 
 class Devices:
-    """JAX's default devices: the GPUs if there are any, and otherwise the CPU."""
+    """By default JAX's own: the GPUs if there are any, and otherwise the CPU."""
 
-    def __init__(self, threads: int | None = None) -> None:
-        self.devices = jax.local_devices()
-        self.platform = self.devices[0].platform
-        cores = usable_cores() if self.platform == "cpu" else 1
-        self.threads = threads or max(cores, len(self.devices))
-        self.stop = ctypes.c_bool(False)
-        """Kernels that can be stopped watch this."""
+    def __init__(self, devices: Sequence[Any] = (), cores: int | None = None) -> None:
+        self.devices = devices or jax.local_devices()
+        self.hardware = hardware_of(self.devices, cores or usable_cores())
+        self.threads = self.hardware.threads
+        self.stop = new_flag()
+        """Kernels on a CPU watch this."""
         self._turns = itertools.cycle(self.devices)
         self._own = threading.local()
-        self._pool = ThreadPoolExecutor(self.threads, "jaxepi-device", self._take_device)
+        self._pool = Pool(self.threads, "jaxepi-device", self._take_device)
+        self.host = self
+        """Where plans in plain Python run: on the CPU's cores, even beside a GPU."""
+        if self.hardware.platform != "cpu" and (cpus := host_devices())[0].platform == "cpu":
+            self.host = Devices(cpus, cores)
 
     def _take_device(self) -> None:
         self._own.device = next(self._turns)
@@ -41,4 +51,50 @@ class Devices:
 
     def close(self) -> None:
         self.stop.value = True
-        self._pool.shutdown(wait=False, cancel_futures=True)
+        self._pool.close()
+        if self.host is not self:
+            self.host.close()
+
+
+def hardware_of(devices: Sequence[Any], cores: int) -> Hardware:
+    platform = devices[0].platform
+    if platform == "cpu":
+        return Hardware(platform, max(cores, len(devices)))
+    limits = [(device.memory_stats() or {}).get("bytes_limit") for device in devices]
+    return Hardware(platform, len(devices), min(filter(None, limits), default=Hardware().memory))
+
+
+def host_devices() -> Sequence[Any]:
+    try:
+        return jax.local_devices(backend="cpu")
+    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out.
+        return jax.local_devices()
+
+
+def share_of(items: Sequence[Item], number: int, among: int) -> Sequence[Item]:
+    """Deal GPUs out in turn to processes numbered from 0. With too few, some get the same one.
+
+    >>> share_of("abcd", 1, 2), share_of("ab", 2, 4)
+    ('bd', 'a')
+    """
+    return items[number % len(items) :: among]
+
+
+def start_without_reserving() -> None:
+    """Left to itself, JAX takes 75% of each GPU's memory, and a second process finds too little."""
+    if not jax_has_started() and PREALLOCATE not in os.environ:
+        os.environ[PREALLOCATE] = "false"
+        try:
+            jax.local_devices()
+        finally:
+            os.environ.pop(PREALLOCATE, None)
+
+
+def environment_for(gpus: Sequence[Any]) -> dict[str, str]:
+    """For a new process that is to see only these of our GPUs, and reserve none of their memory."""
+    if not gpus:
+        return {PREALLOCATE: "false"}
+    places = [gpu.local_hardware_id for gpu in gpus]
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+    names = [visible.split(",")[i].strip() if visible else str(i) for i in places]
+    return {PREALLOCATE: "false", "CUDA_VISIBLE_DEVICES": ",".join(names)}

@@ -1,5 +1,6 @@
 """A sweep packed for other processes, and what a Dask worker does with it."""
 
+import atexit
 import functools
 import io
 import marshal
@@ -23,7 +24,7 @@ import jaxepi
 from jaxepi.analyses.base import Analysis
 from jaxepi.chunks import Region
 from jaxepi.engine.execution.batches import Computer
-from jaxepi.engine.execution.devices import Devices
+from jaxepi.engine.execution.devices import Devices, start_without_reserving
 from jaxepi.engine.execution.kernels.arguments import Arrays
 from jaxepi.engine.execution.stacks import StackComputer, computer_for
 from jaxepi.engine.output.sinks import failures_in
@@ -114,6 +115,7 @@ def _computers(token: str, packed: bytes) -> list[Computer | StackComputer]:
 
     with _unpacking:
         if token not in _unpacked:
+            start_without_reserving()
             # The user has seen the warnings. In x64, their JAX arrays keep their own precision.
             with warnings.catch_warnings(action="ignore"):
                 with jax.enable_x64(True):
@@ -135,4 +137,6 @@ def _computers(token: str, packed: bytes) -> list[Computer | StackComputer]:
 
 @functools.cache
 def _devices(threads: int) -> Devices:
-    return Devices(max(threads, jax.local_device_count()))
+    devices = Devices(cores=threads)
+    atexit.register(devices.close)
+    return devices

@@ -6,19 +6,22 @@ import math
 import warnings
 from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future
 from typing import Any
 
 from jaxepi.engine.execution.devices import Devices
 from jaxepi.engine.execution.progress import Progress
+from jaxepi.engine.execution.sharing import Sharing
 from jaxepi.engine.execution.stacks import computer_for
+from jaxepi.engine.execution.threads import Pool, awaited
 from jaxepi.engine.output.sinks import Sink, Task, failures_in
 from jaxepi.engine.planning.subsweeps import Subsweep
 from jaxepi.errors import SweepWarning, listed
+from jaxepi.machine import free_memory
 from jaxepi.status import Status
 
-Runner = Callable[[Sink, Callable[[float], Any]], None]
-"""Computes what a sink lacks, and reports each number of points that it has done."""
+Runner = Callable[[Sink, Progress], None]
+"""Computes what a sink lacks, and reports how far it has come."""
 
 _BYTES_UNDER_WAY = 2**29
 _STIFF_HINT = (
@@ -35,13 +38,15 @@ _FROM_NAN = {
 }
 
 
-def fill(sink: Sink, runner: contextlib.AbstractContextManager[Runner], progress: bool) -> None:
+def fill(
+    sink: Sink, runner: contextlib.AbstractContextManager[Runner], sharing: Sharing, progress: bool
+) -> None:
     """Fill the sink. If that is cut short, the error says how to go on."""
     try:
         with runner as run:
-            sink.begin(lambda: _rehearse(sink.subsweeps))
-            with contextlib.closing(Progress(sink.points, sink.done, progress)) as bar:
-                run(sink, bar.add)
+            sink.begin(lambda: _rehearse(sink.subsweeps, sharing))
+            with Progress(sink.points, sink.done, progress) as bar:
+                run(sink, bar)
     except KeyboardInterrupt:
         raise KeyboardInterrupt(f"Interrupted. {sink.stop()}") from None
     except OSError as error:
@@ -53,12 +58,12 @@ def fill(sink: Sink, runner: contextlib.AbstractContextManager[Runner], progress
     _warn_of_failures(sink.failures, sink.points, sink.subsweeps)
 
 
-def run_here(sink: Sink, progress: Callable[[float], Any]) -> None:
+def run_here(sharing: Sharing, sink: Sink, progress: Progress) -> None:
     """Each chunk has a thread that feeds the devices and then writes, while others compute."""
-    devices = Devices()
+    devices = Devices(sharing.own_devices())
     computers = [computer_for(subsweep, devices) for subsweep in sink.subsweeps]
-    at_once = _chunks_at_once(sink.subsweeps, devices.threads)
-    pool = ThreadPoolExecutor(at_once, "jaxepi-chunk")
+    at_once = _chunks_at_once(sink.subsweeps, devices)
+    pool = Pool(at_once, "jaxepi-chunk")
 
     def one_chunk(task: Task) -> Counter[int]:
         place = sink.place(task)
@@ -72,30 +77,26 @@ def run_here(sink: Sink, progress: Callable[[float], Any]) -> None:
         for task in sink.missing():
             running.append(pool.submit(one_chunk, task))
             if len(running) > 2 * at_once:
-                sink.failures += _awaited(running.popleft())
+                sink.failures += awaited(running.popleft())
         while running:
-            sink.failures += _awaited(running.popleft())
+            sink.failures += awaited(running.popleft())
     finally:
-        # XLA's kernels cannot be stopped, so after Ctrl-C we do not wait for one.
-        pool.shutdown(wait=False, cancel_futures=True)
+        pool.close()
         devices.close()
 
 
-def _awaited(future: Future[Counter[int]]) -> Counter[int]:
-    """In short waits: Ctrl-C may be handed to any thread, and then wakes no other."""
-    while not future.done():
-        wait([future], timeout=0.1)
-    return future.result()
-
-
-def _chunks_at_once(subsweeps: Sequence[Subsweep], threads: int) -> int:
+def _chunks_at_once(subsweeps: Sequence[Subsweep], devices: Devices) -> int:
+    """A GPU's chunks are large, and each GPU needs one of its own."""
     largest = max(math.prod(subsweep.chunk) * subsweep.point_bytes for subsweep in subsweeps)
-    return max(min(threads + 1, _BYTES_UNDER_WAY // largest), 2)
+    on_cpu = devices.hardware.platform == "cpu"
+    threads = max((devices.host if x.plan.on_host else devices).threads for x in subsweeps)
+    room = min(free_memory() // 4, _BYTES_UNDER_WAY if on_cpu else math.inf)
+    return int(max(min(threads + 1, room // largest), 2))
 
 
-def _rehearse(subsweeps: Sequence[Subsweep]) -> None:
+def _rehearse(subsweeps: Sequence[Subsweep], sharing: Sharing) -> None:
     """Compile a kernel of each subsweep, to find a faulty step before a store is touched."""
-    with contextlib.closing(Devices()) as devices:
+    with contextlib.closing(Devices(sharing.own_devices())) as devices:
         for subsweep in subsweeps:
             computer = computer_for(subsweep, devices)
             first: Iterator[Any] = itertools.islice(subsweep.regions(), _CHUNKS_TRIED)

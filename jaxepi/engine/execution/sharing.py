@@ -3,11 +3,22 @@
 import math
 import re
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
+import jax
+
 from jaxepi.axes import whole_number
+from jaxepi.engine.execution.devices import (
+    hardware_of,
+    host_devices,
+    share_of,
+    start_without_reserving,
+)
+from jaxepi.engine.execution.tiles import points_in_gpu_chunk
 from jaxepi.engine.planning.subsweeps import Subsweep
+from jaxepi.engine.planning.widths import GPU_CHUNK_BYTES
 from jaxepi.errors import InputError
 from jaxepi.machine import free_memory
 
@@ -49,16 +60,43 @@ class Sharing:
     def on_cluster(self) -> bool:
         return self.workers is not None or self.scheduler is not None
 
+    def gpus(self) -> Sequence[Any]:
+        """Those of this part, which its workers share out in turn."""
+        devices = jax.local_devices()
+        return (
+            []
+            if devices[0].platform == "cpu"
+            else share_of(devices, self.part[0] - 1, self.part[1])
+        )
+
+    def own_devices(self) -> Sequence[Any]:
+        """A cluster's caller leaves the GPUs to the workers."""
+        return host_devices() if self.on_cluster else self.gpus() or jax.local_devices()
+
+    def planning(self) -> AbstractContextManager[Any]:
+        """Plan inside this, to take no memory on a GPU that is another process's."""
+        if not self.on_cluster and self.part[1] == 1:
+            return nullcontext()
+        start_without_reserving()
+        return jax.default_device(host_devices()[0])
+
     def cut(self, subsweeps: Sequence[Subsweep], chunk_size: Any) -> None:
         """Set the subsweeps' chunks. By default there are enough for every part and worker."""
         asked = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1)
-        workers = self.workers or 4
-        fewest = self.part[1] * (_CHUNKS_FOR_A_WORKER * workers if self.on_cluster else 1)
+        gpus = self.gpus()
+        processes = self.part[1] * ((self.workers or 4) if self.on_cluster else 1)
         for subsweep in subsweeps:
-            points = asked or min(math.prod(subsweep.chunk), subsweep.space.size // fewest)
-            if asked or fewest > 1:
-                points = min(points, _LARGEST_CHUNK_BYTES // subsweep.point_bytes)
-                subsweep.chunk = subsweep.chunk_of(max(points, 1))
+            if gpus and not subsweep.plan.on_host:
+                usual = min(points_in_gpu_chunk(x, hardware_of(gpus, 1)) for x in subsweep.layers())
+                points = asked or min(usual, -(-subsweep.space.size // processes))
+                largest = GPU_CHUNK_BYTES
+            else:
+                fewest = processes * (_CHUNKS_FOR_A_WORKER if self.on_cluster else 1)
+                if not asked and fewest == 1:
+                    continue
+                points = asked or min(math.prod(subsweep.chunk), subsweep.space.size // fewest)
+                largest = _LARGEST_CHUNK_BYTES
+            subsweep.chunk = subsweep.chunk_of(max(min(points, largest // subsweep.point_bytes), 1))
 
 
 def _part(part: Any) -> tuple[int, int]:

@@ -1,14 +1,12 @@
 """Compute a chunk of a stack of scenarios, by handing it to the scenario that it lies in."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 
 from jaxepi.chunks import Region, region_shape
 from jaxepi.engine.execution.batches import Computer
 from jaxepi.engine.execution.devices import Devices
 from jaxepi.engine.execution.kernels.arguments import Arrays, Batch
+from jaxepi.engine.execution.progress import Progress
 from jaxepi.engine.planning.stacks import Stack
 from jaxepi.engine.planning.subsweeps import Subsweep
 
@@ -22,7 +20,7 @@ class StackComputer:
         self,
         region: Region,
         into: Arrays | None = None,
-        progress: Callable[[float], Any] = lambda points: None,
+        progress: Progress | None = None,
     ) -> Arrays:
         stack, computer = self._stack, self._computers[region[0].start]
         member = computer.subsweep

@@ -7,23 +7,28 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxepi.engine.planning.subsweeps import Subsweep
-from jaxepi.engine.planning.widths import most_lanes
+from jaxepi.engine.planning.widths import GPU_CHUNK_BYTES, Hardware, blocks_on_gpu, lanes_on_cpu
+from jaxepi.numerics.history import bucket
 
 _BATCH_NANOSECONDS, _BATCH_POINTS, _BATCH_BYTES = 2e7, 2**17, 2**23
-_GPU_BYTES = 2**28
 
 
 class Tiling(NamedTuple):
-    """`lanes` points run side by side, and one call of a kernel runs up to `tiles` such tiles."""
+    """`lanes` points run side by side, and one call of a kernel runs up to `tiles` such tiles.
+
+    On a GPU, several `blocks` of each point's replicates run side by side too.
+    """
 
     lanes: int
     tiles: int
+    blocks: int = 1
 
-    def halved(self) -> "Tiling":
-        """Smaller batches, whose tiles still lie within the old ones."""
-        if self.tiles > 1:
-            return self._replace(tiles=self.tiles // 2)
-        return self._replace(lanes=max(self.lanes // 2, 1))
+    def within(self, room: float) -> "Tiling":
+        """Halved until a batch has no more blocks than this. Its tiles lie within the old ones."""
+        if math.prod(self) <= max(room, 1):
+            return self
+        name = "tiles" if self.tiles > 1 else "blocks" if self.blocks > 1 else "lanes"
+        return self._replace(**{name: getattr(self, name) // 2}).within(room)
 
 
 class Group(NamedTuple):
@@ -38,27 +43,72 @@ class Group(NamedTuple):
         return points.stop - points.start if isinstance(points, slice) else len(np.unique(points))
 
 
-def tiling_for(subsweep: Subsweep, platform: str, threads: int) -> Tiling:
-    """The lanes depend on the sweep alone, so chunks and workers cannot change a result's bits."""
-    plan, space = subsweep.plan, subsweep.space
-    if plan.on_host:
+def tiling_for(subsweep: Subsweep, hardware: Hardware, chunk: tuple[int, ...]) -> Tiling:
+    """For a chunk of this shape."""
+    if subsweep.plan.on_host:
         return Tiling(1, 1)
-    line = 1 if subsweep.carried_axis is None else space.shape[subsweep.carried_axis]
-    chunk = dict(zip(space.dims, subsweep.chunk_of(None), strict=True))
-    groups = math.prod(chunk[dim] for dim in space.dims_of(plan.shared))
-    if plan.shared and groups > 1:
-        first = next(space.pieces(plan.shared))
-        groups = min(groups, math.prod(np.unique(first[name]).size for name in plan.shared))
-    alike = max(math.prod(chunk.values()) // line // groups, 1)
-    point_bytes = max(subsweep.point_bytes, plan.block_bytes) * line
-    cost = plan.cost * (2 * line if plan.carry else 1)
+    if hardware.platform == "cpu":
+        return _cpu_tiling(subsweep, hardware.threads)
+    plan, most = subsweep.plan, _gpu_blocks(subsweep, hardware)
+    widest = min(most, GPU_CHUNK_BYTES // _row_bytes(subsweep))
+    lanes = _lanes(widest, _rows_alike(subsweep, chunk))
+    calls = math.ceil(plan.blocks / max(most // lanes, 1))
+    return Tiling(lanes, 1, math.ceil(plan.blocks / calls))
 
-    on_cpu = platform == "cpu"
-    by_memory = max((_BATCH_BYTES if on_cpu else _GPU_BYTES) // point_bytes, 1)
-    widest = min(most_lanes(plan, platform), by_memory)
-    if on_cpu and alike > 16 and cost * alike > _BATCH_NANOSECONDS:
+
+def points_in_gpu_chunk(subsweep: Subsweep, hardware: Hardware) -> int:
+    """Enough for a full tile at each value of the shared parameters."""
+    rows = _gpu_blocks(subsweep, hardware) * _shared_values(subsweep, subsweep.space.shape)
+    point_bytes = subsweep.point_bytes + subsweep.space.array_bytes
+    return min(rows * _line(subsweep), GPU_CHUNK_BYTES // point_bytes)
+
+
+def _gpu_blocks(subsweep: Subsweep, hardware: Hardware) -> int:
+    plan, model, space = subsweep.plan, subsweep.view, subsweep.space
+    in_steps = plan.size is not None and model.time_step is not None
+    delay = max(map(space.largest, model.delays), default=0) if in_steps else 0
+    history = int(bucket(np.array(delay))) * len(model.state) if delay else 0
+    results = max(subsweep.point_bytes, plan.block_bytes) * _line(subsweep) // plan.blocks
+    results += space.array_bytes
+    in_all = space.size // _line(subsweep) * plan.blocks
+    return blocks_on_gpu(plan, hardware, in_all, results, history)
+
+
+def _line(subsweep: Subsweep) -> int:
+    """How many points one lane goes through."""
+    return 1 if subsweep.carried_axis is None else subsweep.space.shape[subsweep.carried_axis]
+
+
+def _row_bytes(subsweep: Subsweep) -> int:
+    return max(subsweep.point_bytes, subsweep.plan.block_bytes) * _line(subsweep)
+
+
+def _shared_values(subsweep: Subsweep, chunk: tuple[int, ...]) -> int:
+    shared, space = subsweep.plan.shared, subsweep.space
+    count = math.prod(chunk[space.dims.index(dim)] for dim in space.dims_of(shared))
+    if count > 1:
+        first = next(space.pieces(shared))
+        count = min(count, math.prod(np.unique(first[name]).size for name in shared))
+    return count
+
+
+def _rows_alike(subsweep: Subsweep, chunk: tuple[int, ...]) -> int:
+    """How many rows of a chunk may lie in one tile."""
+    return max(math.prod(chunk) // _line(subsweep) // _shared_values(subsweep, chunk), 1)
+
+
+def _lanes(widest: int, alike: int) -> int:
+    return min(2 ** math.floor(math.log2(max(widest, 1))), 2 ** math.ceil(math.log2(alike)))
+
+
+def _cpu_tiling(subsweep: Subsweep, threads: int) -> Tiling:
+    """The lanes depend on the sweep alone, so chunks and workers cannot change a result's bits."""
+    plan, space, line = subsweep.plan, subsweep.space, _line(subsweep)
+    alike, point_bytes = _rows_alike(subsweep, subsweep.chunk_of(None)), _row_bytes(subsweep)
+    cost = plan.cost * (2 * line if plan.carry else 1)
+    if alike > 16 and cost * alike > _BATCH_NANOSECONDS:
         alike //= 2
-    lanes = min(2 ** math.floor(math.log2(widest)), 2 ** math.ceil(math.log2(alike)))
+    lanes = _lanes(min(lanes_on_cpu(plan), _BATCH_BYTES // point_bytes), alike)
 
     in_all = math.ceil(space.size / line / lanes)
     worth_sharing = in_all * lanes * cost > 1e6

@@ -20,7 +20,8 @@ _COPIES_OF_A_HISTORY = 8
 def check_points_fit(subsweeps: Sequence[Subsweep]) -> None:
     """Refuse a sweep of which even the smallest piece is too large for the memory."""
     for subsweep in subsweeps:
-        _check_history_fits(subsweep)
+        for layer in subsweep.layers():
+            _check_history_fits(layer)
         line = 1 if subsweep.carried_axis is None else subsweep.space.shape[subsweep.carried_axis]
         needed = 3 * line * max(subsweep.point_bytes, subsweep.plan.block_bytes)
         if needed > free_memory():

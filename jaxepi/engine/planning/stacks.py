@@ -56,6 +56,9 @@ class Stack(Subsweep):
     def chunk_of(self, points: int | None) -> tuple[int, ...]:
         return 1, *min((x.chunk_of(points) for x in self.members.values()), key=math.prod)
 
+    def layers(self) -> list[Subsweep]:
+        return list(self.members.values())
+
     def table_reads(self) -> list[str]:
         return list(dict.fromkeys(x for each in self.members.values() for x in each.table_reads()))
 

@@ -14,7 +14,7 @@ from jaxepi.analyses.base import Analysis, Coordinate, Variable
 from jaxepi.chunks import Region, chunk_shape, regions
 from jaxepi.engine.planning.own_analyses import plan_identity
 from jaxepi.engine.planning.selection import narrowed
-from jaxepi.engine.planning.widths import most_lanes
+from jaxepi.engine.planning.widths import lanes_on_cpu
 from jaxepi.engine.points.aliases import twins_of, warn_of_r0, with_aliases
 from jaxepi.engine.points.arrays import texts_in
 from jaxepi.engine.points.given import Points
@@ -152,9 +152,13 @@ class Subsweep:
         if points is None:
             by_time = _CHUNK_NANOSECONDS / (self.plan.cost * self.plan.blocks)
             by_memory = _CHUNK_BYTES / (self.point_bytes + self.space.array_bytes)
-            one_tile = most_lanes(self.plan, "cpu")
+            one_tile = lanes_on_cpu(self.plan)
             points = int(max(min(_CHUNK_POINTS, by_memory, max(by_time, one_tile)), 1))
         return chunk_shape(self.space.shape, points, self.carried_axis)
+
+    def layers(self) -> list["Subsweep"]:
+        """What is computed for it: itself, or one subsweep for each scenario of a stack."""
+        return [self]
 
     def regions(self) -> Iterator[Region]:
         return regions(self.space.shape, self.chunk)

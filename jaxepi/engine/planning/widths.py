@@ -1,14 +1,40 @@
 """How many points run side by side. A plan says what a point works on, and no more."""
 
+from typing import NamedTuple
+
 from jaxepi.analyses.base import Plan
 
+FILLS_A_GPU, _WIDEST = 2**16, 2**20
+"""In runs side by side, be they points or replicates."""
+GPU_CHUNK_BYTES = 2**29
 _NUMBERS_IN_CACHE = 2**15
-_GPU_WIDENING = 256
+_NUMBERS_IN_A_RUN = 32
+# What a plan says that it works on is rough, and XLA holds several copies of it.
+_COPIES, _SHARE_OF_MEMORY = 4, 0.25
 
 
-def most_lanes(plan: Plan, platform: str) -> int:
-    """As many points as fit in the cache of a CPU's core, or far more, to keep a GPU busy."""
+class Hardware(NamedTuple):
+    """`threads` kernels run at once. `memory` is what JAX may use of each GPU, in bytes."""
+
+    platform: str = "cpu"
+    threads: int = 1
+    memory: int = 6 * 2**30
+
+
+def lanes_on_cpu(plan: Plan) -> int:
+    """As many points as fit in the cache of a core."""
     if plan.on_host:
         return plan.lanes or 1
-    on_cpu = plan.lanes or max(int(_NUMBERS_IN_CACHE / plan.working_set), 1)
-    return on_cpu if platform == "cpu" else on_cpu * _GPU_WIDENING
+    return plan.lanes or max(int(_NUMBERS_IN_CACHE / plan.working_set), 1)
+
+
+def blocks_on_gpu(plan: Plan, hardware: Hardware, in_all: int, results: int, history: int) -> int:
+    """How many of a sweep's blocks run side by side. A point without replicates is one block.
+
+    Each block gives `results` bytes, and each of its runs holds a `history` of so many numbers.
+    """
+    numbers = max(plan.working_set, _NUMBERS_IN_A_RUN * plan.runs) + history * plan.runs
+    by_memory = _SHARE_OF_MEMORY * hardware.memory / (8 * _COPIES * numbers + 2 * results)
+    # Twice a GPU's share, as the number of lanes is rounded down to a power of two.
+    for_every_gpu = 2 * max(in_all / hardware.threads, FILLS_A_GPU / plan.runs) - 1
+    return max(int(min(by_memory, for_every_gpu, _WIDEST / plan.runs)), 1)

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxepi.numerics.fusion import once
+from jaxepi.numerics.lanes import WIDE
 from jaxepi.numerics.sampling.streams import STRIDE
 
 # Deep queues even out more luck, and many queues spread the fixed cost of a round.
@@ -59,7 +60,7 @@ def first_accepted(
     can hang the loop, a lane still rejected after hundreds of trials is NaN.
     """
     lanes = stream.size
-    deep = min(-(-lanes // _QUEUES), _DEEPEST)
+    deep = 1 if WIDE.value else min(-(-lanes // _QUEUES), _DEEPEST)
     queues = -(-lanes // deep)
     own = jnp.arange(queues, dtype=jnp.int32)
     rows = jnp.pad(wanted, (0, queues * deep - lanes)).reshape(deep, queues)

@@ -19,6 +19,7 @@ class Batch(NamedTuple):
     tiles: Any
     """How many of the tiles are in use."""
     block: Any
+    """Its number, or on a GPU the numbers of several that run side by side."""
 
     @property
     def lanes(self) -> int:

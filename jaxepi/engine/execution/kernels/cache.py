@@ -10,13 +10,13 @@ import numpy as np
 
 from jaxepi.engine.execution.kernels.arguments import Batch
 from jaxepi.engine.execution.kernels.simd import SimdKernel
-from jaxepi.engine.execution.kernels.xla import XlaKernel
+from jaxepi.engine.execution.kernels.xla import GpuKernel, XlaKernel
 from jaxepi.engine.execution.simd.program import UnsupportedError
 from jaxepi.engine.planning.subsweeps import Subsweep
 from jaxepi.errors import InputError
 from jaxepi.models.tracing.traces import blamed_on_user
 
-Compiled = SimdKernel | XlaKernel
+Compiled = SimdKernel | XlaKernel | GpuKernel
 """Called with a batch, it gives a row for each point. It may write them `into` arrays that fit."""
 
 _MOST_KEPT = 256
@@ -40,7 +40,9 @@ def compiled(subsweep: Subsweep, identity: Any, size: int, batch: Batch, device:
 
 def _compile(subsweep: Subsweep, size: int, batch: Batch, device: Any) -> Compiled:
     try:
-        if device.platform == "cpu" and not subsweep.plan.vectorised:
+        if device.platform != "cpu":
+            return GpuKernel(subsweep, size, batch, device)
+        if not subsweep.plan.vectorised:
             with contextlib.suppress(UnsupportedError):
                 return SimdKernel(subsweep, size, batch)
         return XlaKernel(subsweep, size, batch, device)

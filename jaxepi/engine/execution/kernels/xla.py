@@ -1,8 +1,10 @@
 """The kernel for a GPU, and on a CPU for plans that are vectorised or that `simd` cannot take."""
 
 import ctypes
+import functools
 import threading
 from collections.abc import Callable
+from concurrent.futures import CancelledError
 from typing import Any
 
 import jax
@@ -13,8 +15,11 @@ from jax import Array, lax
 from jaxepi.analyses.base import Results
 from jaxepi.engine.execution.kernels.arguments import Arrays, Batch
 from jaxepi.engine.execution.kernels.point import one_lane
-from jaxepi.engine.execution.rewriting import for_cpu
+from jaxepi.engine.execution.rewriting.cpu import for_cpu
+from jaxepi.engine.execution.rewriting.gpu import for_gpu
+from jaxepi.engine.execution.rewriting.stopping import as_argument, new_flag, stoppable
 from jaxepi.engine.planning.subsweeps import Subsweep
+from jaxepi.numerics.lanes import WIDE
 
 # Our own threads keep each core on a tile that fits its cache. XLA's would split every step.
 _CPU_OPTIONS: dict[str, Any] = {
@@ -26,26 +31,31 @@ _UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitter
 _last = threading.local()
 
 
-def over_tiles(subsweep: Subsweep, size: int) -> Callable[..., Results]:
+def over_tiles(subsweep: Subsweep, size: int, platform: str = "gpu") -> Callable[..., Results]:
     """Run the whole of `compute` on one tile after another, so that a tile stays in cache.
 
     The results go over `reused` ones where those are given, which saves clearing new memory.
     """
 
-    @jax.jit
-    def tile(batch: Batch, index: Any) -> Results:
+    def side_by_side(batch: Batch, index: Any) -> Results:
         varying, shared = jax.tree.map(lambda x: x[index], (batch.varying, batch.shared))
 
         def lane(own: dict[str, Array]) -> Results:
-            return one_lane(subsweep, size, own, shared, batch.fixed, batch.block)
+            block = functools.partial(one_lane, subsweep, size, own, shared, batch.fixed)
+            return jax.vmap(block)(batch.block) if batch.block.ndim else block(batch.block)
 
-        if batch.lanes == 1:
-            return jax.tree.map(lambda x: x[None], lane({k: x[0] for k, x in varying.items()}))
-        return jax.vmap(lane)(varying)
+        with WIDE(platform != "cpu"):
+            if batch.lanes == 1:
+                return jax.tree.map(lambda x: x[None], lane({k: x[0] for k, x in varying.items()}))
+            return jax.vmap(lane)(varying)
+
+    tile = jax.jit((for_cpu if platform == "cpu" else for_gpu)(side_by_side))
 
     def run(batch: Batch, reused: Results | None = None) -> Results:
+        tiles = next(iter(batch.varying.values())).shape[0]
         if reused is None:
-            tiles = next(iter(batch.varying.values())).shape[0]
+            if tiles == 1:
+                return jax.tree.map(lambda x: x[None], tile(batch, jnp.int32(0)))
             shapes = jax.eval_shape(tile, batch, batch.tiles)
             reused = jax.tree.map(lambda x: jnp.zeros((tiles, *x.shape), x.dtype), shapes)
 
@@ -61,27 +71,53 @@ def over_tiles(subsweep: Subsweep, size: int) -> Callable[..., Results]:
     return run
 
 
-class XlaKernel:
+class GpuKernel:
+    """It cannot be stopped, and XLA itself says if it does not fit."""
+
+    host_bytes = 0
+
     def __init__(self, subsweep: Subsweep, size: int, batch: Batch, device: Any) -> None:
-        # The name of this kind of sharding differs between releases of JAX.
-        sharding = jax.device_put(False, device).sharding
-        run, on_cpu = over_tiles(subsweep, size), device.platform == "cpu"
-        reused = jax.eval_shape(run, batch)
-        jitted = jax.jit(for_cpu(run) if on_cpu else run, in_shardings=sharding, donate_argnums=1)
+        jitted = jax.jit(over_tiles(subsweep, size), in_shardings=_sharding(device))
+        self._kernel = jitted.lower(batch).compile()
+
+    def __call__(self, batch: Batch, into: Arrays, stop: ctypes.c_bool) -> Arrays:
+        return _rows(self._kernel(batch))
+
+
+class XlaKernel:
+    """For a CPU."""
+
+    def __init__(self, subsweep: Subsweep, size: int, batch: Batch, device: Any) -> None:
+        run = over_tiles(subsweep, size, "cpu")
+        jitted = jax.jit(stoppable(run), in_shardings=_sharding(device), donate_argnums=2)
+        flag = new_flag()
+        lowered = jitted.lower(as_argument(flag), batch, jax.eval_shape(run, batch))
         options = _CPU_OPTIONS | ({} if subsweep.optimised else _UNOPTIMISED)
-        self._kernel = _with_options(jitted.lower(batch, reused), options if on_cpu else {})
+        self._kernel = _with_options(lowered, options)
+        self.host_bytes = getattr(self._kernel.memory_analysis(), "temp_size_in_bytes", 0)
 
     def __call__(self, batch: Batch, into: Arrays, stop: ctypes.c_bool) -> Arrays:
         """Hand the kernel this thread's last results. JAX spares any that NumPy still views."""
         maker, reused = vars(_last).pop("call", (None, None))
         if maker is not self:
             reused = {name: np.zeros(x.shape, x.dtype) for name, x in self._kernel.out_info.items()}
-        results = jax.block_until_ready(self._kernel(batch, reused))
+        results = jax.block_until_ready(self._kernel(as_argument(stop), batch, reused))
+        if stop.value:
+            raise CancelledError
         _last.call = self, results
-        return {
-            name: np.asarray(x).reshape(x.shape[0] * x.shape[1], *x.shape[2:])
-            for name, x in results.items()
-        }
+        return _rows(results)
+
+
+def _sharding(device: Any) -> Any:
+    """The name of this kind of sharding differs between releases of JAX."""
+    return jax.device_put(False, device).sharding
+
+
+def _rows(results: Results) -> Arrays:
+    return {
+        name: np.asarray(x).reshape(x.shape[0] * x.shape[1], *x.shape[2:])
+        for name, x in results.items()
+    }
 
 
 def _with_options(lowered: Any, options: dict[str, Any]) -> Any:

@@ -6,15 +6,19 @@ import math
 import platform
 from collections.abc import Sequence
 
+import llvmlite
 import llvmlite.binding as llvm
 import numpy as np
 
+import jaxepi
 from jaxepi.engine.execution.simd.arrays import Array, Arrays, Buffer, Index
 from jaxepi.engine.execution.simd.code import BOOL, INDEX, Value, Values, constant
+from jaxepi.engine.execution.simd.objects import kept
 from jaxepi.engine.execution.simd.program import Program, Slot
 from jaxepi.engine.execution.simd.translation import Translation
 
 _SIGNATURE = "ptr noalias %arrays, ptr noalias %tables, ptr noalias %scratch, ptr %stop, i32 %tiles"
+_PASSES = ("aggressive_dce", "simplify_cfg")
 _FLUSH_TO_ZERO = 0x8040
 _LONG = np.dtype(np.int64)
 LANE, TILE, FIXED = range(3)
@@ -130,16 +134,24 @@ def doubles_in_a_register() -> int:
 
 
 def _compiled(text: str, optimised: bool) -> llvm.ExecutionEngine:
-    processor = _processor()
-    target = llvm.Target.from_triple(llvm.get_process_triple())
+    processor, triple = _processor(), llvm.get_process_triple()
+    target = llvm.Target.from_triple(triple)
     machine = target.create_target_machine(*processor, opt=int(optimised), jit=True)
+    compiler = jaxepi.__version__, llvmlite.__version__, llvm.llvm_version_info, _PASSES, optimised
+    code = kept(f"{compiler} {triple} {processor}\n{text}", lambda: _machine_code(text, machine))
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    return engine
+
+
+def _machine_code(text: str, machine: llvm.TargetMachine) -> bytes:
     module = llvm.parse_assembly(text)
     module.verify()
     builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=1))
     passes = llvm.create_new_module_pass_manager()
-    passes.add_aggressive_dce_pass()
-    passes.add_simplify_cfg_pass()
+    for name in _PASSES:
+        getattr(passes, f"add_{name}_pass")()
     passes.run(module, builder)
-    engine = llvm.create_mcjit_compiler(module, machine)
-    engine.finalize_object()
-    return engine
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    return machine.emit_object(module)

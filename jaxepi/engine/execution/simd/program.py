@@ -13,7 +13,7 @@ from jax.extend.core import Literal
 from jaxepi.numerics.lanes import LARGEST_LANE
 
 # Operations that only call a traced function, and where they keep it.
-_CALLS = {
+CALLS = {
     "jit": "jaxpr",
     "closed_call": "call_jaxpr",
     "custom_jvp_call": "call_jaxpr",
@@ -149,8 +149,8 @@ def _inlined(traced: Any, inputs: Sequence[Slot], operations: list[Operation]) -
 
     for equation in jaxpr.eqns:
         name, options, given = equation.primitive.name, equation.params, read(equation.invars)
-        if name in _CALLS:
-            found = _inlined(options[_CALLS[name]], given, operations)
+        if name in CALLS:
+            found = _inlined(options[CALLS[name]], given, operations)
         elif name == "cond" and (platforms := options.get("branches_platforms")):
             ours = next(i for i, names in enumerate(platforms) if not names or "cpu" in names)
             found = _inlined(options["branches"][ours], given[1:], operations)

@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, Jaxpr
 
+from jaxepi.engine.execution.rewriting.equations import traced_for, with_rule
 from jaxepi.numerics.functions.elementary import POLYNOMIAL_FORMS
 from jaxepi.numerics.fusion import once
 
@@ -23,39 +23,7 @@ _LAPACK = dict.fromkeys(
 
 def for_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, with polynomials for its elementary functions and one matrix to a LAPACK call."""
-
-    def rewritten(*arguments: Any) -> Any:
-        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        outputs = jax.core.eval_jaxpr(
-            _rewritten(traced.jaxpr), traced.consts, *jax.tree.leaves(arguments)
-        )
-        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
-
-    return rewritten
-
-
-def _rewritten(item: Any) -> Any:
-    """`item` itself, if nothing in it changes."""
-    if isinstance(item, Jaxpr):
-        equations = [_equation(equation) for equation in item.eqns]
-        return item if _same(equations, item.eqns) else item.replace(eqns=equations)
-    if isinstance(item, ClosedJaxpr):
-        inner = _rewritten(item.jaxpr)
-        return item if inner is item.jaxpr else item.replace(jaxpr=inner)
-    if isinstance(item, tuple):
-        parts = [_rewritten(part) for part in item]
-        return (
-            item
-            if _same(parts, item)
-            else item._make(parts)
-            if hasattr(item, "_make")
-            else (*parts,)
-        )
-    return item
-
-
-def _same(new: Any, old: Any) -> bool:
-    return all(a is b for a, b in zip(new, old, strict=True))
+    return with_rule(function, _equation)
 
 
 def _equation(equation: Any) -> Any:
@@ -64,14 +32,12 @@ def _equation(equation: Any) -> Any:
         return _as_call(equation, _polynomial(name))
     if name in _LAPACK and math.prod(operands[0].shape[: -_LAPACK[name]]) > 1:
         return _as_call(equation, jax.jit(functools.partial(_one_by_one, equation)))
-    options = {key: _rewritten(value) for key, value in equation.params.items()}
-    unchanged = _same(options.values(), equation.params.values())
-    return equation if unchanged else equation.replace(params=options)
+    return equation
 
 
 def _as_call(equation: Any, jitted: Callable[..., Any]) -> Any:
-    shapes = (jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in equation.invars)
-    (call,) = jax.make_jaxpr(jitted)(*shapes).eqns
+    """JAX lowers a jitted function once, however many equations call it."""
+    (call,) = traced_for(jitted, equation.invars).eqns
     return equation.replace(primitive=call.primitive, params=call.params)
 
 
