@@ -3,6 +3,7 @@
 import signal
 import threading
 import time
+from concurrent.futures import CancelledError
 
 import jax
 import numpy as np
@@ -44,6 +45,7 @@ def test_ctrl_c_is_heard_when_the_system_hands_it_to_another_thread(monkeypatch)
         time.sleep(0.2)  # Until the main thread is waiting.
         signal.raise_signal(signal.SIGINT)
         waited_out.append(not released.wait(20))
+        raise CancelledError
 
     monkeypatch.setattr(batches.Computer, "_on_device", endless)
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
