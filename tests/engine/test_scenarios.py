@@ -26,9 +26,8 @@ def test_numbers_and_formulas_replace_those_of_the_sweep():
 
 def test_structure_gives_the_model_made_that_way():
     scenarios = {"poisson": {}, "geometric": {"contacts": "geometric"}}
-    models = {name: {"model": jx.models.ContactSIS(name)} for name in scenarios}
     grid, analysis = {"g": [0.2, 0.4]}, jx.analyses.Equilibrium()
-    ds = jx.sweep(jx.models.ContactSIS("poisson"), analysis, grid=grid, scenarios=models)
+    ds = jx.sweep(jx.models.ContactSIS("poisson"), analysis, grid=grid, scenarios=scenarios)
     spec = {"model": {"name": "contact_sis"}, "analysis": {"name": "equilibrium"}, "grid": grid}
     from_spec = jx.run(spec | {"scenarios": scenarios})
     for name in scenarios:

@@ -9,7 +9,7 @@ from jaxepi.engine.points.aliases import twins_of
 from jaxepi.engine.points.given import Points
 from jaxepi.errors import InputError
 from jaxepi.models.base import Model
-from jaxepi.models.remaking import Remakeable, remade, structure_names
+from jaxepi.models.remaking import remade, structure_names
 from jaxepi.results import SCENARIO
 
 _EXAMPLE = '{"none": {}, "masks": {"cut": 0.3}}, or [scenarios.masks] in a spec'
@@ -71,7 +71,7 @@ def _restructured(
     if isinstance(changes.get("model"), Model):
         model = changes.pop("model")
     parameters = {*model.nameable, *(name for table in tables.values() for name in table)}
-    options = set(structure_names(model) if isinstance(model, Remakeable) else ()) - parameters
+    options = set(structure_names(model)) - parameters
     structure = {key: changes.pop(key) for key in list(changes) if key in options}
     return remade(model, structure) if structure else model, changes
 
