@@ -18,17 +18,13 @@ from jax import Array
 from jaxepi.errors import InputError, check_names, listed
 from jaxepi.models.actions import Actions, At, When
 from jaxepi.models.dynamics.base import Dynamics
-<<<<<<< ours
 from jaxepi.models.groups.arrays import array_parameter, element_parameter
 from jaxepi.models.groups.dimensions import Dims, Groups
 from jaxepi.models.groups.formulas import formula_in
 from jaxepi.models.parameters import Constraint, Named, Parameter, in_every_group, values_of
+from jaxepi.models.remaking import Remakeable
 from jaxepi.models.returned import returned_array
 from jaxepi.models.returned import returned_number as returned_number
-=======
-from jaxepi.models.parameters import Constraint, Named, Parameter, values_of
-from jaxepi.models.remaking import Remakeable
->>>>>>> theirs
 from jaxepi.models.state import State
 from jaxepi.models.state import real as real
 from jaxepi.models.tracing.gateway import call, overruns, through_gateway
