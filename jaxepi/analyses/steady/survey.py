@@ -23,7 +23,7 @@ from jaxepi.numerics.lanes import any_lane, either, only_if
 from jaxepi.numerics.linear.eigenvalues import Complex
 from jaxepi.numerics.roots.newton import Level, Solution, newton
 
-_MOST_ROOTS, _LOW_START = 8, 1e-7
+_MOST_ROOTS, _LOW_START, _EMPTY = 8, 1e-7, 1e-11
 _FROM_ABOVE, _FROM_BELOW = -2, -1
 """The searches are numbered: these two come first, and the wide ones count from 0."""
 
@@ -137,6 +137,10 @@ class Surveyor:
         if self.invasion:
             merit = jnp.where(self.ill, x, 0).sum() / equations.structure.scale
             new &= merit > self._rarest() / 2
+            # Among hosts that grow in proportion, a search can slide down to the empty state.
+            people = jnp.where(equations.counters[: x.size], 0, jnp.abs(x)).sum()
+            empty = people < _EMPTY * equations.structure.scale
+            new &= ~(self.invasion.clear.unbounded & empty)
             # Near the threshold, a step with 1 − exp(−x) in it has few digits left for the level.
             blur = jnp.clip(1e-14 / merit**2, blur, 0.1)
         else:

@@ -187,7 +187,7 @@ class Gallery:
             low, high = np.where(beyond, middle, low), np.where(beyond, high, middle)
         return middle
 
-    def check(self, model, p, *, start=None, r0=None, threshold=None, atol=0, **states):
+    def check(self, model, p, *, start=None, r0=None, threshold=None, status=0, atol=0, **states):
         """Compare `r0`, the `threshold` value of beta, and what `expected` makes of `states`.
 
         A result that is None is not checked. `atol` is a share of the population.
@@ -196,7 +196,8 @@ class Gallery:
             immune = p.immune * ("R" in model.classes)
             start = {"S": 1 - p.seed - immune, model.infected[0]: p.seed, "R": immune}
         x, known, cases = self.expected(model, p, r0, **states) if states else (None, None, None)
-        faults = self.faults(model, p, model.stacked(start), r0, threshold, atol, x, known, cases)
+        start = model.stacked(start)
+        faults = self.faults(model, p, start, r0, threshold, status, atol, x, known, cases)
         if faults:
             pytest.fail("\n".join([f"{self.name}: {len(faults)} faults", *faults[:12]]), False)
 
@@ -224,7 +225,7 @@ class Gallery:
         assert all({n} in cases for n in covers), f"The sets show only the cases {cases}."
         return np.where(exists, x[1], x[0]), np.where(exists, known[1], known[0]), cases
 
-    def faults(self, model, p, start, r0, threshold, atol, x, known, cases):
+    def faults(self, model, p, start, r0, threshold, status, atol, x, known, cases):
         """Sweep each set in proportions and in counts, in days and in years."""
         counts = np.where(np.arange(SETS) % 2, 1e9, self.between(1e2, 1e9).round())
         units = [1.0, 365.0] if model.kind == "process" else [1.0]
@@ -247,8 +248,12 @@ class Gallery:
         assert ("r0" in ds) == bool(model.infected)
         if r0 is not None:
             compare("r0", ds["r0"], r0[sets], 1e-9)
+        compare("status", ds["status"], 0 * sets + status)
+        if status:
+            compare("case", ds["case"], 0 * sets - 1)
+            for name in model.classes:
+                compare(f"{name}_star", ds[f"{name}_star"], np.nan * sets)
         if x is not None:
-            compare("status", ds["status"], 0 * sets)
             got, want = ds["case"].values, [cases[k] for k in sets]
             note("case", got, want, [a in b for a, b in zip(got, want, strict=True)])
             for name, level, checked in zip(model.classes, x[:, sets], known[:, sets], strict=True):

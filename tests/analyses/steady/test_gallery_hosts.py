@@ -1,6 +1,9 @@
 """Hosts, vectors and cells with dynamics of their own. Rates are per day."""
 
 import numpy as np
+import pytest
+
+import jaxepi as jx
 
 SIR = {"S -> I": "beta * S * I", "I -> R": "g * I"}
 
@@ -49,7 +52,8 @@ def test_exponentially_growing_host(gallery):
     model = gallery.model("process", events, "I", deaths="mu", n="S + I + R")
     p = gallery.draw(mu=(3e-5, 1e-3), growth=(1.2, 3), g=(0.02, 0.5))
     p.b, p.beta = p.growth * p.mu, p.r * (p.g + p.mu)
-    gallery.check(model, p, r0=p.r, threshold=p.g + p.mu)
+    with pytest.warns(jx.SweepWarning, match="96 unbounded"):
+        gallery.check(model, p, r0=p.r, threshold=p.g + p.mu, status=jx.Status.UNBOUNDED)
 
 
 def test_seir_in_a_growing_host(gallery):
@@ -58,7 +62,8 @@ def test_seir_in_a_growing_host(gallery):
     p = gallery.draw(mu=(3e-5, 1e-3), growth=(1.2, 3), k=(0.05, 0.5), g=(0.02, 0.5))
     edge = (p.g + p.mu) * (p.k + p.mu) / p.k
     p.b, p.beta = p.growth * p.mu, p.r * edge
-    gallery.check(model, p, r0=p.r, threshold=edge)
+    with pytest.warns(jx.SweepWarning, match="96 unbounded"):
+        gallery.check(model, p, r0=p.r, threshold=edge, status=jx.Status.UNBOUNDED)
 
 
 def test_fox_rabies(gallery):
