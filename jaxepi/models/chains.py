@@ -13,11 +13,12 @@ from jaxepi.models.actions import At, When
 from jaxepi.models.base import Rule, State, real
 from jaxepi.models.draws import Chain, Draws
 from jaxepi.models.flows import Birth, Flow
-from jaxepi.models.maps import Map, returned_number
+from jaxepi.models.groups.routes import Route
+from jaxepi.models.maps import Map
 from jaxepi.models.parameters import Named, Parameter
 from jaxepi.models.tracing.gateway import call
 from jaxepi.models.views.mean_field import MeanField, Proportions
-from jaxepi.numerics.history import pushed
+from jaxepi.numerics.history import by_cohort, pushed
 
 
 class ChainBinomial(Chain):
@@ -40,11 +41,11 @@ class ChainBinomial(Chain):
     def __init__(
         self,
         *,
-        state: Mapping[str, float | str | Parameter],
+        state: Mapping[str, Any],
         flows: Sequence[Flow] = (),
         births: Sequence[Birth] = (),
         opening: Sequence[Flow] = (),
-        params: Mapping[str, float | Parameter] | None = None,
+        params: Mapping[str, Any] | None = None,
         infected: str | Sequence[str] | None = None,
         observables: Mapping[str, Rule] | None = None,
         actions: Sequence[At | When] = (),
@@ -52,6 +53,8 @@ class ChainBinomial(Chain):
         constraints: Sequence[str] = (),
         time_step: float = 1,
         name: str | None = None,
+        coords: Mapping[str, Any] | None = None,
+        dims: Mapping[str, str | Sequence[str]] | None = None,
     ) -> None:
         super().__init__(
             state=state,
@@ -62,6 +65,8 @@ class ChainBinomial(Chain):
             cycle=cycle,
             constraints=constraints,
             name=name,
+            coords=coords,
+            dims=dims,
         )
         self.flows = self.parts("flows", flows, Flow)
         self.opening = self.parts("opening", opening, Flow)
@@ -69,9 +74,11 @@ class ChainBinomial(Chain):
         self.time_step = time_step
         for flow in (*self.flows, *self.opening):
             check_names({flow.source, flow.target} - {None}, self.state, "A flow", "The state")
+            self.route(flow).check(f"The flow from {flow.source} to {flow.target}", flow.target)
         for birth in self.births:
             classes = {birth.parent, birth.target, *birth.moves} - {None}
             check_names(classes, self.state, "A birth", "The state")
+            self._birthplace(birth).check(f"The birth from {birth.parent}", *classes)
             if birth.trials:
                 self.require(birth.trials, "trials", Parameter(1, "largest litter", 1, whole=True))
         self.stays = {flow.source: flow for flow in self.flows if flow.after}
@@ -99,11 +106,36 @@ class ChainBinomial(Chain):
         """
         return Proportions(self, self.state if among is None else tuple(among))
 
-    def chance(self, rule: Any, state: State, p: Named, t: Array) -> Array:
-        """A probability or mean at step number `t`."""
+    def _birthplace(self, birth: Birth) -> Route:
+        return Route(self.groups, self.dims_of(birth.parent or birth.target))
+
+    def chance(
+        self,
+        rule: Any,
+        state: State,
+        p: Named,
+        t: Array,
+        route: Route | None = None,
+        per_head: bool = True,
+    ) -> Array:
+        """A probability or mean at step number `t`, for each group that `route` leaves."""
         time = t if self.time_step == 1 else t * self.time_step
         counts = Named({name: state[name] for name in self.state})
-        return returned_number(rule, "a probability or mean", call(rule, counts, p, time))
+        found = call(rule, counts, p, time)
+        route = route or Route(self.groups, ())
+        return route.returned(rule, "a probability or mean", found, per_head)
+
+    def _moves(
+        self, flows: Sequence[Flow], count: Array, state: State, p: Named, t: Array, draws: Draws
+    ) -> tuple[list[Array], Array]:
+        """How many of `count` take each of some rival flows, by destination, and how many none."""
+        routes = [self.route(flow) for flow in flows]
+        chances = [self.chance(f.probability, state, p, t, self.route(f)) for f in flows]
+        moved, rest = draws.split(count, list(map(Route.leaving, routes, chances)))
+        return [
+            draws.scatter(count, number, chance) if route.between else number
+            for route, number, chance in zip(routes, moved, chances, strict=True)
+        ], rest
 
     def start(self, p: Named, size: int, draws: Draws) -> State:
         """The phase at time 0: the counts, and under "_y" the cohorts of a class y with a stay."""
@@ -111,22 +143,26 @@ class ChainBinomial(Chain):
         state = dict(before)
         for source in dict.fromkeys(flow.source for flow in self.opening):
             flows = [flow for flow in self.opening if flow.source == source]
-            chances = [
-                self.chance(flow.probability, before, p, jnp.zeros((), int)) for flow in flows
-            ]
-            for flow, moved in zip(flows, draws.split(before[source], chances)[0], strict=True):
-                state[source] -= moved
+            numbers, _ = self._moves(flows, before[source], before, p, jnp.zeros((), int), draws)
+            for flow, moved in zip(flows, numbers, strict=True):
+                state[source] -= self.route(flow).leaving(moved)
                 if flow.target:
-                    state[flow.target] += moved
+                    state[flow.target] += self.route(flow).given_to(flow.target, moved)
         fresh = jnp.arange(size) == 0
-        return state | {f"_{name}": jnp.where(fresh, state[name], 0) for name in self.stays}
+        return state | {
+            f"_{name}": jnp.where(by_cohort(fresh, state[name]), state[name], 0)
+            for name in self.stays
+        }
 
     def step(self, phase: State, p: Named, t: Array, draws: Draws) -> tuple[State, State]:
         """The next phase, and the new infections that joined each class."""
         arrivals, infections = (dict.fromkeys(self.state, real(0)) for _ in range(2))
+        for name in self.groups.dims.keys() & self.state:
+            arrivals[name] = infections[name] = jnp.zeros(self.shape_of(name))
 
-        def arrive(source: str | None, target: str | None, number: Array) -> None:
+        def arrive(source: str | None, target: str | None, number: Array, route: Route) -> None:
             if target:
+                number = route.given_to(target, number)
                 arrivals[target] += number
                 if target in self.infected and source not in self.infected:
                     infections[target] += number
@@ -134,44 +170,62 @@ class ChainBinomial(Chain):
         remaining = {}
         for name in self.state:
             flows = [flow for flow in self.flows if flow.source == name and not flow.after]
-            chances = [self.chance(flow.probability, phase, p, t) for flow in flows]
-            moved, remaining[name] = draws.split(phase.get(f"_{name}", phase[name]), chances)
+            count = phase.get(f"_{name}", phase[name])
+            moved, remaining[name] = self._moves(flows, count, phase, p, t, draws)
             for flow, number in zip(flows, moved, strict=True):
-                arrive(name, flow.target, number.sum())
+                if flow.target == name:
+                    # A change of group does not restart a stay.
+                    remaining[name] += self.route(flow).given_to(name, number)
+                else:
+                    cohorts = (0,) * (name in self.stays)
+                    arrive(name, flow.target, number.sum(cohorts), self.route(flow))
         for name, stay in self.stays.items():
-            due = jnp.arange(remaining[name].size) == p[str(stay.after)] - 1
-            arrive(name, stay.target, jnp.where(due, remaining[name], 0).sum())
+            due = jnp.arange(len(remaining[name])) == p[str(stay.after)] - 1
+            leavers = jnp.where(by_cohort(due, phase[name]), remaining[name], 0).sum(0)
+            arrive(name, stay.target, leavers, self.route(stay))
         for birth in self.births:
+            route = self._birthplace(birth)
             parents = phase[birth.parent] if birth.parent else real(1)
-            mean = self.chance(birth.mean, phase, p, t)
+            mean = self.chance(birth.mean, phase, p, t, route, per_head=bool(birth.parent))
+            if route.dims:
+                parents = jnp.broadcast_to(parents, mean.shape)
             born = draws.offspring(
                 birth.law, parents, mean, p[birth.trials] if birth.trials else real(1)
             )
             moved, rest = draws.split(
-                born, [self.chance(f, phase, p, t) for f in birth.moves.values()]
+                born, [self.chance(f, phase, p, t, route) for f in birth.moves.values()]
             )
             for target, number in zip((*birth.moves, birth.target), (*moved, rest), strict=True):
-                arrive(None, target, number)
+                arrive(None, target, number, route)
 
         after = {
             name: remaining[name] + arrivals[name] for name in self.state if name not in self.stays
         }
         for name, stay in self.stays.items():
             after[f"_{name}"] = pushed(remaining[name], arrivals[name], p[str(stay.after)])
-            after[name] = after[f"_{name}"].sum()
+            after[name] = after[f"_{name}"].sum(0)
         return after, {name: infections[name] for name in self.infected}
 
     def formulas(self, s: State, p: Named, t: Array) -> Any:
-        rules = [flow.probability for flow in (*self.flows, *self.opening) if not flow.after]
-        rules += [rule for birth in self.births for rule in (birth.mean, *birth.moves.values())]
-        return [self.chance(rule, s, p, t) for rule in rules], self.observe(s, p, t)
+        flows = [flow for flow in (*self.flows, *self.opening) if not flow.after]
+        chances = [self.chance(flow.probability, s, p, t, self.route(flow)) for flow in flows]
+        for birth in self.births:
+            route = self._birthplace(birth)
+            chances.append(self.chance(birth.mean, s, p, t, route, per_head=bool(birth.parent)))
+            chances += [self.chance(rule, s, p, t, route) for rule in birth.moves.values()]
+        return chances, self.observe(s, p, t)
 
     def layout(self) -> dict[str, Any]:
-        return super().layout() | {
-            "flows": [(flow.source, flow.target, flow.after) for flow in self.flows],
-            "opening": [(flow.source, flow.target) for flow in self.opening],
-            "births": [(b.parent, b.target, [*b.moves], b.law, b.trials) for b in self.births],
-        }
+        routes = [(flow.between, flow.next_in) for flow in (*self.flows, *self.opening)]
+        return (
+            super().layout()
+            | ({"routes": routes} if self.groups else {})
+            | {
+                "flows": [(flow.source, flow.target, flow.after) for flow in self.flows],
+                "opening": [(flow.source, flow.target) for flow in self.opening],
+                "births": [(b.parent, b.target, [*b.moves], b.law, b.trials) for b in self.births],
+            }
+        )
 
 
 def chain_beside(model: Map, **parts: Any) -> ChainBinomial:

@@ -75,7 +75,7 @@ class DelayMap(Map):
                 f'time 0: {{"{self.state[0]}": ...}}.'
             )
         check_names(past, self.state, "history", "The state")
-        return returned_state(self._history, tuple(past), past)
+        return returned_state(self._history, tuple(past), past, self)
 
     def extras(self) -> dict[str, Any]:
         def whole_past(s: State, p: Named, t: Array) -> State:
@@ -85,23 +85,23 @@ class DelayMap(Map):
 
     def settled(self, state: State, p: Named, size: int) -> State:
         """The past of each variable runs from one step ago to `size` steps ago."""
-        return state | {past_of(name): jnp.full(size, state[name]) for name in self.state}
+        return state | {past_of(name): _repeated(state[name], size) for name in self.state}
 
     def advance(self, phase: State, p: Named, t: Array) -> State:
         after = self._next(*self._arguments(phase, p), p, t)
         for name in self.state:
-            after[past_of(name)] = jnp.append(phase[name], phase[past_of(name)][:-1])
+            after[past_of(name)] = _in_front(phase[name], phase[past_of(name)][:-1])
         return after
 
     def _arguments(self, phase: State, p: Named) -> tuple[Named, ...]:
         delay = p[self.delay].astype(int)
         lagged = {
-            name: read(jnp.append(phase[name], phase[past_of(name)]), delay) for name in self.state
+            name: read(_in_front(phase[name], phase[past_of(name)]), delay) for name in self.state
         }
         return Named({name: phase[name] for name in self.state}), Named(lagged)
 
     def _next(self, *arguments: Any) -> State:
-        return returned_state(self._step, self.state, call(self._step, *arguments))
+        return returned_state(self._step, self.state, call(self._step, *arguments), self)
 
     def leap(
         self, phase: State, tangent: State | None, p: Named, start: Array, steps: Array, most: int
@@ -110,7 +110,7 @@ class DelayMap(Map):
 
         The history is moved once, and not in every step. Points side by side must share the delay.
         """
-        size = phase[past_of(self.state[0])].size
+        size = len(phase[past_of(self.state[0])])
 
         def run(each: Each, given: Any, values: Mapping[str, Array]) -> Any:
             delay, steps = values[self.delay].astype(int), values["_steps"]
@@ -147,7 +147,7 @@ class DelayMap(Map):
         return lanes_last(run, (phase, tangent), values, wanted=True)
 
     def dimension(self, delays: Mapping[str, Any]) -> Any:
-        return len(self.state) * (delays[self.delay] + 1)
+        return self.entries * (delays[self.delay] + 1)
 
     def begin(self, p: Named, size: int) -> Orbit:
         phase = self.start(p, size)
@@ -157,7 +157,7 @@ class DelayMap(Map):
         rings = {
             name: jnp.concatenate([x[None], phase[past_of(name)]])[ages]
             if self._history or self.actions
-            else jnp.full(size + 1, x)
+            else _repeated(x, size + 1)
             for name, x in state.items()
         }
         return Orbit(state | marks_of(phase), self.outside(state), memory=rings)
@@ -183,3 +183,11 @@ class DelayMap(Map):
             return self.moved(orbit, state, t + 1, rings)
 
         return lax.fori_loop(start, stop, step, orbit)
+
+
+def _repeated(value: Array, count: int) -> Array:
+    return jnp.full((count, *jnp.shape(value)), value)
+
+
+def _in_front(newest: Array, past: Array) -> Array:
+    return jnp.concatenate([newest[None], past]) if past.ndim > 1 else jnp.append(newest, past)

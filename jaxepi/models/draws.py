@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxepi.models.counts import Counts
 from jaxepi.models.flows import Flow
+from jaxepi.models.groups.routes import Route
 from jaxepi.models.parameters import Named
 from jaxepi.models.state import State
 
@@ -16,6 +17,9 @@ class Draws(Protocol):
 
     def split(self, count: Array, chances: Sequence[Array]) -> tuple[list[Array], Array]:
         """How many of `count` take each chance, and how many take none."""
+
+    def scatter(self, count: Array, moved: Array, chances: Array) -> Array:
+        """Where the `moved` among `count` go. `chances` has a last axis over the destinations."""
 
     def offspring(self, law: str, parents: Array, mean: Array, trials: Array) -> Array: ...
 
@@ -28,8 +32,13 @@ class Chain(Counts):
     opening: Sequence[Flow]
     stays: Mapping[str, Flow]
 
-    def chance(self, rule: Any, state: State, p: Named, t: Array) -> Array:
+    def chance(
+        self, rule: Any, state: State, p: Named, t: Array, route: Route | None = None
+    ) -> Array:
         raise NotImplementedError
+
+    def route(self, flow: Flow) -> Route:
+        return Route(self.groups, self.dims_of(flow.source), flow.between, flow.next_in)
 
     def start(self, p: Named, size: int, draws: Draws) -> State:
         raise NotImplementedError

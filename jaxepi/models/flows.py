@@ -6,6 +6,7 @@ from typing import Any
 
 from jaxepi.errors import InputError, check_choice
 from jaxepi.models.base import Rule
+from jaxepi.models.groups.routes import check_keywords
 
 OFFSPRING_LAWS = ("poisson", "bernoulli", "binomial", "geometric")
 
@@ -17,12 +18,17 @@ class Flow:
     Flows out of one class compete, so their probabilities may sum to 1 at most. With
     `after="sigma"` instead, members move once they have stayed that many steps, and the first
     members have just arrived. A `target` of None leaves the population.
+
+    In a class with groups it acts in each, and members keep their group. With `next_in="age"`
+    they join the next one. With `between="town"`, `probability` has a last axis for where they go.
     """
 
     source: str
     target: str | None
     probability: Rule | None = None
     after: str | None = None
+    between: str | None = None
+    next_in: str | None = None
 
     def __post_init__(self) -> None:
         where = f"The flow from {self.source} to {self.target}"
@@ -32,7 +38,10 @@ class Flow:
             _check_rule(where, self.probability)
         elif not isinstance(self.after, str):
             raise InputError(f'{where} has after={self.after!r}. Name a parameter: after="sigma".')
-        if self.source == self.target:
+        check_keywords(where, self.between, self.next_in)
+        if self.between and not (self.target and self.probability):
+            raise InputError(f"{where} has between, which needs a target and a probability.")
+        if self.source == self.target and not (self.between or self.next_in):
             raise InputError(f"{where} goes nowhere. Those who take no flow stay where they are.")
 
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -65,8 +66,8 @@ class Map(Model):
         self,
         step: Callable[..., Mapping[str, Any]],
         *,
-        state: Mapping[str, float | str | Parameter],
-        params: Mapping[str, float | Parameter] | None = None,
+        state: Mapping[str, Any],
+        params: Mapping[str, Any] | None = None,
         bounds: Mapping[str, Sequence[float]] | None = None,
         infected: str | Sequence[str] | None = None,
         new_infections: Callable[..., Any] | None = None,
@@ -75,6 +76,8 @@ class Map(Model):
         actions: Sequence[At | When] = (),
         constraints: Sequence[str] = (),
         name: str | None = None,
+        coords: Mapping[str, Any] | None = None,
+        dims: Mapping[str, str | Sequence[str]] | None = None,
     ) -> None:
         check_arguments("step", step, self._takes)
         if new_infections is not None:
@@ -88,6 +91,8 @@ class Map(Model):
             observables=observables,
             actions=actions,
             cycle=cycle,
+            coords=coords,
+            dims=dims,
         )
         self._step, self._new_infections = step, new_infections
         self.bounds = checked_bounds(bounds, self.state)
@@ -108,7 +113,7 @@ class Map(Model):
         return state
 
     def advance(self, phase: State, p: Named, t: Array) -> State:
-        return returned_state(self._step, self.state, call(self._step, Named(phase), p, t))
+        return returned_state(self._step, self.state, call(self._step, Named(phase), p, t), self)
 
     def checked_step(self, phase: State, p: Named, t: Array) -> tuple[State, Array]:
         """The next phase, and whether the step broke a rule other than the bounds."""
@@ -150,7 +155,7 @@ class Map(Model):
         if not isinstance(new, Mapping):
             new = {self.infected[0]: new}
         check_names(new, self.infected, "new_infections", "infected")
-        return returned_state(self._new_infections, tuple(new), new)
+        return returned_state(self._new_infections, tuple(new), new, self)
 
     def owner_of(self, history: str) -> str:
         """The variable whose history the phase holds under this key."""
@@ -188,7 +193,7 @@ class Map(Model):
             orbit = orbit._replace(peak=(self._ill(orbit.state), jnp.zeros((), int)))
         orbit, states = self.follow(orbit, p, times)
         finite = jnp.stack([jnp.isfinite(values).all() for values in states.values()]).all()
-        escaped = orbit.escaped | self.outside(orbit.state) | self.outside(states).any()
+        escaped = orbit.escaped | self.outside(orbit.state) | jax.vmap(self.outside)(states).any()
         status = jnp.where(escaped, self.escape_status, jnp.where(finite, 0, Status.NOT_FINITE))
         if self.actions:
             endless = self.endless(orbit.state, p, jnp.asarray(times, int)[-1])
@@ -235,7 +240,7 @@ class Map(Model):
         return Orbit(state, escaped, peak, memory)
 
     def _ill(self, state: State) -> Any:
-        return sum(state[name] for name in self.infected)
+        return self.total(state, self.infected, first=True)
 
     def outside(self, state: State) -> Array:
         """Whether `state` is beyond the bounds by more than rounding."""
@@ -243,7 +248,9 @@ class Map(Model):
         outside = jnp.array(False)
         for name, (low, high) in self.bounds.items():
             x = state[name]
-            outside |= (x < low - slack * abs(low)) | (x > high + slack * abs(high))
+            beyond = (x < low - slack * abs(low)) | (x > high + slack * abs(high))
+            groups = tuple(range(len(self.dims_of(name))))
+            outside |= beyond.any(groups) if groups else beyond
         return outside
 
     def held(self, before: State, after: State) -> State:
@@ -310,8 +317,10 @@ def checked_bounds(
     return checked
 
 
-def returned_state(function: Any, names: Sequence[str], returned: object) -> State:
-    """What a user's function returned, if it is one real number for each name."""
+def returned_state(
+    function: Any, names: Sequence[str], returned: object, model: Model | None = None
+) -> State:
+    """What a user's function returned, if it has a value of the right shape for each name."""
     if not isinstance(returned, Mapping) or set(returned) != set(names):
         got = listed(returned) if isinstance(returned, Mapping) else "something else"
         example = ", ".join(f'"{name}": ...' for name in names)
@@ -319,4 +328,5 @@ def returned_state(function: Any, names: Sequence[str], returned: object) -> Sta
             f"{place_of(function)}the step must return a dict with {listed(names)}, "
             f"but returns {got}. Write: return {{{example}}}"
         )
-    return {name: returned_number(function, name, returned[name]) for name in names}
+    checked = model.returned if model else returned_number
+    return {name: checked(function, name, returned[name]) for name in names}

@@ -18,6 +18,11 @@ def bucket(needed: np.ndarray, smallest: int = 8, growth: int = 4) -> np.ndarray
     return rungs[np.minimum(np.searchsorted(rungs, needed), rungs.size - 1)]
 
 
+def by_cohort(values: Array, like: Array) -> Array:
+    """One value for each cohort, shaped to go with a buffer whose rows are `like`."""
+    return values.reshape(-1, *[1] * like.ndim) if like.ndim else values
+
+
 def pushed(buffer: Array, newest: Array, length: Array) -> Array:
     """Shift `newest` in at the front, and clear whatever is then `length` or more steps old."""
     shifted = jnp.concatenate([newest[None], buffer[:-1]])

@@ -145,7 +145,7 @@ class Attractor(Analysis):
             variables,
             compute,
             coords,
-            cost=per_step * steps + 4 * self.samples * len(model.state),
+            cost=per_step * steps + 4 * self.samples * model.entries,
             working_set=float(np.clip(8 * dimension * (1 + exponents), 32, 4096)),
             shared=tuple(name for name in model.delays if name != self.carry),
             size=history_size(model),
@@ -181,4 +181,7 @@ def state_variables(
     for name in others.keys() & set(model.state):
         raise InputError(f'"{name}" would name two things in the result. Rename it in the model.')
     attrs = {"units": model.units}
-    return {name: Variable(model.labels[name], dims, attrs=attrs) for name in model.state} | others
+    return {
+        name: Variable(model.labels[name], dims + model.dims_of(name), attrs=attrs)
+        for name in model.state
+    } | others

@@ -1,5 +1,6 @@
 """The directions of a map that say nothing of its attractor: counters and conserved totals."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxepi.analyses.orbits.group_totals import GroupTotals, group_totals, sampled_slopes
 from jaxepi.models.actions import When
 from jaxepi.models.base import State, real
 from jaxepi.models.firing import marks_of, without_marks
@@ -26,10 +28,14 @@ class Invariants(NamedTuple):
     reads_time: bool
     switches: tuple[str, ...] = ()
     """Variables that only actions set, such as whether schools are closed."""
+    in_groups: GroupTotals = GroupTotals()
+    further_entries: int = 0
+    """Of the counters and switches that are arrays, beyond one for each."""
 
     @property
     def directions(self) -> int:
-        return len(self.counters) + len(self.switches) + len(self.totals)
+        in_groups = len(self.in_groups.pivots) + self.further_entries
+        return len(self.counters) + len(self.switches) + len(self.totals) + in_groups
 
     def without_counters(self, phase: State) -> State:
         return {key: x for key, x in phase.items() if key not in keys_of(self.counters)}
@@ -37,6 +43,8 @@ class Invariants(NamedTuple):
     def kept(self, first: State, later: State) -> list[Array]:
         """Whether each total has stayed as it was. A rare branch of the step may change it."""
         slack = float(jnp.finfo(real(0).dtype).eps) ** 0.4
+        if self.in_groups.pivots:
+            return [self.in_groups.kept(first, later, slack)]
         return [
             jnp.abs(sum(w * (later[name] - first[name]) for name, w in total))
             <= slack * sum(jnp.abs(w * first[name]) for name, w in total)
@@ -47,6 +55,8 @@ class Invariants(NamedTuple):
         """A tangent vector that changes no counter or total, whose exponent 0 would hide others."""
         still = keys_of(self.counters + self.switches) | marks_of(vector).keys()
         vector = {key: jnp.zeros_like(x) if key in still else x for key, x in vector.items()}
+        if self.in_groups.pivots:
+            return self.in_groups.projected(vector, *kept)
         for ((pivot, _), *others), holds in zip(self.totals, kept, strict=True):
             balance = -sum((w * vector[name] for name, w in others), jnp.zeros_like(vector[pivot]))
             vector[pivot] = jnp.where(holds, balance, vector[pivot])
@@ -73,8 +83,10 @@ def _read(model: Map) -> Invariants:
     shapes = jax.eval_shape(lambda v: without_marks(model.start(Named(v), _HISTORY)), one)
     sources = _sources(model, shapes, one)
     reads_time = bool(model.actions.timed) or any(None in keys for keys in sources.values())
-    if len(model.state) == 1 or any(shapes[name].shape for name in model.state):
+    if model.entries == 1:
         return Invariants((), (), reads_time)
+    if any(map(model.dims_of, model.state)):
+        return _in_groups(model, values, sources, draw)._replace(reads_time=reads_time)
     changes = _sampled_changes(model, values, draw)
     if not changes[model.state[0]].size:
         return Invariants((), (), reads_time)
@@ -100,6 +112,42 @@ def _read(model: Map) -> Invariants:
         rows = model.changes[:, [model.state.index(name) for name in names]]
     totals = [total for total in _totals(rows, names) if f"_{total[0][0]}" not in shapes]
     return Invariants(counters, tuple(totals), reads_time, switches)
+
+
+def _in_groups(
+    model: Map,
+    values: dict[str, np.ndarray],
+    sources: dict[str, set[str | None]],
+    draw: np.random.Generator,
+) -> Invariants:
+    slopes = sampled_slopes(model, functools.partial(_moves, model), values, _HISTORY, draw)
+    spare = [x for x in model.state if x not in model.infected and f"_{x}" not in sources]
+
+    def only_set(name: str) -> bool:
+        unmoved, reset = slopes.changes(name) == 0, slopes.after[name] == 0
+        return bool(unmoved[:, 0].all() and (unmoved | reset).all() and not unmoved.all())
+
+    switches = tuple(filter(only_set, spare))[: len(model.state) - 1]
+    counters: tuple[str, ...] = ()
+    for name in [name for name in spare if name not in switches] * len(spare):
+        others = sources.keys() - keys_of((*counters, name))
+        idle = name not in counters and not any(sources[key] & keys_of((name,)) for key in others)
+        last = len(counters + switches) + 1 == len(model.state)
+        if idle and not last and _adds_up(model, name, values, draw):
+            counters += (name,)
+    names = [name for name in model.state if name not in counters + switches]
+    names.sort(key=model.infected.__contains__)
+    totals = group_totals(slopes, names, [name for name in names if f"_{name}" not in sources])
+    further = sum(model.groups.size(name) - 1 for name in counters + switches)
+    return Invariants(counters, (), False, switches, totals, further)
+
+
+def _adds_up(
+    model: Map, name: str, values: dict[str, np.ndarray], draw: np.random.Generator
+) -> bool:
+    """Whether no move's change of a variable depends on that variable."""
+    slopes = sampled_slopes(model, functools.partial(_moves, model), values, _HISTORY, draw, name)
+    return bool(slopes.before[name].size) and np.abs(slopes.changes(name)).max() < 1e-14
 
 
 def _switches(model: Map, changes: dict[str, np.ndarray]) -> tuple[str, ...]:
@@ -135,7 +183,8 @@ def _generic_parameters(model: Map, draw: np.random.Generator) -> dict[str, np.n
     """Values near the defaults, with none that is 0 or equal to another by coincidence."""
     values = {}
     for name, parameter in model.parameters.items():
-        default = np.asarray(parameter.default, float)
+        usual = 1.0 if isinstance(parameter.default, str) else parameter.default
+        default = np.broadcast_to(np.asarray(usual, float), model.shape_of(name))
         spread = draw.uniform(0.5, 1, (_SAMPLES, *default.shape))
         near = np.where(default == 0, 0.1, default) * spread
         values[name] = np.ceil(near) if parameter.whole else near

@@ -8,11 +8,15 @@ from jax import Array
 
 from jaxepi.errors import InputError, check_names
 from jaxepi.models.base import State, real
+from jaxepi.models.cycles import cycle_of
 from jaxepi.models.draws import Chain
+from jaxepi.models.dynamics.discrete import Iteration
 from jaxepi.models.firing import marks_of, without_marks
+from jaxepi.models.flows import Flow
 from jaxepi.models.maps import Map, Orbit
 from jaxepi.models.parameters import Named
 from jaxepi.models.tracing.user_code import is_ours
+from jaxepi.numerics.history import by_cohort
 from jaxepi.status import Status
 
 
@@ -28,13 +32,28 @@ class Expectations:
         self.invalid |= invalid_chances(count, chances)
         # An empty class moves nobody, even if its probability is 0/0.
         chances = [
-            jnp.where(jnp.isnan(chance) & (count.sum() == 0), 0, chance) for chance in chances
+            jnp.where(jnp.isnan(chance) & (_members(count, chance) == 0), 0, chance)
+            for chance in chances
         ]
         return [count * chance for chance in chances], count * (1 - sum(chances))
+
+    def scatter(self, count: Array, moved: Array, chances: Array) -> Array:
+        self.invalid |= invalid_chances(count, [chances.min(-1)])
+        empty = _members(count, chances[..., 0]) == 0
+        return count[..., None] * jnp.where(jnp.isnan(chances) & empty[..., None], 0, chances)
 
     def offspring(self, law: str, parents: Array, mean: Array, trials: Array) -> Array:
         self.invalid |= invalid_mean(law, parents, mean, trials)
         return parents * jnp.where(jnp.isnan(mean) & (parents == 0), 0, mean)
+
+
+def _members(count: Array, chance: Array) -> Array:
+    """The number in each group, over any cohorts."""
+    return count.sum(tuple(range(count.ndim - jnp.ndim(chance))))
+
+
+def _anywhere(flags: Array) -> Array:
+    return flags.any() if flags.ndim else flags
 
 
 def invalid_chances(count: Array, chances: Sequence[Array]) -> Array:
@@ -42,12 +61,12 @@ def invalid_chances(count: Array, chances: Sequence[Array]) -> Array:
     valid = sum(chances) <= 1 + 4 * jnp.finfo(count.dtype).eps
     for chance in chances:
         valid &= chance >= 0
-    return ~valid & (count.sum() > 0)
+    return _anywhere(~valid & (_members(count, valid) > 0))
 
 
 def invalid_mean(law: str, parents: Array, mean: Array, trials: Array) -> Array:
     most = trials if law in ("bernoulli", "binomial") else jnp.finfo(mean.dtype).max
-    return ~((mean >= 0) & (mean <= most)) & (parents > 0)
+    return _anywhere(~((mean >= 0) & (mean <= most)) & (parents > 0))
 
 
 def cohorts_after(phase: State, new: State) -> State:
@@ -61,6 +80,10 @@ def cohorts_after(phase: State, new: State) -> State:
                 (before * kept).at[0].add(jnp.where(shrinks, 0, size - phase[name]))
             )
     return cohorts
+
+
+class MixingIteration(Iteration):
+    history_is_free = True
 
 
 class MeanField(Map):
@@ -78,6 +101,7 @@ class MeanField(Map):
             name=chain.name,
             observables=chain.observables,
             actions=list(chain.actions),
+            **chain.groups.keywords(),
         )
         # An action may change a total that every flow conserves.
         self.chain, self.changes = chain, None if chain.actions else chain.changes
@@ -100,11 +124,26 @@ class MeanField(Map):
         phase, ages = dict(state), jnp.arange(size)
         for name, stay in self.chain.stays.items():
             rivals = [flow for flow in self.chain.flows if flow.source == name and not flow.after]
-            leaving = sum(self.chain.chance(f.probability, state, p, ages[0]) for f in rivals)
-            survival = jnp.cumprod(jnp.where(ages == 0, 1, 1 - real(leaving)))
-            weights = jnp.where(ages < p[str(stay.after)], survival, 0)
-            phase[f"_{name}"] = state[name] * weights / weights.sum()
+            leaving = sum(self._leaving(flow, state, p, ages[0]) for flow in rivals)
+            age = by_cohort(ages, state[name])
+            shrinking = jnp.where(age == 0, 1, 1 - real(leaving))
+            survival = jnp.cumprod(shrinking, 0) if age.ndim > 1 else jnp.cumprod(shrinking)
+            weights = jnp.where(age < p[str(stay.after)], survival, 0)
+            phase[f"_{name}"] = state[name] * weights / weights.sum(0)
         return phase
+
+    def _leaving(self, flow: Flow, state: State, p: Named, t: Array) -> Any:
+        route = self.chain.route(flow)
+        if flow.target == flow.source:
+            return 0
+        return route.leaving(self.chain.chance(flow.probability, state, p, t, route))
+
+    def dynamics(self, p: Named, size: int, period: int = 1) -> Iteration:
+        """Cohorts that change group mix, so that their sizes do not follow from the state."""
+        mixing = any(x.source == x.target in self.chain.stays for x in self.chain.flows)
+        if mixing and not cycle_of(self):
+            return MixingIteration(self, p, size, period)
+        return super().dynamics(p, size, period)
 
     def advance(self, phase: State, p: Named, t: Array) -> State:
         return self.checked_step(phase, p, t)[0]
@@ -113,7 +152,8 @@ class MeanField(Map):
         return self.chain.step(phase, p, t, Expectations())[1] or None
 
     def dimension(self, delays: Any) -> Any:
-        return len(self.state) + sum(delays[stay.after] - 1 for stay in self.chain.stays.values())
+        stays = self.chain.stays.items()
+        return self.entries + sum((delays[x.after] - 1) * self.groups.size(k) for k, x in stays)
 
     def begin(self, p: Named, size: int) -> Orbit:
         draws = Expectations()
@@ -176,7 +216,7 @@ class Proportions(MeanField):
         return {name: x * total for name, x in phase.items()}
 
     def _total(self, phase: State) -> Any:
-        return sum(phase[name] for name in self._among)
+        return self.total(phase, self._among)
 
     def _rescaled(self, phase: State) -> State:
         return {name: x / self._total(phase) for name, x in phase.items()}
