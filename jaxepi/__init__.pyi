@@ -2,6 +2,7 @@ from . import analyses as analyses
 from . import fit as fit
 from . import models as models
 from .engine.output.store import open as open
+from .engine.sensitivity.study import sensitivity as sensitivity
 from .engine.sweep import sweep as sweep
 from .errors import InputError as InputError
 from .errors import SweepWarning as SweepWarning

@@ -241,3 +241,19 @@ def open_si_means(ds, ode):
 def open_si_extinction(ds):
     assert ds["extinct"].sel(x0=10, time=200) == pytest.approx(0.979, abs=5e-4)
     assert (ds["extinct"].diff("time") >= 0).all()
+
+
+@spec("no measures", "masks", "60-day lockdown", "median", "central 95%")
+def three_scenarios(ds):
+    none, masks, _ = ds["peak_height"].values
+    r0, susceptible = (ds["beta"] * ds["infectious"]).values, 1 - 100 / 2e6
+    np.testing.assert_allclose(none, 2e6 * (1 - (1 + np.log(r0 * susceptible)) / r0), rtol=1e-6)
+    assert (masks < none).all()
+    assert (ds["peak_time"][2] - ds["peak_time"][0] > 60).all()
+
+
+@spec("seeds", "total", "first order", "95% interval", times=[0, 60, 120])
+def seir_sensitivity(ds):
+    np.testing.assert_allclose(ds["I_first"].sel(time=0), [0, 0, 0, 1], atol=0.01)
+    # The peak depends on R0 = beta × infectious alone, and the two have the same relative range.
+    np.testing.assert_allclose(ds["peak_height_total"], [0.5, 0, 0.5, 0], atol=0.01)

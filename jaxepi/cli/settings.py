@@ -9,7 +9,7 @@ from typing import Any
 
 from jaxepi.errors import InputError, suggestion
 from jaxepi.io.catalogue import MODELS, analysis_class, model_class, structure_options
-from jaxepi.io.spec import RUN_KEYS, VALUE_TABLES, Spec, parsed_toml
+from jaxepi.io.spec import RUN_KEYS, SENSITIVITY_KEYS, VALUE_TABLES, Spec, parsed_toml
 
 
 def parse_setting(text: str) -> tuple[str, Any]:
@@ -72,6 +72,8 @@ def _path_of(name: str, value: Any, spec: Spec) -> list[str]:
     }
     options |= {key: [key, "name"] for key in ("model", "analysis")}
     options |= {key: ["run", key] for key in RUN_KEYS}
+    if "sensitivity" in spec.tables:
+        options |= {key: ["sensitivity", key] for key in SENSITIVITY_KEYS}
     options |= {field.name: ["analysis", field.name] for field in dataclasses.fields(analysis)}
     options |= {key: ["model", key] for key in (*structure, "time_step")}
     given = {key for table in VALUE_TABLES for key in spec.tables.get(table, {})} - of_points

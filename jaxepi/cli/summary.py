@@ -47,6 +47,7 @@ class Summary:
             fixed = ", ".join(f"{k} = {v:.12g}" for k, v in fixed_params(layer).items())
             lines += ["", f"Overlay {number}: {analysis}" if number else f"Analysis: {analysis}"]
             lines += [f"Fixed: {fixed}"] if fixed else []
+            lines += [] if number else _study(spec_of(layer))
             lines += ["Axes:", *aligned(map(_axis_row, layer.coords.values()))] * bool(layer.coords)
             lines += ["Variables:", *aligned(map(_variable_row, _variables(layer)))]
         return [*lines, "", self._provenance()]
@@ -57,6 +58,8 @@ class Summary:
         shape = " × ".join(f"{length:,} {dim}" for dim, length in status.sizes.items())
         points = f"{status.size:,} point{'s' * (status.size != 1)}"
         points += f" ({shape})" if set(status.dims) - {POINT} else ""
+        if size := ds.attrs.get("design_points"):
+            points = f"a design of {size:,} points" + f", for each of {shape}" * bool(shape)
         title = [ds.attrs["title"]] if ds.attrs.get("title") else []
         return [*title, f"{ds.attrs.get('analysis')} of {model} at {points}"]
 
@@ -77,7 +80,9 @@ class Summary:
                 for code, count in counts.most_common()
                 if code not in (Status.OK, Status.PENDING)
             ]
-            if failed:
+            if "design_points" in layer.attrs and (count := int(layer["failed"].values.sum())):
+                yield f"Failed: {count:,} points of the design, which the indices leave out."
+            elif failed:
                 yield f"Failed{f' in overlay {number}' if number else ''}: {listed(failed)}."
 
     def _provenance(self) -> str:
@@ -90,13 +95,29 @@ class Summary:
         )
 
 
+def _study(spec: Mapping[str, Any]) -> list[str]:
+    """The scenarios, and what a sensitivity analysis varies."""
+    lines = []
+    if "scenarios" in spec:
+        rows = [
+            (name, ", ".join(f"{key} = {_option(x)}" for key, x in changes.items()) or "no changes")
+            for name, changes in spec["scenarios"].items()
+        ]
+        lines += ["Scenarios:", *aligned(rows)]
+    if "sensitivity" in spec:
+        table = dict(spec["sensitivity"])
+        lines.append(f"Sensitivity: {_call({'name': table.pop('method'), **table})}")
+    return lines
+
+
 def _variables(layer: xr.Dataset) -> list[xr.DataArray]:
     return [data for name, data in layer.data_vars.items() if name != "status"]
 
 
 def _unimportance(data: xr.DataArray) -> tuple[bool, bool]:
     """Named cases come first, and measures of spread last."""
-    return not _meanings(data), str(data.name).endswith(("_se", "_var", "_paths", "_quantile"))
+    spreads = ("_se", "_var", "_paths", "_quantile", "_low", "_high")
+    return not _meanings(data), str(data.name).endswith(spreads)
 
 
 def _call(table: Mapping[str, Any]) -> str:

@@ -22,7 +22,7 @@ from jaxepi.engine.planning.stacks import stacks_for
 from jaxepi.engine.points.designs import design_columns, is_design
 from jaxepi.engine.points.distributions import as_written
 from jaxepi.engine.points.given import Points
-from jaxepi.engine.points.scenarios import scenarios_for
+from jaxepi.engine.points.scenarios import Scenario, scenarios_for
 from jaxepi.errors import InputError
 from jaxepi.forks import check_not_forked
 from jaxepi.models.base import Model
@@ -78,10 +78,8 @@ def sweep(
     sharing = Sharing.checked(workers, scheduler, client, part, out is not None, overwrite)
     if is_design(points):
         spec = {"points": {k: as_written(x) for k, x in points.items()}, **(spec or {})}
-        points = design_columns(points, parameters_of(model, analysis), seed)
-    given = Points.checked(params, grid, points, derived)
     tables = {"params": params, "grid": grid, "points": points, "derived": derived}
-    named = {} if scenarios is None else scenarios_for(model, scenarios, tables)
+    given, named = points_for(model, analysis, tables, scenarios, seed)
     with sharing.planning():
         subsweeps = stacks_for(model, analyses, named or given, seed, dtype, keep)
     sharing.cut(subsweeps, chunk_size)
@@ -108,6 +106,17 @@ def sweep(
         runner = on_cluster(sharing, job)
     fill(sink, runner, sharing, progress)
     return sink.result()
+
+
+def points_for(
+    model: Any, analysis: Any, tables: Mapping[str, Any], scenarios: Any, seed: int
+) -> tuple[Points, dict[str, Scenario]]:
+    """The points as given, with any design drawn, and as each scenario changes them."""
+    if is_design(tables["points"]):
+        drawn = design_columns(tables["points"], parameters_of(model, analysis), seed)
+        tables = {**tables, "points": drawn}
+    given = Points.checked(**tables)
+    return given, {} if scenarios is None else scenarios_for(model, scenarios, tables)
 
 
 def parameters_of(model: Any, analysis: Any) -> dict[str, Parameter]:

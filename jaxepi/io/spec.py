@@ -22,7 +22,8 @@ if TYPE_CHECKING:
 
 VALUE_TABLES = ("params", "grid", "points", "derived")
 RUN_KEYS = ("seed", "dtype", "chunk_size", "keep")
-_KEYS = ("title", "model", *VALUE_TABLES, "scenarios", "analysis", "overlay", "run")
+SENSITIVITY_KEYS = ("vary", "method", "num")
+_KEYS = ("title", "model", *VALUE_TABLES, "scenarios", "analysis", "sensitivity", "overlay", "run")
 _DEEPEST = 32
 _EXAMPLES = {"model": "contact_sis", "analysis": "equilibrium", "overlay": "boundary"}
 
@@ -85,6 +86,7 @@ class Spec:
         ]
 
     def run(self, **options: Any) -> "xr.Dataset":
+        from jaxepi.engine.sensitivity.study import sensitivity
         from jaxepi.engine.sweep import sweep
 
         own = {"model", "analysis", "overlays", "scenarios", "spec", *VALUE_TABLES}
@@ -102,7 +104,10 @@ class Spec:
                 given["scenarios"] = self.scenarios(model)
                 as_written["scenarios"] = self.tables["scenarios"]
             given |= {**self.tables.get("run", {}), **options}
-            return sweep(model, analysis, overlays=overlays, spec=as_written, **given)
+            given |= {"overlays": overlays, "spec": as_written}
+            if "sensitivity" in self.tables:
+                return sensitivity(model, analysis, **self.tables["sensitivity"], **given)
+            return sweep(model, analysis, **given)
 
     def _points_from_file(self, model: "Model", analysis: "Analysis") -> Mapping[str, Any]:
         from jaxepi.io.points_file import read_points
@@ -200,10 +205,11 @@ def _check_form(tables: Mapping[str, Any]) -> None:
         raise InputError("Each overlay is a table headed [[overlay]], with two pairs of brackets.")
     for overlay in overlays:
         _check_named("[[overlay]]", overlay, _EXAMPLES["overlay"])
-    for key in (*VALUE_TABLES, "run"):
+    for key in (*VALUE_TABLES, "sensitivity", "run"):
         if not hasattr(tables.get(key, {}), "items"):
             raise InputError(f"[{key}] must be a table of names and values, not {tables[key]!r}.")
     check_names(tables.get("run", {}), RUN_KEYS, "[run]", "It")
+    check_names(tables.get("sensitivity", {}), SENSITIVITY_KEYS, "[sensitivity]", "It")
 
 
 def _check_named(header: str, table: Any, example: str) -> None:

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 from functools import partial
 
 from jaxepi.plots import quantities
+from jaxepi.plots.index_choice import drawing_of, shown_indices
 from jaxepi.plots.panel import Panel
-from jaxepi.plots.pictures import basins, branches, maps, orbits
+from jaxepi.plots.pictures import basins, branches, maps, orbits, uncertainty
 from jaxepi.plots.pictures import lines as curves
 from jaxepi.plots.quantities import Measure, has_kinds, measure_of
 from jaxepi.plots.result import BUNDLES, COURSES, LAWS, Result
-from jaxepi.results import DIRECTION, POINT
+from jaxepi.results import DIRECTION, PARAMETER, POINT, SCENARIO
 
 Draw = Callable[[Panel, Result], None]
 
@@ -30,8 +31,12 @@ class Chart:
 def charts_for(result: Result, variable: str | None, with_boundary: bool) -> list[Chart]:
     """The main chart, and then any that go beside it if there is room."""
     choice = _Choice(result, with_boundary)
+    if indices := shown_indices(result, variable):
+        return [chart for name in indices for chart in choice.index(name)]
     if variable is not None:
         return choice.of(variable)
+    if charts := choice.banded_course():
+        return charts
     usual = getattr(choice, result.analysis, None) if result.analysis in _ANALYSES else None
     # A result that has been cut down may lack what its usual picture needs.
     return (usual and usual()) or choice.of(result.names[0])
@@ -67,8 +72,36 @@ class _Choice:
     def at_end(self) -> "_Choice":
         return _Choice(self.result.at(time=-1), self.with_boundary)
 
+    def index(self, name: str) -> list[Chart]:
+        draw, x = drawing_of(self.result, name)
+        return self.chart(draw, name, PARAMETER, x)
+
+    def banded_course(self) -> list[Chart]:
+        """The time course that matters most, if the points are a sample."""
+        result = self.result
+        mean = f"{result.leading('_mean')}_mean"
+        name = str(result.leading()) if result.analysis == "trajectory" else mean
+        return self.banded(name) if name in result and "time" in result.dims(name) else []
+
+    def banded(self, name: str) -> list[Chart]:
+        """A variable summarised over a sample of points, or nothing if that does not suit."""
+        dims = self.result.dims(name)
+        if self.long not in ((), (POINT,)) or set(dims) & {*LAWS, *BUNDLES, "sample"}:
+            return []
+        if has_kinds(self.result, name) or (POINT in dims and not self.result.is_sample):
+            return []
+        if "time" in dims and POINT in dims:
+            family = next((dim for dim in self.swept[::-1] if dim != POINT), None)
+            median = partial(uncertainty.draw_median, name=name, family=family)
+            return self.chart(median, name, "time", POINT, family)
+        if "time" not in dims and SCENARIO in dims and set(self.swept) <= {SCENARIO, POINT}:
+            return self.chart(partial(uncertainty.draw_scenarios, name=name), name, SCENARIO, POINT)
+        return []
+
     def of(self, name: str, *others: str) -> list[Chart]:
         """The chart for one variable. The `others` join it if it is made of curves."""
+        if charts := self.banded(name):
+            return charts
         result, dims = self.result, self.result.dims(name)
         courses = [dim for dim in COURSES if dim in dims]
         if "time" in courses and len(self.long) + len(courses) > 2 - self.scattered:
@@ -106,7 +139,7 @@ class _Choice:
             return False
         if x in COURSES:
             return self.result.ds.sizes[y] > curves.MOST_NAMED
-        return not self.result.is_short(y) or self.with_boundary
+        return not self.result.is_short(y) or (self.with_boundary and y != SCENARIO)
 
     def coloured(
         self, name: str, measure: Measure, axes: Sequence[str] = (), reduced: Sequence[str] = ()
@@ -141,6 +174,8 @@ class _Choice:
         level = f"{self.result.leading('_star')}_star"
         if not self.swept:
             return self.table()
+        if SCENARIO in self.swept and set(self.swept) <= {SCENARIO, POINT}:
+            return self.each(level, "r0")
         if not self.has(level, "case") or (self.scattered and len(self.result.columns) > 2):
             return self.each(level)
         if len(self.swept) == 2 and len(self.long) == 1 and not self.scattered:

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from jaxepi.plots.style import literal, symbol
-from jaxepi.results import DIRECTION, POINT, fixed_params, pieces, spec_of
+from jaxepi.results import DIRECTION, POINT, SCENARIO, fixed_params, pieces, spec_of
 from jaxepi.status import Status
 
 LAWS = ("infectives", "final_size")
@@ -36,7 +36,7 @@ class Result:
         for dim in set(ds.dims) - {DIRECTION}:
             ds = _numbered(ds, str(dim))
         result = cls(ds)
-        if POINT in result.ds.dims and len(columns := result.columns) == 1:
+        if POINT in result.ds.dims and not result.has_bands and len(columns := result.columns) == 1:
             return cls(result.ds.swap_dims({POINT: columns[0]}).drop_vars(POINT, errors="ignore"))
         return result
 
@@ -57,8 +57,27 @@ class Result:
     @property
     def swept(self) -> tuple[str, ...]:
         if "status" in self:
-            return tuple(dim for dim in self.dims("status") if dim != DIRECTION)
-        return tuple(dim for dim in self.dims(self.names[0]) if dim not in COURSES + BUNDLES)
+            dims = [dim for dim in self.dims("status") if dim != DIRECTION]
+        else:
+            dims = [dim for dim in self.dims(self.names[0]) if dim not in COURSES + BUNDLES]
+        # Scenarios have no order, so they are the last choice for an axis.
+        return tuple(sorted(dims, key=lambda dim: dim == SCENARIO))
+
+    @property
+    def is_sample(self) -> bool:
+        """Whether the points are draws, such as a design's or a fit's, and no path or axis."""
+        if POINT not in self.ds.dims:
+            return False
+        if "design" in spec_of(self.ds).get("points", ()):
+            return True
+        return self.ds.sizes[POINT] > 2 * FEW and any(
+            np.ptp(np.sign(np.diff(self[name].values))) > 1 for name in self.columns
+        )
+
+    @property
+    def has_bands(self) -> bool:
+        """Whether the points are better summarised than drawn one by one."""
+        return bool({"time", SCENARIO} & set(self.ds.dims)) and self.is_sample
 
     @property
     def columns(self) -> list[str]:
@@ -73,7 +92,7 @@ class Result:
         return tuple(map(str, self[name].dims))
 
     def is_short(self, dim: str) -> bool:
-        return self.ds.sizes[dim] <= FEW
+        return self.ds.sizes[dim] <= FEW or dim == SCENARIO
 
     def states(self, suffix: str = "") -> list[str]:
         """The state variables v for which there is a variable v + `suffix`."""
@@ -177,6 +196,8 @@ class Result:
 
     def captions(self, dim: str, places: list[int]) -> list[str]:
         """Each of these places along `dim`, with enough digits to tell it from the others."""
+        if dim == SCENARIO:
+            return [literal(name) for name in self.shown(dim)[places]]
         parts = [self.at(**{dim: place}) for place in places]
         written = [[part.describe(dim, digits=n) for part in parts] for n in (4, 7, 10, 15)]
         return max(written, key=lambda texts: len(set(texts)))

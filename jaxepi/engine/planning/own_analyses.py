@@ -8,6 +8,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 
 from jaxepi.analyses.base import Analysis, Call, Plan
+from jaxepi.engine.planning.wrappers import unwrapped
 from jaxepi.engine.points.space import Space
 from jaxepi.models.parameters import Named
 from jaxepi.models.tracing.gateway import without_chance
@@ -18,6 +19,7 @@ from jaxepi.models.tracing.user_code import contents, is_ours
 
 def plan_identity(analysis: Analysis, plan: Plan, space: Space) -> Identity | None:
     """From the plan's trace, and the code of what runs on the host. None for a built-in one."""
+    analysis = unwrapped(analysis)
     if is_ours(type(analysis)):
         return None
     on_host = [x for x in (plan.collect, plan.compute if plan.on_host else None) if x]

@@ -13,6 +13,8 @@ from jaxepi.results import FORMAT_VERSION
 
 BOOKKEEPING = ("fingerprint", "layout")
 """The attributes that a store has and a result in memory has not."""
+INDICES = "sensitivity-indices"
+"""The folder in which the store of a sensitivity analysis keeps its indices."""
 RECOMPUTE = "Run the command that made it again, to compute only what is lost."
 _START_AFRESH = "Restore it from a copy, or run its sweep with --overwrite."
 _STAGING = ".partial-"

@@ -11,6 +11,7 @@ from zarr.storage import LocalStore
 from jaxepi.engine.output.store.arrays import METADATA, StoredArray, checksum_holds
 from jaxepi.engine.output.store.contents import (
     BOOKKEEPING,
+    INDICES,
     RECOMPUTE,
     Contents,
     checked_attributes,
@@ -20,9 +21,14 @@ from jaxepi.engine.output.store.contents import (
 from jaxepi.errors import InputError
 
 
-def open(path: str | os.PathLike[str]) -> xr.Dataset:
-    """A stored result, finished or not, read lazily. No code is run."""
+def open(path: str | os.PathLike[str], *, indices: bool = True) -> xr.Dataset:
+    """A stored result, finished or not, read lazily. No code is run.
+
+    A finished sensitivity analysis gives its `indices`, or else the results at its points.
+    """
     folder = store_path("The store", path)
+    if indices and is_store(folder / INDICES):
+        folder /= INDICES
     checked_attributes(folder)
     if not is_store(folder):
         # A result that its owner saved with xarray.

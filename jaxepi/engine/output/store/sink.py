@@ -116,7 +116,7 @@ class StoreSink(Sink):
         if self.writer:
             self.writer.tidy()
         creation.remove_leftovers(self._path)
-        return open(self._path)
+        return open(self._path, indices=False)
 
     def _share(self) -> Iterator[Task]:
         """Chunks are dealt out in turn, so that the parts share a slow region of the grid."""

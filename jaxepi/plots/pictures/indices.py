@@ -1,0 +1,114 @@
+"""Sensitivity indices: a bar for each parameter, or a curve for each along an axis."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxepi.plots.panel import Panel
+from jaxepi.plots.result import MOST_VERTICES, Result
+from jaxepi.plots.scales import coordinate_axis, drawable, label_axis
+from jaxepi.plots.style import BLUE, GREY, INK, PALETTE, VERMILION, literal, symbol
+from jaxepi.results import PARAMETER
+
+KINDS = ("total", "first", "prcc", "elasticity")
+_SOBOL = {"total": ("total index", "#6F63AD"), "first": ("first-order index", "#CBC6E6")}
+_COLOURS = (*PALETTE, INK, "#882255")
+_MOST_BARS, _INTERVAL = 24, "95% interval"
+
+
+def outputs_of(result: Result) -> dict[str, str]:
+    """The variable with the main index of each output that has any."""
+    outputs: dict[str, str] = {}
+    for name in result.names if PARAMETER in result.ds.coords else ():
+        output, _, kind = name.rpartition("_")
+        across = PARAMETER in result.dims(name) or PARAMETER not in result.ds.dims
+        if kind in KINDS and across and (kind == "total" or output not in outputs):
+            outputs[output] = name
+    return outputs
+
+
+def draw_bars(panel: Panel, result: Result, name: str) -> None:
+    """The parameters that matter most are on top, unless several panels must be compared."""
+    ax, (output, _, kind) = panel.ax, name.rpartition("_")
+    names, chosen = _parameters(panel, result, name, _MOST_BARS)
+    chosen = chosen if panel.key.panels == 1 else np.sort(chosen)
+    both = kind == "total" and f"{output}_first" in result
+    for each, shift in {"first": -0.19, "total": 0.19}.items() if both else [(kind, 0.0)]:
+        value, low, high = (x[chosen] for x in _with_interval(result, f"{output}_{each}"))
+        colour: Any = np.where(value < 0, VERMILION, BLUE)
+        if each in _SOBOL:
+            label, colour = _SOBOL[each]
+            panel.key.patch(label, colour)
+        places = np.arange(chosen.size) + shift
+        ax.barh(places, value, 0.38 if both else 0.6, color=colour)
+        ax.hlines(places, low, high, color=INK, linewidth=1.2)
+    if np.isfinite(low).any():
+        panel.key.line(_INTERVAL, color=INK, linewidth=1.2)
+    ax.set_yticks(range(chosen.size), [names[place] for place in chosen])
+    ax.set_ylim(chosen.size - 0.4, -0.6)
+    ax.axvline(0, color=GREY, linewidth=0.7)
+    if kind == "prcc":
+        ax.set_xlim(-1.03, 1.03)
+    if np.isnan(value).all():
+        panel.remark("no values")
+    label_axis(ax, "x", _label(result, name, both))
+
+
+def draw_along(panel: Panel, result: Result, name: str, x: str) -> None:
+    """Over time, or over another axis. Total indices are solid, and first-order ones dashed."""
+    result = result.thinned(MOST_VERTICES // 4, x)
+    ax, (output, _, kind), along = panel.ax, name.rpartition("_"), result[x].values
+    names, chosen = _parameters(panel, result, name, len(_COLOURS))
+    both = kind == "total" and f"{output}_first" in result
+    value, low, high = _with_interval(result, name)
+    # Where the output does not vary, as at time 0, there is no variance to share out.
+    gap = np.where((low == 0).all(axis=0) & (value == 0).all(axis=0), np.nan, 0)
+    for place, colour in zip(np.sort(chosen), _COLOURS, strict=False):
+        panel.line(along, value[place] + gap, names[place], color=colour)
+        ax.fill_between(along, low[place] + gap, high[place], color=colour, alpha=0.2, linewidth=0)
+        if both:
+            first = _with_interval(result, f"{output}_first")[0][place]
+            panel.line(along, first + gap, color=colour, linestyle="--", linewidth=1)
+    if both:
+        panel.key.line("total", color=GREY)
+        panel.key.line("first order", color=GREY, linestyle="--", linewidth=1)
+    if np.isfinite(low).any():
+        panel.key.patch(_INTERVAL, GREY, 0.2)
+    ax.axhline(0, color=GREY, linewidth=0.7)
+    ax.margins(x=0)
+    if kind != "elasticity":
+        ax.set_ylim(-1.05 if kind == "prcc" else -0.05, 1.05)
+    coordinate_axis(ax, "x", result, x)
+    label_axis(ax, "y", _label(result, name, both))
+
+
+def _parameters(panel: Panel, result: Result, name: str, most: int) -> tuple[list[str], np.ndarray]:
+    """Their names, and the places of the `most` important. What is left out goes in the legend."""
+    names = [literal(symbol(str(x))) for x in np.atleast_1d(result.shown(PARAMETER))]
+    sizes = np.nan_to_num(np.abs(_with_interval(result, name)[0])).reshape(len(names), -1)
+    notes = [f"the {most} largest of {len(names)} parameters"] * (len(names) > most)
+    counts = {"failed": "failed", f"{name.rpartition('_')[0]}_missing": "without a value"}
+    for variable, words in counts.items():
+        if variable in result and (count := int(result[variable].values.max())):
+            where = "up to " * (result[variable].size > 1)
+            notes.append(f"left out: {where}{count:,} points {words}")
+    for note in notes:
+        panel.key.line(note, linestyle="none")
+    return names, np.argsort(-sizes.max(axis=1), kind="stable")[:most]
+
+
+def _with_interval(result: Result, name: str) -> list[np.ndarray]:
+    """An index and the ends of its interval, each with a row for each parameter."""
+
+    def rows(variable: str) -> np.ndarray:
+        data = result[variable].variable
+        return drawable(
+            data.transpose(PARAMETER, ...).values if PARAMETER in data.dims else data.values[None]
+        )
+
+    ends = (f"{name}_low", f"{name}_high")
+    return [rows(name), *(rows(end) if end in result else np.nan * rows(name) for end in ends)]
+
+
+def _label(result: Result, name: str, both: bool) -> str:
+    return result.label(name).removeprefix("total " * both)

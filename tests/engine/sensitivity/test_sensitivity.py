@@ -1,0 +1,165 @@
+"""Indices against closed forms, and the engine's stores and parts beneath them."""
+
+import csv
+import shutil
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import stats
+
+import jaxepi as jx
+from jaxepi.cli.main import main
+from jaxepi.engine.sensitivity import estimators
+
+ONE_STEP = jx.analyses.Trajectory(times=[1])
+UNIT = {name: [0, 1] for name in "abc"}
+EPS = np.finfo(float).eps
+
+
+def function(formula):
+    params = dict.fromkeys("abc", 0.5)
+    return jx.Map(lambda s, p, t: {"y": formula(p, t)}, state={"y": 0.0}, params=params)
+
+
+LINEAR = function(lambda p, t: p.a + 2 * p.b)
+
+
+def covers(ds, name, exact):
+    low, high = (ds[f"{name}_{end}"].squeeze().values for end in ("low", "high"))
+    return ((low <= exact) & (exact <= high)).all()
+
+
+def test_ishigami():
+    model = function(lambda p, t: jnp.sin(p.a) * (1 + 0.1 * p.c**4) + 7 * jnp.sin(p.b) ** 2)
+    ds = jx.sensitivity(model, ONE_STEP, vary={name: [-np.pi, np.pi] for name in "abc"})
+    a, b, ac = (1 + np.pi**4 / 50) ** 2 / 2, 49 / 8, 0.08 * np.pi**8 / 225
+    for name, parts in {"y_first": [a, b, 0], "y_total": [a + ac, b, ac]}.items():
+        exact = np.array(parts) / (a + b + ac)
+        np.testing.assert_allclose(ds[name].squeeze(), exact, atol=0.01)
+        assert covers(ds, name, exact)
+        assert (ds[f"{name}_high"] - ds[f"{name}_low"]).max() < 0.15
+
+
+def test_indices_over_time_scenarios_and_distributions():
+    model = function(lambda p, t: p.a + t * p.b * p.c)
+    vary = {"a": stats.norm(0, 1), "b": {"distribution": "expon", "scale": 2}}
+    scenarios = {"half": {}, "whole": {"c": 1}}
+    path = jx.analyses.Trajectory(times=[0, 1, 2, 3])
+    ds = jx.sensitivity(model, path, vary, num=3000, scenarios=scenarios)
+    assert ds["y_first"].dims == ("scenario", "parameter", "time")
+    exact = [[0, 1, 1 / 2, 1 / 5], [0, 1, 1 / 5, 1 / 17]]
+    np.testing.assert_allclose(ds["y_first"].sel(parameter="a"), exact, atol=0.01)
+
+
+@pytest.mark.parametrize("common", [False, True])
+def test_noise_is_not_an_effect(common):
+    """Y is binomial(20, 1 − a), whatever b does to the random numbers."""
+    model = jx.ChainBinomial(
+        flows=[jx.Flow("X", "Z", lambda s, p, t: p.b), jx.Flow("Y", "Z", lambda s, p, t: p.a)],
+        state={"X": 20, "Y": 20, "Z": 0},
+        params={"a": 0.5, "b": 0.5},
+    )
+    runs = jx.analyses.Ensemble(replicates=1, times=[1], common_random_numbers=common)
+    ds = jx.sensitivity(model, runs, {"a": [0.3, 0.7], "b": [0, 1]}, keep="Y_mean")
+    signal, noise = 400 * 0.4**2 / 12, 20 * (0.25 - 0.4**2 / 12)
+    assert ds["Y_mean_noise"].item() == pytest.approx(noise / (signal + noise), abs=0.04)
+    np.testing.assert_allclose(ds["Y_mean_total"].squeeze(), [1, 0], atol=0.08)
+    np.testing.assert_allclose(ds["Y_mean_first"].squeeze(), [1, 0], atol=0.12)
+    with pytest.warns(jx.SweepWarning, match="cannot be told from noise"):
+        ds = jx.sensitivity(model, runs, {"b": [0, 1]}, num=512, keep="Y_mean")
+    assert (ds["Y_mean_total"].item(), ds["Y_mean_total_high"].item()) == (0, 1)
+
+
+def test_intervals_cover_about_95_times_in_100():
+    rng = np.random.default_rng(0)
+    a, b, c, d = rng.normal(size=(4, 400, 500))
+    blocks = np.array([a + 2 * b, c + 2 * d, c + 2 * b, a + 2 * d, a + 2 * b])
+    first, total, _ = estimators.sobol(blocks + rng.normal(size=blocks.shape), True, EPS)
+    exact = np.array([[0.2], [0.8]])
+    for found in first, total:
+        assert 0.92 < np.mean((found.low < exact) & (exact < found.high)) < 0.98
+
+
+def test_prcc_is_the_correlation_of_the_residuals_of_ranks(tmp_path):
+    model = function(lambda p, t: jnp.exp(3 * p.a) - 8 * p.b**2)
+    ds = jx.sensitivity(model, ONE_STEP, UNIT, method="prcc", num=500, out=tmp_path / "x.zarr")
+    runs = jx.open(tmp_path / "x.zarr", indices=False)
+    *x, y = (stats.rankdata(runs[name].values) for name in "abcy")
+    for place, own in enumerate(x):
+        others = np.column_stack([np.ones(500), *x[:place], *x[place + 1 :]])
+        left = [v - others @ np.linalg.lstsq(others, v)[0] for v in (own, y)]
+        assert ds["y_prcc"][place].item() == pytest.approx(stats.pearsonr(*left).statistic)
+    assert ds["y_prcc_low"][0] > 0.9 and ds["y_prcc_high"][1] < -0.8
+    assert ds["y_prcc_low"][2] < 0 < ds["y_prcc_high"][2]
+
+
+def test_rounding_is_not_an_effect():
+    constant = function(lambda p, t: jnp.sin(p.a) ** 2 + jnp.cos(p.a) ** 2)
+    assert not jx.sensitivity(constant, ONE_STEP, UNIT, num=64)["y_total"].any()
+    assert jx.sensitivity(constant, ONE_STEP, UNIT, method="prcc", num=64)["y_prcc"].isnull().all()
+    alone = jx.sensitivity(function(lambda p, t: p.a**3), ONE_STEP, UNIT, method="prcc", num=64)
+    np.testing.assert_allclose(alone["y_prcc"].squeeze(), [1, 0, 0], atol=1e-6)
+
+
+def test_elasticities_are_the_powers_in_a_product():
+    model = function(lambda p, t: p.a**2 / jnp.sqrt(p.b) * jnp.exp(p.c))
+    ds = jx.sensitivity(
+        model, ONE_STEP, ["a", "b", "c"], method="elasticity", grid={"c": [1, 3]}, keep="y"
+    )
+    np.testing.assert_allclose(ds["y_elasticity"].squeeze(), [[2, -0.5, 1], [2, -0.5, 3]])
+    tied = jx.sensitivity(model, ONE_STEP, ["a"], method="elasticity", derived={"b": "a**2"})
+    assert tied["y_elasticity"].item() == pytest.approx(1)
+
+
+def test_failed_points_are_counted(tmp_path, capsys):
+    model = function(lambda p, t: jnp.where(p.c < 0.25, jnp.nan, p.a + 2 * p.b))
+    with pytest.warns(jx.SweepWarning, match="1,280 of 5,120 points failed: 1,280 not_finite"):
+        ds = jx.sensitivity(model, ONE_STEP, UNIT, num=1024, out=tmp_path / "x.zarr")
+    assert ds["failed"] == 1280
+    np.testing.assert_allclose(ds["y_total"].squeeze(), [0.2, 0.8, 0], atol=0.03)
+    main(["show", str(tmp_path / "x.zarr")])
+    assert "Failed: 1,280 points" in capsys.readouterr().out
+    with pytest.warns(jx.SweepWarning, match="failed"):
+        ds = jx.sensitivity(model, ONE_STEP, {"c": [0, 0.2]}, num=64)
+    assert ds["status"] == jx.Status.NOT_FINITE and ds["y_total"].isnull().all()
+
+
+def test_parts_make_a_store_that_opens_and_exports_as_indices(tmp_path):
+    out, call = tmp_path / "x.zarr", {"vary": UNIT, "num": 64, "grid": {"y0": [0, 1]}}
+    assert "y_first" not in jx.sensitivity(LINEAR, ONE_STEP, out=out, part="1/2", **call)
+    jx.sensitivity(LINEAR, ONE_STEP, out=out, part="2/2", **call)
+    whole = jx.sensitivity(LINEAR, ONE_STEP, **call)
+    xr.testing.assert_identical(jx.open(out).load(), whole)
+    main(["export", str(out), "-o", str(tmp_path / "x.csv")])
+    with open(tmp_path / "x.csv", encoding="utf-8") as file:
+        totals = [float(row["y_total"]) for row in csv.DictReader(file)]
+    assert totals == whole["y_total"].values.ravel().tolist()
+
+    shutil.rmtree(next(out.glob("*/y_total/c")))
+    with pytest.raises(jx.InputError, match="damaged"):
+        jx.open(out)
+    jx.sensitivity(LINEAR, ONE_STEP, out=out, title="Mended", **call)
+    assert jx.open(out).load().equals(whole) and jx.open(out).attrs["title"] == "Mended"
+    jx.sweep(LINEAR, ONE_STEP, out=out, overwrite=True)
+    assert "y" in jx.open(out)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        ({"vary": ["a"]}, "needs a range"),
+        ({"vary": {"aa": [0, 1]}}, 'vary has "aa"'),
+        ({"vary": UNIT, "params": {"a": 1}}, r"both \[params\] and vary"),
+        ({"vary": UNIT, "method": "sobel"}, 'Did you mean "sobol"'),
+        ({"vary": UNIT, "num": 4}, "at least 11"),
+        ({"vary": UNIT, "keep": "z"}, 'keep has "z"'),
+        ({"vary": UNIT, "points": {"y0": [1]}}, "its own points"),
+        ({"vary": UNIT, "method": "elasticity"}, "lists names"),
+        ({"vary": ["aa"], "method": "elasticity"}, 'vary has "aa"'),
+    ],
+)
+def test_mistakes_are_named(call, message):
+    with pytest.raises(jx.InputError, match=message):
+        jx.sensitivity(LINEAR, ONE_STEP, **call)
