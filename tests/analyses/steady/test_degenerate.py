@@ -63,7 +63,7 @@ def test_a_case_counter_has_no_level_and_no_say_in_the_fixed_points():
 
 @pytest.mark.parametrize(("condition", "root"), [("threshold", 0.5), ("fold", 0.5), ("flip", 2.5)])
 def test_a_failed_search_has_a_status_and_a_missing_boundary_has_none(condition, root):
-    """The step is NaN where `contact` is negative, and its boundary is at beta = root / √contact."""
+    """The step is NaN where `contact` is negative, and the boundary is beta = root / √contact."""
     model = jx.Map(
         lambda s, p, t: {"y": 0.5 * s.y + p.beta * jnp.sqrt(p.contact) * s.y * (1 - s.y)},
         state={"y": 0.01},

@@ -85,7 +85,7 @@ def test_says_when_the_law_does_not_fit():
         ({}, {"fit": "n"}, "part of the data"),
         ({}, {"params": {"n": 2}}, "cannot also be set"),
         ({}, {"households": "homes"}, 'no column "homes"'),
-        ({}, {"model": jx.models.DelaySIS()}, "no exact law"),
+        ({}, {"model": jx.models.DelaySIS()}, "no exact final-size distribution"),
     ],
 )
 def test_bad_input(changes, options, message):
