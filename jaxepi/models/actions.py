@@ -1,11 +1,10 @@
 """Actions, which change the state at an instant: a pulse of vaccination, or a lockdown."""
 
 import dataclasses
-import functools
 import math
 import numbers
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import jax.numpy as jnp
@@ -13,20 +12,21 @@ import numpy as np
 from jax import Array
 
 from jaxepi.errors import InputError, check_names
+from jaxepi.models.groups.dimensions import Groups
+from jaxepi.models.groups.formulas import formula_in
 from jaxepi.models.parameters import Named, Parameter, values_of
 from jaxepi.models.tracing.gateway import call
 from jaxepi.models.tracing.user_code import check_arguments, place_of
-from jaxepi.numerics.formulas import Formula
 
 ROUNDING = 1e-12
 """Times that differ by less than this share of their size are one instant, as 3 × 0.1 and 0.3."""
 _ARGUMENTS = ("s", "p", "t")
-_formula = functools.cache(Formula)
 
 
 class _Owner(Protocol):
     name: str
     parameters: dict[str, Parameter]
+    groups: Groups
 
     def spelt_out(self, text: str) -> str: ...
 
@@ -63,6 +63,8 @@ class At(_Action):
     effect: Callable[..., Mapping[str, Any]]
     every: float | str | None = None
     until: float | str | None = None
+    groups: Groups = field(default_factory=Groups, repr=False, compare=False, kw_only=True)
+    """Those of its model, so that a time may be an element: "start[old]"."""
 
     def __post_init__(self) -> None:
         for role, time in ({"time": self.time} | self.times).items():
@@ -89,7 +91,7 @@ class At(_Action):
 
     def value_of(self, role: str, p: Named) -> Array:
         """The `time`, `every` or `until` at these parameters."""
-        return jnp.asarray(_formula(str(self.times[role]))(values_of(p), jnp), float)
+        return jnp.asarray(formula_in(self.groups, str(self.times[role]))(values_of(p), jnp), float)
 
     def time_of(self, number: Any, p: Named) -> Array:
         """The time of the firing with this number, from 0, or inf if there is none.
@@ -180,9 +182,9 @@ def _in_model(action: At | When, model: _Owner | None) -> At | When:
         return action
     times: dict[str, Any] = {k: model.spelt_out(str(time)) for k, time in action.times.items()}
     for role, text in times.items():
-        names = sorted(_formula(text).names)
+        names = sorted(formula_in(model.groups, text, owner=f"an action's {role}").names)
         check_names(names, model.parameters, f"An action's {role}", model.name)
-    return dataclasses.replace(action, **times)
+    return dataclasses.replace(action, groups=model.groups, **times)
 
 
 def _like(old: Array, value: Any, what: str) -> Array:

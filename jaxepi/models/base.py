@@ -24,7 +24,6 @@ from jaxepi.models.groups.formulas import formula_in
 from jaxepi.models.parameters import Constraint, Named, Parameter, in_every_group, values_of
 from jaxepi.models.remaking import Remakeable
 from jaxepi.models.returned import returned_array
-from jaxepi.models.returned import returned_number as returned_number
 from jaxepi.models.state import State
 from jaxepi.models.state import real as real
 from jaxepi.models.tracing.gateway import call, overruns, through_gateway

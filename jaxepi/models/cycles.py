@@ -21,7 +21,7 @@ def cycle_of(model: Model) -> Formula | None:
     if len(intervals) != 1 or None in intervals:
         return None
     varies = depends_on_time(model) or actions_depend_on_time(model)
-    return None if varies else Formula(str(timed[0].every))
+    return None if varies else model.formula(str(timed[0].every))
 
 
 def steps_in(cycle: Formula, model: Model, p: Named) -> Array:

@@ -93,7 +93,9 @@ class DelayODE(ODE):
         return DelayStroboscopicMap(view, p, period) if self.cycle else DelayField(view, p)
 
     def dimension(self, delays: Mapping[str, Any]) -> Any:
-        return super().dimension(delays) + Collocated.NODES * len(self.lags)
+        return super().dimension(delays) + Collocated.NODES * len(self.lags) * max(
+            map(self.groups.size, self.state)
+        )
 
     def formulas(self, s: State, p: Named, t: Array) -> Any:
         return super().formulas(s, p, t), self.before(p, t)

@@ -8,17 +8,25 @@ from jax import Array
 
 from jaxepi.errors import InputError
 from jaxepi.models.base import Rule, State
-from jaxepi.models.maps import returned_number
+from jaxepi.models.groups.dimensions import Groups
+from jaxepi.models.groups.routes import Route, check_keywords
 from jaxepi.models.parameters import Named
 from jaxepi.models.tracing.gateway import call
 
 
 @dataclass(frozen=True)
 class Event:
-    """Adds `change` to the counts, at `rate(s, p, t)` per unit time."""
+    """Adds `change` to the counts, at `rate(s, p, t)` per unit time.
+
+    In classes with groups it happens in each, at a rate of its own. With `next_in="age"` its gains
+    go to the next group. With `between="town"`, `rate` has a last axis for where they go. If such
+    an event names no gain, those whom it takes arrive in the class that they left.
+    """
 
     change: Mapping[str, int]
     rate: Rule
+    between: str | None = None
+    next_in: str | None = None
 
     def __post_init__(self) -> None:
         steps = list(self.change.values()) if isinstance(self.change, Mapping) else []
@@ -31,7 +39,35 @@ class Event:
                 f"An event has the rate {self.rate!r}, but needs a function: "
                 "lambda s, p, t: p.mu * s.y, say."
             )
+        check_keywords(f"The event {dict(self.change)}", self.between, self.next_in)
 
-    def at(self, state: State, p: Named, t: Array) -> Array:
-        """The rate, once it is known to be a single number."""
-        return returned_number(self.rate, "a rate", call(self.rate, Named(state), p, t, rate=True))
+    @property
+    def losses(self) -> dict[str, int]:
+        return {name: -int(n) for name, n in self.change.items() if n < 0}
+
+    @property
+    def gains(self) -> dict[str, int]:
+        named = {name: int(n) for name, n in self.change.items() if n > 0}
+        return named or (self.losses if self.between or self.next_in else {})
+
+    def route(self, groups: Groups) -> Route:
+        """It happens in the groups of whichever of its classes has the most dimensions."""
+        classes = self.losses if self.between else [*self.losses, *self.gains]
+        origin = max(map(groups.dims_of, classes), key=len, default=())
+        route = Route(groups, origin, self.between, self.next_in)
+        route.check(f"The event {dict(self.change)}", *self.change)
+        return route
+
+    def at(self, state: State, p: Named, t: Array, route: Route) -> Array:
+        """The rate, once it is known to have the shape of the event's `route`."""
+        found = call(self.rate, Named(state), p, t, rate=True)
+        return route.returned(self.rate, "a rate", found, per_head=False)
+
+    def effects(
+        self, numbers: Array, route: Route, gains_only: bool = False
+    ) -> list[tuple[str, Array]]:
+        """What each class gains, or loses, if the event happens so many times along `route`."""
+        losses = {} if gains_only else self.losses
+        return [(name, -n * route.taken_from(name, numbers)) for name, n in losses.items()] + [
+            (name, n * route.given_to(name, numbers)) for name, n in self.gains.items()
+        ]

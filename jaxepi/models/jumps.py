@@ -1,7 +1,5 @@
 """Jump processes: whole individuals and random events, in continuous time."""
 
-import math
-import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -16,12 +14,13 @@ from jaxepi.models.base import Rule, State, real
 from jaxepi.models.chains import ChainBinomial
 from jaxepi.models.counts import Counts
 from jaxepi.models.events import Event
-from jaxepi.models.parameters import Named, Parameter, values_of
+from jaxepi.models.odes import checked_breaks
+from jaxepi.models.parameters import Named, values_of
+from jaxepi.models.state import end_to_end
 from jaxepi.models.tracing.table_reads import table_reads
 from jaxepi.models.tracing.traces import depends_on_time, trace
 from jaxepi.models.views.rate_equations import RateEquations
 from jaxepi.models.views.stepped import Stepped
-from jaxepi.numerics.formulas import Formula
 
 
 class JumpProcess(Counts):
@@ -46,9 +45,9 @@ class JumpProcess(Counts):
     def __init__(
         self,
         *,
-        state: Mapping[str, float | str | Parameter],
+        state: Mapping[str, Any],
         events: Sequence[Event],
-        params: Mapping[str, float | Parameter] | None = None,
+        params: Mapping[str, Any] | None = None,
         infected: str | Sequence[str] | None = None,
         breaks: Sequence[str | float] = (),
         observables: Mapping[str, Rule] | None = None,
@@ -56,6 +55,8 @@ class JumpProcess(Counts):
         cycle: float | str | None = None,
         constraints: Sequence[str] = (),
         name: str | None = None,
+        coords: Mapping[str, Any] | None = None,
+        dims: Mapping[str, str | Sequence[str]] | None = None,
     ) -> None:
         super().__init__(
             state=state,
@@ -66,21 +67,22 @@ class JumpProcess(Counts):
             cycle=cycle,
             constraints=constraints,
             name=name,
+            coords=coords,
+            dims=dims,
         )
         self.events = self.parts("events", events, Event)
         if not self.events:
             raise InputError("events is empty, but needs at least one jx.Event(...).")
         for event in self.events:
             check_names(event.change, self.state, "An event", "The state")
-        self.breaks = tuple(
-            Formula(self.spelt_out(_as_break(at).text)) for at in np.ravel(np.array(breaks, object))
-        )
-        for formula in self.breaks:
-            check_names(formula.names, self.parameters, "breaks", self.name)
+        self.routes = tuple(event.route(self.groups) for event in self.events)
+        self.breaks = checked_breaks(breaks, self)
 
     @property
     def changes(self) -> np.ndarray:
-        return np.array([[int(e.change.get(name, 0)) for name in self.state] for e in self.events])
+        return np.array(
+            [[e.gains.get(k, 0) - e.losses.get(k, 0) for k in self.state] for e in self.events]
+        )
 
     def deterministic(self) -> RateEquations:
         return RateEquations(self)
@@ -95,7 +97,20 @@ class JumpProcess(Counts):
         return Stepped(self, self.events, time_step)
 
     def rates(self, state: State, p: Named, t: Array) -> list[Array]:
-        return [event.at(state, p, t) for event in self.events]
+        return [e.at(state, p, t, route) for e, route in zip(self.events, self.routes, strict=True)]
+
+    def net_change(self, numbers: Sequence[Array | None], gains_only: bool = False) -> State:
+        """Of each class, if each event happens so many times."""
+        effects = [
+            effect
+            for event, route, times in zip(self.events, self.routes, numbers, strict=True)
+            if times is not None
+            for effect in event.effects(times, route, gains_only)
+        ]
+        return {
+            name: sum((x for k, x in effects if k == name), jnp.zeros(self.shape_of(name)))
+            for name in self.state
+        }
 
     def break_times(self, p: Named) -> Array:
         """The breaks in ascending order. Rates are to be read strictly between them."""
@@ -115,10 +130,10 @@ class JumpProcess(Counts):
             times = edges[:-1, None] + jnp.diff(edges)[:, None] * inside
             start = self.initial_state(p)
             # The start may hide a change, as when it comes only once many are ill.
-            added = jnp.append(real([0, 2]), sum(start.values()) + real([2, 1e6]))
+            added = jnp.append(real([0, 2]), self.total(start, start) + real([2, 1e6]))
 
             def rates_at(t: Array, more: Array) -> Array:
-                return jnp.stack(self.rates({k: n + more for k, n in start.items()}, p, t))
+                return end_to_end(self.rates({k: n + more for k, n in start.items()}, p, t))
 
             rates = jnp.vectorize(rates_at, signature="(),()->(n)")(times[..., None], added)
             long_enough = (jnp.diff(edges) > 1e-6 * end)[:, None, None, None]
@@ -141,16 +156,12 @@ class JumpProcess(Counts):
         return self.rates(s, p, t), self.observe(s, p, t)
 
     def layout(self) -> dict[str, Any]:
-        return super().layout() | {
-            "changes": self.changes.tolist(),
-            "breaks": [formula.text for formula in self.breaks],
-        }
-
-
-def _as_break(at: object) -> Formula:
-    if not (isinstance(at, str) or (isinstance(at, numbers.Real) and math.isfinite(at))):
-        raise InputError(
-            f"breaks has {at!r}, but must list parameters, formulas in them, or finite numbers: "
-            '["t_start", "t_start + duration", 30].'
+        routes = [(dict(e.change), e.between, e.next_in) for e in self.events]
+        return (
+            super().layout()
+            | ({"routes": routes} if self.groups else {})
+            | {
+                "changes": self.changes.tolist(),
+                "breaks": [formula.text for formula in self.breaks],
+            }
         )
-    return Formula(str(at))

@@ -12,7 +12,6 @@ from jax import Array, lax
 from jaxepi.errors import InputError, check_names, listed
 from jaxepi.models.actions import At, When
 from jaxepi.models.base import Model, Path, Rule, State, real
-from jaxepi.models.base import returned_number as returned_number
 from jaxepi.models.cycles import check_steady_actions, cycle_of
 from jaxepi.models.dynamics.discrete import ForcedIteration, Iteration
 from jaxepi.models.firing import after_step, endless_by, marks_of, without_marks
@@ -317,9 +316,7 @@ def checked_bounds(
     return checked
 
 
-def returned_state(
-    function: Any, names: Sequence[str], returned: object, model: Model | None = None
-) -> State:
+def returned_state(function: Any, names: Sequence[str], returned: object, model: Model) -> State:
     """What a user's function returned, if it has a value of the right shape for each name."""
     if not isinstance(returned, Mapping) or set(returned) != set(names):
         got = listed(returned) if isinstance(returned, Mapping) else "something else"
@@ -328,5 +325,4 @@ def returned_state(
             f"{place_of(function)}the step must return a dict with {listed(names)}, "
             f"but returns {got}. Write: return {{{example}}}"
         )
-    checked = model.returned if model else returned_number
-    return {name: checked(function, name, returned[name]) for name in names}
+    return {name: model.returned(function, name, returned[name]) for name in names}

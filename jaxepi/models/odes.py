@@ -102,7 +102,7 @@ class ODE(Model):
             raise InputError(
                 f"{role} is {given!r}, but must be a number above 0 or a parameter's name."
             )
-        length = Formula(self.spelt_out(str(given)))
+        length = self.formula(str(given), role)
         check_names(sorted(length.names), self.parameters, role, self.name)
         if length.text in self.parameters:
             self.require(length.text, role, Parameter(1.0, role, 0, ends="()"))
@@ -118,7 +118,7 @@ class ODE(Model):
 
     def slopes(self, state: State, lagged: list[State], p: Named, t: Array) -> State:
         found = call(self._rates, *self._arguments(state, lagged), p, t, rate=True)
-        return returned_state(self._rates, self.state, found)
+        return returned_state(self._rates, self.state, found, self)
 
     def trial_slopes(self, state: State, lagged: list[State], p: Named, t: Array) -> State:
         """At the states that a solver tries, which its error may have made impossible."""
@@ -141,7 +141,7 @@ class ODE(Model):
         if not isinstance(new, Mapping):
             new = {self.infected[0]: new}
         check_names(new, self.infected, "new_infections", "infected")
-        return returned_state(self._new_infections, tuple(new), new)
+        return returned_state(self._new_infections, tuple(new), new, self)
 
     def read_late(self, p: Named) -> list[list[str]]:
         """For each delay, the variables that are read at it."""
@@ -240,7 +240,7 @@ def checked_breaks(breaks: Any, model: Model) -> tuple[Formula, ...]:
                 f"breaks has {at!r}, but must list parameters, formulas in them, or finite "
                 'numbers: ["t_start", "t_start + duration", 30].'
             )
-    formulas = tuple(Formula(model.spelt_out(str(at))) for at in moments)
+    formulas = tuple(model.formula(str(at), "a break") for at in moments)
     for formula in formulas:
         check_names(formula.names, model.parameters, "breaks", model.name)
     return formulas

@@ -73,9 +73,13 @@ class Trajectory(Analysis):
         times = np.array(self.times) if continuous else steps_to(model, self.times)
         clock = times if model.time_step in (None, 1) else times * model.time_step
         variables = {
-            name: Variable(model.labels[name], ("time",), attrs={"units": model.units})
-            for name in model.state
-        } | {name: Variable(model.labels[name], ("time",)) for name in model.observables}
+            name: Variable(
+                model.labels[name],
+                ("time", *model.dims_of(name)),
+                attrs={"units": model.units} if name in model.state else {},
+            )
+            for name in (*model.state, *model.observables)
+        }
 
         def compute(p: Named, call: Call) -> Results:
             path = model.path(p, call.size, times, peak=self.peak)
@@ -87,9 +91,9 @@ class Trajectory(Analysis):
             variables | (peak_variables(model) if self.peak else {}),
             compute,
             {"time": time_coordinate(model, self.times)},
-            cost=len(model.state)
+            cost=model.entries
             * (4e3 + 50 * times.size if continuous else 10 + float(times[-1]) + 4 * times.size),
-            working_set=128 if continuous else 32,
+            working_set=(16 if continuous else 4) * max(model.entries, 8),
             shared=model.delays,
             size=history_size(model),
             needs_float64=continuous,

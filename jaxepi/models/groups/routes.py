@@ -57,6 +57,15 @@ class Route:
             return jnp.broadcast_to(value, self.groups.lengths(self.dims))
         return returned_array(function, role, value, self.groups, self.dims)
 
+    def along(self, name: str, counts: Array) -> Array:
+        """The `counts` of a class that the move takes from, shaped to go with its numbers."""
+        own = self.groups.dims_of(name)
+        if own == self.dims:
+            return counts
+        counts = jnp.transpose(counts, [own.index(dim) for dim in self.origin if dim in own])
+        spread = [slice(None) if dim in own else None for dim in self.origin]
+        return counts[(*spread, *[None] * bool(self.between))]
+
     def leaving(self, numbers: Array) -> Array:
         """How many leave each group, wherever they go."""
         return numbers.sum(-1) if self.between else numbers

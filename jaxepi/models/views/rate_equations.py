@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxepi.models import odes
 from jaxepi.models.base import Model, State, real
 from jaxepi.models.parameters import Named
+from jaxepi.models.state import end_to_end
 from jaxepi.numerics.integration.problems import Accuracy
 from jaxepi.status import Status
 
@@ -36,6 +37,7 @@ class RateEquations(odes.ODE):
             actions=list(process.actions),
             constraints=[constraint.text for constraint in process.constraints],
             name=process.name,
+            **process.groups.keywords(),
         )
         self.process, self.changes = process, process.changes
         self.labels, self.units, self.structure = process.labels, process.units, process.structure
@@ -45,10 +47,10 @@ class RateEquations(odes.ODE):
         return self.process.stochastic()
 
     def slopes(self, state: State, lagged: list[State], p: Named, t: Array) -> State:
-        return self._net(self.changes, self.process.rates(state, p, t))
+        return self.process.net_change(self.process.rates(state, p, t))
 
     def trial_slopes(self, state: State, lagged: list[State], p: Named, t: Array) -> State:
-        return self._net(self.changes, self._usable_rates(state, p, t))
+        return self.process.net_change(self._usable_rates(state, p, t))
 
     def reported(self, state: State) -> State:
         """No count is below 0. Unlike `maximum`, this keeps the whole derivative there."""
@@ -57,14 +59,15 @@ class RateEquations(odes.ODE):
     def infections(self, state: State, p: Named, t: Array, lagged: Sequence[State] = ()) -> State:
         """From the events that add to the total of the infected."""
         ill = np.array([name in self.infected for name in self.state])
-        adds = self.changes[:, ill].sum(axis=1, keepdims=True) > 0
-        gains = self._net(np.maximum(self.changes, 0) * adds, self.process.rates(state, p, t))
+        adds = self.changes[:, ill].sum(axis=1) > 0
+        rates = zip(self.process.rates(state, p, t), adds, strict=True)
+        gains = self.process.net_change([x if new else None for x, new in rates], gains_only=True)
         return {name: gains[name] for name in self.infected}
 
     def watch(self, record: Any, state: State, p: Named, t: Array) -> tuple[Any, Any]:
         """The record is the largest that each rate, and the population, has been."""
-        rates = lax.stop_gradient(jnp.stack(self._usable_rates(state, p, t)))
-        counts = lax.stop_gradient(jnp.stack(list(state.values())))
+        rates = lax.stop_gradient(end_to_end(self._usable_rates(state, p, t)))
+        counts = lax.stop_gradient(end_to_end(state.values()))
         fastest, most = record or (jnp.zeros_like(rates), real(0))
         fastest, most = jnp.fmax(fastest, rates), jnp.maximum(most, counts.sum())
         error = max(_SOLVER_ERROR, 100 * self.accuracy.rtol)
@@ -75,18 +78,13 @@ class RateEquations(odes.ODE):
     def _usable_rates(self, state: State, p: Named, t: Array) -> list[Array]:
         """An empty class loses nobody, even at a rate 0/0."""
         state = self.reported(state)
-        empty = jnp.stack([state[name] == 0 for name in self.state])
-        return [
-            jnp.where(jnp.isnan(rate) & jnp.any(empty & (change < 0)), 0, rate)
-            for rate, change in zip(self.process.rates(state, p, t), self.changes, strict=True)
-        ]
-
-    def _net(self, changes: np.ndarray, rates: list[Array]) -> State:
-        """Σ change × rate for each class, without the terms that are 0."""
-        return {
-            name: sum((int(n) * rate for n, rate in zip(column, rates, strict=True) if n), real(0))
-            for name, column in zip(self.state, changes.T, strict=True)
-        }
+        process, usable = self.process, []
+        rates = process.rates(state, p, t)
+        for event, route, rate in zip(process.events, process.routes, rates, strict=True):
+            for name in event.losses:
+                rate = jnp.where(jnp.isnan(rate) & (route.along(name, state[name]) == 0), 0, rate)
+            usable.append(rate)
+        return usable
 
     def formulas(self, s: State, p: Named, t: Array) -> Any:
         return self.process.rates(s, p, t)

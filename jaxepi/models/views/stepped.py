@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -15,6 +15,8 @@ from jaxepi.models.counts import Counts
 from jaxepi.models.draws import Draws
 from jaxepi.models.events import Event
 from jaxepi.models.flows import Birth, Flow
+from jaxepi.models.groups.dimensions import Groups
+from jaxepi.models.groups.routes import Route
 from jaxepi.models.parameters import Named, values_of
 from jaxepi.numerics.functions.special import expm1
 
@@ -44,20 +46,25 @@ class Stepped(ChainBinomial):
         flows: list[Flow] = []
         births: list[Birth] = []
         self._extras: list[_Extra] = []
+        self._extra_routes: list[Route] = []
+        groups = process.groups
         # In the order in which a step draws them: by source, and then the arrivals.
         for source in (*process.state, None):
             rivals = [event for event in events if _source_of(event) == source]
             for event in rivals:
-                gains = {name: int(n) for name, n in event.change.items() if n > 0}
+                gains, route = event.gains, event.route(groups)
                 target = max(gains, key=process.infected.__contains__, default=None)
+                _check_route(event, route, source or target)
                 for name, n in gains.items():
                     if size := n - (name == target):
                         self._extras.append(_Extra(len(flows) + len(births), name, size))
+                        self._extra_routes.append(route)
                 if source is not None:
-                    flows.append(Flow(source, target, _chance(event, source, rivals, dt)))
+                    chance = _chance(event, source, rivals, dt, groups)
+                    flows.append(Flow(source, target, chance, None, event.between, event.next_in))
                 else:
-                    births.append(Birth(None, str(target), _arrivals(event, dt)))
-        births += [Birth(None, extra.target, lambda s, p, t: 0.0) for extra in self._extras]
+                    births.append(Birth(None, str(target), _arrivals(event, dt, route)))
+        births += [Birth(None, x.target, _nobody(groups.shape(x.target))) for x in self._extras]
         super().__init__(
             state={name: formula.text for name, formula in process.initial.items()},
             flows=flows,
@@ -70,13 +77,19 @@ class Stepped(ChainBinomial):
             constraints=[constraint.text for constraint in process.constraints],
             time_step=dt,
             name=process.name,
+            **groups.keywords(),
         )
         self.labels, self.transmission = dict(process.labels), process.transmission
         self.structure = process.structure | {"time_step": dt}
 
     def step(self, phase: State, p: Named, t: Array, draws: Draws) -> tuple[State, State]:
         events = len(self.flows) + len(self.births) - len(self._extras)
-        return super().step(phase, p, t, _WithExtras(draws, events, self._extras))
+        return super().step(
+            phase,
+            p,
+            t,
+            _WithExtras(draws, events, zip(self._extras, self._extra_routes, strict=True)),
+        )
 
     def layout(self) -> dict[str, Any]:
         return super().layout() | {"extras": self._extras}
@@ -85,7 +98,7 @@ class Stepped(ChainBinomial):
 class _WithExtras:
     """Draws the numbers of the first `events` flows and births, and copies them for the rest."""
 
-    def __init__(self, draws: Draws, events: int, extras: Sequence[_Extra]) -> None:
+    def __init__(self, draws: Draws, events: int, extras: Iterable[tuple[_Extra, Route]]) -> None:
         self._draws, self._events, self._extras = draws, events, iter(extras)
         self._numbers: list[Array] = []
 
@@ -94,10 +107,13 @@ class _WithExtras:
         self._numbers += moved
         return moved, rest
 
+    def scatter(self, count: Array, moved: Array, chances: Array) -> Array:
+        return self._draws.scatter(count, moved, chances)
+
     def offspring(self, law: str, parents: Array, mean: Array, trials: Array) -> Array:
         if len(self._numbers) == self._events:
-            extra = next(self._extras)
-            return extra.size * self._numbers[extra.event]
+            extra, route = next(self._extras)
+            return extra.size * route.given_to(extra.target, self._numbers[extra.event])
         self._numbers.append(self._draws.offspring(law, parents, mean, trials))
         return self._numbers[-1]
 
@@ -114,22 +130,44 @@ def _source_of(event: Event) -> str | None:
     return next(iter(losses), None)
 
 
-def _chance(event: Event, source: str, rivals: Sequence[Event], dt: float) -> Rule:
+def _check_route(event: Event, route: Route, mover: str | None) -> None:
+    """In a chain, the class of the one who moves or arrives decides the groups."""
+    alone = sum(event.gains.values()) == 1 and bool(event.losses)
+    moves = event.between or (event.next_in and not event.losses)
+    if route.origin != route.groups.dims_of(str(mover)) or (moves and not alone):
+        raise InputError(
+            f"The event {dict(event.change)} cannot be stepped, because it does not move one "
+            f"individual out of each group of {mover}. Run the process itself, or write it as a "
+            "ChainBinomial."
+        )
+
+
+def _chance(event: Event, source: str, rivals: Sequence[Event], dt: float, groups: Groups) -> Rule:
     """The event's share of 1 − exp(−dt × the rate at which each member leaves `source`)."""
+
+    routes = [rival.route(groups) for rival in rivals]
+    own = rivals.index(event)
 
     def chance(s: Named, p: Named, t: Array) -> Array:
         # For an empty class take the limit, because r0 depends on what would befall a member.
         few = float(jnp.finfo(real(0).dtype).tiny) ** (1 / 3)
         members = jnp.where(s[source] < few, few, s[source])
         state = {**values_of(s), source: members}
-        hazards = [rival.at(state, p, t + dt / 2) / members * dt for rival in rivals]
-        total = real(sum(hazards))
+        hazards = [
+            rival.at(state, p, t + dt / 2, route) / route.along(source, members) * dt
+            for rival, route in zip(rivals, routes, strict=True)
+        ]
+        total = real(sum(map(Route.leaving, routes, hazards)))
         slight = jnp.abs(total) < 1e-8
         felt = jnp.where(slight, 1 - total / 2, -expm1(-total) / jnp.where(slight, 1, total))
-        return hazards[rivals.index(event)] * felt
+        return hazards[own] * routes[own].along(source, felt)
 
     return chance
 
 
-def _arrivals(event: Event, dt: float) -> Rule:
-    return lambda s, p, t: event.at(dict(values_of(s)), p, t + dt / 2) * dt
+def _arrivals(event: Event, dt: float, route: Route) -> Rule:
+    return lambda s, p, t: event.at(dict(values_of(s)), p, t + dt / 2, route) * dt
+
+
+def _nobody(shape: tuple[int, ...]) -> Rule:
+    return lambda s, p, t: jnp.zeros(shape) if shape else 0.0
