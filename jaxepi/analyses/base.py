@@ -134,6 +134,10 @@ class Analysis:
         """The view of `model` that is analysed. Raises InputError if there is none that suits."""
         return model.deterministic()
 
+    def with_defaults(self, model: Model) -> Self:
+        """The analysis with the defaults that depend on `model`, which is what `view` returned."""
+        return self
+
     def plan(self, model: Model, extent: Extent) -> Plan:
         """The plan for `model`, which is what `view` returned."""
         raise NotImplementedError

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxepi.analyses.orbits.group_totals import GroupTotals, group_totals, sampled_slopes
 from jaxepi.models.actions import When
-from jaxepi.models.base import State, real
+from jaxepi.models.base import Model, State, real
 from jaxepi.models.firing import marks_of, without_marks
 from jaxepi.models.maps import Map, past_of
 from jaxepi.models.parameters import Named
@@ -78,7 +78,7 @@ def invariants_of(model: Map) -> Invariants:
 
 def _read(model: Map) -> Invariants:
     draw = np.random.default_rng(0)
-    values = _generic_parameters(model, draw)
+    values = generic_parameters(model, draw)
     one = {name: x[0] for name, x in values.items()}
     shapes = jax.eval_shape(lambda v: without_marks(model.start(Named(v), _HISTORY)), one)
     sources = _sources(model, shapes, one)
@@ -110,7 +110,7 @@ def _read(model: Map) -> Invariants:
         rows = np.stack([changes[name].ravel() for name in names], axis=1)
     else:
         rows = model.changes[:, [model.state.index(name) for name in names]]
-    totals = [total for total in _totals(rows, names) if f"_{total[0][0]}" not in shapes]
+    totals = [total for total in conserved_totals(rows, names) if f"_{total[0][0]}" not in shapes]
     return Invariants(counters, tuple(totals), reads_time, switches)
 
 
@@ -137,7 +137,9 @@ def _in_groups(
             counters += (name,)
     names = [name for name in model.state if name not in counters + switches]
     names.sort(key=model.infected.__contains__)
-    totals = group_totals(slopes, names, [name for name in names if f"_{name}" not in sources])
+    totals = groupconserved_totals(
+        slopes, names, [name for name in names if f"_{name}" not in sources]
+    )
     further = sum(model.groups.size(name) - 1 for name in counters + switches)
     return Invariants(counters, (), False, switches, totals, further)
 
@@ -179,7 +181,7 @@ def _moves(model: Map, phase: State, p: Named, t: Array) -> list[State]:
     return moves
 
 
-def _generic_parameters(model: Map, draw: np.random.Generator) -> dict[str, np.ndarray]:
+def generic_parameters(model: Model, draw: np.random.Generator) -> dict[str, np.ndarray]:
     """Values near the defaults, with none that is 0 or equal to another by coincidence."""
     values = {}
     for name, parameter in model.parameters.items():
@@ -238,7 +240,7 @@ def _sampled_changes(
     return {name: gradients[:, place] for place, name in enumerate(model.state)}
 
 
-def _totals(changes: np.ndarray, names: list[str]) -> list[tuple[tuple[str, float], ...]]:
+def conserved_totals(changes: np.ndarray, names: list[str]) -> list[tuple[tuple[str, float], ...]]:
     """The weights that every row of `changes` is at right angles to, in reduced echelon form."""
     changes = changes / np.maximum(np.abs(changes).max(1, keepdims=True), 1)
     padded = np.vstack([changes, np.zeros((len(names),) * 2)])

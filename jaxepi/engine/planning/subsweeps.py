@@ -48,9 +48,10 @@ class Subsweep:
         keep: tuple[str, ...] | None = None,
         peers: Sequence[Space] = (),
     ) -> None:
-        self.analysis, self.seed, self.dtype = analysis, seed, dtype
+        self.seed, self.dtype = seed, dtype
         self.prefix = overlay_prefix(number)
         self.view = analysis.view(model)
+        self.analysis = analysis = analysis.with_defaults(self.view)
         self.space = self._space(model, given, main, peers)
         check_start(self.view, self.space.constants())
         with jax.enable_x64(True):

@@ -57,7 +57,7 @@ class Past(NamedTuple):
         polynomials = lax.empty((room, 1 + TERMS * delays.entries.size), float)
         return cls(knots, polynomials, jnp.int32(0), jnp.full(delays.lengths.size, -1, np.int32))
 
-    def _slot(self, number: Array) -> Array:
+    def slot(self, number: Array) -> Array:
         return number & (len(self.knots) - 1)
 
     @property
@@ -67,13 +67,26 @@ class Past(NamedTuple):
     def caught_up(self, t: Array, delays: Delays) -> "Past":
         def reached(number: Array, length: Array) -> Array:
             def passed(k: Array) -> Array:
-                start = row_of(self.knots, self._slot(k + 1))[0]
+                start = row_of(self.knots, self.slot(k + 1))[0]
                 return (k + 1 < self.count) & (start + length <= t + _SAME_INSTANT * jnp.abs(t))
 
             return lax.while_loop(passed, lambda k: k + 1, number)
 
         pairs = zip(self.reading, delays.lengths, strict=True)
         return self._replace(reading=jnp.stack([reached(*pair) for pair in pairs]))
+
+    def resumed(self, t: Array, delays: Delays) -> "Past":
+        """The steps up to `t`, as the history of a run that starts at 0 and has these delays."""
+        knots = with_row(self.knots - jnp.stack([t, 0 * t]), self.slot(self.count), jnp.zeros(2))
+
+        def reaching(length: Array) -> Array:
+            def later(k: Array) -> Array:
+                kept = (k >= 0) & (self.count - k < len(knots))
+                return kept & (row_of(knots, self.slot(k))[0] > -length)
+
+            return lax.while_loop(later, lambda k: k - 1, self.count)
+
+        return self._replace(knots=knots, reading=jnp.stack([*map(reaching, delays.lengths)]))
 
     def window(self, delays: Delays) -> Window:
         parts = [
@@ -85,8 +98,8 @@ class Past(NamedTuple):
         return Window(lambda t: jnp.stack([part.lagged(t) for part in parts]), end, order)
 
     def _window(self, first: Array, length: Array, delays: Delays) -> Window:
-        knots = [row_of(self.knots, self._slot(first + k)) for k in range(_READ + 1)]
-        rows = [row_of(self.polynomials, self._slot(first + k)) for k in range(_READ)]
+        knots = [row_of(self.knots, self.slot(first + k)) for k in range(_READ + 1)]
+        rows = [row_of(self.polynomials, self.slot(first + k)) for k in range(_READ)]
         rows = [jnp.append(knot[0], row) for knot, row in zip(knots, rows, strict=False)]
         end, opens, turns = knots[1], jnp.array(True), []
         for k in range(1, _READ):
@@ -109,7 +122,7 @@ class Past(NamedTuple):
         """With a step of that `length`, which counts up to `end` if it was `taken`."""
         row = jnp.concatenate([(1 / length)[None], *terms])
         return self._replace(
-            polynomials=with_row(self.polynomials, self._slot(self.count), row),
-            knots=with_row(self.knots, self._slot(self.count + 1), jnp.stack([end, order])),
+            polynomials=with_row(self.polynomials, self.slot(self.count), row),
+            knots=with_row(self.knots, self.slot(self.count + 1), jnp.stack([end, order])),
             count=self.count + taken.astype(np.int32),
         )

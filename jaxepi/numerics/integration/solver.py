@@ -88,12 +88,13 @@ class Solver:
             return ((now.t < until) | now.unsettled) & (now.status == Status.OK.value)
 
         def attempt(state: tuple[Run, Any]) -> tuple[Run, Any]:
-            run, piece = self._attempt(*state[0], until)
+            run, piece = self.attempt(*state[0], until)
             return run, observe(state[1], piece) if observe else state[1]
 
         return lax.while_loop(busy, attempt, (run, memory))
 
-    def _attempt(self, now: Progress, past: Past | None, until: Array) -> tuple[Run, Piece]:
+    def attempt(self, now: Progress, past: Past | None, until: Array) -> tuple[Run, Piece]:
+        """Any actions that are due, and then one try at a step."""
         problem, delays, window = self.problem, self.problem.delays, NO_PAST
         if past and delays:
             past = past.caught_up(now.t, delays)

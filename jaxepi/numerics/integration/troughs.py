@@ -5,6 +5,7 @@ multiplied by 2^332 together, which changes nothing but their exponent, and be d
 they return. One that sinks even so is held at a floor, and must not come back by itself.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -30,6 +31,11 @@ class Trough(NamedTuple):
     def none(cls, y: Array) -> "Trough":
         no = jnp.zeros(y.shape, bool)
         return cls(jnp.zeros(()), no, no, jnp.ones_like(y), jnp.array(False))
+
+    @property
+    def log_scale(self) -> Array:
+        """Unlike `scale`, it does not underflow. It takes no account of the floor."""
+        return jnp.where(self.lifted, -math.log(_LIFT) * self.lifts, 0)
 
     def passed(self, y: Array, may_lift: bool) -> tuple["Trough", Array]:
         """After a step to `y`: the new record, and the factors to apply to y and its slope."""
