@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import jaxepi
-from jaxepi.cli.commands import export, listing, plot, reproduce, run, show
+from jaxepi.cli.commands import doctor, export, listing, plot, reproduce, run, show
 from jaxepi.cli.fit import flags as fit
 from jaxepi.cli.process import prepare_process
 from jaxepi.errors import InputError, suggestion
@@ -44,7 +44,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"jaxepi {jaxepi.__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for command in (run, listing, show, plot, export, fit, reproduce):
+    for command in (run, listing, show, plot, export, fit, reproduce, doctor):
         command.add_parser(commands)
     return parser
 

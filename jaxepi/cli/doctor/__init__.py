@@ -1,0 +1,1 @@
+"""What `jaxepi doctor` looks at."""
