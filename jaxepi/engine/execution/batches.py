@@ -141,11 +141,11 @@ class Computer:
         batch = self._batch(work, tiling)
         try:
             kernel = compiled(self.subsweep, self._identity, work.size, batch, device)
-            if self._fits(kernel.host_bytes, tiling):
+            room = self._room_for(kernel.bytes_needed, tiling)
+            if room >= math.prod(tiling):
                 with work.timed():
                     arrays = kernel(batch, into, self.devices.stop)
                 return _by_block(arrays, work, tiling)
-            room = tiling.lanes // 2
         except jax.errors.JaxRuntimeError as error:
             if "RESOURCE_EXHAUSTED" not in str(error):
                 raise
@@ -155,10 +155,17 @@ class Computer:
         self._room = min(self._room, room)
         return self._on_device(device, work, tiling, into)
 
-    def _fits(self, needed: int, tiling: Tiling) -> bool:
-        """Linux grants memory that it does not have, and kills the process that then uses it."""
-        at_once = self.devices.threads if tiling.lanes > 1 else 1
-        return needed < _WORTH_CHECKING_BYTES or needed * at_once < 0.8 * free_memory()
+    def _room_for(self, needed: int, tiling: Tiling) -> float:
+        """How many blocks a batch may have, if one of this tiling has `needed` so many bytes."""
+        hardware = self.devices.hardware
+        if needed < _WORTH_CHECKING_BYTES:
+            return math.inf
+        if hardware.platform != "cpu":
+            # Half is left for the gaps between buffers, and for another process.
+            return max(math.prod(tiling) * hardware.memory // (2 * needed), 1)
+        # Linux grants memory that it does not have, and kills the process that then uses it.
+        at_once = hardware.threads if tiling.lanes > 1 else 1
+        return math.inf if needed * at_once < 0.8 * free_memory() else tiling.lanes // 2
 
     def _in_pieces(self, device: Any, work: _Work, tiling: Tiling) -> list[Arrays]:
         found = []

@@ -67,7 +67,7 @@ def _gpu_blocks(subsweep: Subsweep, hardware: Hardware) -> int:
     plan, model, space = subsweep.plan, subsweep.view, subsweep.space
     in_steps = plan.size is not None and model.time_step is not None
     delay = max(map(space.largest, model.delays), default=0) if in_steps else 0
-    history = int(bucket(np.array(delay))) * len(model.state) if delay else 0
+    history = int(bucket(np.array(delay))) * model.entries if delay else 0
     results = max(subsweep.point_bytes, plan.block_bytes) * _line(subsweep) // plan.blocks
     results += space.array_bytes
     in_all = space.size // _line(subsweep) * plan.blocks

@@ -38,7 +38,7 @@ def _check_history_fits(subsweep: Subsweep) -> None:
         return
     for delay in model.delays:
         steps = subsweep.space.largest(delay)
-        most = min(_LONGEST_HISTORY, free_memory() // (8 * _COPIES_OF_A_HISTORY * len(model.state)))
+        most = min(_LONGEST_HISTORY, free_memory() // (8 * _COPIES_OF_A_HISTORY * model.entries))
         if steps > most:
             raise InputError(
                 f"{delay} reaches {steps:g}, but the memory holds a history of {most:,} steps at "

@@ -37,7 +37,7 @@ class SimdKernel:
         )
         lanes = min(batch.lanes, _width(program.length, subsweep.optimised))
         self._kernel = Kernel(program, kinds, lanes, subsweep.optimised)
-        self.host_bytes = self._kernel.scratch_bytes
+        self.bytes_needed = self._kernel.scratch_bytes
 
     def __call__(self, batch: Batch, into: Arrays, stop: ctypes.c_bool) -> Arrays:
         lanes, parts = batch.lanes, batch.lanes // self._kernel.lanes

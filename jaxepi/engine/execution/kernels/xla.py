@@ -72,13 +72,12 @@ def over_tiles(subsweep: Subsweep, size: int, platform: str = "gpu") -> Callable
 
 
 class GpuKernel:
-    """It cannot be stopped, and XLA itself says if it does not fit."""
-
-    host_bytes = 0
+    """It runs to its end, whatever `stop` says."""
 
     def __init__(self, subsweep: Subsweep, size: int, batch: Batch, device: Any) -> None:
         jitted = jax.jit(over_tiles(subsweep, size), in_shardings=_sharding(device))
         self._kernel = jitted.lower(batch).compile()
+        self.bytes_needed = _bytes_needed(self._kernel)
 
     def __call__(self, batch: Batch, into: Arrays, stop: ctypes.c_bool) -> Arrays:
         return _rows(self._kernel(batch))
@@ -94,7 +93,7 @@ class XlaKernel:
         lowered = jitted.lower(as_argument(flag), batch, jax.eval_shape(run, batch))
         options = _CPU_OPTIONS | ({} if subsweep.optimised else _UNOPTIMISED)
         self._kernel = _with_options(lowered, options)
-        self.host_bytes = getattr(self._kernel.memory_analysis(), "temp_size_in_bytes", 0)
+        self.bytes_needed = _bytes_needed(self._kernel)
 
     def __call__(self, batch: Batch, into: Arrays, stop: ctypes.c_bool) -> Arrays:
         """Hand the kernel this thread's last results. JAX spares any that NumPy still views."""
@@ -106,6 +105,11 @@ class XlaKernel:
             raise CancelledError
         _last.call = self, results
         return _rows(results)
+
+
+def _bytes_needed(kernel: Any) -> int:
+    memory = kernel.memory_analysis()
+    return memory.temp_size_in_bytes + memory.output_size_in_bytes if memory else 0
 
 
 def _sharding(device: Any) -> Any:

@@ -81,12 +81,14 @@ def _may_be_long(equation: Any) -> bool:
 
 
 def _unset(flag: Array, state: Sequence[Array]) -> Array:
-    """LLVM would read a fixed place once, before the loop. So the place follows a counter.
+    """LLVM would read a fixed place once, before the loop. So the place follows the state.
 
     It is always 0, but only because the flag's second byte is.
     """
-    counters = [x.ravel()[0] for x in state if x.size and jnp.issubdtype(x.dtype, jnp.integer)]
-    place = functools.reduce(jnp.bitwise_xor, [x.astype(jnp.uint8) for x in counters], flag[1])
+    numbers = [x for x in state if x.size and jnp.issubdtype(x.dtype, jnp.number)]
+    counters = [x for x in numbers if not x.ndim and jnp.issubdtype(x.dtype, jnp.integer)]
+    signs = [(x.ravel()[0] != 0).astype(jnp.uint8) for x in counters or numbers]
+    place = functools.reduce(jnp.bitwise_xor, signs, flag[1])
     return lax.dynamic_index_in_dim(flag, place & flag[1], keepdims=False) == 0
 
 
