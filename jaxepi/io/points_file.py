@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxepi.errors import InputError, check_names, listed, suggestion
 from jaxepi.io.tables import Table, read_table
+from jaxepi.io.tables.selection import conditions
 from jaxepi.models.parameters import Parameter
 
 _READER_OPTIONS = list(inspect.signature(read_table).parameters)[1:]
@@ -25,14 +26,16 @@ def read_points(
     check_names(options, ["file", "columns", *_READER_OPTIONS], "[points]", "With a file, it")
     how = {key: value for key, value in options.items() if key in _READER_OPTIONS}
     for key, value in how.items():
-        if not isinstance(value, str) and key not in ("sheet", "header_row"):
+        if not isinstance(value, str) and key not in ("sheet", "header_row", "where", "missing"):
             raise InputError(f"[points] {key} is {value!r}, but must be text in quotes.")
     try:
         table = read_table(base / Path(options["file"]).expanduser(), **how)
         if "columns" in options:
             columns = _chosen(options["columns"])
         else:
-            columns = _matched(table, list(dict.fromkeys([*parameters, *other_names])))
+            names = list(dict.fromkeys([*parameters, *other_names]))
+            choosing = [c.column for c in conditions(how.get("where"))]
+            columns = _matched(table, names, table.column_list(choosing))
         return {
             name: _numbers(table, column, name, parameters.get(name, Parameter(0)))
             for name, column in columns.items()
@@ -51,12 +54,15 @@ def _chosen(columns: Any) -> Mapping[str, str]:
     return pairs
 
 
-def _matched(table: Table, names: list[str]) -> dict[str, str]:
-    """Every column as the name that it spells. One that spells none may be a slip, so it stops."""
+def _matched(table: Table, names: list[str], choosing: list[str]) -> dict[str, str]:
+    """Every column as the name that it spells. One that spells none may be a slip, so it stops,
+    unless it serves for `choosing` rows, or holds R's row names."""
     columns: dict[str, str] = {}
     for header in table.headers:
         near = [name for name in names if name in table and table.header(name) == header]
         matches = [name for name in near if name == header.strip()] or near
+        if not matches and (not header.strip() or header in map(table.header, choosing)):
+            continue
         if len(matches) != 1:
             raise InputError(
                 f'{table.source} has the column "{header.strip()}", but the sweep takes '

@@ -11,13 +11,18 @@ _VALUE = re.compile(r"[-+−]?[.,]?\d[\d.,'’\s:/TZ+-]*([eE][-+]?\d+)?\s*%?")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 
 
+class TableWarning(UserWarning):
+    """Rows were left out or kept though they may not be data, or one of two readings was taken."""
+
+
 class CellError(Exception):
     """A cell that cannot be read. The table that holds it adds the row and the column."""
 
-    def __init__(self, cell: str, problem: str) -> None:
+    def __init__(self, cell: str, problem: str, column: str | None = None) -> None:
         super().__init__(cell, problem)
         self.cell = cell
         self.problem = problem
+        self.column = column
 
 
 def trimmed(cell: str) -> str:

@@ -6,15 +6,15 @@ from datetime import UTC, datetime, timedelta
 
 from jaxepi.errors import listed
 from jaxepi.io.tables.cells import CellError, trimmed
+from jaxepi.io.tables.periods import month_number, parse_period
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 
-_MONTHS = (
-    *("january", "february", "march", "april", "may", "june", "july"),
-    *("august", "september", "october", "november", "december"),
-)
 _COMPACT = re.compile(r"(18|19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
-_ISO = re.compile(r"\d{4}-(\d\d-\d\d|W\d\d)")
+_ISO = re.compile(r"\d{4}-(\d\d-\d\d|W\d\d-\d)|\d{4}W\d{3}$")
+_YEAR = re.compile(r"(18|19|20)\d\d")
+_SPAN = re.compile(r"(\d{4}-\d\d-\d\d)(/| - | to )\d{4}-\d\d-\d\d")
+_RUN_TOGETHER = re.compile(r"^(\d{1,2})([a-z]{3,})(\d{2}|\d{4})(:\d\d:\d\d:\d\d)?$")
 _CLOCK = re.compile(r",?[ t](\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?$")
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]* ")
 _FIELDS = re.compile(r"(\w+)[-/., ]+(\w+)[-/., ]+(\w+)")
@@ -25,8 +25,17 @@ def looks_like_date(cell: str) -> bool:
     return any(_parse(cell, order) for order in DATE_ORDERS)
 
 
-def parse_dates(cells: Sequence[str], order: str | None) -> list[datetime]:
-    """The dates, in the one order that fits every cell."""
+def names_a_time(cell: str) -> bool:
+    """Whether the cell could be a year, a month, a week or a day, as a wide table's headers are."""
+    text = trimmed(cell)
+    if _YEAR.fullmatch(text):
+        return True
+    period = parse_period(text)
+    return (period is not None and period.year > 0 and "." not in text) or looks_like_date(text)
+
+
+def date_readings(cells: Sequence[str], order: str | None) -> dict[str, list[datetime]]:
+    """The dates in each order that fits every cell."""
     readings: dict[str, list[datetime]] = {name: [] for name in ([order] if order else DATE_ORDERS)}
     for cell in cells:
         fitting = {name: date for name in readings if (date := _parse(cell, name))}
@@ -39,6 +48,12 @@ def parse_dates(cells: Sequence[str], order: str | None) -> list[datetime]:
         readings = {name: readings[name] for name in fitting}
         for name, date in fitting.items():
             readings[name].append(date)
+    return readings
+
+
+def parse_dates(cells: Sequence[str], order: str | None) -> list[datetime]:
+    """The dates, in the one order that fits every cell."""
+    readings = date_readings(cells, order)
     for cell, *dates in zip(cells, *readings.values(), strict=True):
         if len(set(dates)) > 1:
             meanings = listed((f"{date:%d %B %Y}" for date in dict.fromkeys(dates)), "or")
@@ -47,8 +62,21 @@ def parse_dates(cells: Sequence[str], order: str | None) -> list[datetime]:
     return next(iter(readings.values()))
 
 
+def settled_order(cells: Sequence[str]) -> str | None:
+    """The order of day, month and year, if only one fits those of the cells that are dates."""
+    if not any(map(looks_like_date, cells[:10])):
+        return None
+    orders = list(DATE_ORDERS)
+    for cell in cells:
+        orders = [order for order in orders if _parse(cell, order)] or orders
+    return orders[0] if len(orders) == 1 else None
+
+
 def _parse(cell: str, order: str) -> datetime | None:
     text = trimmed(cell)
+    if span := _SPAN.fullmatch(text):
+        text = span[1]
+    text = text.removesuffix(" UTC")
     try:
         if _ISO.match(text) or _COMPACT.fullmatch(text):
             date = datetime.fromisoformat(text)
@@ -76,8 +104,7 @@ def _split_clock(text: str) -> tuple[str, timedelta]:
 
 def _calendar_day(text: str, order: str) -> datetime:
     """`order` is used only where a month's name or a full year does not show it."""
-    if re.fullmatch(r"\d{4}-\d\d", text):
-        text += "-01"
+    text = _RUN_TOGETHER.sub(r"\1 \2 \3", text)
     match = _FIELDS.fullmatch(re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text))
     if match is None:
         raise ValueError(text)
@@ -92,11 +119,4 @@ def _calendar_day(text: str, order: str) -> datetime:
     if len(year) not in (2, 4):
         raise ValueError(text)
     full_year = int(year) if len(year) == 4 else datetime.strptime(year, "%y").year
-    return datetime(full_year, _month_number(month), int(day))
-
-
-def _month_number(month: str) -> int:
-    for number, name in enumerate(_MONTHS, 1):
-        if len(month) >= 3 and name.startswith(month):
-            return number
-    return int(month)
+    return datetime(full_year, month_number(month) or int(month), int(day))

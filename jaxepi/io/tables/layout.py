@@ -2,30 +2,32 @@
 
 import re
 import warnings
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import filterfalse
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxepi.errors import InputError, listed
-from jaxepi.io.tables.cells import is_missing, is_value, name_key
+from jaxepi.io.tables.cells import TableWarning, is_missing, is_value, name_key
+from jaxepi.io.tables.header import (
+    SAMPLE_ROWS,
+    filled,
+    find_header,
+    has_values,
+    header_names,
+    is_commented,
+)
+from jaxepi.io.tables.rows import PackedCells, Row, Rows, extent
 
-Row = tuple[str, ...]
-SAMPLE_ROWS = 200
+Indices = NDArray[np.intp]
+_NAMES_CHECKED = 10_000
 
 _TOTAL = re.compile(
     r"\W*((grand |sub-?)?total(s|e|es)?|sum|summe|gesamt|mean|average|overall)( ?\(.*)?\W*", re.I
 )
 _NOTE = re.compile(r"\s*([*†`]|(notes?|sources?)\b|.*:|\S+( \S+){3})", re.I)
 _UNIT = re.compile(r"\s*(\(\D*\)|\[\D*\]|[-%])\s*")
-_YEAR = re.compile(r"(18|19|20)\d\d")
-
-
-class TableWarning(UserWarning):
-    """Rows of a table were left out, or were kept though they may not be data."""
 
 
 @dataclass(frozen=True)
@@ -33,105 +35,48 @@ class Grid:
     """Every row of a file or sheet, with the line on which it starts."""
 
     source: str
-    rows: list[Row]
+    rows: Rows
     lines: NDArray[np.int64]
     delimiter: str | None = None
+    quotes_row_names: bool = False
 
 
-def _filled(row: Row) -> list[str]:
-    return [cell for cell in row if cell.strip()]
-
-
-def extent(row: Row) -> int:
-    """The row's width without the empty cells at its end."""
-    return max((place for place, cell in enumerate(row, 1) if cell.strip()), default=0)
-
-
-def is_commented(row: Row) -> bool:
-    return bool(row) and row[0].lstrip().startswith("#") and not is_missing(row[0])
-
-
-def header_names(row: Row, delimiter: str | None) -> Row:
-    """The row without a "#" before its first name. A column may also be called just "#"."""
-    if not is_commented(row):
-        return row
-    if first := row[0].lstrip("# "):
-        return (first, *row[1:])
-    return row[1:] if delimiter == " " else row
-
-
-def _has_values(row: Row) -> bool:
-    return any(is_value(cell) or cell.strip() == "NA" for cell in row)
-
-
-def find_header(rows: Sequence[Row], delimiter: str | None) -> int | None:
-    """The index of the fullest row of names above the first full row of data."""
-    sample = rows[:SAMPLE_ROWS]
-    widths = Counter(extent(row) for row in sample if not is_commented(row) and _has_values(row))
-    usual = max(widths, key=lambda width: (widths[width], width), default=0)
-    ranked: list[tuple[int, bool, bool, bool, int, int]] = []
-    for index, row in enumerate(sample):
-        names, commented = header_names(row, delimiter), is_commented(row)
-        width = extent(names)
-        if _has_values(names) and not commented and width >= usual:
-            below = next(filter(extent, sample[index + 1 :]), ())
-            has_header = any(rank[0] >= usual for rank in ranked)
-            if not has_header and len(_filled(below)) >= usual and not _has_values(below):
-                continue  # a title such as "Survey, Kenya, 2020"
-            labels = [cell.strip() for cell in names if is_value(cell)]
-            named_by_year = all(map(_YEAR.fullmatch, labels)) and 1 < len(labels) < width
-            if named_by_year and not any(rank[0] > 1 for rank in ranked):
-                return index
-            break
-        if not width or _has_values(names):
-            continue
-        # The first name may be empty, as in R's exports, or absent, as in R's write.table.
-        named = 1 + len(_filled(names[1:]))
-        if usual and commented and delimiter == " " and width != usual:
-            continue
-        set_apart = index + 1 < len(sample) and not extent(sample[index + 1])
-        # Of equal rows the first is safest, because no data can then be lost above it.
-        position = index if commented or set_apart else -index
-        fullness = min(named, usual or named)
-        fits = len(names) in {len(below) for below in sample[index + 1 :][-5:]}
-        ranked.append((fullness, fits, not commented, not set_apart, position, index))
-    return max(ranked)[-1] if ranked else None
-
-
-def extract(
-    grid: Grid, header_row: int | None
-) -> tuple[Row, NDArray[np.object_], NDArray[np.intp]]:
-    """The headers, the cells below them, and the index in the grid of each row of cells."""
+def extract(grid: Grid, header_row: int | None) -> tuple[Row, PackedCells]:
+    """The headers, and the cells below them."""
     start = _header_index(grid, header_row)
     headers = header_names(grid.rows[start], grid.delimiter)
-    leads = [row[0].strip() if row else "" for row in grid.rows]
-    kept = [i for i in range(start + 1, len(leads)) if leads[i] or extent(grid.rows[i])]
+    kept = start + 1 + np.flatnonzero(grid.rows.extents[start + 1 :])
     if header_row is None:
         above = [i for i in range(start) if not is_commented(grid.rows[i])]
         above = [i for i in above if any(map(is_value, grid.rows[i][1:]))]
         _warn(grid, above, "left out, above the header (see --header-row)")
-    kept = _without_interruptions(grid, kept, leads, grid.rows[start])
-    if kept and all(map(_UNIT.fullmatch, _filled(grid.rows[kept[0]]))):
-        _warn(grid, [kept.pop(0)], "left out as the columns' units")
-    if not kept:
+    kept = _without_interruptions(grid, kept, grid.rows[start])
+    if kept.size and all(map(_UNIT.fullmatch, filled(grid.rows[kept[0]]))):
+        _warn(grid, kept[:1], "left out as the columns' units")
+        kept = kept[1:]
+    if not kept.size:
         raise InputError(f"{grid.source} has no rows below its header (row {grid.lines[start]}).")
-    kept = _without_footer(grid, kept, leads, extent(headers))
-    if _has_row_numbers_without_header(grid, kept, headers):
+    kept = _without_footer(grid, kept, extent(headers))
+    if _has_row_names_without_header(grid, kept, headers):
         headers = ("", *headers)
-    cells = _rectangle(grid, kept, headers)
-    used = [i for i, name in enumerate(headers) if name.strip() or "".join(cells[:, i]).strip()]
-    return tuple(headers[i] for i in used), cells[:, used], np.array(kept, dtype=np.intp)
+    _check_widths(grid, kept, headers)
+    used = [
+        place
+        for place, name in enumerate(headers)
+        if name.strip() or any("".join(piece).strip() for piece in grid.rows.pieces(place, kept))
+    ]
+    return tuple(headers[place] for place in used), PackedCells(grid.rows, kept, tuple(used))
 
 
 def _header_index(grid: Grid, header_row: int | None) -> int:
-    if not any(map(extent, grid.rows)):
+    if not grid.rows.extents.any():
         raise InputError(f"{grid.source} is empty.")
     if header_row is not None:
         matches = np.flatnonzero(grid.lines == header_row)
         if not matches.size or not extent(grid.rows[matches[0]]):
             raise InputError(f"{grid.source}: --header-row is {header_row}, but that row is empty.")
         return int(matches[0])
-    index = find_header(grid.rows, grid.delimiter)
+    index = find_header(grid.rows.head(SAMPLE_ROWS), grid.delimiter)
     if index is None:
         raise InputError(
             f"{grid.source} has no row of column names above its numbers. Add one, or say which "
@@ -140,16 +85,16 @@ def _header_index(grid: Grid, header_row: int | None) -> int:
     return index
 
 
-def _without_interruptions(grid: Grid, kept: list[int], leads: list[str], header: Row) -> list[int]:
+def _without_interruptions(grid: Grid, kept: Indices, header: Row) -> Indices:
     """Leave out comments, and the header where it comes again, as in files joined end to end."""
-    first = name_key(header[0])
-    names = [name_key(cell) for cell in _filled(header)]
-    words = set(filterfalse(str.isdecimal, leads)) | {first}
-    suspects = {lead for lead in words if lead[:1] == "#" or name_key(lead) == first}
+    first = r"[\s_]+".join(map(re.escape, name_key(header[0]).split()))
+    names = [name_key(cell) for cell in filled(header)]
+    suspects = grid.rows.starting_with(re.compile(rf"\s*#.*|\W*{first}\W*", re.I | re.S))
+    suspects = suspects[np.isin(suspects, kept)]
     repeats, comments = [], []
-    for index in (i for i in kept if leads[i] in suspects):
+    for index in suspects:
         row = grid.rows[index]
-        keys = [name_key(cell) for cell in _filled(row)]
+        keys = [name_key(cell) for cell in filled(row)]
         if keys == names:
             repeats.append(index)
         elif sorted(keys) == sorted(names):
@@ -158,33 +103,31 @@ def _without_interruptions(grid: Grid, kept: list[int], leads: list[str], header
                 "Give each table its own file."
             )
         # "#12" may be a site's name, so a row that could be data is kept.
-        elif is_commented(row) and (len(row) != len(header) or not _has_values(row)):
+        elif is_commented(row) and (len(row) != len(header) or not has_values(row)):
             comments.append(index)
     _warn(grid, repeats, "left out as a repeat of the header")
     _warn(grid, comments, "left out as a comment")
-    left_out = {*repeats, *comments}
-    return [index for index in kept if index not in left_out]
+    return kept[~np.isin(kept, repeats + comments)]
 
 
-def _without_footer(grid: Grid, kept: list[int], leads: list[str], width: int) -> list[int]:
+def _without_footer(grid: Grid, kept: Indices, width: int) -> Indices:
     end = len(kept)
     while end > 1 and width > 1 and _is_lone_text(grid.rows[kept[end - 1]], grid.delimiter):
         end -= 1
     # A last site with no measurements is lone text too. Notes start at a gap, or read as notes.
     while end < len(kept):
         after_gap = kept[end] > kept[end - 1] + 1
-        if after_gap or _NOTE.match(" ".join(_filled(grid.rows[kept[end]]))):
+        if after_gap or _NOTE.match(" ".join(filled(grid.rows[kept[end]]))):
             break
         end += 1
     _warn(grid, kept[end:], "left out as a note under the table")
     kept = kept[:end]
 
-    labels = set(filter(_TOTAL.fullmatch, leads))
-    totals = [index for index in kept if leads[index] in labels] if labels else []
-    last = kept[-1]
-    if not totals and len(kept) > 2 and not leads[last] and _is_unlabelled_total(grid, kept):
-        totals = [last]
-    if totals and len(totals) < len(kept) and totals == kept[-len(totals) :]:
+    totals = grid.rows.starting_with(_TOTAL)
+    totals = totals[np.isin(totals, kept)]
+    if not totals.size and len(kept) > 2 and _is_unlabelled_total(grid, kept):
+        totals = kept[-1:]
+    if 0 < len(totals) < len(kept) and np.array_equal(totals, kept[-len(totals) :]):
         _warn(grid, totals, "left out as the table's totals")
         return kept[: -len(totals)]
     _warn(grid, totals, "read as data, but may hold totals; if so, remove them")
@@ -194,55 +137,66 @@ def _without_footer(grid: Grid, kept: list[int], leads: list[str], width: int) -
 def _is_lone_text(row: Row, delimiter: str | None) -> bool:
     if delimiter == " ":
         return not is_value(row[0]) and not is_value(row[-1]) and not is_missing(row[-1])
-    return not _has_values(row) and (len(_filled(row)) == 1 or bool(_NOTE.match(row[0])))
+    return not has_values(row) and (len(filled(row)) == 1 or bool(_NOTE.match(row[0])))
 
 
-def _is_unlabelled_total(grid: Grid, kept: list[int]) -> bool:
+def _is_unlabelled_total(grid: Grid, kept: Indices) -> bool:
     """Whether the last row says "Total" further along, or sums every column of counts in it."""
-    *above, last = (grid.rows[index] for index in kept)
-    if _TOTAL.fullmatch(_filled(last)[0]):
+    last = grid.rows[kept[-1]]
+    if last[0].strip():
+        return False
+    if _TOTAL.fullmatch(filled(last)[0]):
         return True
+
+    def column_sum(place: int) -> int:
+        pieces = grid.rows.pieces(place, kept[:-1])
+        return sum(int(cell) for piece in pieces for cell in piece if cell.strip().isdecimal())
+
     counts = {i: int(cell) for i, cell in enumerate(last) if cell.strip().isdecimal()}
-    return any(counts.values()) and all(
-        total == sum(int(row[i]) for row in above if i < len(row) and row[i].strip().isdecimal())
-        for i, total in counts.items()
+    return any(counts.values()) and all(total == column_sum(i) for i, total in counts.items())
+
+
+def _has_row_names_without_header(grid: Grid, kept: Indices, headers: Row) -> bool:
+    """R's write.table starts each row with a name of its own, and gives that column no header."""
+    if np.any(grid.rows.widths[kept] != len(headers) + 1):
+        return False
+    if not np.any(grid.rows.extents[kept] > len(headers)):
+        return False
+    names = np.concatenate(list(grid.rows.pieces(0, kept[:_NAMES_CHECKED])))
+    if len(set(names)) < len(names):
+        return False
+    if grid.delimiter in (" ", "\t") and names.tolist() == [str(i + 1) for i in range(len(names))]:
+        return True
+    # Otherwise a separator in every row's text, or a decimal comma, would look the same.
+    return (
+        grid.quotes_row_names
+        or (grid.delimiter == "\t" and len(names) > 1)
+        or (grid.delimiter == " " and len(names) > 1 and all(map(is_value, grid.rows[kept[0]][1:])))
     )
 
 
-def _has_row_numbers_without_header(grid: Grid, kept: list[int], headers: Row) -> bool:
-    return grid.delimiter in (" ", "\t") and all(
-        extent(grid.rows[index]) == len(headers) + 1 and grid.rows[index][0] == str(number)
-        for number, index in enumerate(kept, 1)
-    )
-
-
-def _rectangle(grid: Grid, kept: list[int], headers: Row) -> NDArray[np.object_]:
-    width, named = len(headers), extent(headers)
-    rows = [grid.rows[index] for index in kept]
-    short = []
-    for place in [place for place, row in enumerate(rows) if len(row) != width]:
-        row = rows[place]
-        # Between spaces, there is no telling which cell is the absent one.
-        if extent(row) > width or grid.delimiter == " ":
-            raise InputError(
-                f"{grid.source}: row {grid.lines[kept[place]]} has {extent(row)} cells, but the "
-                f"header has {width} ({listed(headers)}). Put quotes around a cell that holds the "
-                "separator, write NA for a missing one, or check --delimiter and --header-row."
-            )
-        if len(row) < named:
-            short.append(kept[place])
-        rows[place] = (*row, *[""] * width)[:width]
+def _check_widths(grid: Grid, kept: Indices, headers: Row) -> None:
+    width, widths, extents = len(headers), grid.rows.widths[kept], grid.rows.extents[kept]
+    # Between spaces, there is no telling which cell is the absent one.
+    wrong = (extents > width) | ((widths != width) & (grid.delimiter == " "))
+    if wrong.any():
+        row = wrong.argmax()
+        raise InputError(
+            f"{grid.source}: row {grid.lines[kept[row]]} has {extents[row]} cells, but the "
+            f"header has {width} ({listed(headers)}). Put quotes around a cell that holds the "
+            "separator, write NA for a missing one, or check --delimiter and --header-row."
+        )
+    short = kept[widths < extent(headers)]
     _warn(grid, short, "shorter than the header, so the last columns were read as missing")
-    return np.array(rows, dtype=object)
 
 
-def _warn(grid: Grid, indices: list[int], what: str) -> None:
-    if not indices:
+def _warn(grid: Grid, indices: Sequence[int] | Indices, what: str) -> None:
+    if not len(indices):
         return
     shown = [str(grid.lines[index]) for index in indices[:5]]
     if len(indices) > 5:
         shown.append(f"{len(indices) - 5} more")
-    text = " ".join(_filled(grid.rows[indices[0]]))[:60]
+    text = " ".join(filled(grid.rows[indices[0]]))[:60]
     rows, verb = ("row", "was") if len(indices) == 1 else ("rows", "were")
     warnings.warn(
         f'{grid.source}: {rows} {listed(shown)} ("{text}") {verb} {what}.',

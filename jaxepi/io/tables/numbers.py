@@ -1,6 +1,7 @@
 """Numbers as people write them: decimal commas, thousands separators and percent signs."""
 
 import re
+import shlex
 from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal
 
@@ -109,7 +110,9 @@ def parse_written(cells: Sequence[str], mark: str, percent: bool) -> NDArray[np.
             raise CellError(cell, f'but the decimal mark is "{mark}". {_DECIMAL_ADVICE}')
         elif not is_missing(text):
             raise CellError(
-                cell, "which is not a number. Correct it, or write NA if it is missing."
+                cell,
+                f"which is not a number. Correct it, or if it stands for a missing value, add "
+                f"--missing {shlex.quote(text)}.",
             )
     return values
 

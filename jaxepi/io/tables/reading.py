@@ -1,16 +1,22 @@
 """From a path to a `Table`."""
 
 import os
+from collections.abc import Sequence
+
+import numpy as np
+import psutil
 
 from jaxepi.errors import InputError, listed
 from jaxepi.io.tables.delimited import DELIMITERS, split_text
-from jaxepi.io.tables.layout import extract
+from jaxepi.io.tables.layout import Grid, extract
+from jaxepi.io.tables.selection import Where, select
 from jaxepi.io.tables.table import Table
 from jaxepi.io.tables.workbook import read_sheet
 from jaxepi.io.text import decode, read_bytes
 
 _ZIP_SIGNATURE = b"PK\x03\x04"
 _OLD_EXCEL_SIGNATURE = b"\xd0\xcf\x11\xe0"
+_MEMORY_PER_BYTE = 4
 
 
 def read_table(
@@ -22,29 +28,65 @@ def read_table(
     sheet: str | int | None = None,
     header_row: int | None = None,
     date_order: str | None = None,
+    time_format: str | None = None,
+    weeks: str | None = None,
+    missing: str | float | Sequence[str | float] = (),
+    where: Where = (),
 ) -> Table:
     """Read CSV, TSV, space-separated text or xlsx. Each option is detected if it is not given.
 
     `decimal` is "point" or "comma"; `delimiter` a character or its name; `sheet` a name or a
     number; `date_order` "dmy", "mdy" or "ymd". Sheets and rows count from 1. Rows that are left
     out, such as totals, are reported with a `TableWarning`.
+
+    `time_format` is "week", "month" or "number", and `weeks` "iso", "mmwr" or "listed". `missing`
+    has further spellings of a missing value. `where` chooses rows, as in "town=Ash".
     """
     if header_row is not None and (type(header_row) is not int or header_row < 1):
         raise InputError(f"--header-row is {header_row!r}, but must be a row's number, from 1.")
+    grid = _grid(path, delimiter, encoding, sheet, header_row)
+    headers, cells = extract(grid, header_row)
+    table = Table(
+        grid.source,
+        headers,
+        cells if grid.rows.packed else np.asarray(cells),
+        grid.lines[cells.rows],
+        decimal,
+        date_order,
+        grid.delimiter,
+    )
+    return select(table.read_as(time_format=time_format, weeks=weeks, missing=missing), where)
+
+
+def _grid(
+    path: str | os.PathLike[str],
+    delimiter: str | None,
+    encoding: str | None,
+    sheet: str | int | None,
+    header_row: int | None,
+) -> Grid:
+    _check_size(path)
     data, source = read_bytes(path), str(path)
     if data.startswith(_OLD_EXCEL_SIGNATURE):
         raise InputError(
             f"{source} is an old or password-protected workbook. Save it as xlsx or CSV."
         )
     if data.startswith(_ZIP_SIGNATURE):
-        grid = read_sheet(data, source, sheet)
-    elif sheet is not None:
+        return read_sheet(data, source, sheet)
+    if sheet is not None:
         raise InputError(f"{source} is not a workbook, so --sheet does not apply to it.")
-    else:
-        text = decode(data, source, encoding)
-        grid = split_text(text, source, _delimiter_character(delimiter), header_row)
-    headers, cells, kept = extract(grid, header_row)
-    return Table(grid.source, headers, cells, grid.lines[kept], decimal, date_order, grid.delimiter)
+    text = decode(data, source, encoding)
+    del data
+    return split_text(text, source, _delimiter_character(delimiter), header_row)
+
+
+def _check_size(path: str | os.PathLike[str]) -> None:
+    limit = psutil.virtual_memory().available / _MEMORY_PER_BYTE
+    if os.path.isfile(path) and (size := os.path.getsize(path)) > limit:
+        raise InputError(
+            f"{path} has {size / 1e6:,.0f} MB, and the limit is {limit / 1e6:,.0f} MB, a quarter "
+            "of the memory that is free. Split the file, or keep only the columns that are needed."
+        )
 
 
 def _delimiter_character(delimiter: str | None) -> str | None:

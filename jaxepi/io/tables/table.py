@@ -1,10 +1,12 @@
 """A table of text, whose columns are parsed when they are asked for."""
 
 import re
+import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
-from datetime import datetime, timedelta
+from dataclasses import dataclass, replace
+from datetime import datetime
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,8 +14,11 @@ from numpy.typing import NDArray
 
 from jaxepi.errors import InputError, check_choice, listed, suggestion
 from jaxepi.io.tables import numbers
-from jaxepi.io.tables.cells import CellError, is_missing, name_key, trimmed
-from jaxepi.io.tables.dates import DATE_ORDERS, looks_like_date, parse_dates
+from jaxepi.io.tables.cells import CellError, TableWarning, name_key, trimmed
+from jaxepi.io.tables.dates import DATE_ORDERS, settled_order
+from jaxepi.io.tables.periods import WEEK_CALENDARS
+from jaxepi.io.tables.rows import PackedCells
+from jaxepi.io.tables.timeline import TIME_FORMATS, Timeline, TimeReading, read_timeline
 from jaxepi.io.tables.workbook import StoredNumber
 
 _DECIMAL_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
@@ -23,21 +28,33 @@ _DIGITS = re.compile("[0-9]*")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Table:
-    """Headers and cells as the user wrote them. `lines` has each row's number in the file."""
+    """Headers and cells as the user wrote them. `lines` has each row's number in the file.
+
+    `parent` is the table that these rows were chosen from. Its other rows still show which
+    decimal mark and which order of day and month are meant.
+    """
 
     source: str
     headers: tuple[str, ...]
-    cells: NDArray[np.object_]
+    cells: NDArray[np.object_] | PackedCells
     lines: NDArray[np.int64]
     decimal: str | None = None
     date_order: str | None = None
     delimiter: str | None = None
+    time_format: str | None = None
+    weeks: str | None = None
+    missing: tuple[str, ...] = ()
+    parent: "Table | None" = None
 
     def __post_init__(self) -> None:
         if self.decimal is not None:
             check_choice("--decimal", self.decimal, _DECIMAL_MARKS)
         if self.date_order is not None:
             check_choice("--date-order", self.date_order, DATE_ORDERS)
+        if self.time_format is not None:
+            check_choice("--time-format", self.time_format, TIME_FORMATS)
+        if self.weeks is not None:
+            check_choice("--weeks", self.weeks, WEEK_CALENDARS)
 
     @classmethod
     def from_frame(
@@ -78,6 +95,21 @@ class Table:
     def __contains__(self, column: str) -> bool:
         return bool(self._matches(column))
 
+    def read_as(self, *, missing: Any = (), **options: str | None) -> "Table":
+        """The same cells with more spellings of a `missing` value, and the `options` given."""
+        spellings = [missing] if np.ndim(missing) == 0 and missing is not None else missing or ()
+        given: dict[str, Any] = {
+            key: x.lower() if isinstance(x, str) else x
+            for key, x in options.items()
+            if x is not None
+        }
+        return replace(self, missing=(*self.missing, *map(str, spellings)), **given)
+
+    def take(self, rows: NDArray[Any]) -> "Table":
+        """The rows that a mask, or ascending indices, choose."""
+        parent = self if self.parent is None else self.parent
+        return replace(self, cells=self.cells[rows], lines=self.lines[rows], parent=parent)
+
     def header(self, column: str) -> str:
         """The column's name as the table spells it."""
         return self.headers[self._position(column)]
@@ -92,7 +124,9 @@ class Table:
 
     def to_frame(self) -> pd.DataFrame:
         """The original headers and cells, as text, for an output that repeats them."""
-        return pd.DataFrame(self.cells, columns=list(self.headers), dtype=object, copy=True)
+        return pd.DataFrame(
+            np.array(self.cells), columns=list(self.headers), dtype=object, copy=False
+        )
 
     def to_tidy_frame(self, read_as_counts: Mapping[str, bool]) -> pd.DataFrame:
         """`to_frame` with trimmed headers, and numbers with a decimal point and no separators.
@@ -104,7 +138,8 @@ class Table:
         read = {self._position(column): whole for column, whole in read_as_counts.items()}
         mark = _DECIMAL_MARKS.get(self.decimal or "") or self._mark_of_table()
         everywhere = mark == "," and (self.delimiter != "," or self.decimal is not None)
-        for place, cells in enumerate(self.cells.T):
+        for place, (_, column) in enumerate(frame.items()):
+            cells = column.to_numpy()
             whole = read.get(place, False)
             if (place not in read and not everywhere) or _DIGITS.fullmatch("".join(cells)):
                 continue
@@ -130,7 +165,7 @@ class Table:
         With `percent`, a bare 12.5 is 0.125 too. `whole` says that the column holds counts, which
         settles "1,234"; it does not refuse a cell such as 3.4.
         """
-        cells = self.cells[:, self._position(column)]
+        cells = self._present(column)
         if not percent and (plain := self._plain_numbers(cells, whole)) is not None:
             return plain
         stored = np.array([type(cell) is StoredNumber for cell in cells], dtype=bool)
@@ -145,18 +180,47 @@ class Table:
                 numbers.check_percent_signs(cells, values)
         return values
 
-    def times(self, column: str) -> NDArray[np.float64]:
-        """Numbers as they are, or dates as days since `time_origin`. NaN where missing."""
-        dates = self._dates(column)
-        if not dates:
-            return self.numbers(column)
-        origin = min(dates.values())
-        days = {cell: (date - origin) / timedelta(days=1) for cell, date in dates.items()}
-        return np.array([days.get(cell, np.nan) for cell in self.cells[:, self._position(column)]])
+    def times(self, column: str | Sequence[str]) -> NDArray[np.float64]:
+        """Numbers as they are, or dates, weeks and months as days since `time_origin`.
 
-    def time_origin(self, column: str) -> datetime | None:
+        NaN where missing. If another reading is possible, a `TableWarning` says so.
+        """
+        timeline = self.timeline(column)
+        for note in timeline.notes:
+            warnings.warn(note, TableWarning, stacklevel=2)
+        return timeline.values
+
+    def time_origin(self, column: str | Sequence[str]) -> datetime | None:
         """The column's earliest date, or None if it holds numbers."""
-        return min(self._dates(column).values(), default=None)
+        return self.timeline(column).origin
+
+    def timeline(self, column: str | Sequence[str]) -> Timeline:
+        """The times in a column, or in several such as "year,week", and how they were read."""
+        columns = self.column_list(column)
+        order = self.date_order
+        if order is None and self.parent is not None and len(columns) == 1:
+            order = settled_order(pd.unique(self.parent._present(columns[0])))
+        reading = TimeReading(order, self.time_format, self.weeks)
+        with self._locating_errors(*columns):
+            cells = {self.name(name): self._present(name) for name in columns}
+            timeline = read_timeline(cells, reading)
+        return Timeline(self.numbers(columns[0])) if timeline is None else timeline
+
+    def column_list(self, columns: str | Sequence[str]) -> list[str]:
+        """Names from a list, or from between commas unless one column's name has those."""
+        texts = [columns] if isinstance(columns, str) else columns
+        names = (name for text in texts for name in ([text] if text in self else text.split(",")))
+        return list(dict.fromkeys(name.strip() for name in names))
+
+    def _present(self, column: str) -> NDArray[np.object_]:
+        """The column's cells, with the user's own spellings of a missing value made empty."""
+        cells = self.cells[:, self._position(column)]
+        if not self.missing:
+            return cells
+        spellings = set(map(_spelling, self.missing))
+        codes, distinct = pd.factorize(cells)
+        absent = np.array([_spelling(cell) in spellings for cell in distinct], dtype=bool)
+        return np.where(absent[codes], "", cells)
 
     def _matches(self, column: str) -> list[int]:
         """Letter case counts only where it tells columns apart, as with N and n."""
@@ -201,25 +265,23 @@ class Table:
         )
 
     def _mark_of_table(self) -> str | None:
-        sample = self.cells[:_EVIDENCE_ROWS].ravel()
+        tables = [self] if self.parent is None else [self, self.parent]
+        sample = np.concatenate([np.ravel(table.cells[:_EVIDENCE_ROWS]) for table in tables])
         proof = numbers.proven_marks(cell for cell in sample if type(cell) is not StoredNumber)
         return next(iter(proof)) if len(proof) == 1 else None
 
-    def _dates(self, column: str) -> dict[str, datetime]:
-        """Each distinct cell's date, or nothing if the column does not hold dates."""
-        distinct = pd.unique(self.cells[:, self._position(column)])
-        present = [cell for cell in distinct if not is_missing(cell)]
-        if not present or not looks_like_date(present[0]):
-            return {}
-        with self._locating_errors(column):
-            return dict(zip(present, parse_dates(present, self.date_order), strict=True))
-
     @contextmanager
-    def _locating_errors(self, column: str) -> Iterator[None]:
+    def _locating_errors(self, *columns: str) -> Iterator[None]:
         try:
             yield
         except CellError as error:
+            column = error.column or columns[0]
             row = int(np.argmax(self.cells[:, self._position(column)] == error.cell))
             raise InputError(
                 f'{self.where(row, column)} has "{error.cell}", {error.problem}'
             ) from None
+
+
+def _spelling(cell: str) -> str:
+    """Equal for x and X, and for -999 and -999.0."""
+    return re.sub(r"(?<=\d)[.,]0{1,2}$", "", trimmed(cell).casefold())

@@ -3,6 +3,8 @@
 import io
 import re
 import warnings
+import zipfile
+from contextlib import suppress
 from datetime import datetime
 from decimal import Decimal
 from typing import Any
@@ -13,13 +15,17 @@ from numpy.typing import NDArray
 from jaxepi.errors import InputError, import_extra, listed, suggestion
 from jaxepi.io.tables.cells import name_key
 from jaxepi.io.tables.layout import Grid
+from jaxepi.io.tables.rows import Rows
 
 _MOST_CELLS = 2 * 10**7
 _LITERAL_IN_FORMAT = re.compile(r'"[^"]*"|[\\_*].')
+_LARGEST = 60e6
+"""Bytes of a workbook once it is unzipped. Reading takes some twenty times that in memory."""
 
 
 def read_sheet(data: bytes, source: str, sheet: str | int | None) -> Grid:
     """Cells that hold numbers come as `StoredNumber`, so no decimal mark is guessed for them."""
+    _check_size(data, source)
     values = _choose_sheet(_load(data, source, computed=True), source, sheet)
     formulas = _load(data, source, computed=False)[values.title]
     source, filled = f'{source} (sheet "{values.title}")', _filled_cells(formulas)
@@ -39,7 +45,7 @@ def read_sheet(data: bytes, source: str, sheet: str | int | None) -> Grid:
         text = str(written.value) if uncalculated else _cell_text(cell)
         texts[places[cell.row], cell.column - 1] = text
     _fill_merged_labels(texts, lines, values)
-    return Grid(source, list(map(tuple, texts)), lines)
+    return Grid(source, Rows(texts.tolist()), lines)
 
 
 def _filled_cells(sheet: Any) -> list[Any]:
@@ -51,6 +57,16 @@ class StoredNumber(str):
     """The text of a cell that was a number already. Its decimal mark is always a point."""
 
     __slots__ = ()
+
+
+def _check_size(data: bytes, source: str) -> None:
+    with suppress(zipfile.BadZipFile), zipfile.ZipFile(io.BytesIO(data)) as archive:
+        size = sum(part.file_size for part in archive.infolist() if part.filename.endswith(".xml"))
+        if size > _LARGEST:
+            raise InputError(
+                f"{source} holds {size / 1e6:,.0f} MB once unzipped, and the limit for a workbook "
+                f"is {_LARGEST / 1e6:.0f} MB. Save the sheet as CSV."
+            )
 
 
 def _load(data: bytes, source: str, computed: bool) -> Any:

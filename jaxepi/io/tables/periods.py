@@ -1,0 +1,103 @@
+"""Weeks, months and quarters: their spellings, and the calendars that number weeks."""
+
+import re
+from collections.abc import Collection
+from datetime import datetime, timedelta
+from typing import NamedTuple
+
+from jaxepi.io.tables.cells import trimmed
+
+WEEK_CALENDARS = ("iso", "mmwr", "listed")
+
+_MONTHS = (
+    *("january", "february", "march", "april", "may", "june", "july"),
+    *("august", "september", "october", "november", "december"),
+)
+_YEAR, _NUMBER, _GAP = r"(?P<year>(?:1[6-9]|20)\d\d)", r"(?P<number>\d\d?)", r"[-_/., ]*"
+_WEEK = rf"(?:(?:epi|iso|mmwr|cdc){_GAP})?(?:week|wk|w|ew|kw|cw|se|s){_GAP}"
+_SPELLINGS = [
+    (unit, re.compile(pattern))
+    for unit, pattern in (
+        ("week", rf"{_YEAR}{_GAP}{_WEEK}{_NUMBER}"),
+        ("week", rf"{_WEEK}{_NUMBER}(?:[-_/., ]+(?:of )?{_YEAR})?"),
+        ("month", rf"{_YEAR}{_GAP}m{_NUMBER}"),
+        ("month", rf"(?P<name>[a-z]{{3,9}}){_GAP}{_YEAR}?"),
+        ("month", r"(?P<name>[a-z]{3,9})[-' ]?(?P<short>\d\d)"),
+        ("month", rf"{_YEAR}{_GAP}(?P<name>[a-z]{{3,9}})"),
+        ("quarter", rf"{_YEAR}{_GAP}q(?P<number>[1-4])"),
+        ("quarter", rf"q(?P<number>[1-4]){_GAP}{_YEAR}?"),
+        (None, rf"{_YEAR}[-_/. ]{_NUMBER}"),
+        (None, rf"{_YEAR}{_NUMBER}(?:\.0)?"),
+        (None, rf"{_NUMBER}[-_/. ]{_YEAR}"),
+    )
+]
+_WORDS = {
+    "week": r"week|wk|woche|semaine|semana|settimana|vecka|\b(kw|cw|ew|se|yw|uke|uge|w)\b",
+    "month": r"month|monat|maand|\b(mon|mo|mois|mes|mês|mese|ym|mm|yyyymm|yearmon)\b",
+    "day": r"day|\b(doy|dd|tag|jour|dia|día)\b",
+    "year": r"year|season|jahr|\b(yr|yyyy|année|annee|año|ano|anno|jaar)\b",
+}
+
+
+class Period(NamedTuple):
+    """`unit` is None where the spelling could be a week or a month. `year` is 0 if it has none."""
+
+    unit: str | None
+    year: int
+    number: int
+
+
+def parse_period(cell: str) -> Period | None:
+    text = trimmed(cell).lower()
+    for unit, pattern in _SPELLINGS:
+        if match := pattern.fullmatch(text):
+            parts = match.groupdict()
+            number = month_number(parts["name"]) if "name" in parts else int(parts["number"])
+            if number is None:
+                continue
+            if "short" in parts:
+                return Period(unit, datetime.strptime(parts["short"], "%y").year, number)
+            return Period(unit, int(parts["year"] or 0), number)
+    return None
+
+
+def month_number(word: str) -> int | None:
+    numbered = enumerate(_MONTHS, 1)
+    return next((n for n, name in numbered if len(word) >= 3 and name.startswith(word)), None)
+
+
+def unit_in_header(header: str) -> str | None:
+    """The unit that a column's name speaks of. That of "year_week" is the week."""
+    words = re.sub(r"[\W_]+", " ", header.lower())
+    return next((unit for unit, pattern in _WORDS.items() if re.search(pattern, words)), None)
+
+
+def calendar_in_header(header: str) -> str | None:
+    if re.search("mmwr|cdc", header, re.I):
+        return "mmwr"
+    return "iso" if re.search("(?<![a-z])iso", header, re.I) else None
+
+
+def week_one(year: int, calendar: str) -> datetime:
+    """Week 1 holds 4 January. ISO weeks start on Monday, and MMWR weeks on Sunday."""
+    fourth = datetime(year, 1, 4)
+    return fourth - timedelta(days=(fourth.weekday() + (calendar == "mmwr")) % 7)
+
+
+def week_starts(weeks: Collection[tuple[int, int]], calendar: str) -> list[datetime | None]:
+    """The first day of each (year, week), or None if the calendar has no such week.
+
+    In the calendar "listed", a year has a week 53, or a week 0, only if it is among `weeks`.
+    """
+    years = range(min(weeks)[0], max(weeks)[0] + 2)
+    firsts = {year: week_one(year, calendar) for year in years}
+    if calendar == "listed":
+        listed = set(weeks)
+        for year in years[1:]:
+            length = 52 + ((year - 1, 53) in listed) + ((year, 0) in listed)
+            firsts[year] = firsts[year - 1] + timedelta(weeks=length)
+    starts = [firsts[year] + timedelta(weeks=week - 1) for year, week in weeks]
+    return [
+        start if start < firsts[year + 1] and (week > 0 or calendar == "listed") else None
+        for start, (year, week) in zip(starts, weeks, strict=True)
+    ]
