@@ -16,7 +16,25 @@ from jaxepi.errors import InputError, suggestion
 FAILED, BAD_INPUT = 1, 2
 
 
+class _StoreOnce(argparse.Action):
+    """Keeps a flag's value, and refuses a second one, which would silently replace it."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+        given = vars(namespace).setdefault("_flags_given", {})
+        if option_string and self.dest in given:
+            parser.error(
+                f"{option_string} is given twice, as {given[self.dest]} and as {values}, but takes "
+                "one value. Keep one."
+            )
+        given[self.dest] = values
+        setattr(namespace, self.dest, values)
+
+
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self.register("action", None, _StoreOnce)
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f'{message}\nSee "{self.prog} --help".')
 

@@ -6,6 +6,16 @@ from jaxepi.fit.optimiser.estimates import Estimate
 from jaxepi.fit.prevalence.endemic_curve import endemic_curve
 from jaxepi.fit.prevalence.estimation import endemic
 from jaxepi.fit.result import Fit
+from jaxepi.fit.time_series.by_group import GroupFits
 from jaxepi.fit.time_series.estimation import series
 
-__all__ = ["Estimate", "Fit", "FitWarning", "endemic", "endemic_curve", "outbreaks", "series"]
+__all__ = [
+    "Estimate",
+    "Fit",
+    "FitWarning",
+    "GroupFits",
+    "endemic",
+    "endemic_curve",
+    "outbreaks",
+    "series",
+]

@@ -11,11 +11,15 @@ import numpy as np
 import pandas as pd
 
 from jaxepi.axes import number
-from jaxepi.errors import InputError
+from jaxepi.errors import InputError, check_names
 from jaxepi.io.tables import Table, read_table
+from jaxepi.io.tables.selection import Where, conditions, select
 from jaxepi.models.base import Model
 
 Data: TypeAlias = pd.DataFrame | Mapping[str, Any] | Table | str | os.PathLike[str]
+
+_FILE_OPTIONS = ("delimiter", "encoding", "sheet", "header_row")
+_CELL_OPTIONS = ("decimal", "date_order", "time_format", "weeks", "missing")
 
 
 class FitWarning(UserWarning):
@@ -36,13 +40,25 @@ def without_spec_tables() -> Iterator[None]:
         raise InputError(re.sub(r"^\[(params|points|grid)\] ", "", text)) from None
 
 
-def as_table(data: Data, columns: Iterable[str]) -> Table:
-    """`data` as a table in which at least `columns` can be read."""
-    if isinstance(data, Table):
-        return data
+def as_table(
+    data: Data, columns: Iterable[str] | None, reading: Mapping[str, Any], where: Where = ()
+) -> Table:
+    """The chosen rows of `data`, in which at least `columns` can be read, or all if that is None.
+
+    `reading` has options of `read_table`.
+    """
+    check_names(
+        reading, (*_FILE_OPTIONS, *_CELL_OPTIONS), "The call", "Besides its own keywords, a fit"
+    )
     if isinstance(data, str | os.PathLike):
-        return read_table(data)
-    return Table.from_frame(as_frame(data), only=columns)
+        return read_table(data, where=where, **reading)
+    for key in _FILE_OPTIONS:
+        if reading.get(key) is not None:
+            raise InputError(f"{key} says how to read a file, but the data is not a path.")
+    chosen = conditions(where)
+    if not isinstance(data, Table):
+        data = Table.from_frame(as_frame(data), only=None if chosen else columns)
+    return select(data.read_as(**reading), chosen)
 
 
 def as_frame(data: Any) -> pd.DataFrame:

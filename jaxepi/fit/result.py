@@ -1,5 +1,6 @@
 """The result of a fit by maximum likelihood."""
 
+import json
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -11,8 +12,9 @@ import xarray as xr
 
 from jaxepi.axes import whole_number
 from jaxepi.engine.sweep import sweep
-from jaxepi.errors import InputError
+from jaxepi.errors import InputError, listed
 from jaxepi.fit.data import warn
+from jaxepi.fit.optimiser import uncertainty
 from jaxepi.fit.optimiser.estimates import Estimate, Maximum
 from jaxepi.fit.optimiser.likelihood import Objective
 from jaxepi.numerics.formulas import Formula
@@ -34,11 +36,48 @@ class Fit:
     table: pd.DataFrame = field(repr=False)
     _picture: xr.Dataset = field(repr=False)
     _objective: Objective = field(repr=False)
+    _maximum: Maximum = field(repr=False)
 
     @property
     def aic(self) -> float:
         """Akaike's criterion, for comparing fits to the same data. Lower is better."""
         return 2 * len(self.estimates) - 2 * self.log_likelihood
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """Of the estimates, by Fisher's information. `inf` where the data do not determine one."""
+        names = list(self.estimates)
+        return pd.DataFrame(uncertainty.covariance(self._objective, self._maximum), names, names)
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """The model's parameters that were set and held, to go with `draws` into a sweep."""
+        objective = self._objective
+        ours = objective.likelihood.parameters
+        return {name: x for name, x in objective.given.items() if name not in ours}
+
+    def draws(self, n: int, seed: int = 0, *, observation: bool = False) -> pd.DataFrame:
+        """`n` sets of the fitted parameters, drawn from their uncertainty, for `points=`.
+
+        With `observation`, there are also columns for those that are no part of the model, such as
+        `reporting` and `dispersion`.
+        """
+        objective, n = self._objective, whole_number("n", n, 1, 10**7)
+        if not self.converged:
+            raise InputError("The fit did not converge, so there is nothing to draw from.")
+        if (unknown := uncertainty.curvature(objective, self._maximum).undetermined).any():
+            raise InputError(
+                f"The data do not determine {listed(np.array(objective.names)[unknown])}, so there "
+                "is nothing to draw from. Hold one at a known value, and fit again."
+            )
+        points = uncertainty.draw(objective, self._maximum, n, whole_number("seed", seed))
+        return pd.DataFrame(
+            {
+                name: values.round() if objective.parameters[name].whole else values
+                for name, values in objective.columns(points).items()
+                if observation or name in objective.likelihood.subject.nameable
+            }
+        )
 
     def __str__(self) -> str:
         width = max(map(len, self.estimates))
@@ -62,11 +101,21 @@ class Fit:
             },
             "log_likelihood": self.log_likelihood,
             "aic": self.aic,
+            "covariance": {
+                name: {k: x if math.isfinite(x) else None for k, x in column.items()}
+                for name, column in self.covariance.items()
+            },
             "converged": self.converged,
             "confidence": self.confidence,
             "held": dict(self.held),
             "notes": list(self.notes),
-        }
+        } | self._forecast()
+
+    def _forecast(self) -> dict[str, Any]:
+        if "forecast" not in self.table:
+            return {}
+        rows = self.table[self.table["forecast"]].drop(columns=["observed", "forecast"])
+        return {"forecast": json.loads(rows.to_json(orient="records", date_format="iso"))}
 
     def to_dataset(self) -> xr.Dataset:
         """What `jx.plot` draws: the data, the fit, and the surface if two parameters are fitted."""
@@ -111,27 +160,22 @@ class Fit:
         return (edges[:-1] + edges[1:]) / 2
 
 
-def attributes(
-    objective: Objective, maximum: Maximum, kind: str, confidence: float
-) -> dict[str, Any]:
+def attributes(objective: Objective, maximum: Maximum, kind: str) -> dict[str, Any]:
     """What a picture of the fit needs to know."""
     symbols = {name: objective.parameters[name].symbol or name for name in objective.names}
     values = ", ".join(f"{symbols[k]} = {x.value:.4g}" for k, x in maximum.estimates.items())
-    return {"fit": kind, "title": f"{objective.model.name}: {values}", "confidence": confidence}
+    name = objective.model.name
+    words = {"fit": kind, "title": f"{name}: {values}", "model": name, "values": values}
+    return {**words, "confidence": maximum.confidence}
 
 
 def finished(
     objective: Objective,
     maximum: Maximum,
-    confidence: float,
     notes: list[str],
     table: pd.DataFrame,
     picture: xr.Dataset,
 ) -> Fit:
-    """The result, once each of its notes has been given as a warning."""
-    notes = maximum.notes + notes
-    for note in notes:
-        warn(note)
     hidden = set(objective.varying)
     if pairing := objective.model.pairing:
         # A map in proportions has no use for the counts of its chain, unless they are given.
@@ -141,10 +185,18 @@ def finished(
         maximum.estimates,
         maximum.log_likelihood,
         maximum.converged,
-        confidence,
+        maximum.confidence,
         held,
-        tuple(notes),
+        (*maximum.notes, *notes),
         table,
         picture,
         objective,
+        maximum,
     )
+
+
+def reported(found: Fit) -> Fit:
+    """The same, once each of its notes has been given as a warning."""
+    for note in found.notes:
+        warn(note)
+    return found

@@ -9,8 +9,9 @@ import pandas as pd
 from jaxepi import fit
 from jaxepi.cli.columns import aligned
 from jaxepi.cli.commands.plot import draw
-from jaxepi.cli.fit.inputs import checked_outputs, comma_list, model_and_params, table_of, written
+from jaxepi.cli.fit.inputs import checked_outputs, model_and_params, table_of, written
 from jaxepi.errors import InputError
+from jaxepi.fit.prevalence.survey_table import ROLES
 from jaxepi.io.tables import Table, print_csv, write_csv
 
 
@@ -19,10 +20,10 @@ def endemic(arguments: argparse.Namespace) -> None:
         raise InputError("Give a FILE of sites, or else one prevalence, as in --level 0.3.")
     outputs = checked_outputs(arguments)
     model, params = model_and_params(arguments)
-    roles = {role: getattr(arguments, role) for role in ("positive", "examined", "prevalence")}
+    roles = {role: getattr(arguments, role) for role in ROLES}
     if arguments.file is not None:
         table = table_of(arguments)
-    elif arguments.by or any(roles.values()):
+    elif arguments.by or arguments.where or any(roles.values()):
         raise InputError("--level has no columns, so it takes no flag that names one.")
     else:
         table, roles = _one_level(arguments), {"prevalence": "level"}
@@ -31,7 +32,8 @@ def endemic(arguments: argparse.Namespace) -> None:
         model,
         **roles,
         percent=arguments.percent,
-        by=[name for by in arguments.by for name in ([by] if by in table else comma_list([by]))],
+        by=arguments.by,
+        where=arguments.where,
         params=params,
         solve_for=arguments.solve_for,
         bracket=_bracket(arguments.bracket),

@@ -38,7 +38,8 @@ def _endemic(parser: argparse.ArgumentParser) -> None:
     add("--level", metavar="Y", help="one prevalence, in place of FILE")
     _model(parser, "delay_sis", "a number (sigma=5), a list (sigma=3,5,10) or a column's name")
     add("--positive", metavar="COL", help="the column of the number found infected")
-    add("--examined", metavar="COL", help="the column of the number examined")
+    add("--examined", metavar="COL|N", help="the number examined: 1 if each row is a person")
+    add("--negative", metavar="COL", help="the column of those not infected, if there is no total")
     add("--prevalence", metavar="COL", help="the column of the proportion infected")
     add("--percent", action="store_true", help="the prevalence is in percent")
     add("--by", metavar="COL", help="pool the rows that agree in this column", **_REPEATED)
@@ -53,17 +54,30 @@ def _series(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("file", metavar="FILE", help="a table with a row for each time")
     _model(parser, None, "a held value, or the first guess for a fitted one")
-    add("--time", metavar="COL", required=True, help="the column of times: numbers or dates")
-    add("--observe", metavar="y=COL", help="a state variable and its column", **_REPEATED)
+    times = "the column of numbers, dates, weeks or months; or several, as in year,week"
+    add("--time", metavar="COL", required=True, help=times)
+    add(
+        "--observe",
+        metavar="y=COL",
+        help="a variable or an observable, and its column",
+        **_REPEATED,
+    )
     change = "a variable whose change since the row before is observed, such as new cases"
+    change += "; x=1 if each row is one case"
     add("--change", metavar="x=COL", help=change, **_REPEATED)
     laws = "poisson (default), binomial, negative_binomial or normal"
     add("--noise", metavar="LAW", default="poisson", help=laws)
     add("--examined", metavar="COL|N", help="the size of the sample behind each count")
     add("--percent", action="store_true", help="the observations are in percent")
     add("--start-time", metavar="T", help="when the model starts (default: the first row)")
-    unit = "one unit of the model's time, in the column's units or in days (default: 1)"
-    add("--time-unit", metavar="T", type=float, default=1, help=unit)
+    unit = "one unit of the model's time: day, week, month, year, or a number of the column's units"
+    add("--time-unit", metavar="T", help=f"{unit} (days for dates)")
+    add("--by", metavar="COL", help="fit each group of rows that agree in this column", **_REPEATED)
+    add("--sum", action="store_true", help="add up the rows that have the same time")
+    add("--cumulative", action="store_true", help="the columns of --change are running totals")
+    add("--corrections", metavar="HOW", help="negative counts: earlier, missing or zero")
+    add("--gaps", metavar="HOW", help="rows that are absent: missing, zero or span")
+    add("--forecast", metavar="T", help="go on for this much of the model's time, or to this date")
     _likelihood(parser, "the parameters to estimate")
     parser.set_defaults(handler=_handler("likelihood", "series"))
 
@@ -94,7 +108,8 @@ def _likelihood(parser: argparse.ArgumentParser, fitted: str) -> None:
     add = parser.add_argument
     add("--fit", metavar="A,B", help=fitted, **_REPEATED)
     add("--starts", type=int, default=16, metavar="N", help="searches to make (default: 16)")
-    add("--seed", type=int, default=0, help="scatters the starts (default: 0)")
+    add("--seed", type=int, default=0, help="of the starts and the draws (default: 0)")
+    add("--draws", type=int, metavar="N", help="write N sets of parameters, for [points]")
     add("--json", action="store_true", help="print the result as JSON")
     where = "beside OUT.csv, or results/FILE_fit.png; none with --json alone"
     _output(parser, "write the observed beside the expected", where)
@@ -118,6 +133,11 @@ def _table(parser: argparse.ArgumentParser) -> None:
     add("--sheet", metavar="SHEET", help="a name, or a number from 1")
     add("--header-row", type=int, metavar="N", help="the row of the columns' names, from 1")
     add("--date-order", metavar="ORDER", help="dmy, mdy or ymd")
+    add("--time-format", metavar="KIND", help="what 2021-01 or 202101 is: week, month or number")
+    add("--weeks", metavar="CALENDAR", help="iso, mmwr, or listed (no week 53 unless it is listed)")
+    add("--missing", metavar="TEXT", help="another spelling of a missing value", **_REPEATED)
+    where = "keep these rows; also COL=A,B, COL=LOW..HIGH, and !=, <, <=, > or >=; repeatable"
+    parser.add_argument("--where", metavar="COL=VALUE", help=where, **_REPEATED)
 
 
 def _handler(module: str, function: str) -> Callable[[argparse.Namespace], None]:

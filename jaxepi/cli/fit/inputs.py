@@ -14,7 +14,17 @@ from jaxepi.io.tables import Table, check_output_path, read_table
 from jaxepi.io.user_files import is_reference, load_attribute
 from jaxepi.models.base import Model
 
-_TABLE_OPTIONS = ("decimal", "delimiter", "encoding", "sheet", "header_row", "date_order")
+_TABLE_OPTIONS = (
+    "decimal",
+    "delimiter",
+    "encoding",
+    "sheet",
+    "header_row",
+    "date_order",
+    "time_format",
+    "weeks",
+    "missing",
+)
 _PICTURES = (".png", ".pdf", ".svg")
 _NOT_CSV = (".xlsx", ".xls", ".ods", ".json", ".zarr", ".parquet", ".tsv")
 
@@ -22,11 +32,17 @@ _NOT_CSV = (".xlsx", ".xls", ".ods", ".json", ".zarr", ".parquet", ".tsv")
 class Outputs(NamedTuple):
     table: Path | None
     picture: Path | None
+    fitted: Path | None = None
+    draws: Path | None = None
 
 
 def model_and_params(arguments: argparse.Namespace) -> tuple[Model, dict[str, Any]]:
     """A setting is a parameter, unless the model is built from it."""
-    name, settings = arguments.model, dict(map(parse_setting, arguments.set))
+    name, settings = arguments.model, {}
+    for key, value in map(parse_setting, arguments.set):
+        if key in settings:
+            raise InputError(f"--set has {key} twice, as {settings[key]} and as {value}. Keep one.")
+        settings[key] = value
     make = load_attribute(name, Path()) if is_reference(name) else model_class(name)
     options = [*(structure_options(make) if callable(make) else ()), "time_step"]
     structure = {key: settings.pop(key) for key in options if key in settings}
@@ -42,11 +58,16 @@ def comma_list(texts: Iterable[str]) -> list[str]:
     return [word.strip() for text in texts for word in text.split(",") if word.strip()]
 
 
+def input_files(arguments: argparse.Namespace) -> list[str]:
+    files = [arguments.file] if arguments.file else []
+    if is_reference(arguments.model):
+        files.append(f"{arguments.model.rpartition('.py')[0]}.py")
+    return files
+
+
 def checked_outputs(arguments: argparse.Namespace, usual_picture: Path | None = None) -> Outputs:
     """Where the table and the picture go, once it is known that they can be written."""
-    inputs = [arguments.file] if arguments.file else []
-    if is_reference(arguments.model):
-        inputs.append(f"{arguments.model.rpartition('.py')[0]}.py")
+    inputs = input_files(arguments)
     out, plot = arguments.out, arguments.plot
     if out is not None and plot is None and Path(out).suffix.lower() in _PICTURES:
         out, plot = None, out

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import re
 import sys
 from pathlib import Path
 from typing import Any
@@ -9,24 +10,28 @@ from typing import Any
 import pandas as pd
 
 from jaxepi import fit
+from jaxepi.axes import whole_number
 from jaxepi.cli.columns import aligned
 from jaxepi.cli.commands.plot import draw
 from jaxepi.cli.fit.inputs import (
     Outputs,
     checked_outputs,
     comma_list,
+    input_files,
     model_and_params,
     table_of,
     written,
 )
 from jaxepi.errors import InputError
-from jaxepi.io.tables import Table, write_csv
+from jaxepi.io.tables import Table, check_output_path, write_csv
 
 _MOST_ROWS = 60
 
 
 def series(arguments: argparse.Namespace) -> None:
     outputs = _outputs(arguments)
+    if arguments.by and outputs.table:
+        outputs = outputs._replace(fitted=_beside(outputs.table, "fitted", arguments))
     observe, change = _pairs("--observe", arguments.observe), _pairs("--change", arguments.change)
     table = table_of(arguments)
     fitted = fit.series(
@@ -38,10 +43,15 @@ def series(arguments: argparse.Namespace) -> None:
         examined=_column_or_number(table, arguments.examined),
         percent=arguments.percent,
         start_time=arguments.start_time,
-        time_unit=arguments.time_unit,
+        time_unit=_number_or_text(arguments.time_unit),
+        forecast=_forecast(arguments.forecast),
+        **{
+            key: getattr(arguments, key)
+            for key in ("by", "sum", "cumulative", "corrections", "gaps")
+        },
         **_shared(arguments),
     )
-    _report(fitted, arguments.json, outputs, [])
+    _report(fitted, arguments, outputs, _forecasts(fitted.table))
 
 
 def outbreaks(arguments: argparse.Namespace) -> None:
@@ -49,17 +59,27 @@ def outbreaks(arguments: argparse.Namespace) -> None:
     roles = ("infectives", "susceptibles", "cases", "households")
     columns = {role: getattr(arguments, role) for role in roles}
     fitted = fit.outbreaks(table_of(arguments), **columns, **_shared(arguments))
-    _report(fitted, arguments.json, outputs, _counts(fitted.table))
+    _report(fitted, arguments, outputs, _counts(fitted.table))
 
 
 def _outputs(arguments: argparse.Namespace) -> Outputs:
     usual = Path("results", f"{Path(arguments.file).stem}_fit.png")
-    return checked_outputs(arguments, None if arguments.json else usual)
+    outputs = checked_outputs(arguments, None if arguments.json else usual)
+    if arguments.draws is None:
+        return outputs
+    whole_number("--draws", arguments.draws, 1, 10**7)
+    return outputs._replace(draws=_beside(outputs.table or usual, "draws", arguments))
+
+
+def _beside(path: Path, suffix: str, arguments: argparse.Namespace) -> Path:
+    other = path.with_name(f"{path.stem}_{suffix}.csv")
+    check_output_path(other, inputs=input_files(arguments))
+    return other
 
 
 def _shared(arguments: argparse.Namespace) -> dict[str, Any]:
     model, params = model_and_params(arguments)
-    search = {key: getattr(arguments, key) for key in ("confidence", "starts", "seed")}
+    search = {key: getattr(arguments, key) for key in ("confidence", "starts", "seed", "where")}
     return {"model": model, "params": params, "fit": comma_list(arguments.fit), **search}
 
 
@@ -75,11 +95,32 @@ def _pairs(flag: str, texts: list[str]) -> dict[str, str]:
     return pairs
 
 
-def _column_or_number(table: Table, text: str | None) -> str | float | None:
+def _number_or_text(text: str | None) -> str | float | None:
     try:
-        return text if text is None or text in table else float(text)
+        return None if text is None else float(text)
     except ValueError:
         return text
+
+
+def _column_or_number(table: Table, text: str | None) -> str | float | None:
+    return text if text is not None and text in table else _number_or_text(text)
+
+
+def _forecast(text: str | None) -> str | float | None:
+    """202210 and 20220310 are times to stop at, and not lengths."""
+    return text if re.fullmatch(r"(19|20)\d{4}(\d\d)?", text or "") else _number_or_text(text)
+
+
+def _forecasts(table: pd.DataFrame) -> list[str]:
+    if "forecast" not in table:
+        return []
+    table = table[table["forecast"]]
+    if len(table) > _MOST_ROWS:
+        return ["", f"The forecast has {len(table):,} rows, which -o writes."]
+    labels = table.loc[:, :"series"].astype(str)
+    numbers = table[["expected", "predicted_low", "predicted_high"]].map("{:.6g}".format)
+    shown = pd.concat([labels, numbers], axis=1)
+    return ["", "Forecast:", *aligned([list(shown.columns), *shown.to_numpy().tolist()])]
 
 
 def _counts(table: pd.DataFrame) -> list[str]:
@@ -89,14 +130,25 @@ def _counts(table: pd.DataFrame) -> list[str]:
     return ["", *aligned([list(table.columns), *rows])]
 
 
-def _report(fitted: fit.Fit, as_json: bool, outputs: Outputs, details: list[str]) -> None:
+def _report(
+    fitted: fit.Fit | fit.GroupFits,
+    arguments: argparse.Namespace,
+    outputs: Outputs,
+    details: list[str],
+) -> None:
+    as_json = arguments.json
     if as_json:
         print(json.dumps(fitted.to_dict(), indent=2))
     else:
         print(fitted, *details, sep="\n")
     if outputs.table:
-        write_csv(fitted.table, outputs.table)
+        is_grouped = isinstance(fitted, fit.GroupFits)
+        write_csv(fitted.estimates if is_grouped else fitted.table, outputs.table)
+    if outputs.fitted:
+        write_csv(fitted.table, outputs.fitted)
     if outputs.picture:
         draw(fitted.to_dataset(), outputs.picture)
+    if outputs.draws:
+        write_csv(fitted.draws(arguments.draws, arguments.seed), outputs.draws)
     if any(outputs):
         print(written(outputs), file=sys.stderr if as_json else sys.stdout)

@@ -28,8 +28,9 @@ from jaxepi.fit.data import (
 )
 from jaxepi.fit.optimiser.estimates import Maximum, maximise, misfit
 from jaxepi.fit.optimiser.likelihood import Likelihood, Objective, Prediction
-from jaxepi.fit.result import Fit, attributes, finished
+from jaxepi.fit.result import Fit, attributes, finished, reported
 from jaxepi.io.tables import Table
+from jaxepi.io.tables.selection import Where
 from jaxepi.models.base import Model
 from jaxepi.models.library.reed_frost import ReedFrost
 from jaxepi.models.parameters import Named, replaced
@@ -67,6 +68,8 @@ def outbreaks(
     confidence: float = 0.95,
     starts: int = 16,
     seed: int = 0,
+    where: Where = (),
+    **reading: Any,
 ) -> Fit:
     """Estimate the parameters `fit` from how many were infected in each of many outbreaks.
 
@@ -75,7 +78,8 @@ def outbreaks(
 
     The columns are initial_infectives, initial_susceptibles, further_cases and households, unless
     the keywords name others. Without the last, each row is one outbreak. A start that all share
-    may be given in `params` instead, as `a` or `n`.
+    may be given in `params` instead, as `a` or `n`. `where` chooses rows. Other keywords, such as
+    `missing`, are those of `read_table`.
 
     >>> pairs = {"further_cases": [0, 1], "households": [70, 30]}
     >>> found = outbreaks(pairs, params={"n": 1, "a": 1})
@@ -91,7 +95,7 @@ def outbreaks(
     for name in {model.spelt_out(name) for name in names} & set(sizes):
         raise InputError(f"{name} is part of the data, so it cannot be fitted.")
     given = (infectives, susceptibles, cases, households)
-    table = as_table(data, [*filter(None, given), *_COLUMNS])
+    table = as_table(data, [*filter(None, given), *_COLUMNS], reading, where)
     tally, notes = _read_tally(table, given, {name: params.pop(name, None) for name in sizes})
     if isinstance(model, ReedFrost) and "community" not in names and not params.get("community"):
         _refuse_unprompted(tally, "Fit infection from outside too, with --fit p,community.")
@@ -111,7 +115,7 @@ def outbreaks(
     )
     objective = Objective(model, likelihood, names, params, in_data=sizes)
     maximum = maximise(objective, int(tally.counts.sum()), confidence, starts, seed)
-    return _result(objective, maximum, tally, confidence, notes)
+    return reported(_result(objective, maximum, tally, notes))
 
 
 def _starting_sizes(model: Model) -> tuple[str, str]:
@@ -214,9 +218,7 @@ def _predictor(
     return predict
 
 
-def _result(
-    objective: Objective, maximum: Maximum, tally: Tally, confidence: float, notes: list[str]
-) -> Fit:
+def _result(objective: Objective, maximum: Maximum, tally: Tally, notes: list[str]) -> Fit:
     pmfs, (group, size) = objective.prediction(maximum.point).extras, tally.cells
     expected = pmfs * tally.counts.sum(axis=1, keepdims=True)
     for row, cases in np.argwhere((pmfs <= _SMALLEST_CHANCE) & (tally.counts > 0)):
@@ -235,7 +237,7 @@ def _result(
             "expected": (("group", "final_size"), expected),
         },
         {"infectives": ("group", tally.infectives), "susceptibles": ("group", tally.susceptibles)},
-        attributes(objective, maximum, "outbreaks", confidence),
+        attributes(objective, maximum, "outbreaks"),
     )
     statistic, freedom = _pearson(tally.counts, expected)
     if misfit(statistic, freedom := freedom - len(objective.names)):
@@ -243,7 +245,7 @@ def _result(
             f"The observed counts are far from the expected (chi-square {statistic:.4g}, degrees "
             f"of freedom {freedom}), so the model is wrong, or the intervals are too narrow."
         )
-    return finished(objective, maximum, confidence, notes, table, picture)
+    return finished(objective, maximum, notes, table, picture)
 
 
 def _pearson(observed: np.ndarray, expected: np.ndarray) -> tuple[float, int]:

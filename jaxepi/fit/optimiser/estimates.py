@@ -31,6 +31,9 @@ class Maximum(NamedTuple):
     log_likelihood: float
     converged: bool
     notes: list[str]
+    information: np.ndarray
+    observations: int
+    confidence: float
 
 
 def maximise(
@@ -59,7 +62,16 @@ def maximise(
     notes = [] if converged else [_NOT_CONVERGED]
     if profiled.better is None:
         notes += _doubts(objective, top, profiled) + _rival(objective, summits, top, profiled, drop)
-    return Maximum(top.points[0], estimates, float(top.values[0]), converged, notes)
+    return Maximum(
+        top.points[0],
+        estimates,
+        float(top.values[0]),
+        converged,
+        notes,
+        top.information[0],
+        observations,
+        confidence,
+    )
 
 
 _NOT_CONVERGED = (

@@ -35,6 +35,8 @@ class Prediction(NamedTuple):
     log_likelihood: Array
     status: Array
     extras: Any = ()
+    slopes: Any = ()
+    """Of the means by the coordinates. An `Objective` fills them in."""
 
 
 @dataclass(frozen=True)
@@ -118,7 +120,8 @@ def _evaluate(program: _Program, points: Array, held: Mapping[str, Array], data:
         information = (scaled[:, :, None] * scaled[:, None, :]).sum(0)
         # The parameter that sets the scatter is informed by the variances, and not by the means.
         is_spread = np.array([name == program.spread for name in program.names])
-        return prediction, gradient, information + jnp.diag(is_spread * (widening**2).sum(0) / 2)
+        information += jnp.diag(is_spread * (widening**2).sum(0) / 2)
+        return prediction._replace(slopes=slopes), gradient, information
 
     return jax.vmap(at)(points)
 
@@ -190,6 +193,29 @@ class Objective:
 
     def prediction(self, point: np.ndarray) -> Prediction:
         return jax.tree.map(lambda x: x[0], self._batch(point[None])[0])
+
+    def predictions(self, points: np.ndarray, *fields: str) -> Any:
+        """These fields of the `Prediction` at each point."""
+        batches = (self._batch(points[at : at + LANES])[0] for at in range(0, len(points), LANES))
+        chosen = [[getattr(batch, name) for name in fields] for batch in batches]
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *chosen)
+
+    def columns(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        free = zip(self.names, self.scales, points.T, strict=True)
+        with np.errstate(over="ignore"):
+            return {name: scale.value(u) for name, scale, u in free}
+
+    def allows(self, points: np.ndarray) -> np.ndarray:
+        """Whether each point keeps every range and constraint of the model."""
+        view, formulas = self._program.view, self._program.formulas
+
+        def allowed(free: Mapping[str, Array]) -> Array:
+            return view.allows(values_of(replaced(Named(self.held, formulas), free)), jnp)
+
+        with jax.enable_x64(True):
+            return np.isfinite(points).all(axis=1) & np.asarray(
+                jax.vmap(allowed)(self.columns(points))
+            )
 
     def values(self, point: np.ndarray) -> dict[str, float]:
         free = zip(self.names, self.scales, point, strict=True)

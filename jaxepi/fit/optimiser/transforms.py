@@ -34,6 +34,22 @@ class Scale:
             return self.low + xp.exp(u)
         return self.high - xp.exp(-u) if math.isfinite(self.high) else self.unit * xp.sinh(u)
 
+    def slope(self, u: float) -> float:
+        """d value / d coordinate."""
+        if math.isfinite(self.low) and math.isfinite(self.high):
+            return (self.high - self.low) / (2 * math.cosh(u / 2)) ** 2
+        if math.isfinite(self.low):
+            return math.exp(u)
+        return math.exp(-u) if math.isfinite(self.high) else self.unit * math.cosh(u)
+
+    def coordinate(self, values: np.ndarray) -> np.ndarray:
+        """The inverse of `value`: infinite on an end of the range, and NaN outside it."""
+        if math.isinf(self.low) and math.isinf(self.high):
+            return np.arcsinh(values / self.unit)
+        with np.errstate(all="ignore"):
+            above = np.log(values - self.low) if math.isfinite(self.low) else 0
+            return above - (np.log(self.high - values) if math.isfinite(self.high) else 0)
+
     def start(self, value: float) -> float:
         """The coordinate of `value`, or one well inside the range if it lies on an end."""
         above, below = value - self.low, self.high - value

@@ -1,5 +1,6 @@
 """A parameter, its interval, R0 and the long-run behaviour for each site of a survey."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -23,6 +24,7 @@ from jaxepi.fit.prevalence.inverse import LevelInverse, Outcome
 from jaxepi.fit.prevalence.survey_table import ROLES, Sites, clopper_pearson, pooled, read_sites
 from jaxepi.fit.prevalence.transmission import invert
 from jaxepi.io.tables import Table
+from jaxepi.io.tables.selection import Where
 from jaxepi.models.base import Model
 from jaxepi.models.library.lara_sagahon import DelaySIS
 
@@ -33,6 +35,7 @@ def endemic(
     *,
     positive: Any = None,
     examined: Any = None,
+    negative: Any = None,
     prevalence: Any = None,
     percent: bool = False,
     by: str | Sequence[str] = (),
@@ -40,12 +43,17 @@ def endemic(
     solve_for: str | None = None,
     bracket: Sequence[float] | None = None,
     confidence: float = 0.95,
+    where: Where = (),
+    **reading: Any,
 ) -> pd.DataFrame:
     """For each row, the value of `solve_for` at which `model` settles at the observed prevalence.
 
     The model is `delay_sis` unless another is given, and is assumed to be at equilibrium.
-    `positive` and `examined`, or `prevalence`, name columns of `data`; without `data` they are
-    arrays. `by` pools the rows that agree in its columns. Each of `params` is a number, the name
+    `positive` with `examined` or `negative`, or else `prevalence`, name columns of `data`; without
+    `data` they are arrays. `examined` may be one number, which is 1 for a row for each person.
+    `where` chooses rows, and other keywords, such as `missing`, are those of `read_table`.
+
+    `by` pools the rows that agree in its columns. Each of `params` is a number, the name
     of a column, or a list, which repeats every row for each of its values.
 
     The result has the input's columns, then `prevalence`, the parameter, the ends of its
@@ -58,22 +66,30 @@ def endemic(
     model = DelaySIS() if model is None else checked_model(model)
     inverse, confidence = LevelInverse(solve_for, bracket), checked_confidence(confidence)
     (name,) = inverse.solves(inverse.view(model))
-    data, roles = _with_roles(data, positive, examined, prevalence, percent)
+    data, roles = _with_roles(data, (positive, examined, prevalence, negative), percent)
     by, params = name_list(by), checked_params(params)
     named = [value for value in params.values() if isinstance(value, str)]
-    table = as_table(data, [*roles.values(), *by, *named, *model.delays])
+    table = as_table(
+        data,
+        [*roles.values(), *by, *",".join(by).split(","), *named, *model.delays],
+        reading,
+        where,
+    )
+    by, each = table.column_list(by), _number_examined(roles.get("examined"), table)
+    if each is not None:
+        del roles["examined"]
     fixed, columns, lists = _settings(model, name, params, table)
 
     settings = {key: _setting_column(model, key, table, column) for key, column in columns.items()}
-    sites = read_sites(table, roles, percent, settings)
-    if isinstance(data, pd.DataFrame | Mapping):
-        frame = as_frame(data)
-    else:
-        read = {column: role != "prevalence" for role, column in roles.items()}
-        frame = table.to_tidy_frame(read | dict.fromkeys(columns.values(), False))
+    sites = read_sites(table, roles, percent, settings, each)
     if by:
         sites, first = pooled(sites, table, by)
         frame = _pooled_frame(sites, table, first, by, roles, columns)
+    elif isinstance(data, pd.DataFrame | Mapping):
+        frame = as_frame(data).iloc[table.lines - 1]
+    else:
+        read = {column: role != "prevalence" for role, column in roles.items()}
+        frame = table.to_tidy_frame(read | dict.fromkeys(columns.values(), False))
 
     repeats = int(np.prod([values.size for values in lists.values()]))
     rows = np.repeat(np.arange(len(frame)), repeats)
@@ -96,21 +112,31 @@ def endemic(
 
 
 def _with_roles(
-    data: Data | None, positive: Any, examined: Any, prevalence: Any, percent: bool
+    data: Data | None, given: tuple[Any, ...], percent: bool
 ) -> tuple[Data, dict[str, str]]:
     """The data, and the column that plays each role."""
-    roles = dict(zip(ROLES, (positive, examined, prevalence), strict=True))
+    roles = dict(zip(ROLES, given, strict=True))
     roles = {role: column for role, column in roles.items() if column is not None}
-    if set(roles) not in ({"positive", "examined"}, {"prevalence"}, {"prevalence", "examined"}):
-        raise InputError("Give --positive and --examined, or else --prevalence.")
-    if percent and prevalence is None:
+    allowed = ("positive examined", "positive negative", "prevalence", "prevalence examined")
+    if set(roles) not in [set(names.split()) for names in allowed]:
+        raise InputError("Give --positive and --examined (or --negative), or else --prevalence.")
+    if percent and "prevalence" not in roles:
         raise InputError("--percent goes with --prevalence, and not with counts.")
-    if any(isinstance(column, str) == (data is None) for column in roles.values()):
+    if any(isinstance(x, str) if data is None else np.ndim(x) for x in roles.values()):
         raise InputError("Give a table and the names of its columns, or else only arrays.")
     if data is not None:
-        return data, roles
+        return data, {role: str(column) for role, column in roles.items()}
     names = {role: "level" if role == "prevalence" else role for role in roles}
     return as_frame({names[role]: values for role, values in roles.items()}), names
+
+
+def _number_examined(text: str | None, table: Table) -> float | None:
+    """The number that is given in place of a column, if one is."""
+    if text is None or text in table or not re.fullmatch(r"[-\d.]*\d", text):
+        return None
+    if not re.fullmatch(r"[1-9]\d*(\.0)?", text):
+        raise InputError(f"--examined is {text}, but must be a column, or a whole number above 0.")
+    return float(text)
 
 
 def _settings(
@@ -154,12 +180,18 @@ def _pooled_frame(
     columns: Mapping[str, str],
 ) -> pd.DataFrame:
     sums = {column: sites.settings[name] for name, column in columns.items()}
-    for role, counts in (("positive", sites.positive), ("examined", sites.examined)):
-        if role in roles and counts is not None:
-            sums[roles[role]] = counts
-    group_labels = {column: table.text(column)[first] for column in by}
-    group_labels |= {column: _whole_if_possible(values) for column, values in sums.items()}
-    return pd.DataFrame({table.name(name): x for name, x in group_labels.items()})
+    assert sites.positive is not None and sites.examined is not None
+    counts = {
+        "positive": sites.positive,
+        "negative": sites.examined - sites.positive,
+        "examined": sites.examined,
+    }
+    sums |= {roles[role]: values for role, values in counts.items() if role in roles}
+    labels = {table.name(column): table.text(column)[first] for column in by}
+    labels |= {table.name(column): _whole_if_possible(x) for column, x in sums.items()}
+    if not roles.keys() & {"examined", "negative"}:
+        labels.setdefault("examined", _whole_if_possible(sites.examined))
+    return pd.DataFrame(labels)
 
 
 def _whole_if_possible(values: np.ndarray) -> np.ndarray:

@@ -11,8 +11,18 @@ from jaxepi.errors import InputError
 from jaxepi.fit.data import distinct_rows, refuse_cells
 from jaxepi.io.tables import Table
 
-ROLES = ("positive", "examined", "prevalence")
+ROLES = ("positive", "examined", "prevalence", "negative")
 MISSING, NOBODY_EXAMINED = "a missing value", "nobody examined"
+NO_INTERVAL = "no interval: the number examined is missing"
+_RESULTS = {
+    **dict.fromkeys(
+        ("1", "1.0", "positive", "pos", "yes", "y", "true", "t", "+", "detected", "reactive"), 1.0
+    ),
+    **dict.fromkeys(
+        ("0", "0.0", "negative", "neg", "no", "n", "false", "f", "not detected", "non-reactive"),
+        0.0,
+    ),
+}
 
 
 @dataclass(frozen=True)
@@ -32,9 +42,12 @@ def read_sites(
     roles: Mapping[str, str],
     percent: bool,
     settings: Mapping[str, np.ndarray],
+    each: float | None,
 ) -> Sites:
-    positive, examined, prevalence = map(roles.get, ROLES)
+    """`each` is the number examined in every row, if no column has it."""
+    positive, examined, prevalence, negative = map(roles.get, ROLES)
     sizes = None if examined is None else table.numbers(examined, whole=True)
+    sizes = sizes if each is None else np.full(len(table), each)
     with np.errstate(all="ignore"):
         if prevalence is not None:
             levels = table.numbers(prevalence, percent=percent)
@@ -46,12 +59,16 @@ def read_sites(
             given, counts = [levels], []
         else:
             assert positive is not None
+            cases = _results(table, positive) if each == 1 else table.numbers(positive, whole=True)
+            others = [] if negative is None else [table.numbers(negative, whole=True)]
+            sizes = cases + others[0] if others else sizes
             assert sizes is not None
-            cases = table.numbers(positive, whole=True)
             levels = cases / sizes
             faults = {"more positive than examined": cases > sizes}
-            given, counts = [cases], [cases]
-        counts += [] if sizes is None else [sizes]
+            given, counts = [cases], [cases, *others]
+        # A prevalence needs the number examined only for its interval.
+        uncounted = np.isnan(sizes) & (prevalence is not None) if sizes is not None else False
+        counts += [] if sizes is None else [np.where(uncounted, 1, sizes)]
         checks = {
             NOBODY_EXAMINED: False if sizes is None else (sizes == 0) & ~(given[0] > 0),
             MISSING: np.isnan([*given, *counts, *settings.values()]).any(axis=0),
@@ -64,7 +81,22 @@ def read_sites(
     for problem, wrong in reversed(checks.items()):
         problems[np.broadcast_to(wrong, problems.shape)] = problem
     levels = np.where(problems == "", levels, np.nan)
-    return Sites(levels, cases, sizes, settings, problems, np.full(len(table), "", dtype=object))
+    remarks = np.full(len(table), "", dtype=object)
+    remarks[uncounted & (problems == "")] = NO_INTERVAL
+    return Sites(levels, cases, sizes, settings, problems, remarks)
+
+
+def _results(table: Table, column: str) -> np.ndarray:
+    """1 or 0 for each person, from those numbers or from words such as "pos" and "neg"."""
+    codes, distinct = pd.factorize(table.text(column))
+    words = _RESULTS | ({"-": 0.0, "−": 0.0} if "+" in distinct else {})
+    words = {word: x for word, x in words.items() if word not in map(str.casefold, table.missing)}
+    results = np.array([words.get(word.casefold(), np.nan) for word in distinct])[codes]
+    if (others := np.isnan(results)).any():
+        results[others] = table.take(others).numbers(column, whole=True)
+    advice = "but with --examined 1 each row is one person, who is positive (1) or negative (0)."
+    refuse_cells(table, column, (results > 1) | (results < 0), advice)
+    return results
 
 
 def pooled(sites: Sites, table: Table, by: Sequence[str]) -> tuple[Sites, np.ndarray]:
@@ -72,7 +104,8 @@ def pooled(sites: Sites, table: Table, by: Sequence[str]) -> tuple[Sites, np.nda
     if sites.positive is None or sites.examined is None:
         raise InputError("--by adds up counts, so it needs --examined, the number examined.")
     first, groups = distinct_rows(map(table.text, by), len(table))
-    usable = sites.problems == ""
+    reasons = np.where(sites.remarks == NO_INTERVAL, MISSING, sites.problems)
+    usable = reasons == ""
     # Where nobody was examined nothing is lost, which needs saying only if that is all there is.
     empty = (sites.problems == NOBODY_EXAMINED) & (np.bincount(groups, usable) > 0)[groups]
     positive, examined = (
@@ -91,12 +124,12 @@ def pooled(sites: Sites, table: Table, by: Sequence[str]) -> tuple[Sites, np.nda
     problems, remarks = np.full((2, first.size), "", dtype=object)
     rows = np.bincount(groups)
     lost = ~usable & ~empty
-    left_out = pd.Series(sites.problems[lost]).groupby(groups[lost]).agg(["size", "unique"])
-    for group, count, reasons in left_out.itertuples():
+    left_out = pd.Series(reasons[lost]).groupby(groups[lost]).agg(["size", "unique"])
+    for group, count, why in left_out.itertuples():
         if count == rows[group]:
-            problems[group] = "; ".join(reasons)
+            problems[group] = "; ".join(why)
         else:
-            remarks[group] = f"{count} of {rows[group]} rows left out ({'; '.join(reasons)})"
+            remarks[group] = f"{count} of {rows[group]} rows left out ({'; '.join(why)})"
     prevalence = positive / np.where(examined == 0, np.nan, examined)
     return Sites(prevalence, positive, examined, settings, problems, remarks), first
 

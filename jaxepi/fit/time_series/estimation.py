@@ -1,59 +1,83 @@
 """Maximum likelihood for a deterministic model, from observations over time."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-import pandas as pd
-import xarray as xr
-from jax import Array
 
-from jaxepi.analyses.times import steps_to
-from jaxepi.errors import InputError, check_choice, listed
-from jaxepi.fit.data import Data, as_table, checked_model, name_list, single_params
-from jaxepi.fit.optimiser.estimates import Maximum, maximise
-from jaxepi.fit.optimiser.likelihood import Likelihood, Objective, Prediction
-from jaxepi.fit.result import Fit, attributes, finished
-from jaxepi.fit.time_series.noise import NOISES, Noise, spread_parameter
-from jaxepi.fit.time_series.observations import Observations, read_observations
-from jaxepi.fit.time_series.residuals import residual_notes
-from jaxepi.models.base import Model, real
-from jaxepi.models.parameters import Named, probability, values_of
+from jaxepi.axes import number, switch
+from jaxepi.errors import InputError, check_choice, check_names, listed
+from jaxepi.fit.data import Data, checked_model, checked_params, name_list, single_params
+from jaxepi.fit.optimiser.estimates import maximise
+from jaxepi.fit.optimiser.likelihood import Likelihood, Objective
+from jaxepi.fit.result import Fit, attributes, finished, reported
+from jaxepi.fit.time_series.bands import course_picture, course_table, fitted_course
+from jaxepi.fit.time_series.by_group import collected
+from jaxepi.fit.time_series.case_counts import CORRECTIONS, GAPS
+from jaxepi.fit.time_series.clock import read_calendar
+from jaxepi.fit.time_series.course_table import column_value, long_table, row_groups
+from jaxepi.fit.time_series.noise import NOISES, spread_parameter
+from jaxepi.fit.time_series.observations import (
+    Observable,
+    Observations,
+    Reporting,
+    read_observations,
+)
+from jaxepi.fit.time_series.prediction import Predictor, time_grid
+from jaxepi.fit.time_series.residuals import residual_notes, turning_notes
+from jaxepi.io.tables import Table
+from jaxepi.io.tables.selection import Where
+from jaxepi.models.base import Model
+from jaxepi.models.parameters import probability
 from jaxepi.numerics.formulas import Formula
 
 _REPORTING = probability(1.0, "fraction reported", "(]")
-_CURVE_POINTS = 200
 
 
 def series(
     data: Data,
     model: Model,
     *,
-    time: str,
+    time: str | Sequence[str],
     fit: str | Sequence[str],
     observe: Mapping[str, str] | None = None,
-    change: Mapping[str, str] | None = None,
+    change: Mapping[str, str | int] | None = None,
     noise: str = "poisson",
-    params: Mapping[str, float] | None = None,
+    params: Mapping[str, float | str] | None = None,
     examined: str | float | None = None,
     percent: bool = False,
     start_time: Any = None,
-    time_unit: float = 1,
+    time_unit: float | str | None = None,
+    where: Where = (),
+    by: str | Sequence[str] = (),
+    sum: bool = False,
+    cumulative: bool = False,
+    corrections: str | None = None,
+    gaps: str | None = None,
+    forecast: Any = None,
     confidence: float = 0.95,
     starts: int = 16,
     seed: int = 0,
-) -> Fit:
+    **reading: Any,
+) -> Any:
     """Estimate the parameters `fit` of a map or an ODE from a time course.
 
-    `observe` pairs state variables, or formulas in them, with columns. `change` does the same for
-    their rise or fall since the row before, such as new cases. The expected observation is that
-    times the parameter `reporting`, and `noise` is "poisson", "binomial", "negative_binomial" or
-    "normal". With `examined`, a column or a number, observations count those found among so many.
+    `observe` pairs state variables, observables or formulas in them with columns. `change` does the
+    same for their rise or fall since the row before, such as new cases. The expected observation is
+    that times the parameter `reporting`, and `noise` is "poisson", "binomial", "negative_binomial"
+    or "normal". With `examined`, a column or a number, observations count those found among so
+    many.
 
     The model starts at `start_time`, or else at the first row. `time_unit` is one unit of its time
-    in the column's units, or in days. `params` holds the other parameters, and says where to
-    centre the search for fitted ones.
+    in the column's units, or in days, or a word such as "week". `params` holds the other
+    parameters, as numbers or columns, and says where to centre the search for fitted ones.
+
+    `where` chooses rows, and `sum` adds up those with the same time. The result is a `Fit`, or
+    with `by` the `GroupFits` of each group. For the columns of `change`, `cumulative` says that
+    they are running totals, `corrections` what to do with negative counts, and `gaps` what absent
+    rows mean; 1 in place of a column makes each row one case. `forecast` is a length of the
+    model's time, or a date. Other keywords, such as `missing`, are those of `read_table`.
 
     >>> import jaxepi as jx
     >>> decay = jx.Map(lambda s, p, t: {"x": p.k * s.x}, state={"x": 800}, params={"k": 0.9})
@@ -63,66 +87,171 @@ def series(
     [0.5, 0.479, 0.521]
     """
     view = checked_model(model).deterministic()
-    noise_model = NOISES[check_choice("--noise", noise, NOISES)]
-    names, params = name_list(fit), single_params(params)
+    noise = check_choice("--noise", noise, NOISES)
     observe, change = _pairs("observe", observe), _pairs("change", change)
     if not observe and not change:
         raise InputError(f"Say what was observed, as in --observe {view.state[-1]}=COLUMN.")
-    sizes = [examined] if isinstance(examined, str) else []
-    table = as_table(data, [time, *observe.values(), *change.values(), *sizes])
-    counts = noise != "normal"
-    observations = read_observations(
-        table, view, time, observe, change, examined, start_time, time_unit, percent, counts
-    )
-    used = ~np.isnan(observations.values)
+    flags = (switch("cumulative", cumulative), corrections, gaps, switch("sum", sum))
+    how = Reporting(examined, percent, noise != "normal", *flags, start_time)
+    _check_reporting(how, bool(change))
+    columns = [*observe.values(), *change.values(), *[examined] * isinstance(examined, str)]
+    table, notes = long_table(data, time, list(map(str, columns)), where, reading)
+    observables = _observables(table, view, observe, change)
+    calendar, more = read_calendar(table, time, time_unit, view.time_step is not None)
+    params = checked_params(params)
+    named = {k: x for k, x in params.items() if isinstance(x, str)}
+    fixed = single_params({k: x for k, x in params.items() if k not in named})
+    by = [table.name(column) for column in table.column_list(name_list(by))]
+    for column in [*named.values(), *[examined] * isinstance(examined, str)]:
+        table.header(str(column))
 
-    extra = {"reporting": _REPORTING}
-    if noise_model.spread:
-        extra[noise_model.spread] = spread_parameter(noise_model.spread, observations.values[used])
-        names += (
-            []
-            if noise_model.spread in params or noise_model.spread in names
-            else [noise_model.spread]
+    def read(rows: np.ndarray) -> _Series:
+        part = table.take(rows)
+        own = calendar.timeline.values[rows]
+        course = read_observations(part, own, calendar, view, observables, how)
+        course = replace(course, notes=[*notes, *more, *course.notes])
+        held = fixed | {name: column_value(part, name, column) for name, column in named.items()}
+        return _Series(course, _with_forecast(course, forecast, view, part), held)
+
+    def fitter(all_series: list[_Series]) -> Callable[[_Series], Fit]:
+        return _Batch(model, all_series, name_list(fit), noise, confidence, starts, seed).fit
+
+    if not by:
+        only = read(np.arange(len(table)))
+        return reported(fitter([only])(only))
+    return collected(by, row_groups(table, by), read, fitter)
+
+
+@dataclass(frozen=True)
+class _Series:
+    """One group's observations, the same with rows for its forecast, and its held values."""
+
+    course: Observations
+    outlook: Observations
+    params: dict[str, float]
+
+
+class _Batch:
+    """Fits that share their grid of times and the shapes of their data, and so compile once."""
+
+    def __init__(
+        self,
+        model: Model,
+        all_series: list[_Series],
+        names: list[str],
+        noise: str,
+        confidence: float,
+        starts: int,
+        seed: int,
+    ) -> None:
+        view, courses = model.deterministic(), [each.course for each in all_series]
+        self.model, self.search, self.seed = model, (confidence, starts, seed), seed
+        self.spread, given = NOISES[noise].spread, all_series[0].params
+        self.names = names + [x for x in [self.spread] if x and x not in (*given, *names)]
+        for name in {"reporting", self.spread} & view.parameters.keys():
+            raise InputError(f'A fit has its own parameter "{name}". Rename that of {view.name}.')
+        observed = [course.values[course.used] for course in courses]
+        self.length = max(values.size for values in observed)
+        self.smallest = min(np.abs(values).max(initial=0) or np.inf for values in observed)
+        sampled = courses[0].examined is not None
+        population = _population(view, np.concatenate(observed), sampled, noise, {*given, *names})
+        grid = time_grid(view, courses)
+        self.predictor = Predictor(view, courses[0].observables, noise, population, grid)
+        outlooks = [each.outlook for each in all_series]
+        self.forecaster = replace(self.predictor, grid=time_grid(view, outlooks))
+
+    def fit(self, one: _Series) -> Fit:
+        course, count = one.course, int(one.course.used.sum())
+        if count < max(len(self.names), 1):
+            raise InputError(
+                f"There are {count} observations, too few to estimate {listed(self.names)}."
+            )
+        objective = self._objective(self.predictor, one)
+        maximum = maximise(objective, count, *self.search)
+        outlook = objective if one.outlook is course else self._objective(self.forecaster, one)
+        fitted, notes = fitted_course(objective, outlook, maximum, one.outlook, self.seed)
+        best, noise = objective.prediction(maximum.point), self.predictor.noise
+        notes += residual_notes(objective, best, course, noise)
+        notes += turning_notes(self.predictor, best, course)
+        picture = course_picture(fitted, one.outlook).assign_attrs(
+            attributes(objective, maximum, "series"), noise=noise.replace("_", " ")
         )
-    for name in extra.keys() & view.parameters.keys():
-        raise InputError(f'A fit has its own parameter "{name}". Rename that of {view.name}.')
-    if used.sum() < len(names):
-        raise InputError(
-            f"There are {used.sum()} observations, too few to estimate {listed(names)}."
-        )
-    population = _population(view, observations, noise, {*params, *names})
-    grid = _time_grid(view, observations.times)
-    likelihood = Likelihood(
-        view,
-        _predictor(view, observations, noise_model, population, grid),
-        (observations.observables, noise, population, observations.times.tobytes(), used.tobytes()),
-        (observations.values[used], observations.examined),
-        extra,
-    )
-    objective = Objective(model, likelihood, names, params, noise_model.spread)
-    maximum = maximise(objective, int(used.sum()), confidence, starts, seed)
-    return _result(objective, maximum, observations, noise, grid, confidence)
+        return finished(objective, maximum, course.notes + notes, course_table(fitted), picture)
+
+    def _objective(self, predictor: Predictor, one: _Series) -> Objective:
+        extra = {"reporting": _REPORTING}
+        if self.spread:
+            observed = one.course.values[one.course.used]
+            extra[self.spread] = spread_parameter(self.spread, observed, self.smallest)
+        cells = predictor.cells(one.course, self.length)
+        likelihood = Likelihood(predictor.view, predictor, predictor.design, cells, extra)
+        return Objective(self.model, likelihood, self.names, one.params, self.spread)
 
 
 def _pairs(key: str, given: Any) -> dict[str, str]:
     given = {} if given is None else given
     if not isinstance(given, Mapping) or not all(
-        isinstance(x, str) for x in (*given, *given.values())
+        isinstance(formula, str) and isinstance(column, str | int)
+        for formula, column in given.items()
     ):
         raise InputError(f'{key} must pair variables with names of columns, as in {{"y": "ill"}}.')
-    return dict(given)
+    return {formula: str(column) for formula, column in given.items()}
 
 
-def _population(view: Model, observations: Observations, noise: str, known: set[str]) -> str | None:
+def _check_reporting(how: Reporting, has_changes: bool) -> None:
+    for flag, value, choices in (
+        ("--gaps", how.gaps, GAPS),
+        ("--corrections", how.corrections, CORRECTIONS),
+    ):
+        if value is not None:
+            check_choice(flag, value, choices)
+    if (how.cumulative or how.corrections) and not has_changes:
+        flag = "--cumulative" if how.cumulative else "--corrections"
+        raise InputError(f"{flag} is for new cases, so give the column with --change.")
+    if how.cumulative and how.gaps:
+        raise InputError("A running total covers any gap before it, so --gaps does not apply.")
+
+
+def _observables(
+    table: Table, view: Model, observe: Mapping[str, str], change: Mapping[str, str]
+) -> tuple[Observable, ...]:
+    known = [*view.state, *view.observables]
+    for formula in (*observe, *change):
+        names = Formula(formula).names
+        check_names(names - view.parameters.keys(), known, "--observe", f"{view.name}'s state")
+        if not names & set(known):
+            check_names([formula], known, "--observe", f"{view.name}'s state")
+    return (
+        *(Observable(formula, table.name(column), False) for formula, column in observe.items()),
+        *(
+            Observable(formula, None if c == "1" and c not in table else table.name(c), True)
+            for formula, c in change.items()
+        ),
+    )
+
+
+def _with_forecast(course: Observations, forecast: Any, view: Model, table: Table) -> Observations:
+    if forecast is None:
+        return course
+    if isinstance(forecast, int | float | np.number):
+        end = course.last + number("--forecast", forecast)
+    else:
+        end = course.clock.times(course.clock.calendar.given("--forecast", forecast, table))
+    return course.until(end, view.time_step)
+
+
+def _population(
+    view: Model, observed: np.ndarray, sampled: bool, noise: str, known: set[str]
+) -> str | None:
     """What an observation is counted among: "examined", "N", the "total", or nothing."""
-    highest = np.nanmax(np.abs(observations.values))
-    fractions = highest <= 1 and bool(np.any(np.nan_to_num(observations.values) % 1))
+    highest = np.abs(observed).max(initial=0)
+    fractions = highest <= 1 and bool(np.any(observed % 1))
     if noise != "normal" and fractions:
         raise InputError(
             f"The observations look like proportions, but {noise} noise is for counts. Give the "
             "counts, with --examined if they come from samples, or use --noise normal."
         )
-    if observations.examined is not None:
+    if sampled:
         return "examined"
     if view.units == "proportion":
         # Noise may take a proportion a little above 1.
@@ -139,103 +268,3 @@ def _population(view: Model, observations: Observations, noise: str, known: set[
     if noise == "binomial" and view.units != "individuals":
         raise InputError("Binomial noise needs --examined: a column, or one number for all rows.")
     return "total" if noise == "binomial" else None
-
-
-def _time_grid(view: Model, times: np.ndarray) -> np.ndarray:
-    """The observed times, with enough between them to draw a curve."""
-    between = np.linspace(0, times[-1], _CURVE_POINTS if times.size < _CURVE_POINTS / 4 else 1)
-    if view.time_step is not None:
-        between = np.round(between / view.time_step) * view.time_step
-    return np.union1d(times, between)
-
-
-def _predictor(
-    view: Model,
-    observations: Observations,
-    noise_model: Noise,
-    population: str | None,
-    grid: np.ndarray,
-) -> Callable[[Named, int, Any], Prediction]:
-    stops = grid if view.time_step is None else steps_to(view, tuple(grid))
-    rows = np.searchsorted(grid, observations.times)
-    before = np.append(0, rows[:-1])
-    used = np.nonzero(~np.isnan(observations.values))
-
-    def predict(p: Named, size: int, data: Any) -> Prediction:
-        observed, examined = data
-        path = view.path(p, size, stops)
-        total = sum(path.states.values()) + real(0)
-        known = {**values_of(p), **path.states}
-        curves = p.reporting * jnp.stack(
-            [Formula(o.formula)(known, jnp) for o in observations.observables]
-        )
-        curves *= p.N if population == "N" else 1
-        means = []
-        for observable, curve in zip(observations.observables, curves, strict=True):
-            step = curve[rows] - curve[before]
-            step = step if observable.signed else jnp.abs(step)
-            means.append(step if observable.change else curve[rows])
-        mean, trials = jnp.stack(means), total[rows]
-        if population == "examined":
-            share = 1 / trials if view.units == "individuals" else real(1)
-            mean, curves = (
-                mean * share * examined,
-                curves / (total if view.units == "individuals" else 1),
-            )
-            trials = real(examined)
-        elif population == "N":
-            trials = jnp.full(rows.size, p.N)
-        spread: Array = p[noise_model.spread] if noise_model.spread else real(0)
-        log_chances, variance = noise_model.log_density(
-            observed, mean[used], trials[used[1]], spread
-        )
-        return Prediction(
-            mean[used], variance, log_chances.sum(), path.status, (mean, trials, curves)
-        )
-
-    return predict
-
-
-def _result(
-    objective: Objective,
-    maximum: Maximum,
-    observations: Observations,
-    noise: str,
-    grid: np.ndarray,
-    confidence: float,
-) -> Fit:
-    noise_model, best = NOISES[noise], objective.prediction(maximum.point)
-    expected, trials, curves = best.extras
-    is_change = np.array([observable.change for observable in observations.observables])
-    expected = np.where(is_change[:, None] & (observations.times == 0), np.nan, expected)
-    spread = (objective.held | objective.values(maximum.point)).get(noise_model.spread or "", 0)
-    chances = np.array([1 - confidence, 1 + confidence])[:, None, None] / 2
-    low, high = noise_model.quantile(chances, expected, trials, spread)
-
-    columns = [observable.column for observable in observations.observables]
-    table = pd.DataFrame(
-        {
-            "time": np.tile(observations.labels(observations.times), len(columns)),
-            "series": np.repeat(columns, observations.times.size),
-            "observed": observations.values.ravel(),
-            "expected": expected.ravel(),
-            "expected_low": low.ravel(),
-            "expected_high": high.ravel(),
-        }
-    )
-    among = 1 if observations.examined is None else observations.examined
-    names = [c if observations.examined is None else f"{c} / examined" for c in columns]
-    shown = {"observed": observations.values, "expected": expected, "low": low, "high": high}
-    picture = xr.Dataset(
-        {name: (("series", "time"), values / among) for name, values in shown.items()}
-        | {"curve": (("series", "curve_time"), np.where(is_change[:, None], np.nan, curves))},
-        {
-            "series": names,
-            "time": observations.labels(observations.times),
-            "curve_time": observations.labels(grid),
-        },
-        attributes(objective, maximum, "series", confidence) | {"noise": noise.replace("_", " ")},
-    )
-    picture["time"].attrs["long_name"] = observations.column
-    notes = observations.notes + residual_notes(objective, best, observations, noise)
-    return finished(objective, maximum, confidence, notes, table, picture)

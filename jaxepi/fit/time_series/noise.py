@@ -17,12 +17,14 @@ SMALLEST_MEAN = 1e-10
 class Noise(NamedTuple):
     """`log_density(observed, mean, trials, spread)` gives each log-probability and variance.
 
-    `quantile(chance, mean, trials, spread)` is NumPy. `spread` names the noise's own parameter.
-    Counts need not be whole: the factorials are gamma functions.
+    `quantile(chance, mean, trials, spread)` and `sample(rng, mean, trials, spread)` are NumPy.
+    `spread` names the noise's own parameter. Counts need not be whole: the factorials are gamma
+    functions.
     """
 
     log_density: Callable[[Array, Array, Array, Array], tuple[Array, Array]]
-    quantile: Callable[[Any, Any, Any, float], np.ndarray]
+    quantile: Callable[[Any, Any, Any, Any], np.ndarray]
+    sample: Callable[[np.random.Generator, Any, Any, Any], np.ndarray]
     spread: str | None = None
 
 
@@ -61,20 +63,43 @@ def _scipy(
     return quantile
 
 
+def _counts(rng: np.random.Generator, mean: Any) -> np.ndarray:
+    return rng.poisson(mean.clip(0, 1e18))
+
+
 NOISES = {
-    "poisson": Noise(_poisson, _scipy("poisson", lambda mean, n, _: (mean,))),
-    "binomial": Noise(_binomial, _scipy("binom", lambda mean, n, _: (np.round(n), mean / n))),
-    "negative_binomial": Noise(
-        _negative_binomial, _scipy("nbinom", lambda mean, n, k: (k, k / (k + mean))), "dispersion"
+    "poisson": Noise(
+        _poisson,
+        _scipy("poisson", lambda mean, n, _: (mean,)),
+        lambda rng, mean, n, _: _counts(rng, mean),
     ),
-    "normal": Noise(_normal, _scipy("norm", lambda mean, n, sd: (mean, sd)), "noise_sd"),
+    "binomial": Noise(
+        _binomial,
+        _scipy("binom", lambda mean, n, _: (np.round(n), mean / n)),
+        lambda rng, mean, n, _: rng.binomial(np.round(n).astype(int), (mean / n).clip(0, 1)),
+    ),
+    "negative_binomial": Noise(
+        _negative_binomial,
+        _scipy("nbinom", lambda mean, n, k: (k, k / (k + mean))),
+        lambda rng, mean, n, k: _counts(rng, rng.gamma(k, mean.clip(0) / k)),
+        "dispersion",
+    ),
+    "normal": Noise(
+        _normal,
+        _scipy("norm", lambda mean, n, sd: (mean, sd)),
+        lambda rng, mean, n, sd: rng.normal(mean, sd),
+        "noise_sd",
+    ),
 }
 
 
-def spread_parameter(name: str, observed: np.ndarray) -> Parameter:
-    """Each is kept off the end at which rounding would swamp the likelihood."""
+def spread_parameter(name: str, observed: np.ndarray, smallest: float) -> Parameter:
+    """Each is kept off the end at which rounding would swamp the likelihood.
+
+    `smallest` is the height of the lowest of the series that are fitted together.
+    """
     if name == "dispersion":
         return Parameter(10.0, "dispersion of the counts", 0, 1e6, "(]", symbol="k")
     size = float(np.abs(observed).max()) or 1.0
-    floor = 10.0 ** np.floor(np.log10(size) - 6)
+    floor = 10.0 ** np.floor(np.log10(min(size, smallest)) - 6)
     return Parameter(size / 4, "standard deviation of the noise", floor, symbol="sd")

@@ -1,186 +1,349 @@
 """A time course as the table gives it: what was observed, and when in the model's time."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from datetime import date, datetime, timedelta
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxepi.axes import number
-from jaxepi.errors import InputError, check_names
+from jaxepi.errors import InputError
 from jaxepi.fit.data import refuse_cells
+from jaxepi.fit.time_series import case_counts
+from jaxepi.fit.time_series.clock import Calendar, Clock, across_new_year, separating_column
 from jaxepi.io.tables import Table
 from jaxepi.models.base import Model
-from jaxepi.numerics.formulas import Formula
+
+_MOST_FORECASTS = 100_000
 
 
 class Observable(NamedTuple):
-    """A `formula` in the state, or its `change` since the row before. Unless `signed`, a fall
-    counts like a rise, so that the change in the susceptibles is the new cases."""
+    """A `formula` in the state, or its `change` over an interval. With no `column`, each row of
+    the table is one case."""
 
     formula: str
-    column: str
+    column: str | None
     change: bool
-    signed: bool
+
+    @property
+    def name(self) -> str:
+        return self.column or "cases"
+
+
+class Reporting(NamedTuple):
+    """How the table reports its observations: the arguments of `series` with these names."""
+
+    examined: str | float | None
+    percent: bool
+    counts: bool
+    cumulative: bool
+    corrections: str | None
+    gaps: str | None
+    total: bool
+    start_time: Any
 
 
 @dataclass(frozen=True)
 class Observations:
-    """Rows are in the order of time. `values` has a row for each observable, NaN if not used."""
+    """Rows are in the order of time. `values` has a row for each observable, NaN if not used.
+
+    `since` is shaped like it, and has the start of each change's interval. `step` is the usual
+    one between rows, in the numbers of `Calendar.evenly`. Times after `last` are forecasts.
+    """
 
     observables: tuple[Observable, ...]
-    column: str
+    clock: Clock
     times: np.ndarray
+    since: np.ndarray
     values: np.ndarray
     examined: np.ndarray | None
-    start: float
-    unit: float
-    origin: datetime | None
+    step: float
+    last: float
     notes: list[str]
 
-    def labels(self, times: np.ndarray) -> np.ndarray:
-        """Times of the model, as the table would write them."""
-        own = self.start + times * self.unit
-        if self.origin is None:
-            return np.round(own, 10)
-        return (pd.Timestamp(self.origin) + pd.to_timedelta(own, "D")).round("s").to_numpy()
+    @property
+    def used(self) -> np.ndarray:
+        return ~np.isnan(self.values)
+
+    def until(self, end: float, time_step: float | None) -> "Observations":
+        """With rows that are yet to be observed, at the usual spacing, up to the time `end`."""
+        calendar = self.clock.calendar
+        last, final = calendar.evenly(self.clock.own(np.array([self.times[-1], end])))
+        if not 1 <= (count := int((final - last) / self.step + 1e-6)) <= _MOST_FORECASTS:
+            raise InputError(
+                f"--forecast reaches {max(count, 0):,} rows past the last, at their usual spacing, "
+                f"but must reach from 1 to {_MOST_FORECASTS:,}. It counts in the model's time."
+            )
+        later = self.clock.times(calendar.from_even(last + self.step * np.arange(1, count + 1)))
+        later = later if time_step is None else (later / time_step).round() * time_step
+        more = ((0, 0), (0, count))
+        sizes = self.examined
+        return replace(
+            self,
+            times=np.append(self.times, later),
+            since=np.hstack(
+                [self.since, np.tile([self.times[-1], *later[:-1]], (len(self.since), 1))]
+            ),
+            values=np.pad(self.values, more, constant_values=np.nan),
+            examined=None if sizes is None else np.append(sizes, [sizes[sizes > 0][-1]] * count),
+        )
+
+
+class _Rows(NamedTuple):
+    """`numbers` has a row for each observable, and then one of those examined."""
+
+    own: np.ndarray
+    numbers: np.ndarray
+    lines: np.ndarray
 
 
 def read_observations(
     table: Table,
+    own: np.ndarray,
+    calendar: Calendar,
     view: Model,
-    time: str,
-    observe: Mapping[str, str],
-    change: Mapping[str, str],
-    examined: str | float | None,
-    start_time: Any,
-    time_unit: float,
-    percent: bool,
-    counts: bool,
-) -> Observations:
-    pairs = [(*pair, False) for pair in observe.items()] + [(*p, True) for p in change.items()]
-    for formula, _, _ in pairs:
-        names = Formula(formula).names
-        check_names(names - view.parameters.keys(), view.state, "--observe", f"{view.name}'s state")
-        if not names & set(view.state):
-            check_names([formula], view.state, "--observe", f"{view.name}'s state")
-    values = np.array([table.numbers(c, whole=counts, percent=percent) for _, c, _ in pairs])
-    for (_, column, _), seen in zip(pairs, values, strict=True):
-        refuse_cells(table, column, np.isinf(seen), "but must be finite.")
-        refuse_cells(table, column, counts & (seen < 0), "but a count cannot be negative.")
-    observables = tuple(
-        Observable(formula, table.name(column), changes, bool((seen < 0).any()))
-        for (formula, column, changes), seen in zip(pairs, values, strict=True)
-    )
-    sizes = _examined(table, examined, values, observables, counts)
-    if sizes is not None:
-        values[:, ~(sizes > 0)] = np.nan
-
-    own, origin = table.times(time), table.time_origin(time)
-    timed = np.isfinite(own)
-    refuse_cells(table, time, ~timed & ~np.isnan(values).all(0), "but an observation needs a time.")
-    if np.isnan(values).all():
-        raise InputError(f"{table.source} has no observations to fit: all are missing.")
-    start = _start(start_time, own[timed].min(), origin, table)
-    refuse_cells(table, time, own < start, "which is before --start-time.")
-    if (unit := number("--time-unit", time_unit)) <= 0:
-        raise InputError(f"--time-unit is {unit:g}, but must be above 0.")
-    times = (own - start) / unit
-    if view.time_step is not None:
-        steps = times / view.time_step
-        advice = (
-            f"which falls between the steps of {view.name}. Say how long one unit of the model's "
-            "time is, in the column's units or in days, with --time-unit."
-        )
-        refuse_cells(table, time, np.abs(steps - steps.round()) > 1e-6 * (1 + steps), advice)
-        times = steps.round() * view.time_step
-    if change:
-        twice = pd.Series(times).duplicated().to_numpy() & timed
-        refuse_cells(
-            table, time, twice, "as an earlier row does, so it has no interval of its own."
-        )
-
-    rows = np.flatnonzero(timed)[np.argsort(times[timed], kind="stable")]
-    no_interval = np.array([o.change for o in observables])[:, None] & (times == 0)
-    notes = _missing(table, observables, np.isnan(values) & ~no_interval)
-    times, values = times[rows], values[:, rows]
-    notes += _first_interval(table, rows[0], times, values, observables)
-    sizes = None if sizes is None else np.where(sizes[rows] > 0, sizes[rows], np.nan)
-    return Observations(
-        observables, table.name(time), times, values, sizes, start, unit, origin, notes
-    )
-
-
-def _examined(
-    table: Table,
-    examined: str | float | None,
-    values: np.ndarray,
     observables: tuple[Observable, ...],
-    counts: bool,
-) -> np.ndarray | None:
-    if examined is None:
-        return None
+    how: Reporting,
+) -> Observations:
+    """`own` has the time of each of the table's rows, in the numbers of the `calendar`."""
+    is_list = any(observable.column is None for observable in observables)
+    numbers = _numbers(table, observables, how)
+    own, notes = across_new_year(table, calendar, own)
+    time = table.column_list(calendar.column)[-1]
+    timed, seen = np.isfinite(own), ~np.isnan(numbers[:-1]).all(0)
+    if not is_list:
+        refuse_cells(table, time, ~timed & seen, "but an observation needs a time.")
+    elif not timed.all():
+        notes.append(f"{(~timed).sum():,} of {timed.size:,} cases have no time, and are left out.")
+    if not (timed & seen).any():
+        raise InputError(f"{table.source} has no observations to fit: all are missing.")
+    if not (is_list or how.total):
+        notes += _order_and_repeats(table, own, calendar.column, observables)
+
+    order = np.flatnonzero(timed)[np.argsort(own[timed], kind="stable")]
+    rows = _Rows(own[order], numbers[:, order], table.lines[order])
+    if is_list or how.total:
+        rows = _summed(rows, [] if is_list else notes)
+    even = calendar.evenly(rows.own)
+    gaps = case_counts.spacing(
+        even, np.diff(even).min(initial=np.inf) if is_list and even.size > 1 else None
+    )
+    start = float(calendar.from_even(even[0] - gaps.step)) if is_list else rows.own[0]
+    if how.start_time is not None:
+        start = calendar.given("--start-time", how.start_time, table)
+        refuse_cells(table, time, own < start, "which is before --start-time.")
+    clock = Clock(calendar, start)
+    if view.time_step is not None and not is_list:
+        _check_steps(table, time, clock.times(own), view)
+
+    changes = np.array([observable.change for observable in observables])
+    usual = "zero" if is_list else "missing" if calendar.timeline.period else "span"
+    treatment = "span" if how.cumulative else how.gaps or usual
+    if gaps.after_gaps.size and not (is_list or how.gaps):
+        notes.append(
+            _gap_note(rows, gaps, treatment if changes.any() and not how.cumulative else "")
+        )
+    if treatment != "span" and (changes.any() or treatment == "zero"):
+        rows = _filled(rows, clock, gaps, 0 if treatment == "zero" else np.nan)
+    step = gaps.step
+    if is_list and view.time_step is not None:
+        rows, step = _binned(rows, clock, view.time_step, step, notes)
+
+    times = clock.times(rows.own)
+    if view.time_step is not None:
+        times = (times / view.time_step).round() * view.time_step
+    values, since = rows.numbers[:-1], np.tile(np.append(0, times[:-1]), (len(observables), 1))
+    notes += _missing(rows, observables, times)
+    for place in np.flatnonzero(changes):
+        if how.cumulative:
+            values[place], since[place] = case_counts.increments(values[place], times)
+        notes += _checked_changes(table, rows, observables[place], values[place], how)
+    notes += _first_interval(rows.lines[0], times, values, changes, how.cumulative)
+    sizes = (
+        None if how.examined is None else np.where(rows.numbers[-1] > 0, rows.numbers[-1], np.nan)
+    )
+    if sizes is not None:
+        values[:, np.isnan(sizes)] = np.nan
+    return Observations(observables, clock, times, since, values, sizes, step, times[-1], notes)
+
+
+def _numbers(table: Table, observables: tuple[Observable, ...], how: Reporting) -> np.ndarray:
+    sizes, values = _examined(table, how.examined), []
+    for _, column, change in observables:
+        if column is None:
+            values.append(np.ones(len(table)))
+            continue
+        seen = table.numbers(column, whole=how.counts, percent=how.percent)
+        refuse_cells(table, column, np.isinf(seen), "but must be finite.")
+        if how.counts and not change:
+            advice = (
+                f"If it marks a missing value, add --missing={seen[seen < 0].min(initial=0):g}."
+            )
+            refuse_cells(table, column, seen < 0, f"but a count cannot be negative. {advice}")
+        if how.counts and not how.cumulative:
+            refuse_cells(table, column, seen > sizes, "more than were examined.")
+        values.append(seen if how.examined is None else np.where(sizes > 0, seen, np.nan))
+    return np.array([*values, sizes])
+
+
+def _examined(table: Table, examined: str | float | None) -> np.ndarray:
     if isinstance(examined, str):
         sizes = table.numbers(examined, whole=True)
         refuse_cells(table, examined, (sizes < 0) | np.isinf(sizes), "but must be a count.")
-    elif (size := number("--examined", examined)) > 0:
-        sizes = np.full(len(table), size)
-    else:
-        raise InputError(f"--examined is {size:g}, but must be a column, or a number above 0.")
-    for observable, seen in zip(observables, values, strict=True):
-        refuse_cells(table, observable.column, counts & (seen > sizes), "more than were examined.")
-    return sizes
+        return sizes
+    if examined is not None and number("--examined", examined) <= 0:
+        raise InputError(f"--examined is {examined:g}, but must be a column, or a number above 0.")
+    return np.full(len(table), np.nan if examined is None else float(examined))
 
 
-def _start(start_time: Any, first: float, origin: datetime | None, table: Table) -> float:
-    """The start in the time column's own numbers, which for dates are days since `origin`."""
-    if start_time is None:
-        return float(first)
-    if not isinstance(start_time, str | date | np.datetime64):
-        start_time = number("--start-time", start_time)
-    cell = np.array([[str(start_time)]], dtype=object)
-    given = Table("--start-time", ("value",), cell, np.array([1]), None, table.date_order)
-    try:
-        day, value = given.time_origin("value"), given.times("value")[0]
-    except InputError as error:
-        raise InputError(f"--start-time is {str(error).partition(' has ')[2]}") from None
-    if (day is None) != (origin is None) or not np.isfinite(value):
-        kind = "a number" if origin is None else "a date, such as 2024-01-31"
-        raise InputError(f"--start-time is {start_time}, but like the times it must be {kind}.")
-    return float(value) if day is None or origin is None else (day - origin) / timedelta(days=1)
+def _order_and_repeats(
+    table: Table, own: np.ndarray, time: str, observables: tuple[Observable, ...]
+) -> list[str]:
+    timed = np.isfinite(own)
+    twice = pd.Series(own).duplicated().to_numpy() & timed
+    if twice.any():
+        label = separating_column(table, own, [time, *(o.name for o in observables)])
+        differ = f'Its rows differ in "{label}". ' if label else ""
+        advice = (
+            f"{differ}Choose one series with --where {label or 'COL'}=..., fit each with --by "
+            f"{label or 'COL'}, or add them up with --sum."
+        )
+        if any(observable.change for observable in observables):
+            problem = f"as an earlier row does, so it has no interval of its own. {advice}"
+            refuse_cells(table, table.column_list(time)[-1], twice, problem)
+        return [
+            f"{twice.sum():,} of {twice.size:,} rows repeat a time (the first is row "
+            f"{table.lines[twice.argmax()]}), and were fitted as repeated observations of one "
+            f"epidemic. {advice}"
+        ]
+    if (falls := np.diff(own[timed]) < 0).any():
+        return [
+            f'The rows were put in the order of "{time}": row '
+            f"{table.lines[timed][falls.argmax() + 1]} is earlier than the one above it."
+        ]
+    return []
 
 
-def _missing(table: Table, observables: tuple[Observable, ...], missing: np.ndarray) -> list[str]:
-    return [
-        f'{gaps.sum()} of {gaps.size} rows have no observation of "{observable.column}", and are '
-        f"left out of the fit (the first is row {table.lines[gaps.argmax()]})."
-        for observable, gaps in zip(observables, missing, strict=True)
-        if gaps.any()
-    ]
+def _summed(rows: _Rows, notes: list[str]) -> _Rows:
+    """One row for each time. A sum with a missing part is missing."""
+    own, first, counts = np.unique(rows.own, return_index=True, return_counts=True)
+    if counts.min() < counts.max():
+        notes.append(
+            f"--sum added from {counts.min():,} to {counts.max():,} rows for each time. Those that "
+            "are absent count as 0."
+        )
+    return _Rows(own, np.add.reduceat(rows.numbers, first, axis=1), rows.lines[first])
+
+
+def _check_steps(table: Table, column: str, times: np.ndarray, view: Model) -> None:
+    steps = times / (view.time_step or 1)
+    advice = (
+        f"which falls between the steps of {view.name}. Say how long one unit of the model's "
+        "time is, in the column's units or in days, with --time-unit."
+    )
+    refuse_cells(table, column, np.abs(steps - steps.round()) > 1e-6 * (1 + steps), advice)
+
+
+def _gap_note(rows: _Rows, gaps: case_counts.Spacing, treatment: str) -> str:
+    count, line = gaps.after_gaps.size, rows.lines[gaps.after_gaps[0]]
+    where = (
+        f"a gap before row {line}" if count == 1 else f"{count} gaps, the first before row {line}"
+    )
+    meaning = {
+        "": "",
+        "span": " The count after a gap was taken to cover all of it. If the rows in it are "
+        "missing, add --gaps missing, or if they had no cases, --gaps zero.",
+        "missing": " The rows in a gap were taken to be missing. If they had no cases, add --gaps "
+        "zero, or if the next count covers them, --gaps span.",
+    }
+    return f"The times have {where}.{meaning[treatment]}"
+
+
+def _filled(rows: _Rows, clock: Clock, gaps: case_counts.Spacing, value: float) -> _Rows:
+    """With a row for each time in a gap, and one that begins the first row's interval."""
+    calendar = clock.calendar
+    even = calendar.evenly(rows.own)
+    added = case_counts.times_in_gaps(even, gaps)
+    values = np.full(added.size, float(value))
+    if even[0] - gaps.step > calendar.evenly(clock.start) + 1e-9:
+        added, values = np.append(added, even[0] - gaps.step), np.append(values, np.nan)
+    own = np.append(rows.own, calendar.from_even(added))
+    numbers = np.tile(values, (len(rows.numbers), 1))
+    numbers[-1] = np.median(rows.numbers[-1])
+    order = np.argsort(own, kind="stable")
+    lines = np.append(rows.lines, np.zeros(added.size, int))
+    return _Rows(own[order], np.hstack([rows.numbers, numbers])[:, order], lines[order])
+
+
+def _binned(
+    rows: _Rows, clock: Clock, time_step: float, step: float, notes: list[str]
+) -> tuple[_Rows, float]:
+    """Cases added up over each step of a map, and the spacing of those rows."""
+    exact = clock.times(rows.own) / time_step
+    ends = np.ceil(exact - 1e-9)
+    if np.allclose(exact, ends):
+        return rows, step
+    own = clock.own(ends * time_step)
+    binned = _summed(_Rows(own, rows.numbers, rows.lines), [])
+    if ends[-1] - exact[-1] > 1e-9:
+        notes.append("The cases end within a step of the model, so that step is left out.")
+        binned.numbers[:-1, -1] = np.nan
+    return binned, float(np.diff(clock.calendar.evenly(clock.own(np.array([0, time_step]))))[0])
+
+
+def _missing(rows: _Rows, observables: tuple[Observable, ...], times: np.ndarray) -> list[str]:
+    notes = []
+    for observable, values in zip(observables, rows.numbers, strict=False):
+        gaps = np.isnan(values) & (rows.lines > 0) & ~(observable.change & (times == 0))
+        if gaps.any() and observable.column:
+            notes.append(
+                f'{gaps.sum()} of {(rows.lines > 0).sum()} rows have no observation of "'
+                f'{observable.column}", and are left out of the fit (the first is row '
+                f"{rows.lines[gaps.argmax()]})."
+            )
+    return notes
+
+
+def _checked_changes(
+    table: Table, rows: _Rows, observable: Observable, values: np.ndarray, how: Reporting
+) -> list[str]:
+    """Mend or refuse negative counts, in place, and point out what may be a running total."""
+    name, negative = observable.name, values < 0
+    if not how.cumulative and case_counts.looks_cumulative(values, name):
+        return [f'"{name}" hardly ever falls. If it is a running total, add --cumulative.']
+    if not negative.any() or (not how.counts and not how.corrections and np.nansum(values) <= 0):
+        return []
+    value = values[negative.argmax()]
+    found = f"falls by {-value:g}" if how.cumulative else f'has "{value:g}"'
+    place = f'{table.source}: row {rows.lines[negative.argmax()]}, column "{name}" {found}'
+    advice = (
+        "If it corrects earlier reports, take it from those with --corrections earlier, or use "
+        "--corrections missing or --corrections zero."
+    )
+    if how.corrections:
+        values[:] = case_counts.corrected(values, how.corrections)
+        return []
+    if how.counts:
+        raise InputError(f"{place}, but a count cannot be negative. {advice}")
+    return [f"{place}, and this negative change is fitted as it stands. {advice}"]
 
 
 def _first_interval(
-    table: Table,
-    row: int,
-    times: np.ndarray,
-    values: np.ndarray,
-    observables: tuple[Observable, ...],
+    line: int, times: np.ndarray, values: np.ndarray, changes: np.ndarray, cumulative: bool
 ) -> list[str]:
     """Leave out a change that has no interval, and point out one whose interval is oddly long."""
-    changes = np.array([observable.change for observable in observables]) & ~np.isnan(values[:, 0])
+    changes = changes & ~np.isnan(values[:, 0])
     if not changes.any():
         return []
     if times[0] == 0:
         values[changes, 0] = np.nan
         return [
-            f"The change in row {table.lines[row]} is left out, because the model starts there. "
+            f"The change in row {line} is left out, because the model starts there. "
             "To use it, give the beginning of its interval as --start-time."
-        ]
-    if times.size > 1 and times[0] > 1.001 * np.diff(times).max():
+        ] * (not cumulative)
+    if times.size > 1 and times[0] > 1.001 * np.diff(times).max() and not cumulative:
         return [
-            f"The change in row {table.lines[row]} counts everything since --start-time. If its "
-            "interval is shorter, add a row with NA at the time when it began."
+            f"The change in row {line} counts everything since --start-time. If its interval is "
+            "like the others, add --gaps missing."
         ]
     return []

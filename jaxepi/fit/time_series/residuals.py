@@ -6,17 +6,19 @@ from jaxepi.fit.optimiser.estimates import misfit
 from jaxepi.fit.optimiser.likelihood import Objective, Prediction
 from jaxepi.fit.time_series.noise import SMALLEST_MEAN
 from jaxepi.fit.time_series.observations import Observations
+from jaxepi.fit.time_series.prediction import Predictor
 
 
 def residual_notes(
     objective: Objective, best: Prediction, course: Observations, noise: str
 ) -> list[str]:
     """The gravest doubt, if there is one."""
-    used = ~np.isnan(course.values)
+    used = course.used
+    best = best._replace(mean=best.mean[: used.sum()], variance=best.variance[: used.sum()])
     observed, (series, rows) = course.values[used], np.nonzero(used)
     impossible = (noise != "normal") & (best.mean <= SMALLEST_MEAN) & (observed > 0)
     if impossible.any():
-        when = course.labels(course.times[rows[impossible]])[0]
+        when = course.clock.labels(course.times[rows[impossible]])[0]
         return [
             f"The fitted model expects nobody at time {str(when).removesuffix('.0')[:10]}, where "
             "some were observed, so the fit and its log-likelihood cannot be trusted. Set or fit "
@@ -42,3 +44,20 @@ def residual_notes(
                 "the search stuck on a lower maximum."
             ]
     return []
+
+
+def turning_notes(predictor: Predictor, best: Prediction, course: Observations) -> list[str]:
+    """A variable that both gains and loses, as S does with births, does not count new cases."""
+    rows, notes = np.searchsorted(predictor.grid, course.times), []
+    for observable, curve, seen in zip(
+        course.observables, best.extras[0], course.values, strict=True
+    ):
+        moves = np.diff(curve[rows])
+        turns = abs(moves.sum()) < 0.999 * np.abs(moves).sum()
+        if observable.change and turns and not (seen < 0).any():
+            notes.append(
+                f"{observable.formula} both rises and falls in the fitted model, and each counts "
+                f'towards "{observable.name}". For new cases, observe the change in a class that '
+                "only counts them."
+            )
+    return notes

@@ -65,7 +65,7 @@ def plot_fit(ds: xr.Dataset, ax: Axes | None = None) -> Figure:
         return figure
     figure.suptitle(title, fontsize=TEXT + 1)
     if entries:
-        columns = 3 if len(axes) == 1 else 5
+        columns = 3 if len(axes) == 1 else 5 if len(entries) <= 5 else 4
         figure.legend(
             entries.values(),
             entries,
@@ -82,7 +82,7 @@ Panels = tuple[list[Callable[[Axes], None]], str]
 
 
 def _new_panels(count: int) -> list[Axes]:
-    columns = 2 if count == 4 else min(count, 3)
+    columns = 2 if count == 4 else 4 if count > 9 else min(count, 3)
     rows = math.ceil(count / columns)
     sizes = {1: (7.2, 5.2), 2: (10.4, 4.6)}
     figure = new_figure(*sizes.get(count, (10.4, 1.1 + (3.0 if count <= 4 else 2.6) * rows)))
@@ -156,17 +156,38 @@ def _frame_sites(ax: Axes, ds: xr.Dataset) -> None:
 
 
 def _series(ds: xr.Dataset) -> Panels:
-    return _each(_course, (ds.isel(series=row) for row in range(ds.sizes["series"]))), ""
+    series = range(ds.sizes["series"])
+    if "group" not in ds.dims:
+        return _each(_course, (ds.isel(series=row) for row in series)), ""
+    shown, groups = ds.sizes["group"], ds.attrs["groups"]
+    parts = (ds.isel(group=group, series=row) for group in range(shown) for row in series)
+    return _each(_group_course, parts), f"{shown} of {groups:,} groups" * (shown < groups)
+
+
+def _group_course(ax: Axes, ds: xr.Dataset) -> None:
+    _course(ax, ds.isel(row=ds["time"].notnull().values, step=ds["curve_time"].notnull().values))
+    lines = (textwrap.shorten(ds["group"].item(), 34), textwrap.fill(ds["values"].item(), 34))
+    ax.set_title(literal("\n".join(lines)), fontsize=SMALL, loc="left")
 
 
 def _course(ax: Axes, ds: xr.Dataset) -> None:
-    time = ds["time"].values
-    band = f"{_percent(ds)} of observations ({ds.attrs['noise']} noise)"
-    ax.fill_between(time, ds["low"], ds["high"], color=SKY, alpha=0.3, linewidth=0, label=band)
+    time, future = ds["time"].values, ds["forecast"].values.astype(bool)
+    ends = ("predicted_low", "predicted_high") if ds["fit_low"].notnull().any() else ("low", "high")
+    label = f"{_percent(ds)} of observations ({ds.attrs['noise']} noise)"
+    ax.fill_between(time, *(ds[k] for k in ends), color=SKY, alpha=0.3, linewidth=0, label=label)
     smooth = np.isfinite(ds["curve"]).any()
-    x, y = (ds["curve_time"], ds["curve"]) if smooth else (time, ds["expected"])
-    ax.plot(x, y, color=BLUE, linewidth=1.6, label="fit")
-    ax.plot(time, ds["observed"], "o", color=INK, ms=4 if time.size < 80 else 2, label="observed")
+    x, y, band = (
+        (ds["curve_time"], ds["curve"], "curve") if smooth else (time, ds["expected"], "fit")
+    )
+    if ds[f"{band}_low"].notnull().any():
+        label = f"{_percent(ds)} band of the fit"
+        ax.fill_between(
+            x, ds[f"{band}_low"], ds[f"{band}_high"], color=BLUE, alpha=0.35, lw=0, label=label
+        )
+    ax.plot(x, y, color=BLUE, linewidth=1.4, label="fit")
+    ax.plot(time, ds["observed"], "o", color=INK, ms=4 if time.size < 50 else 2, label="observed")
+    if future.any():
+        ax.axvline(time[~future][-1], color=GREY, ls="--", linewidth=1, label="forecast begins")
     if time.dtype.kind == "M":
         ax.xaxis.set_major_locator(dates := AutoDateLocator(None, 3, 6, interval_multiples=False))
         ax.xaxis.set_major_formatter(AutoDateFormatter(dates))

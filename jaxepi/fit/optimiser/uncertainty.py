@@ -1,0 +1,174 @@
+"""The covariance of estimates, and parameter sets drawn from their uncertainty."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri, ndtri
+
+from jaxepi.errors import InputError
+from jaxepi.fit.optimiser.estimates import Maximum
+from jaxepi.fit.optimiser.likelihood import Objective, Prediction
+
+_SINGULAR = 1e-10
+_PILOT, _AT_ONCE, _MOST_CORRECTIONS, _MOST_ROUNDS = 32, 512, 8, 200
+_BENT = 0.05
+"""In squared standard errors: a draw that misses its aim by more is moved."""
+
+
+class Curvature(NamedTuple):
+    """`root @ root.T` is the covariance of the coordinates, but for those `undetermined`."""
+
+    root: np.ndarray
+    undetermined: np.ndarray
+
+
+def curvature(objective: Objective, maximum: Maximum) -> Curvature:
+    """The inverse of Fisher's information, on the directions in which there is any."""
+    diagonal = np.diag(maximum.information)
+    scale = np.where(diagonal > 0, diagonal, 1) ** -0.5
+    sizes, directions = np.linalg.eigh(maximum.information * np.outer(scale, scale))
+    known = sizes > _SINGULAR
+    root = scale[:, None] * directions[:, known] / np.sqrt(sizes[known])
+    undetermined = (np.abs(directions[:, ~known]) > 1e-3).any(axis=1)
+    return Curvature(root, undetermined & ~_is_spread(objective))
+
+
+def covariance(objective: Objective, maximum: Maximum) -> np.ndarray:
+    """In the parameters' own units. An undetermined one has an infinite variance."""
+    root, undetermined = curvature(objective, maximum)
+    root = _slopes(objective, maximum)[:, None] * root
+    matrix = root @ root.T
+    if objective.spread in objective.names:
+        matrix *= maximum.observations / _freedom(objective, maximum)
+    matrix[undetermined], matrix[:, undetermined] = np.nan, np.nan
+    matrix[undetermined, undetermined] = np.inf
+    return matrix
+
+
+def draw(objective: Objective, maximum: Maximum, count: int, seed: int) -> np.ndarray:
+    """Coordinates of `count` parameter sets, each within every range and constraint.
+
+    They are normal about the estimate, or follow Student's t if the scatter was fitted too.
+    """
+    from scipy.stats import qmc
+
+    root = curvature(objective, maximum).root
+    root = np.where(_is_spread(objective)[:, None], 0, root)
+    sequence = qmc.Sobol(root.shape[1] + 2, rng=np.random.default_rng(seed))
+    parts: list[tuple[np.ndarray, ...]] = []
+    for _ in range(_MOST_ROUNDS):
+        size = sequence.num_generated or 1 << (count - 1).bit_length()
+        chances = sequence.random(size).clip(1e-12, 1 - 1e-12)
+        widening = _widening(objective, maximum, chances[:, -1])
+        steps = widening[:, None] * (ndtri(chances[:, :-2]) @ root.T)
+        points = _stepped(objective, maximum, steps)
+        allowed = objective.allows(points)
+        parts.append(tuple(x[allowed] for x in (points, steps, widening, chances[:, -2])))
+        if sum(len(part[0]) for part in parts) >= count or sequence.num_generated > 1000 * count:
+            break
+    points, steps, widening, chances = (np.concatenate(x)[:count] for x in zip(*parts, strict=True))
+    if len(points) < count:
+        raise InputError("The estimates are too uncertain for draws to stay within their ranges.")
+    best = objective.prediction(maximum.point)
+    if np.mean(_aim(objective, best, points[:_PILOT], steps[:_PILOT])[1].clip(max=9)) > _BENT:
+        for at in range(0, count, _AT_ONCE):
+            part = slice(at, at + _AT_ONCE)
+            points[part] = _along_the_ridge(objective, best, points[part], steps[part], maximum)
+    if objective.spread in objective.names:
+        points[:, _is_spread(objective)] = _spreads(objective, maximum, widening, chances)[:, None]
+    return points
+
+
+def _is_spread(objective: Objective) -> np.ndarray:
+    return np.array([name == objective.spread for name in objective.names])
+
+
+def _freedom(objective: Objective, maximum: Maximum) -> int:
+    return maximum.observations - len(objective.names) + 1
+
+
+def _slopes(objective: Objective, maximum: Maximum) -> np.ndarray:
+    return np.array([s.slope(u) for s, u in zip(objective.scales, maximum.point, strict=True)])
+
+
+def _widening(objective: Objective, maximum: Maximum, chances: np.ndarray) -> np.ndarray:
+    """The true scatter over the fitted one, which makes a normal distribution Student's t."""
+    if objective.spread not in objective.names:
+        return np.ones(chances.size)
+    return np.sqrt(maximum.observations / chdtri(_freedom(objective, maximum), chances))
+
+
+def _stepped(objective: Objective, maximum: Maximum, steps: np.ndarray) -> np.ndarray:
+    """Steps are taken in a parameter's own units if its profile interval is more even in those."""
+    points = maximum.point + steps
+    for place, (scale, u) in enumerate(zip(objective.scales, maximum.point, strict=True)):
+        value, low, high = maximum.estimates[objective.names[place]]
+        with np.errstate(all="ignore"):
+            below, above = scale.coordinate(np.array([low, high])) - u
+            own, coordinate = np.abs(np.log([np.divide(high - value, value - low), -above / below]))
+            at_an_end = low <= scale.low > -np.inf or high >= scale.high < np.inf
+        if objective.names[place] != objective.spread and (own < coordinate or at_an_end):
+            points[:, place] = scale.coordinate(scale.value(u) + scale.slope(u) * steps[:, place])
+    return points
+
+
+def _aim(
+    objective: Objective, best: Prediction, points: np.ndarray, steps: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A Gauss–Newton move towards the expected observations that `steps` would give if the model
+    were linear, how much of the squared miss it would remove, and that miss."""
+    here = objective.predictions(points, "mean", "variance", "slopes", "log_likelihood")
+    mean, variance, slopes, value = here
+    with np.errstate(all="ignore"):
+        scatter, usual = np.sqrt(variance), np.sqrt(best.variance)
+        miss = steps @ best.slopes.T / usual - 2 * (mean - best.mean) / (scatter + usual)
+        slopes = slopes / scatter[:, :, None]
+        usable = np.isfinite(value + miss.sum(1) + slopes.sum((1, 2)))
+    miss[~usable], slopes[~usable] = 0, 0
+    moves = (np.linalg.pinv(slopes, rtol=1e-7) @ miss[:, :, None])[:, :, 0]
+    removable = ((slopes @ moves[:, :, None]) ** 2).sum((1, 2))
+    return moves, *(np.where(usable, x, np.inf) for x in (removable, (miss**2).sum(1)))
+
+
+def _along_the_ridge(
+    objective: Objective, best: Prediction, points: np.ndarray, steps: np.ndarray, maximum: Maximum
+) -> np.ndarray:
+    """Where parameters trade off along a curve, a straight step leaves the values that fit.
+
+    So each draw is moved until it is normal in what the model expects, and not in its parameters.
+    """
+    moves, removable, miss = _aim(objective, best, points, steps)
+    lengths = np.ones(len(points))
+    for _ in range(_MOST_CORRECTIONS):
+        if not (now := np.flatnonzero(removable > _BENT)).size:
+            break
+        failed = np.isinf(miss[now])
+        move = moves[now] / np.maximum(np.abs(moves[now]).max(1, keepdims=True), 1)
+        move[failed] = (maximum.point - points[now][failed]) / 2
+        trial = points[now] + lengths[now, None] * move
+        found = _aim(objective, best, trial, steps[now])
+        better = (found[2] < miss[now]) | (failed & objective.allows(trial))
+        for kept, new in zip((points, moves, removable, miss), (trial, *found), strict=True):
+            kept[now[better]] = new[better]
+        lengths[now] = np.where(better, 1, lengths[now] / 3)
+    return points
+
+
+def _spreads(
+    objective: Objective, maximum: Maximum, widening: np.ndarray, chances: np.ndarray
+) -> np.ndarray:
+    """A standard deviation has its exact distribution. For a dispersion k, 1/k follows the two
+    sides of its profile interval, which stays right where the counts are nearly Poisson."""
+    name = str(objective.spread)
+    scale, (value, low, high) = (
+        objective.scales[objective.names.index(name)],
+        maximum.estimates[name],
+    )
+    if name == "noise_sd":
+        values = value * widening
+    else:
+        z = ndtri(chances) / ndtri((1 + maximum.confidence) / 2)
+        middle, ends = value**-0.5, np.nan_to_num([low, high], nan=value).clip(1e-6) ** -0.5
+        roots = middle + np.abs(z) * (np.where(z > 0, *ends) - middle)
+        values = _freedom(objective, maximum) / maximum.observations / roots.clip(1e-3) ** 2
+    return scale.coordinate(values.clip(scale.low * (1 + 1e-9), scale.high * (1 - 1e-9)))

@@ -1,0 +1,207 @@
+"""From the times of a table to those of a model, and back."""
+
+from dataclasses import dataclass
+from datetime import date
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxepi.axes import number
+from jaxepi.errors import InputError, check_choice
+from jaxepi.io.tables import Table
+from jaxepi.io.tables.periods import unit_in_header
+from jaxepi.io.tables.selection import span_of
+from jaxepi.io.tables.timeline import Timeline
+
+_DAYS = {"day": 1, "week": 7, "month": 30.4375, "quarter": 91.3125, "year": 365.25}
+_MONTHS = {"month": 1, "quarter": 3, "year": 12}
+_MONTH_RANGE = np.arange(-2400, 8400)
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """A column's times, and how long one `unit` of the model's time is in their numbers.
+
+    With `in_months`, that is a number of calendar months, which differ in length.
+    """
+
+    column: str
+    timeline: Timeline
+    unit: float = 1
+    in_months: bool = False
+
+    @cached_property
+    def month_marks(self) -> np.ndarray | None:
+        """If the times are whole months apart, the same day of every other month."""
+        origin, values = self.timeline.origin, pd.unique(self.timeline.values)
+        if origin is None:
+            return None
+        months = np.datetime64(origin, "M") + _MONTH_RANGE
+        for days in (months.astype("M8[D]") + origin.day - 1, (months + 1).astype("M8[D]") - 1):
+            marks = (days - np.datetime64(origin, "D")).astype(float)
+            if np.isin(values[~np.isnan(values)], marks).all():
+                return marks
+        return None
+
+    def evenly(self, own: Any) -> Any:
+        """Times in numbers that are evenly spaced if the rows are: months for monthly rows."""
+        return own if self.month_marks is None else np.interp(own, self.month_marks, _MONTH_RANGE)
+
+    def from_even(self, even: Any) -> Any:
+        return even if self.month_marks is None else np.interp(even, _MONTH_RANGE, self.month_marks)
+
+    def given(self, flag: str, time: Any, table: Table) -> float:
+        """A time that the user wrote, in the column's numbers."""
+        if not isinstance(time, str | date | np.datetime64):
+            time = f"{number(flag, time):.15g}"
+        return span_of(str(time), self.timeline, table, self.column, flag)[0]
+
+
+@dataclass(frozen=True)
+class Clock:
+    """The model's time, which is 0 at `start` in the column's own numbers."""
+
+    calendar: Calendar
+    start: float
+
+    def times(self, own: Any) -> Any:
+        if self.calendar.in_months:
+            evenly = self.calendar.evenly
+            return (evenly(own) - evenly(self.start)) / self.calendar.unit
+        return (own - self.start) / self.calendar.unit
+
+    def own(self, times: Any) -> Any:
+        calendar = self.calendar
+        if calendar.in_months:
+            return calendar.from_even(calendar.evenly(self.start) + times * calendar.unit)
+        return self.start + times * calendar.unit
+
+    def labels(self, times: np.ndarray) -> np.ndarray:
+        """Times of the model, as the table would write them."""
+        own, origin = self.own(times), self.calendar.timeline.origin
+        if origin is None:
+            return np.round(own, 10)
+        return np.datetime64(origin, "s") + np.round(own * 86400).astype("m8[s]")
+
+
+def read_calendar(
+    table: Table, time: Any, time_unit: float | str | None, in_steps: bool
+) -> tuple[Calendar, list[str]]:
+    """The times, the model's unit among them, and notes on any choice that was made."""
+    timeline, column = table.timeline(time), ",".join(map(table.name, table.column_list(time)))
+    notes, period = list(timeline.notes), timeline.period
+    if timeline.origin is None:
+        counted = period or unit_in_header(column)
+        return Calendar(column, timeline, _in_own_numbers(time_unit, column, counted)), notes
+    plain = Calendar(column, timeline)
+    if time_unit is None and period:
+        time_unit, other = (period, "day") if timeline.numbered else ("day", period)
+        notes.append(
+            f'"{column}" holds {period}s, and one unit of the model\'s time was taken to be a '
+            f"{time_unit}. Say which is meant with --time-unit {time_unit} or --time-unit {other}."
+        )
+    word = _unit_word(time_unit)
+    days = _DAYS[word] if word else _positive(1 if time_unit is None else time_unit)
+    if timeline.numbered and period and days < 1 and len(table.column_list(time)) == 1:
+        days *= _DAYS[period]  # a fraction of the week in 202152, and not of a day
+    if plain.month_marks is not None:
+        nearly = (name for name in _MONTHS if in_steps and abs(days / _DAYS[name] - 1) < 0.02)
+        if (word := word or next(nearly, None)) in _MONTHS:
+            return Calendar(column, timeline, _MONTHS[word], in_months=True), notes
+    return Calendar(column, timeline, days), notes
+
+
+def _unit_word(time_unit: Any) -> str | None:
+    if not isinstance(time_unit, str):
+        return None
+    return check_choice("--time-unit", time_unit.lower().removesuffix("s"), _DAYS)
+
+
+def _positive(time_unit: Any) -> float:
+    if (unit := number("--time-unit", time_unit)) <= 0:
+        raise InputError(f"--time-unit is {unit:g}, but must be above 0.")
+    return unit
+
+
+def _in_own_numbers(time_unit: Any, column: str, counted: str | None) -> float:
+    if (word := _unit_word(time_unit)) is None:
+        return _positive(1 if time_unit is None else time_unit)
+    if counted is None:
+        raise InputError(
+            f'--time-unit is {word}, but "{column}" does not say what its numbers count. Give '
+            "the unit as a number of them."
+        )
+    return _DAYS[word] / _DAYS[counted]
+
+
+def across_new_year(table: Table, calendar: Calendar, own: np.ndarray) -> tuple[Any, list[str]]:
+    """Count on where weeks, months or days that have no year start again, as in 51, 52, 1, 2."""
+    column, timed = calendar.column, own[np.isfinite(own)]
+    if calendar.timeline.origin or table.time_format == "number" or np.any(timed % 1):
+        return own, []
+    named = calendar.timeline.period or table.time_format or unit_in_header(column)
+    if named != "year":
+        _refuse_without_its_year(table, column, own, named)
+    steps = np.diff(timed)
+    direction = 1 if (steps > 0).sum() >= (steps < 0).sum() else -1
+    timed = timed[::direction]
+    falls = np.flatnonzero(np.diff(timed) < 0)
+    if not falls.size:
+        return own, []
+    last, first = timed[falls], timed[falls + 1]
+    repeats = len(set(timed)) < (steps != 0).sum() + 1
+    for unit, length, slack in (
+        ("quarter", 4, 1),
+        ("month", 12, 2),
+        ("week", 52, 6),
+        ("day", 365, 14),
+    ):
+        lengths = np.maximum(last, length) + (first == 0)
+        fits = timed.max() <= length + (length > 12) and np.all(first + lengths - last <= slack)
+        if fits and (named == unit or (not repeats and unit != "quarter")):
+            if repeats and separating_column(table, own, [column]):
+                break
+            added = np.zeros(timed.size)
+            added[falls + 1] = lengths
+            counted = own.copy()
+            counted[np.isfinite(own)] = (timed + added.cumsum())[::direction]
+            return counted, [
+                f'In column "{column}", {first[0]:g} follows {last[0]:g}. That was read as the '
+                f"turn of a year of {lengths[0]:g} {unit}s, so it counts on as "
+                f"{first[0] + lengths[0]:g}. If the table has the year, give --time "
+                f"YEAR,{column}. To sort the numbers as they are, add --time-format number."
+            ]
+    return own, []
+
+
+def _refuse_without_its_year(table: Table, column: str, own: np.ndarray, named: Any) -> None:
+    if named not in ("day", "week", "month", "quarter"):
+        return
+    for header in table.headers:
+        if unit_in_header(header) == "year" and table.name(header) != column:
+            spans = pd.Series(own).groupby(table.text(header)).agg(["min", "max"]).dropna()
+            if (spans["min"].to_numpy()[1:] < spans["max"].to_numpy()[:-1]).any():
+                year = table.name(header)
+                raise InputError(
+                    f'{table.source}: the column "{column}" starts again at the turn of the year. '
+                    f"Give --time {year},{column}, or choose one year with --where {year}=... "
+                    "To sort its numbers as they are, add --time-format number."
+                )
+
+
+def separating_column(table: Table, own: np.ndarray, others: list[str]) -> str | None:
+    """The column, such as a town, that best tells apart the rows with the same time."""
+    repeated = own[pd.Series(own).duplicated().to_numpy() & np.isfinite(own)]
+    rows = np.flatnonzero(np.isin(own, pd.unique(repeated)[:60]))[:20_000]
+    cells, read = np.asarray(table.cells[rows]), set(map(table.name, table.column_list(others)))
+    times, scores = pd.factorize(own[rows])[0], {}
+    for header, column in zip(table.headers, cells.T, strict=True):
+        codes, distinct = pd.factorize(column)
+        pairs = np.unique(times * len(distinct) + codes).size
+        # A label comes again at most times, which a measurement does not.
+        if header.strip() not in read and pairs >= 0.7 * len(distinct) * (times.max() + 1):
+            scores[header.strip()] = len(distinct)
+    best = max(scores, key=lambda name: scores[name], default=None)
+    return best if best and scores[best] > 1 else None
