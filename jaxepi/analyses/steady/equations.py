@@ -26,13 +26,18 @@ class Structure(NamedTuple):
     """The phase from which on the model does not change."""
     totals: Array
     """For each entry of the state: the weights of a conserved total that fixes it, or else 0."""
-    counters: Array
-    """Entries of the state that feed nothing, not even themselves, and are in no such total."""
+    idle: Array
+    """Entries of the state that feed nothing, not even themselves."""
     coupling: Array
     """How each entry of the state changes with each other, at an arbitrary state."""
     pace: Array
     scale: Array
     """The size of the whole state."""
+
+    @property
+    def counters(self) -> Array:
+        """The idle entries that no total fixes."""
+        return self.idle & ~self.totals.any(axis=1)
 
 
 def structure_of(dynamics: Dynamics, p: Named) -> Structure:
@@ -47,10 +52,13 @@ def structure_of(dynamics: Dynamics, p: Named) -> Structure:
     coupling = product(lax.stop_gradient(jacobians[0, :n]), by_owner)
     if dynamics.phases == 1:
         return Structure(start, jnp.zeros((1, 1)), jnp.zeros(1, bool), coupling, pace, scale)
-    feeds = times(by_owner.T, jnp.any(jacobians[:, :n] != 0, axis=(0, 1)).astype(float)) > 0
+    # A step such as N × (C / N + new) keeps C only to within rounding.
+    rounding = dynamics.subtracts * dynamics.noise * np.eye(n, dynamics.phases)
+    reaches = ~(jnp.abs(jacobians[:, :n]) <= rounding)
+    feeds = times(by_owner.T, reaches.any(axis=(0, 1)).astype(float)) > 0
     idle = ~feeds & ~dynamics.switching(p) & ~dynamics.infected[:n]
     totals = _conserved_totals(dynamics, drifts, jacobians * places[:, None], places, idle)
-    return Structure(start, totals, idle & ~totals.any(axis=1), coupling, pace, scale)
+    return Structure(start, totals, idle, coupling, pace, scale)
 
 
 def _scale(dynamics: Dynamics, state: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxepi.analyses.steady.search import RAREST
@@ -29,7 +30,8 @@ def resting_state(surveyor: Surveyor, end: End) -> tuple[Candidate, Array]:
 
     # An orbit also rests on a state that repels, if it has nothing to leave it with.
     seeded = jnp.any(ill & (start != 0)) | (invasion.clear.isolated if invasion else True)
-    extinct = jnp.all(counters | (jnp.abs(stopped) <= 1e-12 * peak.max()))
+    idle = jnp.append(equations.structure.idle, np.zeros(size - surveyor.dynamics.states, bool))
+    extinct = jnp.all(idle | (jnp.abs(stopped) <= 1e-12 * peak.max()))
     rests = end.settled & (~at_end.repels | ~seeded | (extinct & ill.any()))
 
     x, stability = either(polished, (root.x, at_root), (stopped, at_end))

@@ -75,3 +75,21 @@ def test_a_failed_search_has_a_status_and_a_missing_boundary_has_none(condition,
         ds = jx.sweep(model, Boundary(condition, "beta", [0.1, 3]), grid={"contact": [1, 1e-4, -1]})
     assert ds.beta.values == pytest.approx([root, np.nan, np.nan], nan_ok=True)
     assert ds.status.values.tolist() == [0, 0, jx.Status.NOT_CONVERGED]
+
+
+def test_a_counter_is_seen_whatever_rounding_does_to_its_units():
+    def step(s, p, t):
+        new = 0.4 * (s.y / p.N) * (1 - s.y / p.N)
+        return {"y": 0.8 * s.y + p.N * new, "cases": p.N * (s.cases / p.N + new)}
+
+    model = jx.Map(step, state={"y": 1, "cases": 0}, params={"N": 100}, infected="y")
+    ds = jx.sweep(model, Equilibrium(), grid={"N": np.arange(40, 120)})
+    assert any(n * (1 / n) != 1 for n in ds.N.values)
+    assert ds.y_star.values == pytest.approx(ds.N.values / 2) and ds.cases_star.isnull().all()
+
+
+def test_an_epidemic_may_use_up_every_susceptible():
+    """With infection at β x y / (x + y), y / x grows as exp((β − μ) t), so x goes first."""
+    ds = jx.sweep(jx.models.GeneralSIR(), Equilibrium(), grid={"n": [4, 1e6], "beta": [1.5, 2, 9]})
+    assert (ds.case == 1).all() and (ds.x_star < 1e-9 * ds.n).all()
+    assert (ds.z_star / (ds.n + 1)).values == pytest.approx(1, rel=1e-9)
