@@ -14,6 +14,7 @@ from jaxepi.models.dynamics.collocation import Collocated, DelayField, DelayStro
 from jaxepi.models.odes import ODE
 from jaxepi.models.parameters import Named, values_of
 from jaxepi.models.tracing.gateway import call
+from jaxepi.models.tracing.infection_terms import infection_terms
 from jaxepi.models.tracing.user_code import check_arguments, place_of
 
 
@@ -61,32 +62,48 @@ class DelayODE(ODE):
     def lag_lengths(self, p: Named) -> Array:
         return jnp.stack([real(lag(values_of(p), jnp)) for lag in self.lags])
 
+    def infections(self, state: State, p: Named, t: Array, lagged: Sequence[State] = ()) -> State:
+        """If the marked infections are all of the present, those of a delay ago are added."""
+        marked = super().infections(state, p, t, lagged)
+        if self._new_infections is None or any(self._reads(super().infections, p)):
+            return marked
+        passing = infection_terms(
+            lambda s, *old: self.slopes(s, list(old), p, t), [state, *lagged], self.infected, True
+        )
+        return {name: x + marked.get(name, 0) for name, x in passing.items()}
+
     def read_late(self, p: Named) -> list[list[str]]:
+        def formulas(state: State, p: Named, t: Array, lagged: list[State]) -> Any:
+            marked = self._new_infections and ODE.infections(self, state, p, t, lagged)
+            return self.slopes(state, lagged, p, t), marked
+
+        return self._reads(formulas, p)
+
+    def _reads(self, formulas: Callable[..., Any], p: Named) -> list[list[str]]:
+        """For each delay, the variables that `formulas` reads at it."""
         state = self.initial_state(p)
-
-        def formulas(lagged: list[State]) -> Any:
-            marked = self._new_infections and self.infections(state, p, real(0), lagged)
-            return self.slopes(state, lagged, p, real(0)), marked
-
-        jaxpr = jax.make_jaxpr(formulas)([state] * len(self.lags)).jaxpr
+        trace = jax.make_jaxpr(lambda lagged: formulas(state, p, real(0), lagged))
+        jaxpr = trace([state] * len(self.lags)).jaxpr
         used = {id(v) for v in (*jaxpr.outvars, *(v for eqn in jaxpr.eqns for v in eqn.invars))}
         read = iter([id(variable) in used for variable in jaxpr.invars])
         return [[name for name in sorted(state) if next(read)] for _ in self.lags]
 
     def before(self, p: Named, t: Array) -> State:
         """The state at a time before 0."""
-        state = self.initial_state(p)
+        return self.initial_state(p) | self._given_before(p, t)
+
+    def _given_before(self, p: Named, t: Array) -> State:
         if self._history is None:
-            return state
+            return {}
         given = call(lambda t: self._history(p, t), t)  # type: ignore[misc]
         place = place_of(self._history)
         if not isinstance(given, Mapping):
             raise InputError(f'{place}history must return a dict: {{"{self.state[0]}": ...}}.')
         check_names(given, self.state, f"{place}history", "The state")
         for name, value in given.items():
-            if jnp.shape(value) not in ((), shape := jnp.shape(state[name])):
+            if jnp.shape(value) not in ((), shape := self.shape_of(name)):
                 raise InputError(f"{place}{name} has shape {shape}, not {jnp.shape(value)}.")
-        return state | {k: jnp.broadcast_to(real(x), state[k].shape) for k, x in given.items()}
+        return {k: jnp.broadcast_to(real(x), self.shape_of(k)) for k, x in given.items()}
 
     def dynamics(self, p: Named, size: int, period: int = 1) -> Dynamics:
         view = Collocated(self, p)
@@ -98,7 +115,8 @@ class DelayODE(ODE):
         )
 
     def formulas(self, s: State, p: Named, t: Array) -> Any:
-        return super().formulas(s, p, t), self.before(p, t)
+        given = self._given_before(p, t)
+        return super().formulas(s, p, t), [(i, given[k]) for i, k in enumerate(self.state) if k in given]
 
     def layout(self) -> dict[str, Any]:
         return super().layout() | {"lags": [lag.text for lag in self.lags]}

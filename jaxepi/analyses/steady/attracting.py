@@ -102,7 +102,7 @@ class _Finder:
 
         counters = equations.structure.counters
         counting = only_if(counters.any() & ~undecided, lambda: equations.growing(x), counters)
-        brief = best.exists & (survey.degenerates <= 1) & ~rivals
+        brief = best.exists & ~best.stability.degenerate & (survey.degenerates <= 1) & ~rivals
         end, watched = self._orbit(undecided, brief, tallies=counters & ~counting)
         nothing = Candidate.none(self.dynamics), jnp.array(False)
         last, polished = only_if(undecided, lambda: resting_state(self.surveyor, end), nothing)

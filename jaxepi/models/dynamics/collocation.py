@@ -98,6 +98,18 @@ class Collocated:
 
 
 class DelayField(VectorField):
+    def reproduction_number(
+        self, phase: Array, p: Named, jacobian: Array, carriers: Array
+    ) -> Array:
+        """A class that people leave only after a fixed time has no rate of loss, which gives 0/0.
+        Then it is the limit as an extra rate of loss goes to 0."""
+        of, slight = super().reproduction_number, 1e-8 / self.model.delayed.lag_lengths(p).max()
+        plain, limit = lax.map(
+            lambda loss: of(phase, p, jacobian - loss * jnp.eye(self.phases), carriers),
+            jnp.stack([0 * slight, slight]),
+        )
+        return jnp.where(jnp.abs(plain - limit) <= 1e-3 * limit, plain, limit)
+
     def resolves(self, angle: Array, p: Named) -> Array:
         return jnp.abs(angle) * self.model.delayed.lag_lengths(p).max() <= _RESOLVED
 

@@ -2,7 +2,8 @@
 
 The equations are multiplied out. A term is new infection if it is added, and has a susceptible
 factor: a class that is not infected, or what is left of a constant, as in N − I. Progression,
-recovery, ageing and shedding have none.
+recovery, ageing and shedding have none. Infections of a delay ago count with either sign, as they
+are the same ones moving on.
 """
 
 import functools
@@ -31,6 +32,7 @@ class _Kind(NamedTuple):
     added: bool
     susceptible: bool = False
     infected: bool = False
+    lagged: bool = False
 
     @property
     def varies(self) -> bool:
@@ -41,6 +43,7 @@ class _Kind(NamedTuple):
             self.added == other.added,
             self.susceptible or other.susceptible,
             self.infected or other.infected,
+            self.lagged or other.lagged,
         )
 
 
@@ -54,31 +57,33 @@ class _Sum(NamedTuple):
 
 
 def infection_terms(
-    slopes: Callable[..., State], states: Sequence[State], infected: Sequence[str]
+    slopes: Callable[..., State],
+    states: Sequence[State],
+    infected: Sequence[str],
+    only_lagged: bool = False,
 ) -> State:
-    """The new infections in each infected class's entry of slopes(*states)."""
+    """The new infections in each infected class's entry of slopes(state, *lagged states)."""
     trace, shapes = jax.make_jaxpr(slopes, return_shape=True)(*states)
     given = [
-        _Sum(state[name], {_Kind(True, name not in infected, name in infected): state[name]})
-        for state in states
-        for name in sorted(state)
+        _Sum(x, {_Kind(True, name not in infected, name in infected, lag > 0): x})
+        for lag, state in enumerate(states)
+        for name, x in sorted(state.items())
     ]
     sums = dict(zip(sorted(shapes), interpreted(trace, given, _constant, _apply), strict=True))
-    gains = {
-        name: {kind: x for kind, x in sums[name].terms.items() if kind.added} for name in infected
-    }
     # Early growth, dI/dt = βI − γI, has no susceptibles at all.
-    linear = not any(kind.susceptible for terms in gains.values() for kind in terms)
+    linear = not any(k.added and k.susceptible for name in infected for k in sums[name].terms)
+
+    def is_new(name: str, kind: _Kind) -> bool:
+        if only_lagged or not linear:
+            return kind.susceptible and (kind.lagged or (kind.added and not only_lagged))
+        return kind.added and name == infected[0]
+
     return {
         name: sum(
-            (
-                x
-                for kind, x in terms.items()
-                if kind.susceptible or (linear and name == infected[0])
-            ),
+            (x for kind, x in sums[name].terms.items() if is_new(name, kind)),
             jnp.zeros(shapes[name].shape),
         )
-        for name, terms in gains.items()
+        for name in infected
     }
 
 
@@ -137,5 +142,5 @@ def _as_factor(total: _Sum, is_sum: bool) -> _Sum:
     if not total.varies:
         return _Sum(total.value, {_Kind(any(kind.added for kind in kinds)): total.value})
     if is_sum and _Kind(True) in kinds and not any(kind.added and kind.varies for kind in kinds):
-        return total._replace(terms={_Kind(True, True, True): total.value})
+        return total._replace(terms={_Kind(True, True, True, any(k.lagged for k in kinds)): total.value})
     return total

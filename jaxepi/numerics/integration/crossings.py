@@ -103,7 +103,9 @@ class Held:
             def apart(state: tuple[Array, Array, Array]) -> Array:
                 return found & (state[1] - state[0] > 4e-16 * jnp.abs(state[1])) & (state[2] < 60)
 
-            return self._timed(path, lax.while_loop(apart, halve, (early, late, jnp.zeros(())))[1])
+            moment = lax.while_loop(apart, halve, (early, late, jnp.zeros(())))[1]
+            # A little later still, so that t > a and t >= a change together.
+            return self._timed(path, jnp.minimum(moment + 5e-16 * jnp.abs(moment), times[-2]))
 
         return only_if(found, located, Crossing(found, end, found)), self._stretch(guards)
 

@@ -66,19 +66,18 @@ def explicit_step(f: Field, t: Array, y: Array, slope: Array, h: Array, compact:
         def stage(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             row, known = row_of(jnp.asarray(weights), i), state[0]
             rise = lax.fori_loop(0, i, lambda j, x: x + row_of(row, j) * row_of(known, j), 0 * y)
-            there = y + h * rise
-            return with_row(known, i, f(t + h * row_of(jnp.asarray(nodes), i), there)), there
+            then = t + h * row_of(jnp.asarray(nodes), i)
+            return with_row(known, i, f(then, y + h * rise)), rise
 
         if compact:
             return lax.fori_loop(first, last, stage, (stages, y))
         for i in range(first, last):
-            there = y + h * _combined(weights[i], stages)
-            stages = [*stages, f(t + h * float(nodes[i]), there)]
-        return stages, there
+            rise = _combined(weights[i], stages)
+            stages = [*stages, f(t + h * float(nodes[i]), y + h * rise)]
+        return stages, rise
 
-    stages, after = with_stages(
-        jnp.zeros((16, y.size)).at[0].set(slope) if compact else [slope], 1, 13
-    )
+    known = jnp.zeros((16, y.size)).at[0].set(slope) if compact else [slope]
+    stages, mean_slope = with_stages(known, 1, 13)
 
     def error(allowed: Array) -> Array:
         inverse = 1 / allowed
@@ -86,11 +85,11 @@ def explicit_step(f: Field, t: Array, y: Array, slope: Array, h: Array, compact:
         return jnp.where(fine == 0, 0, h * fine * lax.rsqrt(1 + 0.01 * (coarse / fine) ** 2))
 
     def polynomial() -> list[Array]:
-        every, rise = with_stages(stages, 13, 16)[0], after - y
+        every, rise = with_stages(stages, 13, 16)[0], h * mean_slope
         ends = [y, rise, h * slope - rise, 2 * rise - h * (slope + stages[12])]
         return ends + [h * _combined(row, every) for row in dense]
 
-    return Trial(after, stages[12], error, polynomial)
+    return Trial(y + h * mean_slope, stages[12], error, polynomial)
 
 
 def _extrapolation(parts: np.ndarray) -> np.ndarray:

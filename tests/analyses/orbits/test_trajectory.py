@@ -107,7 +107,7 @@ TROUBLE = jx.JumpProcess(
     state={"y": 1},
     params={"wave": 0, "root": 9, "drain": 0, "square": 0, "quick": 0},
     events=[
-        jx.Event({"y": 1}, lambda s, p, t: 1 + p.wave * jnp.sin(t) + 0 * jnp.sqrt(p.root - t)),
+        jx.Event({"y": 1}, lambda s, p, t: 1 + p.wave * jnp.sin(t) + 1e-99 * (p.root - t) ** 0.5),
         jx.Event({"y": 1}, lambda s, p, t: p.square * s.y**2 + p.quick),
         jx.Event({"y": -1}, lambda s, p, t: p.drain + p.quick * s.y),
     ],
