@@ -116,7 +116,9 @@ class DelayODE(ODE):
 
     def formulas(self, s: State, p: Named, t: Array) -> Any:
         given = self._given_before(p, t)
-        return super().formulas(s, p, t), [(i, given[k]) for i, k in enumerate(self.state) if k in given]
+        return super().formulas(s, p, t), [
+            (i, given[k]) for i, k in enumerate(self.state) if k in given
+        ]
 
     def layout(self) -> dict[str, Any]:
         return super().layout() | {"lags": [lag.text for lag in self.lags]}

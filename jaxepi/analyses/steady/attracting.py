@@ -111,7 +111,9 @@ class _Finder:
         if invasion:
             restless = undecided & ~arrived & ~best.exists & _fades_among_restless_hosts(invasion)
             x, is_clear = jnp.where(restless, invasion.clear.x, x), is_clear | restless
-        lost = ~(arrived | best.exists | is_clear)
+        # One state of a continuum says nothing about where the orbit goes.
+        arbitrary = undecided & best.stability.degenerate
+        lost = ~(arrived | (best.exists & ~arbitrary) | is_clear)
 
         counting = only_if(counters.any() & arrived, lambda: equations.growing(x), counting)
         tallied = counters & ~counting & end.settled

@@ -125,12 +125,20 @@ class Crossings:
 
     def _census(self, modes: Complex) -> _Census:
         grows = growth_rates(self.dynamics, modes) > 1e-9 * abs(modes).max()
+        grows &= abs(modes) > self._blur(modes)
         straight = grows & (jnp.abs(modes.imag) <= 1e-7 * abs(modes))
         counts = (
             jnp.sum(x, dtype=int)
             for x in (grows, straight & (modes.real > 0), straight & (modes.real < 0))
         )
         return _Census(jnp.ones((), int), *counts)
+
+    def _blur(self, modes: Complex) -> Array:
+        """How well any mode is known. A huge one, as of a rare infection, hides all the others."""
+        return 1e3 * self.dynamics.noise * abs(modes).max()
+
+    def _is_sharp(self, modes: Complex) -> Array:
+        return self.dynamics.subtracts * self._blur(modes) < 0.1
 
     def _must_cross(self, census: _Census) -> Array:
         """For each cell between nodes, whether the counts at its ends prove a crossing in it."""
@@ -153,7 +161,9 @@ class Crossings:
         mode = modes.at_largest(-distance)
         v = eigenvector(matrix, mode, real=self.parts == 1)
         rest = [v.real] if self.parts == 1 else [*v, exponents.at_largest(-distance).imag[None]]
-        return jnp.concatenate([value[None], x, *rest]), distance.min() < jnp.inf
+        return jnp.concatenate([value[None], x, *rest]), (
+            distance.min() < jnp.inf
+        ) & self._is_sharp(modes)
 
     def _extended(self, crossings: Roots, start: Array, p: Named, wanted: Array) -> Roots:
         """With the crossing that Newton reaches from `start`, if that is a new one."""
@@ -230,7 +240,11 @@ class Crossings:
     def _genuine(self, z: Array, equations: Equations, modes: Complex) -> Array:
         value, x, _ = self._split(z)
         model = self.dynamics.model
-        genuine = equations.is_steady(x) & model.allows(values_of(equations.p), jnp)
+        genuine = (
+            self._is_sharp(modes)
+            & equations.is_steady(x)
+            & model.allows(values_of(equations.p), jnp)
+        )
         # A model is often degenerate at an end that its range leaves out, such as no recovery.
         parameter: Parameter = model.nameable.get(self.name, Parameter(0))
         for end, bracket in zip((parameter.low, parameter.high), parameter.ends, strict=True):

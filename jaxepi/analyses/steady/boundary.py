@@ -22,7 +22,7 @@ from jaxepi.analyses.base import (
 from jaxepi.analyses.derivatives import checked_derivatives, with_derivatives
 from jaxepi.analyses.steady.bifurcations import Crossings, starts_at_each_node
 from jaxepi.analyses.steady.cases import Case
-from jaxepi.analyses.steady.disease_free import r0_of
+from jaxepi.analyses.steady.disease_free import threshold_number_of
 from jaxepi.analyses.steady.plans import check_has_laps, has_laps, search_plan
 from jaxepi.analyses.steady.sis_equilibria import gain_and_loss, rounding, sis_level
 from jaxepi.axes import axis_values, switch, whole_number
@@ -192,7 +192,7 @@ def _distance(model: Model, condition: str) -> Callable[[Named, Call], Array]:
     def threshold(p: Named, call: Call) -> Array:
         if isinstance(model, SISMap):
             return snapped(model.threshold_numbers(*gain_and_loss(model, p), p)["r0"] - 1)
-        r0 = r0_of(model.dynamics(p, call.size), p)
+        r0 = threshold_number_of(model.dynamics(p, call.size), p)
         return jnp.where(jnp.isnan(r0), FAILED, snapped(r0 - 1))
 
     if condition == "threshold":

@@ -4,7 +4,7 @@ Diekmann, Heesterbeek and Metz, "On the definition and the computation of the ba
 ratio R0 in models for infectious diseases in heterogeneous populations".
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -172,21 +172,19 @@ def carriers(equations: Equations, x: Array, jacobian: Array) -> Array:
     )[0]
 
 
-def next_generation_ratio(equations: Equations, x: Array) -> Array:
+def next_generation_ratio(equations: Equations, x: Array, number: Any = None) -> Array:
     jacobian = equations.jacobian(x)
     among = carriers(equations, lax.stop_gradient(x), lax.stop_gradient(jacobian))
-    return equations.dynamics.reproduction_number(
-        equations.off_the_walls(x), equations.p, jacobian, among
-    )
+    number = number or equations.dynamics.reproduction_number
+    return number(equations.off_the_walls(x), equations.p, jacobian, among)
 
 
-def checked_r0(equations: Equations, clear: DiseaseFree) -> Array:
+def checked_r0(equations: Equations, clear: DiseaseFree, number: Any = None) -> Array:
     """r0, if it agrees with the growth of a rare infection about which side of 1 it is on."""
     dynamics, jacobian = equations.dynamics, equations.jacobian(clear.x)
     among = carriers(equations, clear.x, jacobian)
-    r0 = dynamics.reproduction_number(
-        equations.off_the_walls(clear.x), equations.p, jacobian, among
-    )
+    number = number or dynamics.reproduction_number
+    r0 = number(equations.off_the_walls(clear.x), equations.p, jacobian, among)
     fading = -dynamics.pace(jacobian) * jnp.eye(dynamics.phases)
     rare = stability_of(dynamics, jnp.where(among & among[:, None], jacobian, fading))
     # With no end to infection or to the hosts' growth, one case has any number of offspring.
@@ -198,14 +196,14 @@ def checked_r0(equations: Equations, clear: DiseaseFree) -> Array:
     return jnp.where(clear.found & ~contradicts, r0, jnp.nan)
 
 
-def r0_of(dynamics: Dynamics, p: Named) -> Array:
-    """r0 with its derivatives, or NaN if it was not found."""
-    values = dict(values_of(p))
+def threshold_number_of(dynamics: Dynamics, p: Named) -> Array:
+    """A number on the same side of 1 as r0, with its derivatives, or NaN if it was not found."""
+    values, number = dict(values_of(p)), dynamics.threshold_number
     equations = Equations(dynamics, Named(lax.stop_gradient(values)))
     clear = WithoutInfection(equations).state()
 
     def smooth(clear: DiseaseFree, values: dict[str, Array]) -> Array:
         moved = Equations(dynamics, Named(values))
-        return next_generation_ratio(moved, WithoutInfection(moved).sloped(clear))
+        return next_generation_ratio(moved, WithoutInfection(moved).sloped(clear), number)
 
-    return with_slopes_of(smooth, checked_r0(equations, clear), clear, values)
+    return with_slopes_of(smooth, checked_r0(equations, clear, number), clear, values)

@@ -114,6 +114,10 @@ class Dynamics:
         multiply = generations.min() < -1e-9 * jnp.abs(generations).max()
         return jnp.where(multiply, jnp.nan, spectral_radius(generations))
 
+    def threshold_number(self, phase: Array, p: Named, jacobian: Array, carriers: Array) -> Array:
+        """A number on the same side of 1 as the reproduction number, which may cost far less."""
+        return self.reproduction_number(phase, p, jacobian, carriers)
+
     def new_infections(self, phase: State, p: Named, t: Array) -> Array:
         """For each entry of the state that is infected."""
         marked = self.model.infections(phase, p, t)

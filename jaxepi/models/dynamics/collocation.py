@@ -16,13 +16,17 @@ from numpy.polynomial import legendre
 
 from jaxepi.models.dynamics.continuous import VectorField
 from jaxepi.models.dynamics.stroboscopic import StroboscopicMap
+from jaxepi.models.initial_value_problem import InitialValueProblem
 from jaxepi.models.parameters import Named
 from jaxepi.models.state import State, real
+from jaxepi.numerics.integration.problems import Accuracy, Run
+from jaxepi.numerics.integration.relaxation import RUNAWAY, End
 from jaxepi.numerics.lanes import only_if
 from jaxepi.numerics.linear.eigenvalues import eigenvalues
 from jaxepi.numerics.linear.matrices import product, solve
+from jaxepi.numerics.roots.newton import System
 
-_NODES = 20
+_NODES, _MOST_STEPS = 20, 300_000
 _RESOLVED = 20.0
 """Up to this value of ωτ, a mode that turns at the rate ω is right to 1e-6."""
 
@@ -109,6 +113,33 @@ class DelayField(VectorField):
             jnp.stack([0 * slight, slight]),
         )
         return jnp.where(jnp.abs(plain - limit) <= 1e-3 * limit, plain, limit)
+
+    def follow(self, system: System, phase: Array, p: Named, watched: Array, effort: Array) -> End:
+        """By the delay equation itself, from time 0: the nodes would blur the jump at its start."""
+        problem = InitialValueProblem(self.model.delayed, p)
+        delay = lax.stop_gradient(self.model.delayed.lag_lengths(p).max())
+        solver, late = problem.solver(100 * delay, Accuracy(compact=True)), self.late(p)
+
+        def at(y: Array) -> Array:
+            return self.packed(self.model.settled(problem.unpacked(y), p, 0))
+
+        def go_on(state: tuple[End, Run]) -> tuple[End, Run]:
+            end, run = state
+            run, _ = solver.advance(run, 1.05 * lax.stop_gradient(run[0].t) + 2.618 * delay)
+            x = jnp.where(run[0].status == 0, at(run[0].state), jnp.nan)
+            peak = jnp.maximum(end.peak, jnp.abs(lax.stop_gradient(x)))
+            moves = jnp.abs(x - end.x) > 1e-9 * jnp.abs(x) + 1e-12 * peak
+            escaped = jnp.any(jnp.abs(system.box.clip(x) - x) > 1e-7 * (system.unit + peak.max()))
+            rests = ~jnp.any(watched & moves) & jnp.isfinite(x).all() & (run[0].t > late) & ~escaped
+            grown = jnp.any(watched & (peak > RUNAWAY * system.unit))
+            return End(x, peak, rests, escaped, grown), run
+
+        def busy(state: tuple[End, Run]) -> Array:
+            return ~state[0].over & (state[1][0].steps < effort * _MOST_STEPS)
+
+        first = End.at(at(problem.start)), solver.begin(0, problem.start)
+        end = lax.while_loop(busy, go_on, first)[0]
+        return end._replace(x=system.box.clip(end.x))
 
     def resolves(self, angle: Array, p: Named) -> Array:
         return jnp.abs(angle) * self.model.delayed.lag_lengths(p).max() <= _RESOLVED

@@ -169,6 +169,10 @@ class ForcedIteration(Iteration):
 
         return self._through_cycle(p, step, phase)
 
+    def threshold_number(self, phase: Array, p: Named, jacobian: Array, carriers: Array) -> Array:
+        growth = _growth_among(carriers, jacobian + jnp.eye(self.phases))
+        return 1 + jnp.log(jnp.clip(growth, 1e-15, 1e300))
+
     def _of_marked(self, phase: Array, p: Named, jacobian: Array, carriers: Array) -> Array:
         """The factor by which new infections must be divided for a cycle to have no growth.
 

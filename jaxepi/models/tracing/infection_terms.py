@@ -142,5 +142,7 @@ def _as_factor(total: _Sum, is_sum: bool) -> _Sum:
     if not total.varies:
         return _Sum(total.value, {_Kind(any(kind.added for kind in kinds)): total.value})
     if is_sum and _Kind(True) in kinds and not any(kind.added and kind.varies for kind in kinds):
-        return total._replace(terms={_Kind(True, True, True, any(k.lagged for k in kinds)): total.value})
+        return total._replace(
+            terms={_Kind(True, True, True, any(k.lagged for k in kinds)): total.value}
+        )
     return total

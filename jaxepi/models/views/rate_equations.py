@@ -31,7 +31,7 @@ class RateEquations(odes.ODE):
             state={name: formula.text for name, formula in process.initial.items()},
             params=copy.copy(process.parameters),
             infected=process.infected,
-            cycle=getattr(process, "cycle", None),
+            cycle=process.cycle,
             breaks=[formula.text for formula in process.breaks],
             observables=process.observables,
             actions=list(process.actions),
@@ -46,8 +46,11 @@ class RateEquations(odes.ODE):
     def stochastic(self) -> Model:
         return self.process.stochastic()
 
-    def slopes(self, state: State, lagged: list[State], p: Named, t: Array) -> State:
+    def field(self, state: State, p: Named, t: Array) -> State:
         return self.process.net_change(self.process.rates(state, p, t))
+
+    def slopes(self, state: State, lagged: list[State], p: Named, t: Array) -> State:
+        return self.field(state, p, t)
 
     def trial_slopes(self, state: State, lagged: list[State], p: Named, t: Array) -> State:
         return self.process.net_change(self._usable_rates(state, p, t))
