@@ -137,9 +137,7 @@ def _in_groups(
             counters += (name,)
     names = [name for name in model.state if name not in counters + switches]
     names.sort(key=model.infected.__contains__)
-    totals = groupconserved_totals(
-        slopes, names, [name for name in names if f"_{name}" not in sources]
-    )
+    totals = group_totals(slopes, names, [name for name in names if f"_{name}" not in sources])
     further = sum(model.groups.size(name) - 1 for name in counters + switches)
     return Invariants(counters, (), False, switches, totals, further)
 

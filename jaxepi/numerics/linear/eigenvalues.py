@@ -184,12 +184,9 @@ def _qr_step(h: Complex, last: Array, shift: Complex) -> Complex:
         first, second = line(k), line(k + 1)
         lines = c.conjugate().times(first).plus(s.conjugate().times(second))
         others = c.times(second).plus(s.times(first), -1)
-        return jax.tree.map(
-            lambda x, a, b: lax.dynamic_update_slice_in_dim(x, jnp.stack([a, b], axis), k, axis),
-            h,
-            lines,
-            others,
-        )
+        # In one array, so that both parts are complete before either overwrites what they read.
+        new = jnp.stack([jnp.stack(pair, axis) for pair in zip(lines, others, strict=True)])
+        return Complex(*(lax.dynamic_update_slice_in_dim(h[i], new[i], k, axis) for i in (0, 1)))
 
     def from_left(k: Array, state: tuple[Complex, Array]) -> tuple[Complex, Array]:
         h, rotations = state
