@@ -95,6 +95,12 @@ class ChainBinomial(Chain):
         rows = [[(name == to) - (name == of) for name in self.state] for of, to in moves]
         return np.array(rows, int).reshape(-1, len(self.state))
 
+    @property
+    def moving_classes(self) -> set[str]:
+        ends = [name for flow in self.flows for name in (flow.source, flow.target)]
+        ends += [name for birth in self.births for name in (birth.target, *birth.moves)]
+        return {name for name in ends if name}
+
     def deterministic(self) -> Map:
         return MeanField(self)
 

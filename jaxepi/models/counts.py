@@ -30,6 +30,11 @@ class Counts(Model):
         raise NotImplementedError
 
     @property
+    def moving_classes(self) -> set[str]:
+        """The variables that change by chance. Any other changes only by actions."""
+        raise NotImplementedError
+
+    @property
     def closed(self) -> bool:
         """Whether the total never changes."""
         return not self.changes.sum(axis=1).any()

@@ -38,6 +38,7 @@ def fire(
     timed = [place for place, action in enumerate(actions) if isinstance(action, At)]
     triggered = [place for place, action in enumerate(actions) if isinstance(action, When)]
 
+    @jax.jit  # So that they are traced once.
     def conditions(phase: State) -> list[Array]:
         return [action.holds(phase, p, t) for action in actions.triggered]
 
@@ -66,7 +67,7 @@ def fire(
                 fired[k] += fires
             else:
                 k = triggered.index(place)
-                fires = action.holds(instant.phase, p, t) & ~held[k]
+                fires = conditions(instant.phase)[k] & ~held[k]
                 held[k] |= fires
             after = effect(action, instant.phase, t, number * len(timed + triggered) + place)
             phase = jax.tree.map(functools.partial(jnp.where, fires), after, instant.phase)

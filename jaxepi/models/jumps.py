@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,9 +15,7 @@ from jaxepi.models.counts import Counts
 from jaxepi.models.events import Event
 from jaxepi.models.odes import checked_breaks
 from jaxepi.models.parameters import Named, values_of
-from jaxepi.models.state import end_to_end
-from jaxepi.models.tracing.table_reads import table_reads
-from jaxepi.models.tracing.traces import depends_on_time, trace
+from jaxepi.models.tracing.time_dependence import Switches, switches_of
 from jaxepi.models.views.rate_equations import RateEquations
 from jaxepi.models.views.stepped import Stepped
 
@@ -27,8 +24,9 @@ class JumpProcess(Counts):
     """A population that changes by `events`. One definition gives its ODE, exact simulation, its
     master equation and, by `stepped`, a chain binomial.
 
-    A rate may change with `t` at the `breaks`: parameters, formulas in them, or numbers. One that
-    changes smoothly suits the ODE and the stepped chain only.
+    A rate may change with `t` in any way. The master equation alone needs rates that are constant
+    between `breaks` (parameters, formulas in them, or numbers) and the times that they compare `t`
+    with.
 
     >>> import jaxepi as jx
     >>> death = jx.Event({"y": -1}, lambda s, p, t: p.mu * s.y * (t > p.start))
@@ -84,6 +82,10 @@ class JumpProcess(Counts):
             [[e.gains.get(k, 0) - e.losses.get(k, 0) for k in self.state] for e in self.events]
         )
 
+    @property
+    def moving_classes(self) -> set[str]:
+        return {name for event in self.events for name in (*event.gains, *event.losses)}
+
     def deterministic(self) -> RateEquations:
         return RateEquations(self)
 
@@ -116,41 +118,10 @@ class JumpProcess(Counts):
         """The breaks in ascending order. Rates are to be read strictly between them."""
         return jnp.sort(real([formula(values_of(p), jnp) for formula in self.breaks]))
 
-    def check_steady_between_breaks(
-        self, points: Sequence[Mapping[str, float]], end: float
-    ) -> None:
-        """Refuse rates that change with time between the breaks, at these sample `points`."""
-        if not depends_on_time(self):
-            return
-
-        def changing(values: Mapping[str, Array]) -> Array:
-            p = Named(values)
-            edges = jnp.concatenate([real([0]), jnp.clip(self.break_times(p), 0, end), real([end])])
-            inside = jnp.linspace(1e-9, 1 - 1e-9, 1021)
-            times = edges[:-1, None] + jnp.diff(edges)[:, None] * inside
-            start = self.initial_state(p)
-            # The start may hide a change, as when it comes only once many are ill.
-            added = jnp.append(real([0, 2]), self.total(start, start) + real([2, 1e6]))
-
-            def rates_at(t: Array, more: Array) -> Array:
-                return end_to_end(self.rates({k: n + more for k, n in start.items()}, p, t))
-
-            rates = jnp.vectorize(rates_at, signature="(),()->(n)")(times[..., None], added)
-            long_enough = (jnp.diff(edges) > 1e-6 * end)[:, None, None, None]
-            ended = jnp.isnan(rates) != jnp.isnan(rates[:, :1])
-            return jnp.any(long_enough & ((jnp.abs(rates - rates[:, :1]) > 0) | ended))
-
-        columns = {name: np.array([point[name] for point in points]) for name in self.parameters}
-        if points and jax.jit(jax.vmap(changing))(columns).any():
-            tables = "; ".join(dict.fromkeys(table_reads(trace(self))))
-            hint = f" A table that is read past its end is a change too ({tables})."
-            raise InputError(
-                f"A rate of {self.name} changes with t between its breaks, which no exact method "
-                'can follow. Name each time of a sudden change, as in breaks=["t_start"]. For a '
-                "smooth change use trajectory, or the chain that .stepped(0.1) gives."
-                + hint
-                * bool(tables)
-            )
+    def switches(self, p: Named) -> Switches:
+        """The breaks, with every time that a rate compares `t` with."""
+        found = switches_of(lambda s, t: self.rates(s, p, t), self.initial_state(p))
+        return found._replace(times=jnp.append(self.break_times(p), found.times))
 
     def formulas(self, s: State, p: Named, t: Array) -> Any:
         return self.rates(s, p, t), self.observe(s, p, t)

@@ -65,9 +65,9 @@ class Distribution(Analysis):
         pmfs: Callable[[Point], Iterator[Distributions]]
         if isinstance(model, JumpProcess):
             end = self.times[-1]
-            model.check_steady_between_breaks(extent.sample(8), end)
             times = np.array(self.times)
             pmfs = equation = MasterEquation(model, self.times, self.tolerance)
+            equation.stretches.check(extent.sample(8))
             size = jump_size(model, equation.rates, extent, self.name, end, MOST_JUMP_STATES)
             cost, memory = 1e7 + 5e4 * size.states, 1e8 + 1e3 * size.states
         else:

@@ -25,7 +25,7 @@ from jaxepi.analyses.base import (
 from jaxepi.analyses.monte_carlo.runs.base import Method, Runs, infectives
 from jaxepi.analyses.monte_carlo.runs.chain_draws import ChainDraws
 from jaxepi.analyses.monte_carlo.runs.chain_tables import ChainTables, suits_tables, table_width
-from jaxepi.analyses.monte_carlo.runs.events import Events
+from jaxepi.analyses.monte_carlo.runs.thinning import check_bounded_in_time, exact_method
 from jaxepi.analyses.monte_carlo.summaries import ALIVE, FOLDS, Summary, tile_moments
 from jaxepi.analyses.times import (
     DEFAULT_TIMES,
@@ -114,9 +114,7 @@ class Ensemble(Analysis):
 
     def plan(self, model: Model, extent: Extent) -> Plan:
         assert isinstance(model, Counts)
-        if model.actions:
-            raise InputError(f"{self.name} cannot follow the actions of {model.name}.")
-        simulation = self._simulation(model, extent)
+        simulation = self._simulation(model)
         names = [*model.state, *model.observables, *([ALIVE] if model.infected else [])]
         kept = self.replicates if self.quantiles else self.paths
         run_bytes = 8 * len(names) * len(self.times)
@@ -167,11 +165,11 @@ class Ensemble(Analysis):
             needs_float64=True,
         )
 
-    def _simulation(self, model: Counts, extent: Extent) -> _Simulation:
+    def _simulation(self, model: Counts) -> _Simulation:
         if isinstance(model, JumpProcess):
-            model.check_steady_between_breaks(extent.sample(8), self.times[-1])
+            check_bounded_in_time(model)
             return _Simulation(
-                lambda p, size: Events(model, p, np.array(self.times), self.max_events),
+                lambda p, size: exact_method(model, p, np.array(self.times), self.max_events),
                 None,
                 np.array(self.times),
                 512,

@@ -134,14 +134,3 @@ def test_each_failure_has_its_status(pulses):
     ds = pulses.isel(point=slice(-len(FAULTS), None))
     assert ds.status.values.tolist() == [status for _, status in FAULTS]
     assert ds.y_mean.isnull().all() and ds.peak_height_mean.isnull().all()
-
-
-def test_a_change_at_no_break_is_refused_even_if_the_start_hides_it():
-    def arrivals(s, p, t):
-        return jnp.where((s.y > 50) & (t > p.start), 1, 10)
-
-    model = jx.JumpProcess(
-        state={"y": 0}, params={"start": 8}, events=[jx.Event({"y": 1}, arrivals)]
-    )
-    with pytest.raises(jx.InputError, match="breaks="):
-        jx.sweep(model, Ensemble())

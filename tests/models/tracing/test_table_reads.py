@@ -133,11 +133,12 @@ def test_an_observable_that_overruns_fails_the_point(analysis):
         assert jx.sweep(model, analysis(times=[2, 3]))["status"] != 0
 
 
-@pytest.mark.parametrize("analysis", [ensemble, Distribution])
-def test_a_table_that_ends_between_breaks_is_refused(analysis):
+def test_a_table_that_ends_between_breaks_is_not_held():
     model = jx.JumpProcess(state={"y": 9}, events=PROCESS.events, breaks=[1, 2])
     with pytest.raises(jx.InputError, match="past its end"):
-        jx.sweep(model, analysis(times=[4]))
+        jx.sweep(model, Distribution(times=[4]))
+    with pytest.warns(jx.SweepWarning, match="reads a table"):
+        assert jx.sweep(model, ensemble(times=[4]))["status"] != 0
 
 
 def test_a_function_without_tables_gains_no_operation():

@@ -16,8 +16,8 @@ from jaxepi.analyses.exact.markov.distributions import (
 from jaxepi.analyses.exact.markov.lattice import Jumps, grown, keys_of, looked_up, rate_rules
 from jaxepi.analyses.exact.markov.points import Point, PointFailed, infectives, initial_counts
 from jaxepi.analyses.exact.markov.sizes import MOST_CHAIN_STATES, MOST_JUMP_STATES, closed_states
+from jaxepi.analyses.exact.markov.stretches import Stretches
 from jaxepi.models.jumps import JumpProcess
-from jaxepi.models.tracing.traces import depends_on_time
 from jaxepi.numerics.linear.absorbing import as_matrix
 from jaxepi.status import Status
 
@@ -36,17 +36,14 @@ class MasterEquation:
         self.rates, self.changes = rate_rules(process), process.changes
         # On a line, a few hundred spare states would reach far higher rates, and so more ticks.
         self.fewest_added = 256 if np.linalg.matrix_rank(self.changes) > 1 else 32
-        self._breaks = process.breaks if depends_on_time(process) else ()
+        self.stretches = Stretches(process, self.rates, times[-1])
 
     def __call__(self, point: Point) -> Iterator[Distributions]:
-        end = self.times[-1]
-        breaks = {float(formula(point)) for formula in self._breaks}
-        if any(map(math.isnan, breaks)):
-            raise PointFailed(Status.IMPOSSIBLE_PARAMETERS)
+        edges = self.stretches.ends(point)
         solution = _Solution(self, point)
         if self.times[0] == 0:
             yield solution.pmfs
-        for edge in sorted(at for at in {end, *breaks} if 0 < at <= end):
+        for edge in edges:
             yield from solution.until(edge)
 
 
@@ -59,7 +56,9 @@ class _Window:
 
     def __init__(self, equation: MasterEquation, point: Point, inner: np.ndarray, t: float) -> None:
         changes, self.inner, self.t = equation.changes, len(inner), t
-        rates, targets, faults = Jumps.among(inner, changes, equation.rates(inner, point, t))
+        rates, targets, faults = Jumps.among(
+            inner, changes, equation.stretches.rates(inner, point, t)
+        )
         source, event = np.nonzero(rates)
         target = targets[source, event]
         outside = inner[source[target < 0]] + changes[event[target < 0]]

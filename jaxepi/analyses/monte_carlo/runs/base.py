@@ -38,6 +38,17 @@ def start_status(model: Counts, p: Named) -> Array:
     )
 
 
+def action_status(model: Counts, counts: State, endless: Array) -> Array:
+    """Actions can fire without end, or leave what is no count of individuals."""
+    entries = jnp.concatenate([counts[name].ravel() for name in model.state])
+    return status_from(
+        (endless, Status.ENDLESS_ACTION),
+        (~jnp.isfinite(entries).all(), Status.NOT_FINITE),
+        (jnp.any(entries < 0), Status.NEGATIVE_COUNT),
+        (jnp.any(entries > LARGEST_COUNT), Status.COUNT_OVERFLOW),
+    )
+
+
 def infectives(model: Counts, counts: State) -> Any:
     return sum(counts[name] for name in model.infected)
 

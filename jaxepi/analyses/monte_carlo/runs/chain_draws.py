@@ -7,12 +7,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxepi.analyses.base import status_from
-from jaxepi.analyses.monte_carlo.runs.base import Runs, raised_peak, start_status
+from jaxepi.analyses.monte_carlo.runs.base import Runs, action_status, raised_peak, start_status
+from jaxepi.models.actions import At, When
 from jaxepi.models.base import State
 from jaxepi.models.chains import ChainBinomial
 from jaxepi.models.counts import LARGEST_COUNT
+from jaxepi.models.firing import after_step, endless_by, marks_of, without_marks
 from jaxepi.models.parameters import Named
 from jaxepi.models.views.mean_field import invalid_chances, invalid_mean
+from jaxepi.models.whole_effects import whole_effect
 from jaxepi.numerics.sampling import samplers
 from jaxepi.numerics.sampling.streams import bits
 from jaxepi.status import Status
@@ -55,7 +58,8 @@ class ChainDraws:
     def start(self, streams: Array) -> Runs:
         def begin(stream: Array) -> tuple[State, Array]:
             draws = _RandomDraws(stream, jnp.zeros((), int))
-            return self._checked(draws, self._chain.start(self._p, self._size, draws))
+            counts, status = self._checked(draws, self._chain.start(self._p, self._size, draws))
+            return self._acted(counts, status, stream, jnp.zeros((), int))
 
         counts, status = jax.vmap(begin)(streams)
         before = start_status(self._chain, self._p)
@@ -65,13 +69,34 @@ class ChainDraws:
         def step(t: Array, runs: Runs) -> Runs:
             def one(counts: State, stream: Array) -> tuple[State, Array]:
                 draws = _RandomDraws(stream, t + 1)
-                return self._checked(draws, self._chain.step(counts, self._p, t, draws)[0])
+                after, status = self._checked(draws, self._chain.step(counts, self._p, t, draws)[0])
+                return self._acted(after | marks_of(counts), status, stream, t + 1)
 
             counts, status = jax.vmap(one)(runs.counts, streams)
             peak = raised_peak(self._chain, runs.peak, counts, (t + 1) * self._chain.time_step)
             return Runs(counts, jnp.where(runs.status != 0, runs.status, status), peak)
 
         return lax.fori_loop(start, stop, step, runs)
+
+    def _acted(
+        self, counts: State, status: Array, stream: Array, step: Array
+    ) -> tuple[State, Array]:
+        """The counts and the status once the actions that are due at this step have acted."""
+        chain, p = self._chain, self._p
+        if not chain.actions:
+            return counts, status
+
+        def effect(action: At | When, phase: State, t: Array, number: Array) -> State:
+            own = bits(bits(stream, step * _DRAWS_IN_A_STEP), number)
+            return whole_effect(chain, action, phase, p, t, own)
+
+        counts = after_step(chain.actions, counts, p, step, chain.time_step, effect)
+        endless = endless_by(chain.actions, counts, p, step, chain.time_step)
+        status = jnp.where(status != 0, status, action_status(chain, counts, endless))
+        # A failed run goes on beside the others, and must not hold up their samplers.
+        return counts | {
+            name: jnp.where(status != 0, 0, x) for name, x in without_marks(counts).items()
+        }, status
 
     def _checked(self, draws: _RandomDraws, counts: State) -> tuple[State, Array]:
         overflow = draws.overflow

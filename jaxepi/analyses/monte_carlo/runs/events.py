@@ -22,8 +22,8 @@ from jaxepi.status import Status
 
 _EVENTS_BETWEEN_CHECKS = 6
 _WAITS, _NO_EVENT = -1.0, -2.0
-_TWO_DRAWS, _PER_STRIDE = np.uint64(2 * int(STRIDE) % 2**64), np.uint64(pow(int(STRIDE), -1, 2**64))
-_WHOLE_BURST = np.uint64(_EVENTS_BETWEEN_CHECKS * int(_TWO_DRAWS) % 2**64)
+TWO_DRAWS, _PER_STRIDE = np.uint64(2 * int(STRIDE) % 2**64), np.uint64(pow(int(STRIDE), -1, 2**64))
+_WHOLE_BURST = np.uint64(_EVENTS_BETWEEN_CHECKS * int(TWO_DRAWS) % 2**64)
 
 
 class _Clock(NamedTuple):
@@ -35,7 +35,9 @@ class _Clock(NamedTuple):
 
 
 class Events:
-    """A run that has passed a stop goes on towards the next, so that few wait for the slowest.
+    """For rates that are constant between the process's switches.
+
+    A run that has passed a stop goes on towards the next, so that few wait for the slowest.
 
     An event that would fall beyond that is not taken. The same draw gives it again later, so
     stopping changes nothing.
@@ -43,7 +45,7 @@ class Events:
 
     def __init__(self, process: JumpProcess, p: Named, stops: np.ndarray, max_events: int) -> None:
         self._process, self._p, self._stops, self._max_events = process, p, stops, max_events
-        self._breaks = list(process.break_times(p))
+        self._breaks = list(process.switches(p).times)
 
     def start(self, streams: Array) -> Runs:
         counts = {
@@ -104,14 +106,19 @@ class Events:
         for following, reach in enumerate(sums[:-1], 1):
             event = jnp.where(target < reach, event, following)
         event = once(jnp.where(happens, event, jnp.where(then > stop, _WAITS, _NO_EVENT)))
+        after = self._after(counts, event)
+        moved = (event != _WAITS) & ~jnp.isnan(then)
+        onward = jnp.where(moved, place + TWO_DRAWS, place)
+        return _Clock(jnp.where(event == _WAITS, now, then), onward, after)
+
+    def _after(self, counts: State, event: Array) -> State:
+        """The counts after the event with this number. Any other number changes nothing."""
         after = {}
         for name, changes in zip(self._process.state, self._process.changes.T, strict=True):
             after[name] = counts[name]
             for index in np.flatnonzero(changes).tolist():
                 after[name] += jnp.where(event == index, float(changes[index]), 0)
-        moved = (event != _WAITS) & ~jnp.isnan(then)
-        onward = jnp.where(moved, place + _TWO_DRAWS, place)
-        return _Clock(jnp.where(event == _WAITS, now, then), onward, after)
+        return after
 
     def _stretch(self, now: Array) -> tuple[Array, Any]:
         """A time strictly inside the stretch between breaks that holds `now`, and its end.

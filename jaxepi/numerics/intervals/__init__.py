@@ -1,0 +1,1 @@
+"""Interval arithmetic: bounds that hold for every value of an argument in a range."""

@@ -1,0 +1,116 @@
+"""Bounds on a traced function of one number, over a range of that number."""
+
+import functools
+import os
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import ClosedJaxpr, JaxprEqn
+
+from jaxepi.numerics.functions import special
+from jaxepi.numerics.intervals.rules import (
+    RULES,
+    Interval,
+    Rule,
+    chosen,
+    everything,
+    exactly,
+    quotient,
+    rising,
+    selected,
+)
+from jaxepi.numerics.jaxprs import bound, interpreted
+
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+_WRITES = {"scatter": (1,), "scatter-add": (1,), "dynamic_update_slice": range(2, 32)}
+"""They rise with their values. These are the places of their indices."""
+_ROUNDINGS = ("floor", "ceil", "round", "sign")
+
+
+class NoBounds(Exception):
+    """Interval arithmetic has no rule for the operation that this names."""
+
+
+class _Value(NamedTuple):
+    range: Interval
+    smooth: bool = False
+    """It can change gradually with the argument, and not only in jumps."""
+
+
+def enclosure(function: Callable[[Array], Any], low: Array, high: Array) -> list[Interval]:
+    """For each array that `function` returns, bounds that hold at all x from `low` to `high`.
+
+    They close in on the function as the range shrinks, and are infinite where nothing is known.
+    """
+    found = _run(jax.make_jaxpr(function)(low), [_Value(Interval(low, high), True)])
+    return [x.range for x in found]
+
+
+def _run(trace: ClosedJaxpr, given: list[_Value]) -> list[_Value]:
+    return interpreted(trace, given, lambda x: _Value(exactly(jnp.asarray(x))), _apply)
+
+
+def _apply(equation: JaxprEqn, given: list[_Value]) -> list[_Value]:
+    name, ranges = equation.primitive.name, [x.range for x in given]
+    if all(x.is_exact for x in ranges):
+        return [_Value(exactly(x)) for x in bound(equation, [x.low for x in ranges])]
+    rule, smooth = _rule_for(equation, ranges), any(x.smooth for x in given)
+    if rule is None and name in _CALLS:
+        return _run(equation.params[_CALLS[name]], given)
+    if name == "cond":
+        branches = [_run(branch, given[1:]) for branch in equation.params["branches"]]
+        return [
+            _Value(selected(ranges[0], *(x.range for x in cases)), any(x.smooth for x in cases))
+            for cases in zip(*branches, strict=True)
+        ]
+    if rule is None and smooth:
+        raise NoBounds(name)
+
+    def result(place: int) -> _Value:
+        found = (rule or _between_jumps)(lambda *x: bound(equation, x)[place], *ranges)
+        if found.low.dtype.kind != "f":
+            return _Value(found)
+        low, high = found
+        known = Interval(
+            jnp.where(low == low, low, -jnp.inf), jnp.where(high == high, high, jnp.inf)
+        )
+        return _Value(known, smooth and name not in _ROUNDINGS)
+
+    return [result(place) for place in range(len(equation.outvars))]
+
+
+def _rule_for(equation: JaxprEqn, ranges: list[Interval]) -> Rule | None:
+    name = equation.primitive.name
+    if name == "jit":
+        return _rule_for_whole(equation, ranges)
+    if name in ("and", "or"):
+        return rising if ranges[0].low.dtype == bool else None
+    if name == "sort" and len(ranges) > 1:
+        return None
+    if name in _WRITES:
+        indices = [x for place, x in enumerate(ranges) if place in _WRITES[name]]
+        return rising if all(x.is_exact for x in indices) else None
+    return RULES.get(name)
+
+
+def _rule_for_whole(equation: JaxprEqn, ranges: list[Interval]) -> Rule | None:
+    """Some library functions are monotone, though the steps that compute them are not."""
+    name = equation.params["name"]
+    source = equation.params["jaxpr"].jaxpr.debug_info.func_src_info or ""
+    if special.__file__ in source:
+        return RULES.get(name)
+    if os.path.dirname(jax.__file__) not in source:
+        return None
+    if name == "searchsorted" and ranges[0].is_exact:
+        return rising
+    return quotient if name == "floor_divide" else None
+
+
+def _between_jumps(f: Callable[..., Array], *given: Interval) -> Interval:
+    """Any operation is known over a range in which its operands do not change."""
+    steady = functools.reduce(jnp.logical_and, (jnp.all(x.low == x.high) for x in given))
+    value = f(*(x.low for x in given))
+    return chosen(steady, exactly(value), everything(value))
