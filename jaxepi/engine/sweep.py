@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -113,16 +113,21 @@ def points_for(
 ) -> tuple[Points, dict[str, Scenario]]:
     """The points as given, with any design drawn, and as each scenario changes them."""
     if is_design(tables["points"]):
-        drawn = design_columns(tables["points"], parameters_of(model, analysis), seed)
+        drawn = design_columns(
+            tables["points"], parameters_of(model, analysis, tables["points"]), seed
+        )
         tables = {**tables, "points": drawn}
     given = Points.checked(**tables)
     return given, {} if scenarios is None else scenarios_for(model, scenarios, tables)
 
 
-def parameters_of(model: Any, analysis: Any) -> dict[str, Parameter]:
+def parameters_of(model: Any, analysis: Any, names: Iterable[Any]) -> dict[str, Parameter]:
+    """Every parameter, and those of `names` that are elements of an array."""
     if not (isinstance(model, Model) and isinstance(analysis, Analysis)):
         return {}
-    return {**model.nameable, **analysis.view(model).nameable, **analysis.parameters}
+    names = [name for name in names if isinstance(name, str)]
+    known = model.nameable_with(names) | analysis.view(model).nameable_with(names)
+    return {**known, **analysis.parameters}
 
 
 def checked_seed(seed: Any) -> int:

@@ -33,10 +33,11 @@ def charts_for(result: Result, variable: str | None, with_boundary: bool) -> lis
     choice = _Choice(result, with_boundary)
     if indices := shown_indices(result, variable):
         return [chart for name in indices for chart in choice.index(name)]
+    if charts := choice.banded_course() if variable is None else choice.banded(variable):
+        return charts
+    choice = _Choice(result.along_its_column(), with_boundary)
     if variable is not None:
         return choice.of(variable)
-    if charts := choice.banded_course():
-        return charts
     usual = getattr(choice, result.analysis, None) if result.analysis in _ANALYSES else None
     # A result that has been cut down may lack what its usual picture needs.
     return (usual and usual()) or choice.of(result.names[0])
@@ -251,7 +252,7 @@ class _Choice:
         leading = self.result.leading()
         if leading is None or not self.has("stable", "spectral_radius"):
             return []
-        if not self.swept:
+        if self.swept in ((), (SCENARIO,)):
             return self.chart(branches.draw_fixed_points, leading, "root")
         if len(self.long) > 1 or self.scattered:
             return self.coloured("stable", quantities.stable_count, reduced=["root"])

@@ -36,9 +36,13 @@ class Result:
         for dim in set(ds.dims) - {DIRECTION}:
             ds = _numbered(ds, str(dim))
         result = cls(ds)
-        if POINT in result.ds.dims and not result.has_bands and len(columns := result.columns) == 1:
-            return cls(result.ds.swap_dims({POINT: columns[0]}).drop_vars(POINT, errors="ignore"))
-        return result
+        return result if "time" in ds.dims and result.is_sample else result.along_its_column()
+
+    def along_its_column(self) -> "Result":
+        """With the parameter in place of the points, if only one changes along them."""
+        if POINT in self.ds.dims and len(columns := self.columns) == 1:
+            return Result(self.ds.swap_dims({POINT: columns[0]}).drop_vars(POINT, errors="ignore"))
+        return self
 
     def __contains__(self, name: object) -> bool:
         return name in self.ds.data_vars
@@ -73,11 +77,6 @@ class Result:
         return self.ds.sizes[POINT] > 2 * FEW and any(
             np.ptp(np.sign(np.diff(self[name].values))) > 1 for name in self.columns
         )
-
-    @property
-    def has_bands(self) -> bool:
-        """Whether the points are better summarised than drawn one by one."""
-        return bool({"time", SCENARIO} & set(self.ds.dims)) and self.is_sample
 
     @property
     def columns(self) -> list[str]:

@@ -37,6 +37,33 @@ def test_structure_gives_the_model_made_that_way():
     assert (ds["y_star"][0] != ds["y_star"][1]).all()
 
 
+def test_arrays_and_their_elements():
+    model = jx.Map(
+        lambda s, p, t: {"x": p.r * s.x},
+        state={"x": np.ones(2)},
+        params={"r": np.ones(2)},
+        coords={"age": ["young", "old"]},
+        dims={"x": "age", "r": "age"},
+    )
+    scenarios = {"base": {}, "all": {"r": [2, 3]}, "one": {"r[young]": 4}, "filled": {"r": 6}}
+    ds = jx.sweep(model, PATH, params={"r[old]": 5}, scenarios=scenarios)
+    assert ds["x"].sel(time=1).values.tolist() == [[1, 5], [2, 3], [4, 5], [6, 6]]
+    ds = jx.sensitivity(model, PATH, ["r[old]"], method="elasticity")
+    assert ds["x_elasticity"].sel(time=3).values.tolist() == [[0, 3]]
+    with pytest.raises(jx.InputError, match=r'such as "r\[young\]"'):
+        jx.sensitivity(model, PATH, ["r"], method="elasticity")
+
+
+def test_a_stepped_chain_is_made_again_from_its_process():
+    def decay(rate):
+        return [jx.Event({"x": -1}, lambda s, p, t: rate * s.x)]
+
+    chain = jx.JumpProcess(events=decay(1), state={"x": 100}).stepped(0.5)
+    scenarios = {"a": {}, "b": {"events": decay(2)}, "c": {"time_step": 0.25}}
+    ds = jx.sweep(chain, jx.analyses.Trajectory(times=[1]), scenarios=scenarios)
+    np.testing.assert_allclose(ds["x"].squeeze(), 100 * np.exp([-1, -2, -1]))
+
+
 def test_a_variable_that_a_scenario_lacks_is_missing_there():
     two = jx.Map(lambda s, p, t: {"x": s.x + s.y, "y": s.y}, state={"x": 0.0, "y": 5.0})
     ds = jx.sweep(GROWTH, PATH, scenarios={"one": {}, "two": {"model": two}})
@@ -65,7 +92,7 @@ def test_parts_fill_one_store_and_an_edited_scenario_is_refused(tmp_path):
         jx.sweep(GROWTH, PATH, out=out, **call | {"scenarios": {"a": {}, "b": {"r": 4}}})
 
 
-def test_names_stay_text_in_stores_tables_and_pictures(tmp_path):
+def test_names_stay_text_in_stores_and_tables(tmp_path):
     scenarios = {name: {"r": 1 + place} for place, name in enumerate(NAMES)}
     jx.sweep(GROWTH, PATH, scenarios=scenarios, out=tmp_path / "x.zarr")
     ds = jx.open(tmp_path / "x.zarr")

@@ -80,7 +80,7 @@ def _changed(
     tables: Mapping[str, dict[str, Any]], values: Mapping[str, Any], aliases: Mapping[str, str]
 ) -> dict[str, Any]:
     """A scenario's number or formula replaces the sweep's own, but never an axis."""
-    replaced = twins_of(list(values), aliases)
+    replaced = set(twins_of(list(values), aliases))
     for table in ("grid", "points"):
         for name in values.keys() & tables[table].keys():
             raise InputError(
@@ -89,8 +89,9 @@ def _changed(
             )
     formulas = {name: text for name, text in values.items() if isinstance(text, str)}
     numbers = {name: value for name, value in values.items() if name not in formulas}
+    # A whole array replaces its elements too.
     kept = {
-        table: {name: value for name, value in tables[table].items() if name not in replaced}
+        table: {k: x for k, x in tables[table].items() if not {k, k.partition("[")[0]} & replaced}
         for table in ("params", "derived")
     }
     return {**tables, "params": kept["params"] | numbers, "derived": kept["derived"] | formulas}

@@ -37,6 +37,12 @@ class Elasticities(Wrapper):
 
     def plan(self, model: Model, extent: Extent) -> Plan:
         check_names(self.names, extent.names, "vary", "The sweep")
+        for name in filter(model.groups.dims_of, self.names):
+            first = model.groups.element_name(name, [0] * len(model.groups.dims_of(name)))
+            raise InputError(
+                f'vary has the array {name}. Name its elements, such as "{first}", or a number '
+                "that a formula multiplies it by."
+            )
         return super().plan(model, extent)
 
     def changed(self, plan: Plan, extent: Extent) -> Plan:

@@ -35,10 +35,11 @@ _ENDS = {
 
 @dataclass(frozen=True)
 class Design:
-    """The points are blocks of `num` rows, one after the other."""
+    """The points have a column for each name. They are blocks of `num` rows, one after the other."""
 
     method: str
     names: tuple[str, ...]
+    points: np.ndarray
     num: int
     noisy: bool
 
@@ -49,7 +50,7 @@ def indices_of(runs: xr.Dataset, design: Design, outputs: Sequence[str]) -> xr.D
     outer, status = codes.dims[:-1], codes.values
     variables: dict[str, xr.Variable] = {}
     for name in outputs:
-        variables |= _of_output(runs[name].variable, name, runs, design, outer, status)
+        variables |= _of_output(runs[name].variable, name, design, outer, status)
     label = f"points that failed, of {status.shape[-1]:,}"
     variables["failed"] = xr.Variable(outer, (status != 0).sum(axis=-1), {"long_name": label})
     variables["status"] = xr.Variable(outer, _status(status, design), codes.attrs)
@@ -65,16 +66,10 @@ def indices_of(runs: xr.Dataset, design: Design, outputs: Sequence[str]) -> xr.D
 
 
 def _of_output(
-    data: xr.Variable,
-    name: str,
-    runs: xr.Dataset,
-    design: Design,
-    outer: tuple[Any, ...],
-    status: np.ndarray,
+    data: xr.Variable, name: str, design: Design, outer: tuple[Any, ...], status: np.ndarray
 ) -> dict[str, xr.Variable]:
     own = tuple(dim for dim in data.dims if dim not in (*outer, POINT))
     shape, points = tuple(data.sizes[dim] for dim in own), status.shape[-1]
-    inputs = np.column_stack([runs[parameter].values for parameter in design.names])
     piece = chunk_shape(shape, max(_VALUES_AT_ONCE // points, 1))
     found: dict[str, np.ndarray] = {}
     for place in np.ndindex(status.shape[:-1]):
@@ -83,7 +78,7 @@ def _of_output(
             part = data.isel(dict(zip((*outer, *own), (*place, *region), strict=True)))
             part = part.load().transpose(POINT, *own)
             results = np.where(failed[:, None], np.nan, part.values.reshape(points, -1))
-            estimates = _estimates(design, inputs, results.astype(float), data.dtype)
+            estimates = _estimates(design, results.astype(float), data.dtype)
             estimates["missing"] = np.count_nonzero(~np.isfinite(results[~failed]), axis=0)
             for key, values in estimates.items():
                 lead = values.shape[:-1]
@@ -102,12 +97,10 @@ def _of_output(
     return {f"{name}_{key}": labelled(key, values) for key, values in found.items()}
 
 
-def _estimates(
-    design: Design, inputs: np.ndarray, results: np.ndarray, dtype: np.dtype
-) -> dict[str, np.ndarray]:
+def _estimates(design: Design, results: np.ndarray, dtype: np.dtype) -> dict[str, np.ndarray]:
     eps = float(np.finfo(dtype).eps)
     if design.method == "prcc":
-        return _named("prcc", estimators.prcc(inputs, results, eps))
+        return _named("prcc", estimators.prcc(design.points, results, eps))
     blocks = results.reshape(-1, design.num, results.shape[1])
     first, total, noise = estimators.sobol(blocks, design.noisy, eps)
     indices = _named("first", first) | _named("total", total)
@@ -137,6 +130,8 @@ def _warn(ds: xr.Dataset, failures: Counter[int], points: int, outputs: Sequence
             "describe only the rest of the design, so narrow the ranges until none fails. "
             'The variable "failed" counts them.'
         )
+    # Measures of spread come with every random result, and are mostly noise themselves.
+    outputs = [name for name in outputs if not name.endswith(("_se", "_var"))] or outputs
     if gaps := [name for name in outputs if f"{name}_missing" in ds]:
         messages.append(
             f"Some points have no finite value of {listed(gaps)}. Each index describes only the "

@@ -91,7 +91,7 @@ def _over_design(
     from jaxepi.engine.sensitivity.indices import Design, indices_of
 
     num = whole_number("num", num, FEWEST_ROWS + len(vary))
-    marginals = marginals_of("vary", vary, parameters_of(model, analysis))
+    marginals = marginals_of("vary", vary, parameters_of(model, analysis, vary))
     kind, copies = ("sobol", 2) if method == "sobol" else ("latin_hypercube", 1)
     shares = unit_design(
         "vary", kind, num, copies * len(vary), checked_seed(options.get("seed", 0))
@@ -101,12 +101,13 @@ def _over_design(
     points = {name: sample.ravel() for name, sample in samples.items()}
     planned = _planned(model, analysis, options | {"points": points})
     outputs = _outputs(planned, options.get("keep"))
-    design = Design(method, tuple(vary), num, bool(planned.plan.random))
+    noisy = bool(planned.plan.random)
     if method == "sobol":
-        points = _saltelli(samples, design.noisy)
-    if design.noisy:
+        points = _saltelli(samples, noisy)
+    design = Design(method, tuple(vary), np.column_stack(list(points.values())), num, noisy)
+    if noisy:
         analysis = IndependentNoise(analysis)
-        points[ROW] = np.arange(len(points[design.names[0]]))
+        points[ROW] = np.arange(len(design.points))
     with warnings.catch_warnings():
         # The indices report them, and say what that means here.
         warnings.filterwarnings("ignore", r"[\d,]+ of [\d,]+ points failed", SweepWarning)

@@ -31,7 +31,9 @@ def draw_bars(panel: Panel, result: Result, name: str) -> None:
     """The parameters that matter most are on top, unless several panels must be compared."""
     ax, (output, _, kind) = panel.ax, name.rpartition("_")
     names, chosen = _parameters(panel, result, name, _MOST_BARS)
-    chosen = chosen if panel.key.panels == 1 else np.sort(chosen)
+    if panel.key.panels > 1:
+        chosen = np.sort(chosen)
+        ax.sharex(ax.figure.axes[0])
     both = kind == "total" and f"{output}_first" in result
     for each, shift in {"first": -0.19, "total": 0.19}.items() if both else [(kind, 0.0)]:
         value, low, high = (x[chosen] for x in _with_interval(result, f"{output}_{each}"))
