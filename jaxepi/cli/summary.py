@@ -80,7 +80,8 @@ class Summary:
                 for code, count in counts.most_common()
                 if code not in (Status.OK, Status.PENDING)
             ]
-            if "design_points" in layer.attrs and (count := int(layer["failed"].values.sum())):
+            count = int(layer["failed"].values.sum()) if "design_points" in layer.attrs else 0
+            if count > 0:
                 yield f"Failed: {count:,} points of the design, which the indices leave out."
             elif failed:
                 yield f"Failed{f' in overlay {number}' if number else ''}: {listed(failed)}."

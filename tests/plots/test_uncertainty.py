@@ -63,3 +63,9 @@ def test_indices_over_time_say_what_they_leave_out():
     figure = jx.plot(ds)
     np.testing.assert_allclose(figure.axes[0].lines[0].get_ydata()[1:], -1)
     assert "left out: 50 points failed" in legend(figure)
+
+
+def test_an_overlay_on_bands_is_its_own_median_in_each_scenario():
+    ds = jx.sweep(LINE, PATH, points=DESIGN, scenarios={"up": {}, "down": {"b": 1}})
+    ends = [line.get_ydata()[-1] for line in jx.plot(ds, ds).axes[0].lines]
+    np.testing.assert_allclose(ends, [2, -6, 2, -6], atol=0.01)

@@ -111,7 +111,8 @@ def _of_scenarios(spaces: Mapping[str, Space], outputs: set[str]) -> dict[str, x
     parameters = next(iter(spaces.values())).parameters
     for name in (name for name in constants[0] if name.isidentifier()):
         values = [own.get(name) for own in constants]
-        if None not in values and len(set(values)) > 1 and name not in {*outputs, *coords}:
+        numbers = all(isinstance(value, float) for value in values)
+        if numbers and len(set(values)) > 1 and name not in {*outputs, *coords}:
             label = parameters[name].label(name) if name in parameters else name
             coords[name] = xr.Variable(SCENARIO, np.array(values), {"long_name": label})
     return coords

@@ -35,7 +35,7 @@ _ENDS = {
 
 @dataclass(frozen=True)
 class Design:
-    """The points have a column for each name. They are blocks of `num` rows, one after the other."""
+    """The points have a column for each name. They come in blocks of `num` rows."""
 
     method: str
     names: tuple[str, ...]

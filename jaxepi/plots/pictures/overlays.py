@@ -17,6 +17,7 @@ from jaxepi.plots.pictures.branches import (
 from jaxepi.plots.result import BUNDLES, FEW, MOST_VERTICES, Result
 from jaxepi.plots.scales import drawable
 from jaxepi.plots.style import DASHES, INK, SMALL
+from jaxepi.results import POINT
 
 _HALO = [withStroke(linewidth=2.8, foreground="white", alpha=0.8)]
 _OUTLINE = [
@@ -67,6 +68,8 @@ def _parts(overlay: Result | None, free: tuple[str, ...]) -> list[tuple[Result, 
     if overlay is None:
         return []
     extra = [dim for dim in overlay.swept if dim not in free]
+    if extra == [POINT] and free == ("time",) and overlay.is_sample:
+        return [(Result(overlay.ds.median(POINT, keep_attrs=True)), ", median")]
     if len(extra) != 1:
         return [] if extra else [(overlay, "")]
     places = overlay.spread(extra[0], FEW - 1)

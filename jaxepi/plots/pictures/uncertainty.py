@@ -42,6 +42,7 @@ def draw_median(panel: Panel, result: Result, name: str, family: str | None) -> 
         colour = PALETTE[place % len(PALETTE)]
         panel.ax.fill_between(time, lowest, highest, color=colour, alpha=0.15, linewidth=0)
         panel.ax.fill_between(time, low, high, color=colour, alpha=0.25, linewidth=0)
+        panel.members.append((member, colour if family else None))
         dashes = DASHES[place // len(PALETTE) % len(DASHES)]
         panel.line(time, median, label, color=colour, linewidth=2, linestyle=dashes)
     if family:
