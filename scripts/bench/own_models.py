@@ -11,18 +11,62 @@ POISSON_SIS = jx.Map(
     infected="y",
 )
 
-SEIRS = jx.JumpProcess(
+
+def _seirs(s, p, t):
+    new, onsets, recoveries, lapses = p.beta * s.S * s.I, p.a * s.E, p.g * s.I, p.w * s.R
+    return {
+        "S": p.mu * (1 - s.S) - new + lapses,
+        "E": new - onsets - p.mu * s.E,
+        "I": onsets - recoveries - p.mu * s.I,
+        "R": recoveries - lapses - p.mu * s.R,
+    }
+
+
+SEIRS = jx.ODE(
+    _seirs,
     state={"S": 0.999, "E": 0, "I": 0.001, "R": 0},
     params={"beta": 0.5, "g": 0.2, "a": 0.25, "w": 0.01, "mu": 1e-3},
     infected=["E", "I"],
-    events=[
-        jx.Event({"S": 1}, lambda s, p, t: p.mu),
-        jx.Event({"S": -1, "E": 1}, lambda s, p, t: p.beta * s.S * s.I),
-        jx.Event({"E": -1, "I": 1}, lambda s, p, t: p.a * s.E),
-        jx.Event({"I": -1, "R": 1}, lambda s, p, t: p.g * s.I),
-        jx.Event({"R": -1, "S": 1}, lambda s, p, t: p.w * s.R),
-        *[jx.Event({x: -1}, lambda s, p, t, x=x: p.mu * s[x]) for x in "SEIR"],
-    ],
+)
+
+
+def _seir(s, p, t):
+    new = p.beta * s.S * s.I
+    return {"S": -new, "E": new - 0.25 * s.E, "I": 0.25 * s.E - p.g * s.I}
+
+
+SEIR = jx.ODE(_seir, state={"S": 0.9998, "E": 1e-4, "I": 1e-4}, params={"beta": 0.5, "g": 0.2})
+
+
+def _measles(s, p, t):
+    new = p.beta * (1 + p.epsilon * jnp.cos(2 * jnp.pi * t)) * s.S * s.I
+    return {"S": 0.02 * (1 - s.S) - new, "E": new - 35.86 * s.E, "I": 35.84 * s.E - 100.02 * s.I}
+
+
+MEASLES = jx.ODE(
+    _measles,
+    state={"S": "100 / beta", "E": 5e-4, "I": 2e-4},
+    params={"beta": 1250, "epsilon": 0.1},
+    cycle=1,
+)
+
+BLOWFLIES = jx.DelayODE(
+    lambda s, lagged, p, t: {"x": p.r * lagged.x * jnp.exp(-lagged.x) - s.x},
+    state={"x": 1.0},
+    params={"r": 8.0, "tau": 2.0},
+    delay="tau",
+)
+
+BIRTHS = 1 / (70 * 365)
+
+
+def _endemic_sir(s, p, t):
+    new = p.beta * s.S * s.I
+    return {"S": BIRTHS * (1 - s.S) - new, "I": new - (p.g + BIRTHS) * s.I}
+
+
+ENDEMIC_SIR = jx.ODE(
+    _endemic_sir, state={"S": "g / beta", "I": 1e-4}, params={"beta": 0.6, "g": 0.2}
 )
 
 

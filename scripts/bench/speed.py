@@ -8,35 +8,20 @@ Each side runs once to compile. Then they take turns, and the best time of each 
 import argparse
 import functools
 import time
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import baselines
+import continuous_rows
 import jax.numpy as jnp
 import numpy as np
 import own_models
 import xarray as xr
 from numpy.testing import assert_allclose
+from races import Race, flat, sweep
 
 import jaxepi as jx
 from jaxepi import analyses, models
-
-
-class Race(NamedTuple):
-    """`work` is the number of steps, points or events. `check` takes both sides' results."""
-
-    work: float
-    ours: Callable[[], xr.Dataset]
-    rivals: Mapping[str, Callable[[], Any]]
-    check: Callable[[xr.Dataset, Any], None]
-
-
-def sweep(*arguments: Any, **keywords: Any) -> Callable[[], xr.Dataset]:
-    return functools.partial(jx.sweep, *arguments, progress=False, **keywords)
-
-
-def flat(grid: Mapping[str, np.ndarray]) -> list[np.ndarray]:
-    return [axis.ravel() for axis in np.meshgrid(*grid.values(), indexing="ij")]
 
 
 def assert_same_mean(ds: xr.Dataset, name: str, sums: np.ndarray, runs: int) -> None:
@@ -239,6 +224,10 @@ ROWS: dict[str, Callable[[], Race]] = {
     "own_phase": lambda: level_and_case(own_models.POISSON_SIS, 1024),
     "own_seirs": seirs,
     "own_map": own_map,
+    "seir": continuous_rows.seir,
+    "measles": continuous_rows.measles,
+    "blowflies": continuous_rows.blowflies,
+    "stiff": continuous_rows.stiff,
     "orbits": orbits,
     "henon": henon,
     "seasonal": seasonal,
