@@ -51,8 +51,21 @@ class Spec:
             raise
 
     def model(self) -> "Model":
-        structure = dict(self.tables["model"])
+        structure = self.with_arrays(self.tables["model"])
         return load_model(structure.pop("name"), structure, self.base)
+
+    def with_arrays(self, table: Mapping[str, Any], model: "Model | None" = None) -> dict[str, Any]:
+        """`table`, with the array in place of each { file = "..." }."""
+        if not any(isinstance(value, Mapping) for value in table.values()):
+            return dict(table)
+        from jaxepi.io.arrays import array_from_file, is_file_table
+        from jaxepi.models.groups.dimensions import Groups
+
+        groups = model.groups if model else Groups()
+        return {
+            name: array_from_file(name, value, self.base, groups) if is_file_table(value) else value
+            for name, value in table.items()
+        }
 
     def scenarios(self, model: "Model") -> dict[str, dict[str, Any]]:
         """Each one's changes, with a model of its own in place of those to [model]."""
@@ -71,8 +84,9 @@ class Spec:
                 options = model_options(table["name"], self.base) - parameters
                 structure = {key: changes.pop(key) for key in list(changes) if key in options}
                 if structure or table is not self.tables["model"]:
-                    structure = {**table, **structure}
+                    structure = self.with_arrays({**table, **structure})
                     changes["model"] = load_model(structure.pop("name"), structure, self.base)
+                changes |= self.with_arrays(changes, changes.get("model", model))
         return scenarios
 
     def analyses(self) -> list["Analysis"]:
@@ -97,6 +111,8 @@ class Spec:
             given = {
                 key: self.tables[key] for key in ("title", *VALUE_TABLES) if key in self.tables
             }
+            if "params" in given:
+                given["params"] = self.with_arrays(given["params"], model)
             if isinstance(given.get("points", {}).get("file"), str | os.PathLike):
                 given["points"] = self._points_from_file(model, analysis)
             as_written = {"model": {"name": model.name, **model.structure, **self.tables["model"]}}
@@ -114,6 +130,7 @@ class Spec:
 
         formulas = " ".join(map(str, self.tables.get("derived", {}).values()))
         in_formulas = re.findall(r"\b[^\W\d]\w*\b(?!\s*\()", formulas)
+        in_formulas += model.groups.vector_elements(model.parameters)
         parameters = {**model.nameable, **analysis.view(model).nameable, **analysis.parameters}
         return read_points(self.tables["points"], self.base, parameters, in_formulas)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.analyses.orbits.group_totals import GroupTotals, sampled_slopes
+from jaxepi.analyses.orbits.group_totals import GroupTotals, group_totals, sampled_slopes
 from jaxepi.models.actions import When
 from jaxepi.models.base import Model, State, real
 from jaxepi.models.firing import marks_of, without_marks

@@ -44,7 +44,7 @@ def read_table(
     """
     if header_row is not None and (type(header_row) is not int or header_row < 1):
         raise InputError(f"--header-row is {header_row!r}, but must be a row's number, from 1.")
-    grid = _grid(path, delimiter, encoding, sheet, header_row)
+    grid = read_grid(path, delimiter, encoding, sheet, header_row)
     headers, cells = extract(grid, header_row)
     table = Table(
         grid.source,
@@ -58,7 +58,7 @@ def read_table(
     return select(table.read_as(time_format=time_format, weeks=weeks, missing=missing), where)
 
 
-def _grid(
+def read_grid(
     path: str | os.PathLike[str],
     delimiter: str | None,
     encoding: str | None,

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -103,6 +103,11 @@ class Groups:
 
     def element_name(self, name: str, place: Any) -> str:
         return name + bracketed(place, self._axes(name))
+
+    def vector_elements(self, names: Iterable[str]) -> list[str]:
+        """The elements of those of `names` that have one dimension."""
+        vectors = [name for name in names if len(self.dims_of(name)) == 1]
+        return [self.element_name(x, [at]) for x in vectors for at in range(self.size(x))]
 
     def element(self, name: str) -> Element | None:
         """The entry that a name such as "C[child, old]" stands for. None without brackets."""
