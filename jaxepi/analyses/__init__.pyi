@@ -4,6 +4,7 @@ from .exact.quasi_stationary import QuasiStationary as QuasiStationary
 from .monte_carlo.ensemble import Ensemble as Ensemble
 from .orbits.attractor import Attractor as Attractor
 from .orbits.trajectory import Trajectory as Trajectory
+from .outcomes.outcomes import Outcomes as Outcomes
 from .steady.boundary import Boundary as Boundary
 from .steady.equilibrium import Equilibrium as Equilibrium
 from .steady.fixed_points import FixedPoints as FixedPoints

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxepi.errors import check_names
 from jaxepi.models.base import Model
+from jaxepi.models.groups.dimensions import Groups
 from jaxepi.models.parameters import Named, Parameter
 from jaxepi.numerics.history import bucket
 from jaxepi.status import Status
@@ -65,6 +66,10 @@ class Extent(Protocol):
 
     @property
     def dims(self) -> tuple[str, ...]: ...
+
+    @property
+    def groups(self) -> Groups:
+        """The model's, with any arrays that only formulas use."""
 
     def largest(self, formula: str) -> float:
         """The largest value of arithmetic such as "n + a" over the sweep's possible points."""

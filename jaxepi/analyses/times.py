@@ -31,18 +31,18 @@ def time_coordinate(model: Model, times: tuple[float, ...]) -> Coordinate:
     return Coordinate(values.astype(np.int64) if whole else values, label)
 
 
-def steps_to(model: Model, times: tuple[float, ...]) -> np.ndarray:
+def steps_to(model: Model, times: tuple[float, ...], option: str = "times") -> np.ndarray:
     """How many steps a model in discrete time takes to reach each time."""
     exact = np.array(times) / (model.time_step or 1)
     steps = np.round(exact)
     between = np.abs(exact - steps) > 1e-9 * np.maximum(steps, 1)
     if between.any():
         raise InputError(
-            f"times has {times[int(between.argmax())]:g}, but {model.name} moves in steps of "
+            f"{option} has {times[int(between.argmax())]:g}, but {model.name} moves in steps of "
             f"{model.time_step:g}, and has no state between them."
         )
     if steps[-1] > _MOST_STEPS:
-        raise InputError(f"times runs to {times[-1]:g}, but {_MOST_STEPS:,} steps is the most.")
+        raise InputError(f"{option} runs to {times[-1]:g}, but {_MOST_STEPS:,} steps is the most.")
     return steps.astype(np.int32)
 
 

@@ -21,6 +21,7 @@ from jaxepi.models.dynamics.base import Dynamics
 from jaxepi.models.groups.arrays import array_parameter, element_parameter
 from jaxepi.models.groups.dimensions import Dims, Groups
 from jaxepi.models.groups.formulas import formula_in
+from jaxepi.models.monitors import Monitor
 from jaxepi.models.parameters import Constraint, Named, Parameter, in_every_group, values_of
 from jaxepi.models.remaking import Remakeable
 from jaxepi.models.returned import returned_array
@@ -36,11 +37,11 @@ Rule = Callable[[Named, Named, Array], Any]
 
 
 class Path(NamedTuple):
-    """A deterministic path: each variable over time, and the peak's height and time if asked."""
+    """A deterministic path: each variable over time, and what any monitor made of it."""
 
     states: State
     status: Array
-    peak: tuple[Array, ...] = ()
+    monitor: Any = None
 
 
 class Pairing(NamedTuple):
@@ -281,8 +282,11 @@ class Model(Remakeable):
             f"{self.name} is deterministic. For chance, write a ChainBinomial or a JumpProcess."
         )
 
-    def path(self, p: Named, size: int, times: Any, peak: bool = False) -> Path:
-        """The deterministic view at `times`, which count steps in discrete time."""
+    def path(self, p: Named, size: int, times: Any, monitor: Monitor | None = None) -> Path:
+        """The deterministic view at `times`, which count steps in discrete time.
+
+        `monitor` is shown all of the path up to the last time, saved or not.
+        """
         raise NotImplementedError
 
     def dynamics(self, p: Named, size: int, period: int = 1) -> Dynamics:

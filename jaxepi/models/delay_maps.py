@@ -180,7 +180,7 @@ class DelayMap(Map):
             }
             # Read the state back from the ring, or XLA copies the ring to keep `lagged` alive.
             state |= {name: read(ring, oldest) for name, ring in rings.items()}
-            return self.moved(orbit, state, t + 1, rings)
+            return self.moved(orbit, state, t + 1, each, rings)
 
         return lax.fori_loop(start, stop, step, orbit)
 

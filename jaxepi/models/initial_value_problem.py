@@ -51,6 +51,17 @@ class InitialValueProblem:
         """The state as results report it."""
         return self.model.reported(self.unpacked(y))
 
+    def named(self, piece: Piece) -> Piece:
+        """A step with its states and slopes as dicts."""
+
+        def curve_if(wanted: Any) -> Callable[[Array], State]:
+            curve = piece.curve_if(wanted)
+            return lambda t: self.state_at(curve(t))
+
+        states = map(self.state_at, (piece.first, piece.last))
+        slopes = map(self.unpacked, (piece.first_slope, piece.last_slope))
+        return Piece(piece.start, piece.end, *states, *slopes, curve_if)  # type: ignore[arg-type, call-arg]
+
     def entries_of(self, names: Any) -> np.ndarray:
         return np.array([i for name in names for i in range(*self._places[name])], int)
 

@@ -15,6 +15,7 @@ from jaxepi.models.base import Model, Path, Rule, State, real
 from jaxepi.models.cycles import check_steady_actions, cycle_of
 from jaxepi.models.dynamics.discrete import ForcedIteration, Iteration
 from jaxepi.models.firing import after_step, endless_by, marks_of, without_marks
+from jaxepi.models.monitors import Monitor
 from jaxepi.models.parameters import Named, Parameter, formulas_of, values_of
 from jaxepi.models.tracing.gateway import call
 from jaxepi.models.tracing.traces import check_arguments, depends_on_time, new_trace
@@ -28,7 +29,7 @@ class Orbit(NamedTuple):
 
     state: State
     escaped: Array
-    peak: tuple[Array, ...] = ()
+    monitor: Any = None
     memory: Any = ()
 
 
@@ -186,10 +187,10 @@ class Map(Model):
         phase = self.start(p, size)
         return Orbit(phase, self.outside(phase))
 
-    def path(self, p: Named, size: int, times: Any, peak: bool = False) -> Path:
+    def path(self, p: Named, size: int, times: Any, monitor: Monitor | None = None) -> Path:
         orbit = self.begin(p, size)
-        if peak:
-            orbit = orbit._replace(peak=(self._ill(orbit.state), jnp.zeros((), int)))
+        if monitor:
+            orbit = orbit._replace(monitor=monitor.at_step(orbit.state, p, jnp.zeros((), int)))
         orbit, states = self.follow(orbit, p, times)
         finite = jnp.stack([jnp.isfinite(values).all() for values in states.values()]).all()
         escaped = orbit.escaped | self.outside(orbit.state) | jax.vmap(self.outside)(states).any()
@@ -197,8 +198,7 @@ class Map(Model):
         if self.actions:
             endless = self.endless(orbit.state, p, jnp.asarray(times, int)[-1])
             status = jnp.where(endless, Status.ENDLESS_ACTION, status)
-        top = (orbit.peak[0], real(orbit.peak[1]) * self.time_step) if peak else ()
-        return Path(states, status.astype(jnp.int8), top)
+        return Path(states, status.astype(jnp.int8), orbit.monitor)
 
     def follow(self, orbit: Orbit, p: Named, times: Any) -> tuple[Orbit, State]:
         """Move an orbit from time 0 through `times`, and give its state at each."""
@@ -225,21 +225,15 @@ class Map(Model):
 
         def step(t: Array, orbit: Orbit) -> Orbit:
             phase, broken = each(lambda s, p: self.next_phase(s, p, t), orbit.state)
-            return self.moved(orbit._replace(escaped=orbit.escaped | broken), phase, t + 1)
+            return self.moved(orbit._replace(escaped=orbit.escaped | broken), phase, t + 1, each)
 
         return lax.fori_loop(start, stop, step, orbit)
 
-    def moved(self, orbit: Orbit, state: State, t: Array, memory: Any = ()) -> Orbit:
+    def moved(self, orbit: Orbit, state: State, t: Array, each: Each, memory: Any = ()) -> Orbit:
         """The orbit once it has reached `state`, at time `t`."""
         escaped = orbit.escaped if self.confined else orbit.escaped | self.outside(state)
-        peak = orbit.peak
-        if peak:
-            higher = self._ill(state) > peak[0]
-            peak = jnp.where(higher, self._ill(state), peak[0]), jnp.where(higher, t, peak[1])
-        return Orbit(state, escaped, peak, memory)
-
-    def _ill(self, state: State) -> Any:
-        return self.total(state, self.infected, first=True)
+        monitor = orbit.monitor and each(lambda m, s, p: m.at_step(s, p, t), orbit.monitor, state)
+        return Orbit(state, escaped, monitor, memory)
 
     def outside(self, state: State) -> Array:
         """Whether `state` is beyond the bounds by more than rounding."""

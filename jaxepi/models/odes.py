@@ -19,12 +19,13 @@ from jaxepi.models.dynamics.continuous import VectorField
 from jaxepi.models.dynamics.stroboscopic import StroboscopicMap
 from jaxepi.models.initial_value_problem import InitialValueProblem
 from jaxepi.models.maps import checked_bounds, returned_state
+from jaxepi.models.monitors import Monitor
 from jaxepi.models.parameters import Named, Parameter, values_of
 from jaxepi.models.tracing.gateway import call
 from jaxepi.models.tracing.infection_terms import infection_terms
 from jaxepi.models.tracing.traces import check_arguments, new_trace
 from jaxepi.numerics.formulas import Formula
-from jaxepi.numerics.integration.observers import Peak, Saved
+from jaxepi.numerics.integration.observers import Saved
 from jaxepi.numerics.integration.problems import Accuracy, Piece
 from jaxepi.numerics.integration.switches import TIME, Switches
 from jaxepi.status import Status
@@ -164,21 +165,20 @@ class ODE(Model):
             outside |= jnp.any((state[name] < low - slack) | (state[name] > high + slack))
         return (), jnp.where(outside, Status.LEFT_BOUNDS.value, Status.OK.value)
 
-    def path(self, p: Named, size: int, times: Any, peak: bool = False) -> Path:
+    def path(self, p: Named, size: int, times: Any, monitor: Monitor | None = None) -> Path:
         problem, times = InitialValueProblem(self, p), np.asarray(times, float)
-        ill, earlier = problem.entries_of(self.infected), times[:-1]
-        initial = problem.start[ill].sum()
+        earlier, until = times[:-1], real(times[-1])
 
         def observe(seen: tuple[Any, Any], piece: Piece) -> tuple[Any, Any]:
-            saved, top = seen
-            return saved and saved.passing(earlier, piece), top and top.passing(ill, initial, piece)
+            saved, monitor = seen
+            saved = saved and saved.passing(earlier, piece)
+            return saved, monitor and monitor.passing(problem.named(piece), p)
 
         saved = Saved.none(earlier, problem.start) if earlier.size else None
-        top = Peak(real(-np.inf), real(0)) if peak else None
-        last, (saved, top), status = problem.follow(times[-1], observe, (saved, top))
+        last, (saved, monitor), status = problem.follow(times[-1], observe, (saved, monitor))
         rows = jnp.concatenate([saved.rows, last[None]]) if saved else last[None]
-        top = top.with_point(last[ill].sum(), real(times[-1])) if top else ()
-        return Path(jax.vmap(problem.state_at)(rows), status, tuple(top))
+        monitor = monitor and monitor.held(problem.state_at(last), p, until, until)
+        return Path(jax.vmap(problem.state_at)(rows), status, monitor)
 
     def dynamics(self, p: Named, size: int, period: int = 1) -> Dynamics:
         return StroboscopicMap(self, p, period) if self.cycle else VectorField(self, p)

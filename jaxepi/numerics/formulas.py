@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxepi.errors import InputError, listed
 
-_OPERATORS: dict[type, Callable[..., Any]] = {
+OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
@@ -25,12 +25,12 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
 }
-_FUNCTIONS = (
+FUNCTIONS = (
     "exp", "expm1", "log", "log1p", "log10", "sqrt", "abs", "round", "floor", "ceil", "sin", "cos",
     "sum",
 )  # fmt: skip
-_REDUCTIONS = {"min": "minimum", "max": "maximum"}
-_LONGEST_TEXT = 500
+EXTREMES = {"min": "minimum", "max": "maximum"}
+LONGEST_TEXT = 500
 ELEMENT = re.compile(r"([^\W\d]\w*)\[([^\]]+\]?)\]")
 """One entry of an array, named by its labels: "cover[65+]". In a formula it counts as a name."""
 
@@ -44,10 +44,10 @@ class Formula:
     def __init__(self, text: str) -> None:
         self.text = text.strip()
         self.names: set[str] = set()
-        if len(self.text) > _LONGEST_TEXT:
-            raise InputError(f"A formula may have {_LONGEST_TEXT} characters at most.")
+        if len(self.text) > LONGEST_TEXT:
+            raise InputError(f"A formula may have {LONGEST_TEXT} characters at most.")
         try:
-            self._tree = _parsed(self.text)
+            self._tree = parsed(self.text)
         except (SyntaxError, ValueError, RecursionError):
             raise InputError(f'"{text}" is not arithmetic, such as "c / N".') from None
         self._check(self._tree)
@@ -56,27 +56,29 @@ class Formula:
         return f"Formula({self.text!r})"
 
     def __call__(self, values: Mapping[str, Any], xp: ModuleType = np) -> Any:
-        def evaluate(node: Any) -> Any:
-            match node:
-                case ast.Constant(value):
-                    return xp.asarray(float(value))  # type: ignore[arg-type]
-                case ast.Name("pi"):
-                    return xp.asarray(math.pi)
-                case ast.Name(name):
-                    return xp.asarray(values[name])
-                case ast.BinOp(left, op, right):
-                    return _OPERATORS[type(op)](evaluate(left), evaluate(right))
-                case ast.UnaryOp(op, operand):
-                    return _OPERATORS[type(op)](evaluate(operand))
-            arguments = [evaluate(argument) for argument in node.args]
-            if node.func.id in _REDUCTIONS:
-                return reduce(getattr(xp, _REDUCTIONS[node.func.id]), arguments)
-            if node.func.id == "sum":
-                return self._total(*arguments)
-            return getattr(xp, node.func.id)(*arguments)
-
         with np.errstate(all="ignore"):
-            return evaluate(self._tree)
+            return self._evaluate(self._tree, values, xp)
+
+    def _evaluate(self, node: Any, values: Mapping[str, Any], xp: ModuleType) -> Any:
+        def each(*children: ast.expr) -> list[Any]:
+            return [self._evaluate(child, values, xp) for child in children]
+
+        match node:
+            case ast.Constant(value):
+                return xp.asarray(float(value))  # type: ignore[arg-type]
+            case ast.Name("pi"):
+                return xp.asarray(math.pi)
+            case ast.Name(name):
+                return xp.asarray(values[name])
+            case ast.BinOp(left, op, right):
+                return OPERATORS[type(op)](*each(left, right))
+            case ast.UnaryOp(op, operand):
+                return OPERATORS[type(op)](*each(operand))
+        if node.func.id in EXTREMES:
+            return reduce(getattr(xp, EXTREMES[node.func.id]), each(*node.args))
+        if node.func.id == "sum":
+            return self._total(*each(*node.args))
+        return getattr(xp, node.func.id)(*each(*node.args))
 
     def scales(self, values: Mapping[str, Any], xp: ModuleType = np) -> list[Any]:
         """The sizes of what goes in, which bound the error of rounding."""
@@ -96,37 +98,46 @@ class Formula:
                 pass
             case ast.Name(name):
                 self.names |= {name} - {"pi"}
-            case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
+            case ast.BinOp(left, op, right) if type(op) in OPERATORS:
                 children = [left, right]
-            case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
+            case ast.UnaryOp(op, operand) if type(op) in OPERATORS:
                 children = [operand]
-            case ast.Call(ast.Name(name), [argument], []) if name in _FUNCTIONS:
+            case ast.Call(ast.Name(name), [argument], []) if name in FUNCTIONS:
                 children = [argument]
-            case ast.Call(ast.Name(name), [_, _, *_] as arguments, []) if name in _REDUCTIONS:
+            case ast.Call(ast.Name(name), [_, _, *_] as arguments, []) if name in EXTREMES:
                 children = arguments
             case _:
                 raise InputError(
                     f'"{self.text}" may hold only names, numbers, + - * / // %, ** for a power, '
-                    f"and the functions {listed([*_FUNCTIONS, *_REDUCTIONS])}; "
+                    f"and the functions {listed([*FUNCTIONS, *EXTREMES])}; "
                     f'not "{ast.unparse(node)}".'
                 )
         for child in children:
             self._check(child)
 
 
-def _parsed(text: str) -> ast.expr:
-    """Labels such as 0-4 are no Python, so each element is parsed as a stand-in name."""
+def parsed(text: str) -> ast.expr:
+    """The tree of one line, in which each node's offsets count characters.
+
+    Labels such as 0-4 are no Python, so each element is parsed as a stand-in name of its length.
+    """
     elements: dict[str, str] = {}
 
     def stand_in(match: re.Match[str]) -> str:
-        key = f"_element{len(elements)}"
+        key = f"_{len(elements)}".ljust(len(match[0]), "_")
         elements[key] = match[0]
         return key
 
-    tree = ast.parse(ELEMENT.sub(stand_in, text), mode="eval").body
+    plain = ELEMENT.sub(stand_in, text)
+    tree = ast.parse(plain, mode="eval").body
     for node in ast.walk(tree):
         if isinstance(node, ast.Name):
             node.id = elements.get(node.id, node.id)
+        if isinstance(node, ast.expr) and not plain.isascii():
+            node.col_offset, node.end_col_offset = (
+                len(plain.encode()[:at].decode(errors="ignore"))
+                for at in (node.col_offset, node.end_col_offset)
+            )
     return tree
 
 

@@ -19,6 +19,7 @@ from jaxepi.analyses.base import (
     status_from,
 )
 from jaxepi.analyses.derivatives import checked_derivatives, with_derivatives
+from jaxepi.analyses.outcomes.peak import peak_monitor, peak_results
 from jaxepi.analyses.times import (
     DEFAULT_TIMES,
     checked_times,
@@ -82,8 +83,9 @@ class Trajectory(Analysis):
         }
 
         def compute(p: Named, call: Call) -> Results:
-            path = model.path(p, call.size, times, peak=self.peak)
-            peak = {"peak_height": path.peak[0], "peak_time": path.peak[1]} if path.peak else {}
+            monitor = peak_monitor(model, self.times[-1]) if self.peak else None
+            path = model.path(p, call.size, times, monitor)
+            peak = peak_results(path.monitor) if self.peak else {}
             observed, status = _observed(model, path, p, clock)
             return {**path.states, **observed, **peak, "status": status}
 

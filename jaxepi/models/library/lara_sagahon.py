@@ -142,7 +142,7 @@ class DelaySIS(SISMap):
                 cases = written(cases, age, new)
                 recent += read(cases, age)
                 y = recent + read(still_ill, age + 1)
-                return self.moved(orbit, {"y": y}, t + 1, (recent, cases))
+                return self.moved(orbit, {"y": y}, t + 1, each, (recent, cases))
 
             orbit = lax.fori_loop(
                 now - first, end - first, step, orbit._replace(memory=(recent, cases))

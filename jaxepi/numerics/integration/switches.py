@@ -24,7 +24,8 @@ _ROUNDINGS = ("floor", "ceil", "round", "sign")
 # Of time alone, these make a brief pulse or a sharp step about the moment when their argument is 0.
 _LANDMARKS = ("integer_pow", "square", "pow", "abs", "exp", "tanh", "logistic", "erf", "atan")
 _STRAIGHT = ("add", "sub", "neg", "convert_element_type", "broadcast_in_dim", "reshape", "squeeze",
-             "concatenate", "stack", "slice", "select_n", "stop_gradient", "abs")  # fmt: skip
+             "concatenate", "stack", "slice", "select_n", "stop_gradient", "abs", "transpose",
+             "reduce_sum", "dynamic_slice")  # fmt: skip
 _UNHELD = ("eq", "ne", "is_finite", "bitcast_convert_type")
 
 

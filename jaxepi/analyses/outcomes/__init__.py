@@ -1,0 +1,1 @@
+"""Numbers that sum up a whole epidemic, reduced as it runs."""

@@ -1,0 +1,23 @@
+"""The option `peak`: the maximum of the total of the infected classes, and its time."""
+
+from typing import Any
+
+from jax import Array
+
+from jaxepi.analyses.outcomes.monitor import Agenda, Track
+from jaxepi.analyses.outcomes.tallies import Highest
+from jaxepi.models.base import Model
+from jaxepi.models.monitors import Monitor
+from jaxepi.models.state import State
+
+
+def peak_monitor(model: Model, until: float) -> Monitor:
+    def ill(state: State, *_: Any) -> Array:
+        return model.total(state, model.infected)
+
+    return Agenda(model, [Track(Highest, ill, ill)], 0, until).monitor()
+
+
+def peak_results(monitor: Any) -> dict[str, Array]:
+    (top,) = monitor.kept
+    return {"peak_height": top.value, "peak_time": top.time}
