@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxepi.models.actions import At, When
@@ -47,7 +48,16 @@ def _classes(model: Counts, action: At | When, state: State, p: Named, t: Array)
     def fed(name: str) -> bool:
         return any(names[place] in (name, *moving) for place in inputs[name])
 
-    return [name for name in state if name in moving or (moving and name in inputs and fed(name))]
+    classes = [k for k in state if k in moving or (moving and k in inputs and fed(k))]
+    linked = np.array([[names.index(b) in inputs[a] for b in classes] for a in classes], bool)
+    return [classes[place] for place in _side_by_side(linked)] if classes else []
+
+
+def _side_by_side(linked: np.ndarray) -> list[int]:
+    """An order in which classes that feed each other are neighbours, and so keep their total."""
+    reach = linked | linked.T | np.eye(len(linked), dtype=bool)
+    first = np.linalg.matrix_power(reach, len(reach)).argmax(axis=1)
+    return np.argsort(first, kind="stable").tolist()
 
 
 def _rounded(before: list[Array], after: list[Array], u: Array) -> list[Array]:

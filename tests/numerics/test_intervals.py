@@ -1,5 +1,7 @@
 """Bounds must hold at every point of their range, and close in as it shrinks."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -33,9 +35,11 @@ def test_bounds_hold_and_close_in(x64):
     draw = np.random.default_rng(0)
     low = draw.uniform(-9, 9, 1200)
     width = np.append(10 ** draw.uniform(-3, 1.2, 1000), np.full(200, 1e-9))
-    bounds = jax.jit(jax.vmap(lambda a, b: enclosure(many, a, b)))(low, low + width)
+    hurried = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
+    bounds = hurried(jax.vmap(lambda a, b: enclosure(many, a, b)))(low, low + width)
     times = low[:, None] + width[:, None] * np.linspace(0, 1, 101)
-    values = jax.jit(jax.vmap(jax.vmap(many)))(times)
+    values = hurried(jax.vmap(jax.vmap(many)))(times)
+    values, bounds = jax.device_get((values, bounds))
     for number, (value, (least, most)) in enumerate(zip(values, bounds, strict=True)):
         slack = 1e-12 * (1 + np.abs(value))
         inside = (value >= least[:, None] - slack) & (value <= most[:, None] + slack)
