@@ -79,7 +79,7 @@ KINDS = {
     "map": Kind(MAP, f"{DETERMINISTIC} attractor"),
     "delay_map": Kind(DELAY_MAP, f"{DETERMINISTIC} attractor"),
     "chain": Kind(CHAIN, f"{DETERMINISTIC} attractor {CHANCE}"),
-    "jumps": Kind(JUMPS, f"{DETERMINISTIC} {CHANCE}"),
+    "jumps": Kind(JUMPS, f"{DETERMINISTIC} attractor {CHANCE}"),
     # These have analyses, or ways through an analysis, of their own.
     "sis_map": Kind(jx.models.ContactSIS(), "equilibrium boundary endemic_bounds"),
     "branching": Kind(jx.models.VerticalSIS("bernoulli"), "extinction_bounds", "b", {"m": 0.5}),

@@ -1,11 +1,13 @@
 """What an orbit does in the long run: samples of it, its period and its Lyapunov exponents."""
 
+import copy
 import numbers
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
+from jaxepi.analyses.accuracy import checked_accuracy, solved_with
 from jaxepi.analyses.base import (
     Analysis,
     Call,
@@ -14,24 +16,24 @@ from jaxepi.analyses.base import (
     Extent,
     Plan,
     Results,
-    Variable,
     history_size,
 )
+from jaxepi.analyses.orbits.continuous.plan import continuous_plan
 from jaxepi.analyses.orbits.invariants import invariants_of
 from jaxepi.analyses.orbits.long_orbits import LongOrbit, Schedule
-from jaxepi.analyses.orbits.regimes import Regime
-from jaxepi.axes import switch, whole_number
+from jaxepi.analyses.orbits.variables import DEFAULT_SAMPLES, long_run_variables, state_variables
+from jaxepi.axes import number, switch, whole_number
 from jaxepi.errors import InputError
 from jaxepi.models.base import Model
 from jaxepi.models.cycles import check_whole_steps
 from jaxepi.models.delay_maps import DelayMap
-from jaxepi.models.maps import Map, as_map
+from jaxepi.models.maps import Map
+from jaxepi.models.odes import ODE
 from jaxepi.models.parameters import Named
 from jaxepi.models.tracing.traces import operations
-from jaxepi.status import flag_attributes
 
 _MOST_STEPS, _MOST_EXPONENTS = 2**31 - 2, 2048
-_DEFAULT_STRIDES, _DEFAULT_SAMPLES = 1000, 64
+_DEFAULT_STRIDES = 1000
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,11 @@ class Attractor(Analysis):
     `carry` names an axis along which each orbit starts where the last ended, up and then down.
     A `nudge` moves that start a share of the way to the initial state, so that a disease that has
     died out can invade again.
+
+    In continuous time `transient` and `steps` are lengths of time, and exponents are per unit of
+    it. A model with a `cycle` is sampled once a cycle. Any other is sampled at the peaks of its
+    infected, or first, variable, and gains `cycle_time`. Each variable v also gives `v_min`,
+    `v_max` and `v_mean` along the orbit. `rtol`, `max_step` and `stiff` are as in `Trajectory`.
 
     >>> import jaxepi as jx
     >>> ds = jx.sweep(jx.models.Logistic(), jx.analyses.Attractor(), grid={"r": [2.8, 3.5, 4]})
@@ -63,44 +70,75 @@ class Attractor(Analysis):
     spectrum: bool = False
     carry: str | None = None
     nudge: float | None = None
+    stiff: bool | None = None
+    rtol: float | None = None
+    max_step: float | None = None
 
     def __post_init__(self) -> None:
-        def option(key: str, default: int, low: int) -> int:
+        for key in ("every", "max_period", "samples"):
             given = getattr(self, key)
-            return whole_number(key, default if given is None else given, low, _MOST_STEPS)
-
-        every, max_period = option("every", 1, 1), option("max_period", 64, 1)
-        transient = option("transient", _DEFAULT_STRIDES * every, 0)
-        steps = option("steps", max(_DEFAULT_STRIDES, option("samples", 1, 1)) * every, 1)
-        samples = option("samples", int(np.clip(steps // every, 1, _DEFAULT_SAMPLES)), 1)
-        if samples * every > steps:
-            raise InputError(
-                f"steps is {steps}, but {samples} samples with every = {every} need at least "
-                f"{samples * every}. transient and steps count single steps."
-            )
-        if transient + steps + (2 * max_period + 1) * every > _MOST_STEPS:
-            raise InputError(
-                f"transient + steps + 2 × max_period × every must be under {_MOST_STEPS:,}."
-            )
+            given = getattr(Attractor, key) if given is None else given
+            if given is not None:
+                self._keep(**{key: whole_number(key, given, 1, _MOST_STEPS)})
+        for key in ("transient", "steps"):
+            if getattr(self, key) is not None:
+                length = number(key, getattr(self, key))
+                if length < 0 or (key == "steps" and length == 0):
+                    least = "above 0" if key == "steps" else "at least 0"
+                    raise InputError(f"{key} is {length:g}, but must be {least}.")
+                self._keep(**{key: length})
         if not isinstance(self.carry, str | None):
             raise InputError(f"carry is {self.carry!r}, but must name an axis of [grid].")
         if self.nudge is not None:
-            number = isinstance(self.nudge, numbers.Real) and not isinstance(self.nudge, bool)
-            if not (self.carry and number and 0 <= self.nudge <= 1):
+            is_number = isinstance(self.nudge, numbers.Real) and not isinstance(self.nudge, bool)
+            if not (self.carry and is_number and 0 <= self.nudge <= 1):
                 raise InputError(
                     f"nudge is {self.nudge!r}, but must be a share from 0 to 1, such as 1e-6, "
                     "and goes with carry."
                 )
             self._keep(nudge=float(self.nudge))
-        self._keep(transient=transient, steps=steps, samples=samples, every=every)
-        self._keep(max_period=max_period, lyapunov=switch("lyapunov", self.lyapunov))
-        self._keep(spectrum=switch("spectrum", self.spectrum))
+        self._keep(
+            lyapunov=switch("lyapunov", self.lyapunov),
+            spectrum=switch("spectrum", self.spectrum),
+            **checked_accuracy(self.stiff, self.rtol, self.max_step),
+        )
 
     def view(self, model: Model) -> Model:
-        return as_map(model, self.name)
+        return solved_with(model.deterministic(), self.stiff, self.rtol, self.max_step)
+
+    def with_defaults(self, model: Model) -> Self:
+        """For a map, with whole numbers of steps. In continuous time they vary with the point."""
+        if isinstance(model, ODE):
+            return self
+
+        def steps_of(key: str, default: int, low: int) -> int:
+            given = getattr(self, key)
+            return whole_number(key, default if given is None else given, low, _MOST_STEPS)
+
+        every = self.every
+        transient = steps_of("transient", _DEFAULT_STRIDES * every, 0)
+        steps = steps_of("steps", max(_DEFAULT_STRIDES, self.samples or 1) * every, 1)
+        samples = self.samples or int(np.clip(steps // every, 1, DEFAULT_SAMPLES))
+        if samples * every > steps:
+            raise InputError(
+                f"steps is {steps}, but {samples} samples with every = {every} need at least "
+                f"{samples * every}. transient and steps count single steps."
+            )
+        if transient + steps + (2 * self.max_period + 1) * every > _MOST_STEPS:
+            raise InputError(
+                f"transient + steps + 2 × max_period × every must be under {_MOST_STEPS:,}."
+            )
+        filled = copy.copy(self)
+        filled._keep(transient=transient, steps=steps, samples=samples)
+        return filled
 
     def plan(self, model: Model, extent: Extent) -> Plan:
+        if isinstance(model, ODE):
+            return continuous_plan(self, model, extent)
         assert isinstance(model, Map)
+        return self.with_defaults(model)._plan_for_map(model, extent)
+
+    def _plan_for_map(self, model: Map, extent: Extent) -> Plan:
         check_whole_steps(model, extent.largest)
         longest = {name: int(extent.largest(name)) for name in model.delays}
         invariants = invariants_of(model)
@@ -132,7 +170,9 @@ class Attractor(Analysis):
             results = LongOrbit(model, p, call.size, schedule, invariants).results(first, exponents)
             return {name: results[name] for name in wanted}
 
-        variables = self._variables(model)
+        unit = "" if self.every == 1 else f" (× {self.every} steps)"
+        own = long_run_variables(f"period{unit}", "step", self.lyapunov, self.spectrum)
+        variables = state_variables(model, ("sample",), own)
         wanted = [*variables, "status", *(["carried"] if self.carry else [])]
         coords = {"sample": Coordinate(np.arange(self.samples), "sample")}
         if self.spectrum:
@@ -153,16 +193,6 @@ class Attractor(Analysis):
             carry=Carry(self.carry, lambda p, c: model.start(p, c.size)) if self.carry else None,
         )
 
-    def _variables(self, model: Map) -> dict[str, Variable]:
-        unit = "" if self.every == 1 else f" (× {self.every} steps)"
-        own = {"period": Variable(f"period{unit}", dtype=np.int32)}
-        if self.lyapunov or self.spectrum:
-            own["lyapunov"] = Variable("largest Lyapunov exponent (per step)")
-            own["regime"] = Variable("regime", dtype=np.int8, attrs=flag_attributes(Regime))
-        if self.spectrum:
-            own["lyapunov_spectrum"] = Variable("Lyapunov exponent (per step)", ("exponent",))
-        return state_variables(model, ("sample",), own)
-
 
 def _burst(work: int, dimension: int) -> int:
     """A cheap step is held up by memory, unless several steps stay in registers.
@@ -172,16 +202,3 @@ def _burst(work: int, dimension: int) -> int:
     if work <= 8 and dimension == 1:
         return 8
     return 4 if work < 20 and work * dimension <= 36 else 1
-
-
-def state_variables(
-    model: Model, dims: tuple[str, ...], others: dict[str, Variable]
-) -> dict[str, Variable]:
-    """Each state variable under its own name, and then `others`."""
-    for name in others.keys() & set(model.state):
-        raise InputError(f'"{name}" would name two things in the result. Rename it in the model.')
-    attrs = {"units": model.units}
-    return {
-        name: Variable(model.labels[name], dims + model.dims_of(name), attrs=attrs)
-        for name in model.state
-    } | others

@@ -14,7 +14,7 @@ from jaxepi.numerics.lanes import any_lane
 Stride = Callable[[State, Any], State]
 """Takes an orbit from its k-th point to the next."""
 
-_RUNAWAY, _SMALL = 1e12, 1e-6
+RUNAWAY, SMALL = 1e12, 1e-6
 
 
 def rounding() -> float:
@@ -84,10 +84,10 @@ def envelope_of(stride: Stride, phase: State, initial: State, window: Any, age: 
         )
         crosses = (low[key] <= 0) & (high[key] >= 0)
         noise = crosses & (now <= 100 * rounding() * unit[key])
-        fading[key] = noise | ((now < _SMALL * unit[key]) & (now <= (1 - decline) * before))
+        fading[key] = noise | ((now < SMALL * unit[key]) & (now <= (1 - decline) * before))
         floor[key] = jnp.where(fading[key], unit[key], jnp.where(crosses, now, 0))
         changes.append(~fading[key] & ~(jnp.abs(now - before) <= tolerance() * now))
-        limit = jnp.maximum(_RUNAWAY * jnp.maximum(greatest, 1), 1.001 * before)
+        limit = jnp.maximum(RUNAWAY * jnp.maximum(greatest, 1), 1.001 * before)
         runaways.append(~(now - limit <= 0))
     width = jax.tree.map(jnp.subtract, high, low)
     return Envelope(last, height, width, unit, floor, fading, ~largest(changes), largest(runaways))

@@ -19,7 +19,7 @@ from jaxepi.analyses.base import (
     status_from,
 )
 from jaxepi.analyses.derivatives import checked_derivatives, with_derivatives
-from jaxepi.analyses.orbits.attractor import state_variables
+from jaxepi.analyses.orbits.variables import state_variables
 from jaxepi.analyses.steady.disease_free import WithoutInfection
 from jaxepi.analyses.steady.equations import Equations
 from jaxepi.analyses.steady.plans import check_has_laps, search_plan

@@ -1,8 +1,9 @@
 """An analysis that stands in for another, and changes its plan."""
 
+import copy
 import dataclasses
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 from jaxepi.analyses.base import Analysis, Extent, Plan
 from jaxepi.models.base import Model
@@ -18,6 +19,11 @@ class Wrapper(Analysis):
 
     def view(self, model: Model) -> Model:
         return self.inner.view(model)
+
+    def with_defaults(self, model: Model) -> Self:
+        filled = copy.copy(self)
+        filled._keep(inner=self.inner.with_defaults(model))
+        return filled
 
     def solves(self, model: Model) -> tuple[str, ...]:
         return self.inner.solves(model)

@@ -161,7 +161,7 @@ def test_bad_options(options, message):
 
 
 def test_models_that_do_not_suit():
-    with pytest.raises(jx.InputError, match="continuous time"):
-        jx.sweep(jx.models.OpenSI(), Attractor())
+    with pytest.raises(jx.InputError, match="rtol is for differential equations"):
+        jx.sweep(Logistic(), Attractor(rtol=1e-8))
     with pytest.raises(jx.InputError, match="5,001 exponents"):
         jx.sweep(BLOWFLIES, Attractor(spectrum=True), params={"tau": 5000})

@@ -1,0 +1,1 @@
+"""The attractors of differential equations, with or without delays."""
