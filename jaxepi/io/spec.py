@@ -126,9 +126,12 @@ class Spec:
             return sweep(model, analysis, **given)
 
     def _points_from_file(self, model: "Model", analysis: "Analysis") -> Mapping[str, Any]:
+        from jaxepi.engine.points.scenarios import checked_table
         from jaxepi.io.points_file import read_points
 
-        formulas = " ".join(map(str, self.tables.get("derived", {}).values()))
+        scenarios = checked_table(self.tables["scenarios"]) if "scenarios" in self.tables else {}
+        tables = self.tables.get("derived", {}), *scenarios.values()
+        formulas = " ".join(x for table in tables for x in table.values() if isinstance(x, str))
         in_formulas = re.findall(r"\b[^\W\d]\w*\b(?!\s*\()", formulas)
         in_formulas += model.groups.vector_elements(model.parameters)
         parameters = {**model.nameable, **analysis.view(model).nameable, **analysis.parameters}

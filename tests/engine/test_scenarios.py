@@ -24,6 +24,32 @@ def test_numbers_and_formulas_replace_those_of_the_sweep():
     assert ds["x0"].values.tolist() == [1, 1, 2]
 
 
+def test_a_name_may_serve_only_some_scenarios():
+    scenarios = {"none": {}, "tied": {"r": "2 * uptake"}}
+    ds = jx.sweep(GROWTH, PATH, points={"uptake": [2, 3]}, scenarios=scenarios)
+    assert ds["x"].sel(time=1).values.tolist() == [[2, 2], [4, 6]]
+    with pytest.raises(jx.InputError, match=r'scenario "none".*has "uptake"'):
+        jx.sweep(GROWTH, PATH, scenarios={"none": {"uptake": 1}, "b": {"r": "uptake", "uptake": 1}})
+
+
+def test_a_spec_changes_the_options_of_a_users_model_or_names_another(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "own.py").write_text(
+        "import jaxepi as jx\n"
+        "def make(power=1):\n"
+        "    return jx.Map(lambda s, p, t: {'x': p.r**power}, state={'x': 0}, params={'r': 2})\n"
+        "cubed = make(3)\n"
+    )
+    (tmp_path / "x.toml").write_text(
+        'model = { name = "own.py:make" }\n'
+        'analysis = { name = "trajectory", times = [1] }\n'
+        '[scenarios.1]\n[scenarios.b]\npower = 2\n[scenarios.c]\nmodel = "own.py:cubed"\n'
+    )
+    assert main(["run", "x.toml", "-o", "x.zarr", "--no-plot", "--set", "scenarios.b.r=5"]) == 0
+    ds = jx.open("x.zarr")
+    assert ds["x"].squeeze().to_series().to_dict() == {"1": 2, "b": 25, "c": 8}
+
+
 def test_structure_gives_the_model_made_that_way():
     scenarios = {"poisson": {}, "geometric": {"contacts": "geometric"}}
     grid, analysis = {"g": [0.2, 0.4]}, jx.analyses.Equilibrium()

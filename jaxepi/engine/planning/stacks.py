@@ -27,7 +27,11 @@ class StackedSpace(Space):
 
     def constants(self) -> dict[str, Any]:
         first, *others = (space.constants() for space in self._spaces)
-        return {k: x for k, x in first.items() if all(np.array_equal(y.get(k), x) for y in others)}
+        return {
+            k: x
+            for k, x in first.items()
+            if all(np.array_equal(y.get(k, np.nan), x) for y in others)
+        }
 
 
 class Stack(Subsweep):

@@ -1,7 +1,7 @@
 """The points of a sweep as the user gave them, checked for their form alone."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,8 @@ class Points:
     grid: dict[str, np.ndarray]
     points: dict[str, np.ndarray]
     derived: dict[str, Formula]
+    shared: frozenset[str] = frozenset()
+    """Names that some scenario uses, and that this one may therefore have no use for."""
 
     @classmethod
     def checked(cls, params: Any, grid: Any, points: Any, derived: Any) -> "Points":
@@ -40,18 +42,18 @@ class Points:
         return given
 
     def tables(self) -> dict[str, Mapping[str, Any]]:
-        return vars(self)
+        return {name: table for name, table in vars(self).items() if name != "shared"}
 
     @property
     def names(self) -> set[str]:
         return {name for table in self.tables().values() for name in table}
 
     def without(self, names: tuple[str, ...]) -> "Points":
-        kept = (
-            {key: value for key, value in table.items() if key not in names}
-            for table in self.tables().values()
-        )
-        return Points(*kept)
+        kept: dict[str, Any] = {
+            name: {key: value for key, value in table.items() if key not in names}
+            for name, table in self.tables().items()
+        }
+        return replace(self, **kept)
 
 
 def _table(name: str, table: Any) -> list[tuple[str, Any]]:

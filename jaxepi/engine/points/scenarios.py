@@ -1,6 +1,7 @@
 """Named scenarios as the user gave them: each is the sweep with some things changed."""
 
 import contextlib
+import dataclasses
 import re
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
@@ -60,7 +61,18 @@ def scenarios_for(model: Any, scenarios: Any, tables: Mapping[str, Any]) -> dict
         found[name] = Scenario(own, given, recorded)
     if SCENARIO in tables["grid"] | tables["points"]:
         raise InputError(f'An axis cannot be called "{SCENARIO}" beside scenarios.')
-    return found
+    return _sharing_names(found)
+
+
+def _sharing_names(scenarios: Mapping[str, Scenario]) -> dict[str, Scenario]:
+    """The sweep may give a name that only some scenarios use. What one sets itself, it must use."""
+    used = set()
+    for model, given, _ in scenarios.values():
+        used |= {*model.nameable, *(name for x in given.derived.values() for name in x.names)}
+    return {
+        name: x._replace(given=dataclasses.replace(x.given, shared=frozenset(used - {*x.changes})))
+        for name, x in scenarios.items()
+    }
 
 
 def _restructured(

@@ -45,7 +45,7 @@ class Space:
         self.parameters, self.groups, self._solves = arrays.parameters, arrays.groups, solves
         params = {name: arrays.checked(name, value) for name, value in given.params.items()}
         params, grid, points = (self._snapped(x) for x in (params, given.grid, given.points))
-        given = Points(params, grid, points, given.derived)
+        given = Points(params, grid, points, given.derived, given.shared)
         self.columns = {name: (POINT, column) for name, column in given.points.items()}
         self.columns |= {name: (name, axis) for name, axis in given.grid.items()}
         sizes = {dim: column.size for dim, column in self.columns.values()}
@@ -166,7 +166,7 @@ class Space:
         used = {name for formula in given.derived.values() for name in formula.names}
         used |= {name.partition("[")[0] for name in used}
         for table, names in given.tables().items():
-            check_names(set(names) - used, self.parameters, f"[{table}]", owner)
+            check_names(set(names) - used - given.shared, self.parameters, f"[{table}]", owner)
         check_names(self._solves.keys() - used, self.parameters, "solve_for", owner)
         for name in given.derived.keys() & self.formulas.keys():
             needed = sorted(self.formulas[name].names)

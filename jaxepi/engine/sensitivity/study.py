@@ -108,10 +108,11 @@ def _over_design(
     if noisy:
         analysis = IndependentNoise(analysis)
         points[ROW] = np.arange(len(design.points))
+    options.update(points=points, keep=outputs)
     with warnings.catch_warnings():
         # The indices report them, and say what that means here.
         warnings.filterwarnings("ignore", r"[\d,]+ of [\d,]+ points failed", SweepWarning)
-        runs = sweep(model, analysis, **options | {"points": points, "keep": outputs})
+        runs = sweep(model, analysis, **options)
     if (runs["status"].values == Status.PENDING).any():
         return runs
     indices = indices_of(runs, design, outputs)
