@@ -19,6 +19,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from jaxepi.errors import InputError, SweepWarning
 from jaxepi.models.base import Model
 from jaxepi.models.tracing.gateway import CHANCE_ADVICE
+from jaxepi.models.tracing.stored_forms import stored_options
 from jaxepi.models.tracing.table_reads import clips_on_request, inner_traces
 from jaxepi.models.tracing.traces import new_trace, trace
 from jaxepi.models.tracing.user_code import (
@@ -218,9 +219,9 @@ def _tokens(item: Any) -> Iterator[Any]:
         for equation in item.eqns:
             yield equation.primitive.name
             yield from wires(equation.invars)
-            for key in sorted(equation.params):
+            for key, option in sorted(stored_options(equation).items()):
                 if key != "name":
-                    yield from _tokens(equation.params[key])
+                    yield from _tokens(option)
             for var in equation.outvars:
                 numbers[var] = len(numbers)
         yield from wires(item.outvars)

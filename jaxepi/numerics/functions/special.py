@@ -28,7 +28,7 @@ EXP_SERIES = (
     0.0013888888917213717, 0.00019841269863053618, 2.4801521295954376e-05,
     2.7557268459997064e-06, 2.7620088445409746e-07, 2.510038549551032e-08,
 )  # fmt: skip
-_LOG_SERIES = (
+LOG_SERIES = (
     0.666666666666667, 0.3999999999989889, 0.28571428626253836, 0.22222211089379496,
     0.1818289243253687, 0.15331611722055008, 0.14617807153417325,
 )  # fmt: skip
@@ -87,7 +87,7 @@ def _log_near(x: Array, minus_one: Array) -> Array:
     mantissa, k = split_mantissa(x)
     f = lax.select(k == 0, minus_one, mantissa - 1)
     s = f / (2 + f)
-    value = k * LN2_HIGH + (f - (s * (f - s * s * polynomial(s * s, _LOG_SERIES)) - k * LN2_LOW))
+    value = k * LN2_HIGH + (f - (s * (f - s * s * polynomial(s * s, LOG_SERIES)) - k * LN2_LOW))
     edge = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
     return lax.select((x > 0) & (x < jnp.inf), value, edge)
 
