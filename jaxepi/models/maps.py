@@ -139,9 +139,10 @@ class Map(Model):
         """The phase in which an action has given some variables `new` values."""
         return phase | new
 
-    def endless(self, phase: State, p: Named, t: Any) -> Array:
-        """Whether an action has fired without end on the way to `phase`, at step `t`."""
-        return endless_by(self.actions, phase, p, t, self.time_step)
+    def action_status(self, phase: State, p: Named, t: Any) -> Array:
+        """How the actions have failed on the way to `phase`, at step `t`, or else 0."""
+        endless = endless_by(self.actions, phase, p, t, self.time_step)
+        return jnp.where(endless, jnp.int8(Status.ENDLESS_ACTION), 0)
 
     def _arguments(self, phase: State, p: Named) -> tuple[Named, ...]:
         """What a user's functions take before the parameters and the time."""
@@ -196,8 +197,8 @@ class Map(Model):
         escaped = orbit.escaped | self.outside(orbit.state) | jax.vmap(self.outside)(states).any()
         status = jnp.where(escaped, self.escape_status, jnp.where(finite, 0, Status.NOT_FINITE))
         if self.actions:
-            endless = self.endless(orbit.state, p, jnp.asarray(times, int)[-1])
-            status = jnp.where(endless, Status.ENDLESS_ACTION, status)
+            failure = self.action_status(orbit.state, p, jnp.asarray(times, int)[-1])
+            status = jnp.where(failure != 0, failure, status)
         return Path(states, status.astype(jnp.int8), orbit.monitor)
 
     def follow(self, orbit: Orbit, p: Named, times: Any) -> tuple[Orbit, State]:

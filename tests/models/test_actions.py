@@ -165,3 +165,26 @@ def test_a_switch_that_an_action_has_set_adds_no_exponent(unoptimised):
     ds = run(model, Attractor(spectrum=True))
     assert (ds["period"].item(), ds["regime"].item(), ds["x"][-1].item()) == (1, 2, 2)
     np.testing.assert_allclose(ds["lyapunov_spectrum"], [np.log(0.5)])
+
+
+def test_an_action_that_overdraws_a_class_of_a_mean_field_has_a_status():
+    chain = jx.ChainBinomial(
+        state={"S": 10},
+        params={"doses": 1},
+        births=[jx.Birth(None, "S", lambda s, p, t: 5.0)],
+        actions=[jx.At(1, lambda s, p, t: {"S": s.S - p.doses})],
+    )
+    with pytest.warns(jx.SweepWarning, match="1 negative_count"):
+        ds = run(chain, Trajectory(times=[9]), grid={"doses": [15, 16]})
+    assert ds["S"][0] == 40 and ds["status"].values.tolist() == [0, jx.Status.NEGATIVE_COUNT]
+
+
+def test_derivatives_and_observables_pass_through_actions():
+    chain = vaccinated_sis(observables={"share": lambda s, p, t: s.I / 1000})
+    analysis = Trajectory(times=[30], derivatives=["cure"])
+    ds = run(chain, analysis, grid={"cure": [0.4 - 1e-6, 0.4, 0.4 + 1e-6]}).squeeze()
+    np.testing.assert_allclose(ds["share"], ds["I"] / 1000, rtol=1e-14)
+    assert ds["d_I_d_cure"][1] == pytest.approx((ds["I"][2] - ds["I"][0]).item() / 2e-6, rel=1e-7)
+    shares = run(chain.proportions(), Trajectory(times=[30]))
+    assert shares["I"].item() == pytest.approx(shares["share"].item())
+    assert shares["I"].item() == pytest.approx(ds["share"][1].item())

@@ -88,11 +88,13 @@ class LongOrbit:
             finite &= results["lyapunov"] < jnp.inf
             lost |= fate.revives & (sum(first[name].sum() for name in model.infected) > 0)
         status = status_from(
-            (model.endless(point.phase, self.p, plan.end), Status.ENDLESS_ACTION),
             (point.broken | model.outside(point.phase), model.escape_status),
             (~finite | sampled.envelope.diverges, Status.NOT_FINITE),
             (lost, Status.UNDERFLOW),
         )
+        if model.actions:
+            failure = model.action_status(point.phase, self.p, plan.end)
+            status = jnp.where(failure != 0, failure, status)
         return results | {"status": status, "carried": point.phase}
 
     def _dynamics(self, end: _Point) -> Dynamics:

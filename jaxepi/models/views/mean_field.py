@@ -15,8 +15,10 @@ from jaxepi.models.firing import marks_of, without_marks
 from jaxepi.models.flows import Flow
 from jaxepi.models.maps import Map, Orbit
 from jaxepi.models.parameters import Named
+from jaxepi.models.state import end_to_end
 from jaxepi.models.tracing.user_code import is_ours
 from jaxepi.numerics.history import by_cohort
+from jaxepi.numerics.lanes import either
 from jaxepi.status import Status
 
 
@@ -118,6 +120,25 @@ class MeanField(Map):
 
     def with_values(self, phase: State, new: State) -> State:
         return phase | new | cohorts_after(phase, new)
+
+    def next_phase(self, phase: State, p: Named, t: Array) -> tuple[State, Array]:
+        """An orbit stays where an action has overdrawn a class, so that its end shows it."""
+        after, broken = super().next_phase(phase, p, t)
+        if not self.actions:
+            return after, broken
+        stopped = self._overdrawn(phase)
+        return either(stopped, phase, after), broken | stopped
+
+    def action_status(self, phase: State, p: Named, t: Any) -> Array:
+        status = super().action_status(phase, p, t)
+        return jnp.where(
+            (status == 0) & self._overdrawn(phase), jnp.int8(Status.NEGATIVE_COUNT), status
+        )
+
+    def _overdrawn(self, phase: State) -> Array:
+        """Whether a class is below 0 by more than rounding."""
+        counts = end_to_end([phase[name] for name in sorted(self.chain.moving_classes)])
+        return counts.min(initial=0) < -16 * jnp.finfo(counts.dtype).eps * jnp.abs(counts).sum()
 
     def settled(self, state: State, p: Named, size: int) -> State:
         """Cohorts thin out with age, by the flows that compete with their stay."""
