@@ -241,7 +241,8 @@ def _check_fitted(view: Model, names: Sequence[str], parameters: Mapping[str, Pa
     if not names:
         raise InputError(f"Say what to estimate, with --fit: any of {listed(parameters)}.")
     check_names(names, parameters, "--fit", view.name)
-    for name in set(names) & {*view.delays, getattr(view, "cycle", None)}:
+    cycle = getattr(view, "cycle", None) if view.time_step is not None else None
+    for name in set(names) & {*view.delays, cycle}:
         raise InputError(
             f"{name} is a whole number of steps, so it cannot be fitted by gradients. Fit with "
             f"--set {name}=... at several values, and compare the log-likelihoods."

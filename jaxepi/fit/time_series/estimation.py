@@ -167,6 +167,7 @@ class _Batch:
                 f"There are {count} observations, too few to estimate {listed(self.names)}."
             )
         objective = self._objective(self.predictor, one)
+        self._check_shares(objective)
         maximum = maximise(objective, count, *self.search)
         outlook = objective if one.outlook is course else self._objective(self.forecaster, one)
         fitted, notes = fitted_course(objective, outlook, maximum, one.outlook, self.seed)
@@ -177,6 +178,19 @@ class _Batch:
             attributes(objective, maximum, "series"), noise=noise.replace("_", " ")
         )
         return finished(objective, maximum, course.notes + notes, course_table(fitted), picture)
+
+    def _check_shares(self, objective: Objective) -> None:
+        """A model that does not say what it counts in may be in people, and not in shares."""
+        view = self.predictor.view
+        if self.predictor.population != "examined" or view.units != "1":
+            return
+        curves = objective.prediction(objective.centre).extras[0]
+        for observable, curve in zip(self.predictor.observables, curves, strict=True):
+            if curve[0] > 1 and self.predictor.noise != "normal":
+                raise InputError(
+                    f"With --examined, {observable.formula} must be a share of the population, "
+                    f'but it starts at {curve[0]:g}. Divide it, as in "{observable.formula}/N=COL".'
+                )
 
     def _objective(self, predictor: Predictor, one: _Series) -> Objective:
         extra = {"reporting": _REPORTING}

@@ -37,33 +37,35 @@ def find_header(rows: Sequence[Row], delimiter: str | None) -> int | None:
     sample = rows[:SAMPLE_ROWS]
     widths = Counter(extent(row) for row in sample if not is_commented(row) and has_values(row))
     usual = max(widths, key=lambda width: (widths[width], width), default=0)
+    # R's write.table gives the column of the rows' names no header.
+    shortest = usual - (delimiter in (" ", "\t"))
     ranked: list[tuple[int, bool, bool, bool, int, int]] = []
     for index, row in enumerate(sample):
         names, commented = header_names(row, delimiter), is_commented(row)
-        width = extent(names)
-        if has_values(names) and not commented and width >= usual - (delimiter in (" ", "\t")):
-            below = next(filter(extent, sample[index + 1 :]), ())
-            has_header = any(rank[0] >= usual for rank in ranked)
-            if _heads_columns_by_time(names, below, has_header):
+        width, below = extent(names), next(filter(extent, sample[index + 1 :]), ())
+        if has_values(names) and not commented and width >= shortest:
+            full = [rank for rank in ranked if rank[0] >= usual]
+            # Right under a full row of names, this is more likely the first row of data.
+            needed = max((3 if rank[2] and rank[3] else 2 for rank in full), default=1)
+            if _heads_columns_by_time(names, below, needed):
                 return index
-            if width < usual:
-                continue
             is_title = len(filled(below)) >= usual and not has_values(below)
-            if not has_header and (is_title or _heads_columns_by_time(below, names, False)):
+            is_title |= _heads_columns_by_time(below, names, 2)
+            if width < usual or (is_title and not full):
                 continue  # such as "Survey, Kenya, 2020"
             break
         if not width or has_values(names):
             continue
-        # The first name may be empty, as in R's exports, or absent, as in R's write.table.
-        named = 1 + len(filled(names[1:]))
         if usual and commented and delimiter == " " and width != usual:
             continue
         set_apart = index + 1 < len(sample) and not extent(sample[index + 1])
-        fits = len(names) in {len(below) for below in sample[index + 1 :][-5:]}
-        if width == usual - 1 and delimiter in (" ", "\t") and not (commented or set_apart):
-            below = sample[index + 1] if index + 1 < len(sample) else ()
-            if extent(below) == usual and has_values(below) and _only_comments(sample[:index]):
-                return index
+        is_first = not any(extent(above) and not is_commented(above) for above in sample[:index])
+        over_data = extent(below) == usual and has_values(below) and not set_apart
+        if width == shortest < usual and is_first and over_data and not commented:
+            return index
+        # The first name may be empty, as in R's write.csv.
+        named = 1 + len(filled(names[1:]))
+        fits = len(names) in {len(other) for other in sample[index + 1 :][-5:]}
         # Of equal rows the first is safest, because no data can then be lost above it.
         position = index if commented or set_apart else -index
         fullness = min(named, usual or named)
@@ -71,31 +73,22 @@ def find_header(rows: Sequence[Row], delimiter: str | None) -> int | None:
     return max(ranked)[-1] if ranked else None
 
 
-def _only_comments(rows: Sequence[Row]) -> bool:
-    """Whether these are remarks, and not a header that is commented out."""
-    return all(not extent(row) or row[0].lstrip().startswith("##") for row in rows)
-
-
-def _heads_columns_by_time(row: Row, below: Row, has_header: bool) -> bool:
-    """Whether the row's values are distinct years or dates in order, over cells that are not.
-
-    Under a full row of names, it takes more to show that this is not the first row of data.
-    """
-    places = [place for place, cell in enumerate(row) if is_value(cell)]
+def _heads_columns_by_time(row: Row, below: Row, needed: int) -> bool:
+    """Whether the row's values are at least `needed` distinct times, over cells that are not."""
+    places = [i for i, cell in enumerate(row) if is_value(cell) or names_a_time(cell)]
     labels = [row[place].strip() for place in places]
-    if not labels or not all(map(names_a_time, labels)) or len(set(labels)) < len(labels):
+    if len(set(labels)) < max(needed, len(labels)) or not all(map(names_a_time, labels)):
         return False
-    if has_header or len(labels) == len(filled(row)) == 1:
+    under = [below[place].strip() for place in places if place < len(below)]
+    if len(labels) == 1:
+        return places[0] > 0 and has_values(below) and not any(map(names_a_time, under))
+    if not all(label.isdecimal() for label in labels):
+        written = any(names_a_time(cell) and not cell.isdecimal() for cell in under)
+        return not written and any(map(is_value, under or filled(row)))
+    # Counts can look like years, but seldom come in even steps.
+    steps = {int(b) - int(a) for a, b in pairwise(labels)}
+    if needed > 1 and not (len(steps) == 1 and abs(min(steps)) <= 10):
         return False
-    under = [below[place] for place in places if place < len(below)]
-    if all(label.isdecimal() for label in labels):
-        steps = [int(b) - int(a) for a, b in pairwise(labels)]
-        if steps and (min(steps) > 0 or max(steps) < 0) and len(labels) < len(filled(row)):
-            return True
-    if len(labels) == 1 and (places[0] == 0 or not has_values(below)):
-        return False
-    return (
-        bool(under)
-        and not any(names_a_time(cell) and not cell.isdecimal() for cell in under)
-        and (not all(map(names_a_time, under)))
-    )
+    has_stub = len(labels) < len(filled(row))
+    in_order = min(steps) > 0 or max(steps) < 0
+    return in_order and ((needed == 1 and has_stub) or not all(map(names_a_time, under)))

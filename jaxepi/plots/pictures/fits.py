@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.dates import AutoDateFormatter, AutoDateLocator
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -189,9 +189,9 @@ def _course(ax: Axes, ds: xr.Dataset) -> None:
     if future.any():
         ax.axvline(time[~future][-1], color=GREY, ls="--", linewidth=1, label="forecast begins")
     if time.dtype.kind == "M":
-        ax.xaxis.set_major_locator(dates := AutoDateLocator(None, 3, 6, interval_multiples=False))
-        ax.xaxis.set_major_formatter(AutoDateFormatter(dates))
-        ax.tick_params("x", labelrotation=35)
+        # Months go by name: under a column of weeks, 2021-12 would read as week 12.
+        ax.xaxis.set_major_locator(dates := AutoDateLocator(None, 3, 7))
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(dates))
     ax.set_xlabel(literal(ds["time"].attrs["long_name"]), fontsize=TEXT)
     ax.set_ylabel(literal(ds["series"].item()), fontsize=TEXT)
 

@@ -108,3 +108,21 @@ def test_any_model_with_an_equilibrium():
 def test_bad_input(options, message):
     with pytest.raises(jx.InputError, match=message):
         jx.fit.endemic({"k": [3], "n": [10]}, **{"params": FIVE} | options)
+
+
+def test_other_shapes_of_a_survey_give_the_same_answers():
+    def answers(data, **roles):
+        found = jx.fit.endemic(data, params={"sigma": 5}, **roles)
+        return found[["gamma", "gamma_low", "gamma_high"]].to_numpy()
+
+    expected = answers(None, positive=[1, 2], examined=[3, 4])
+    results = ["pos", "Neg", "neg", "yes", "1", "0", "negative", "X"]
+    people = {"village": list("AAABBBBB"), "result": results}
+    pairs = {"year": [1, 2, 2], "pos": [9, 1, 2], "neg": [9, 2, 2]}
+    for found in (
+        answers(people, positive="result", examined=1, by="village", missing="X"),
+        answers(pairs, positive="pos", negative="neg", where="year=2"),
+    ):
+        np.testing.assert_allclose(found, expected)
+    found = answers({"p": [0.5], "n": [None]}, prevalence="p", examined="n")
+    np.testing.assert_allclose(found[0], [expected[1, 0], np.nan, np.nan])
