@@ -62,6 +62,7 @@ def indices_of(runs: xr.Dataset, design: Design, outputs: Sequence[str]) -> xr.D
     attrs = runs.attrs | {"spec": json.dumps(spec), "design_points": status.shape[-1]}
     ds = xr.Dataset(variables, coords, attrs).drop_encoding()
     _warn(ds, failures_in(status), status.size, outputs)
+    _warn_of_rising(runs, outputs)
     return ds
 
 
@@ -144,6 +145,17 @@ def _warn(ds: xr.Dataset, failures: Counter[int], points: int, outputs: Sequence
         )
     for message in messages:
         warnings.warn(message, SweepWarning, stacklevel=5)
+
+
+def _warn_of_rising(runs: xr.Dataset, outputs: Sequence[str]) -> None:
+    marks = {name: runs.get(f"{name}_at_end") for name in outputs}
+    if rising := [name for name, mark in marks.items() if mark is not None and mark.values.any()]:
+        warnings.warn(
+            f"At some points the maximum in {listed(rising)} falls at the last time, so the "
+            "indices may not be those of the true peak. Choose a later until.",
+            SweepWarning,
+            stacklevel=5,
+        )
 
 
 def _is_drowned(ds: xr.Dataset, name: str) -> bool:

@@ -108,7 +108,8 @@ def _over_design(
     if noisy:
         analysis = IndependentNoise(analysis)
         points[ROW] = np.arange(len(design.points))
-    options.update(points=points, keep=outputs)
+    marks = [f"{name}_at_end" for name in outputs if f"{name}_at_end" in planned.variables]
+    options.update(points=points, keep=outputs + marks)
     with warnings.catch_warnings():
         # The indices report them, and say what that means here.
         warnings.filterwarnings("ignore", r"[\d,]+ of [\d,]+ points failed", SweepWarning)

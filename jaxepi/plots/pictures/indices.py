@@ -21,8 +21,9 @@ def outputs_of(result: Result) -> dict[str, str]:
     outputs: dict[str, str] = {}
     for name in result.names if PARAMETER in result.ds.coords else ():
         output, _, kind = name.rpartition("_")
-        across = PARAMETER in result.dims(name) or PARAMETER not in result.ds.dims
-        if kind in KINDS and across and (kind == "total" or output not in outputs):
+        # A user's own result may be called cases_total.
+        is_index = kind not in _SOBOL or "Sobol index" in result.label(name)
+        if kind in KINDS and is_index and (kind == "total" or output not in outputs):
             outputs[output] = name
     return outputs
 
@@ -49,6 +50,7 @@ def draw_bars(panel: Panel, result: Result, name: str) -> None:
     ax.set_yticks(range(chosen.size), [names[place] for place in chosen])
     ax.set_ylim(chosen.size - 0.4, -0.6)
     ax.axvline(0, color=GREY, linewidth=0.7)
+    ax.locator_params(axis="x", nbins=5)
     if kind == "prcc":
         ax.set_xlim(-1.03, 1.03)
     if np.isnan(value).all():
@@ -89,7 +91,8 @@ def _parameters(panel: Panel, result: Result, name: str, most: int) -> tuple[lis
     names = [literal(symbol(str(x))) for x in np.atleast_1d(result.shown(PARAMETER))]
     sizes = np.nan_to_num(np.abs(_with_interval(result, name)[0])).reshape(len(names), -1)
     notes = [f"the {most} largest of {len(names)} parameters"] * (len(names) > most)
-    counts = {"failed": "failed", f"{name.rpartition('_')[0]}_missing": "without a value"}
+    output = name.rpartition("_")[0]
+    counts = {"failed": "failed", f"{output}_missing": f"with no {output}"}
     for variable, words in counts.items():
         if variable in result and (count := int(result[variable].values.max())):
             where = "up to " * (result[variable].size > 1)

@@ -68,7 +68,9 @@ def draw_scenarios(panel: Panel, result: Result, name: str) -> None:
 def _bar(panel: Panel, result: Result, name: str, place: int, colour: Any) -> None:
     value, error = float(result[name]), f"{name.removesuffix('_mean')}_se"
     code, reach = int(result.status()), 2 * float(result[error]) if error in result else 0
-    text, end = status_name(code) if code else "none" if np.isnan(value) else number(value), 0.0
+    text, end = status_name(code) if code else _written(value), 0.0
+    if f"{name}_at_end" in result and result[f"{name}_at_end"].item():
+        text += ", still rising"
     if not code and np.isfinite(drawable(np.array(value))):
         panel.ax.barh(place, value, 0.6, color=colour)
         end = max(value + np.nan_to_num(reach), 0)
@@ -78,6 +80,10 @@ def _bar(panel: Panel, result: Result, name: str, place: int, colour: Any) -> No
     style: dict[str, Any] = {"textcoords": "offset points", "va": "center", "fontsize": SMALL}
     panel.ax.annotate(text, (end, place), (4, 0), **style)
     panel.ax.margins(x=0.25)
+
+
+def _written(value: float) -> str:
+    return "none" if np.isnan(value) else number(np.round(value) if abs(value) > 1e3 else value)
 
 
 def _intervals(panel: Panel, result: Result, name: str, place: int, colour: Any) -> None:

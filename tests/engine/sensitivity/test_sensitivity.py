@@ -126,6 +126,15 @@ def test_failed_points_are_counted(tmp_path, capsys):
     assert ds["status"] == jx.Status.NOT_FINITE and ds["y_total"].isnull().all()
 
 
+def test_times_that_never_come_and_peaks_still_rising_are_reported():
+    outcomes = jx.analyses.Outcomes({"top": "max(y)", "day": "first_time(y > 2.5)"}, until=3)
+    with pytest.warns(jx.SweepWarning) as caught:
+        ds = jx.sensitivity(function(lambda p, t: t + p.a), outcomes, UNIT, method="prcc", num=50)
+    assert ds["day_missing"] == 25 and ds["failed"] == 0 and "top_missing" not in ds
+    gaps, rising = (str(warning.message) for warning in caught)
+    assert "no finite value of day" in gaps and "maximum in top falls at the last" in rising
+
+
 def test_parts_make_a_store_that_opens_and_exports_as_indices(tmp_path):
     out, call = tmp_path / "x.zarr", {"vary": UNIT, "num": 64, "grid": {"y0": [0, 1]}}
     assert "y_first" not in jx.sensitivity(LINEAR, ONE_STEP, out=out, part="1/2", **call)
