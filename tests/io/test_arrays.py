@@ -89,5 +89,7 @@ def test_a_spec_gives_arrays_inline_or_as_files(tmp_path, params):
     written(tmp_path, "3.5,0.5\n1.5,2\n", "t.csv")
     written(tmp_path, "age,share,people\n18+,0.9,10\n0-17,0.1,1\n", "n.csv")
     head = '[model]\nname = "model.py:model"\n[analysis]\nname = "trajectory"\ntimes = [1]\n'
-    ds = jx.run(written(tmp_path, f"{head}[params]\n{params}\n", "spec.toml"), out=tmp_path / "x.zarr")
+    ds = jx.run(
+        written(tmp_path, f"{head}[params]\n{params}\n", "spec.toml"), out=tmp_path / "x.zarr"
+    )
     assert ds["x"].sel(time=1, age=AGES).values.tolist() == (np.array(MATRIX) @ [1, 10]).tolist()

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxepi.analyses.base import Analysis, Extent, Plan, Results, Variable
+from jaxepi.analyses.exact.by_group import has_groups, plan_by_group
 from jaxepi.analyses.exact.markov.chain_distributions import ChainDistributions
 from jaxepi.analyses.exact.markov.distributions import (
     Distributions,
@@ -62,6 +63,8 @@ class Distribution(Analysis):
     def plan(self, model: Model, extent: Extent) -> Plan:
         assert isinstance(model, Counts)
         model.refuse_actions(self.name)
+        if has_groups(model):
+            return plan_by_group(self.plan, model, extent, self.name)
         pmfs: Callable[[Point], Iterator[Distributions]]
         if isinstance(model, JumpProcess):
             end = self.times[-1]

@@ -34,7 +34,7 @@ def sir_roles(model: Model) -> Roles:
     """The roles, if the model is one whose final size has a distribution here."""
     if isinstance(model, ReedFrost):
         return Roles("x", "y", "z")
-    if isinstance(model, JumpProcess) and len(model.infected) == 1:
+    if isinstance(model, JumpProcess) and len(model.infected) == 1 and not model.groups:
         model.refuse_actions("final_size")
         y = model.infected[0]
         changes = [{k: n for k, n in event.change.items() if n} for event in model.events]
@@ -50,8 +50,9 @@ def sir_roles(model: Model) -> Roles:
             return Roles(x, y, z)
     raise InputError(
         f"final_size does not suit {model.name}. It takes general_sir, reed_frost, or a "
-        'JumpProcess with infected="y" whose only events are like {"x": -1, "y": 1} and '
-        '{"y": -1, "z": 1}. For any other model use ensemble, with a late last time.'
+        'JumpProcess with infected="y" and no groups, whose only events are like '
+        '{"x": -1, "y": 1} and {"y": -1, "z": 1}. For any other model use ensemble, with a late '
+        "last time."
     )
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from jaxepi.analyses.base import Analysis, Extent, Plan, Results, Variable
+from jaxepi.analyses.exact.by_group import has_groups, plan_by_group
 from jaxepi.analyses.exact.markov.distributions import counted, infectives_axis, marginals, moments
 from jaxepi.analyses.exact.markov.limits import MOST_LIMIT_STATES, ChainLimit, JumpLimit, Settled
 from jaxepi.analyses.exact.markov.points import Point, host_plan
@@ -50,6 +51,8 @@ class QuasiStationary(Analysis):
     def plan(self, model: Model, extent: Extent) -> Plan:
         assert isinstance(model, Counts)
         model.refuse_actions(self.name)
+        if has_groups(model):
+            return plan_by_group(self.plan, model, extent, self.name)
         if depends_on_time(model):
             raise InputError(
                 f"{model.name} changes with t, so it has no quasi-stationary distribution. Use "

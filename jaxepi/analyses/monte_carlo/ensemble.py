@@ -26,7 +26,7 @@ from jaxepi.analyses.monte_carlo.runs.base import Method, Runs, infectives
 from jaxepi.analyses.monte_carlo.runs.chain_draws import ChainDraws
 from jaxepi.analyses.monte_carlo.runs.chain_tables import ChainTables, suits_tables, table_width
 from jaxepi.analyses.monte_carlo.runs.thinning import check_bounded_in_time, exact_method
-from jaxepi.analyses.monte_carlo.summaries import ALIVE, FOLDS, Summary, tile_moments
+from jaxepi.analyses.monte_carlo.summaries import ALIVE, FOLDS, Summary, by_entry, tile_moments
 from jaxepi.analyses.times import (
     DEFAULT_TIMES,
     checked_times,
@@ -117,7 +117,8 @@ class Ensemble(Analysis):
         simulation = self._simulation(model)
         names = [*model.state, *model.observables, *([ALIVE] if model.infected else [])]
         kept = self.replicates if self.quantiles else self.paths
-        run_bytes = 8 * len(names) * len(self.times)
+        shapes = {name: model.shape_of(name) for name in names}
+        run_bytes = 8 * sum(map(math.prod, shapes.values())) * len(self.times)
         layout = self._layout(simulation, run_bytes if kept else 0)
         variables = self._variables(model)
 
@@ -137,7 +138,8 @@ class Ensemble(Analysis):
         def collect(blocks: Iterator[Results]) -> Results:
             groups = {"time": names} | ({"peak": list(_PEAK)} if self.peak else {})
             summaries = {
-                k: Summary(v, self.replicates, layout.lanes, kept) for k, v in groups.items()
+                k: Summary(v, self.replicates, layout.lanes, kept, shapes)
+                for k, v in groups.items()
             }
             found: Results = {"status": 0}
             for block in blocks:
@@ -166,6 +168,15 @@ class Ensemble(Analysis):
         )
 
     def _simulation(self, model: Counts) -> _Simulation:
+        """With groups, each run is that much more work, and fewer go side by side."""
+        moves = model.routes if isinstance(model, JumpProcess) else map(model.route, model.flows)  # type: ignore[attr-defined]
+        sizes = [math.prod(model.groups.lengths(route.dims)) for route in moves]
+        size = max([*sizes, *map(model.groups.size, model.state)])
+        one = self._of_one_group(model)
+        widest = min(one.widest, max(4 * one.widest // size, 32))
+        return one._replace(cost=one.cost * size, widest=widest)
+
+    def _of_one_group(self, model: Counts) -> _Simulation:
         if isinstance(model, JumpProcess):
             check_bounded_in_time(model)
             return _Simulation(
@@ -200,7 +211,7 @@ class Ensemble(Analysis):
         self, model: Counts, p: Named, method: Method, stops: Any, streams: Array, counted: Array
     ) -> Results:
         def summarised(key: str, values: dict[str, Array]) -> Results:
-            kept = {f"{key}_values": jnp.stack(list(values.values()))}
+            kept = {f"{key}_values": by_entry(values)}
             wanted = self.paths or self.quantiles
             return {f"{key}_moments": tile_moments(values, counted)} | (kept if wanted else {})
 
@@ -237,7 +248,9 @@ class Ensemble(Analysis):
     def _variables(self, model: Counts) -> dict[str, Variable]:
         counted = {"units": model.units}
         quantities = {
-            name: Variable(label, ("time",), attrs=counted if name in model.state else {})
+            name: Variable(
+                label, ("time", *model.dims_of(name)), attrs=counted if name in model.state else {}
+            )
             for name, label in model.labels.items()
         }
         variables = {}
@@ -255,7 +268,8 @@ class Ensemble(Analysis):
             variables["extinct_se"] = Variable("standard error of extinction", ("time",))
         for name in model.infected:
             label = f"mean {model.labels[name]} among survivors"
-            variables[f"{name}_mean_surviving"] = Variable(label, ("time",), attrs=counted)
-            error = Variable(f"standard error of {label}", ("time",), attrs=counted)
+            dims = quantities[name].dims
+            variables[f"{name}_mean_surviving"] = Variable(label, dims, attrs=counted)
+            error = Variable(f"standard error of {label}", dims, attrs=counted)
             variables[f"{name}_mean_surviving_se"] = error
         return variables

@@ -1,5 +1,6 @@
 """Summaries of replicates: taken tile by tile on the device, and merged in order on the host."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -14,12 +15,21 @@ FOLDS = 8
 """The number of lanes is a multiple of this."""
 
 
+def by_entry(values: Mapping[str, Array]) -> Array:
+    """A row of lanes for each quantity, or for each of its groups."""
+    return jnp.concatenate([x.reshape(len(x), -1).T for x in values.values()])
+
+
 def tile_moments(values: Mapping[str, Array], counted: Array) -> Array:
     """For each quantity: its first lane, and the sum of the lanes' offsets and of their squares.
 
     Offsets from a lane keep the digits of a variance that is small beside the mean.
     """
     folded = []
+    if any(x.ndim > 1 for x in values.values()):
+        table = by_entry(values)
+        offsets = jnp.where(counted, table - table[:, :1], 0)
+        return jnp.column_stack([table[:, 0], offsets.sum(1), (offsets * offsets).sum(1)])
     for lanes in values.values():
         # XLA sums along a row one number at a time, but adds whole rows as vectors.
         rows = jnp.split(jnp.where(counted, lanes - lanes[0], 0), FOLDS)
@@ -50,10 +60,18 @@ class Moments:
 
 
 class Summary:
-    """Named quantities with one shape, over the replicates of several points."""
+    """Named quantities over the replicates of several points. `shapes` are those of any groups."""
 
-    def __init__(self, names: Sequence[str], replicates: int, lanes: int, kept: int) -> None:
+    def __init__(
+        self,
+        names: Sequence[str],
+        replicates: int,
+        lanes: int,
+        kept: int,
+        shapes: Mapping[str, tuple[int, ...]] | None = None,
+    ) -> None:
         self._names, self._replicates, self._lanes, self._kept = names, replicates, lanes, kept
+        self._shapes = {name: (shapes or {}).get(name, ()) for name in names}
         self._moments = Moments()
         self._values: list[np.ndarray] = []
 
@@ -69,8 +87,8 @@ class Summary:
     def variables(self, paths: int, quantiles: Sequence[float], infected: Sequence[str]) -> Results:
         count = self._replicates
         found: Results = {}
-        totals = dict(zip(self._names, np.moveaxis(self._moments.total, -1, 0), strict=True))
-        squares = dict(zip(self._names, np.moveaxis(self._moments.squares, -1, 0), strict=True))
+        totals = self._by_name(self._moments.total)
+        squares = self._by_name(self._moments.squares)
         with np.errstate(all="ignore"):
             for name in self._names:
                 variance = squares[name] / (count - 1)
@@ -80,9 +98,10 @@ class Summary:
                     f"{name}_se": np.sqrt(variance / count),
                 }
             if ALIVE in totals:
-                alive = totals[ALIVE]
-                found |= {"extinct": (count - alive) / count, "extinct_se": found[f"{ALIVE}_se"]}
+                extinct = (count - totals[ALIVE]) / count
+                found |= {"extinct": extinct, "extinct_se": found[f"{ALIVE}_se"]}
                 for name in infected:
+                    alive = totals[ALIVE][(..., *[None] * len(self._shapes[name]))]
                     # Runs that are extinct hold 0, so the sums over all runs serve.
                     mean = totals[name] / alive
                     among = np.maximum(squares[name] - mean**2 * alive * (count - alive) / count, 0)
@@ -97,6 +116,13 @@ class Summary:
         return found
 
     def _kept_values(self) -> Iterator[tuple[str, np.ndarray]]:
-        for place, name in enumerate(self._names if self._values else ()):
+        parts = [self._by_name(np.moveaxis(part, -1, 0)) for part in self._values]
+        for name in self._names if parts else ():
             if name != ALIVE:
-                yield name, np.concatenate([part[..., place, :] for part in self._values], -1)
+                yield name, np.concatenate([np.moveaxis(x[name], 0, -1) for x in parts], -1)
+
+    def _by_name(self, entries: np.ndarray) -> dict[str, np.ndarray]:
+        """Each quantity's part of the last axis, in its own shape."""
+        ends = np.cumsum([math.prod(shape) for shape in self._shapes.values()])
+        parts = zip(self._shapes.items(), np.split(entries, ends[:-1], -1), strict=True)
+        return {name: part.reshape(part.shape[:-1] + shape) for (name, shape), part in parts}

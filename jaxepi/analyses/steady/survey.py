@@ -24,6 +24,7 @@ from jaxepi.numerics.linear.eigenvalues import Complex
 from jaxepi.numerics.roots.newton import Level, Solution, newton
 
 _MOST_ROOTS, _LOW_START, _EMPTY = 8, 1e-7, 1e-11
+_RETREAT, _LOWEST_RETREAT = 0.25, 1e-5
 _FROM_ABOVE, _FROM_BELOW = -2, -1
 """The searches are numbered: these two come first, and the wide ones count from 0."""
 
@@ -107,10 +108,30 @@ class Surveyor:
         weights = jnp.where(self.ill, 1 / (self.ill.sum() * invasion.crowded), 0)
         level = either(first_look, Level(weights, self._rarest(), True), wide.level(number, x))
         wanted = jnp.where(first_look, from_above | ~invasion.resists, self._needs_wide(survey))
-        root = newton(self.equations.system, x, wanted, level)
+        root = self._root_from(x, wanted, level, from_above)
         survey, new = self._noted(survey._replace(scale=scale), root)
         agrees = jnp.where(root.converged, from_above == new, root.vanished & invasion.resists)
         return survey._replace(doubtful=survey.doubtful | (first_look & wanted & ~agrees))
+
+    def _root_from(self, x: Array, wanted: Array, level: Level, from_above: Array) -> Solution:
+        """With groups, a search from above that goes astray starts again from a lower level.
+
+        Where hardly anyone is susceptible the groups come apart, and Newton's method is singular.
+        """
+        assert self.invasion
+        system, model, no = self.equations.system, self.dynamics.model, jnp.array(False)
+        if not any(map(model.dims_of, model.infected)):
+            return newton(system, x, wanted, level)
+        healthy, may_retreat = self._first_start(~no), from_above & self.invasion.clear.isolated
+
+        def attempt(state: tuple[Solution, Array, Array]) -> tuple[Solution, Array, Array]:
+            _, share, _ = state
+            root = newton(system, share * x + (1 - share) * healthy, True, level)
+            astray = ~root.converged & ~((level.weights * root.x).sum() < level.floor)
+            return root, share * _RETREAT, astray & may_retreat & (share > _LOWEST_RETREAT)
+
+        first = Solution(x, jnp.zeros_like(x), no, no), jnp.ones(()), jnp.asarray(wanted)
+        return lax.while_loop(lambda state: state[2], attempt, first)[0]
 
     def _first_start(self, from_below: Array) -> Array:
         """Most of the hosts infected, or a trace of infection among healthy hosts."""

@@ -4,6 +4,7 @@ A value has the array's own axes last. Any axes before those run over the points
 """
 
 import ast
+import copy
 from collections.abc import Mapping
 from types import ModuleType
 from typing import Any
@@ -61,7 +62,7 @@ class GroupFormula(Formula):
             return self._slots.get(node.id, [])
         parts = [self._free_slots(child) for child in ast.iter_child_nodes(node)]
         self._check_sides(parts)
-        if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "sum":
+        if _is_sum(node):
             return []
         widest_first = sorted(parts, key=len, reverse=True)
         return list(dict.fromkeys(slot for part in widest_first for slot in part))
@@ -81,6 +82,17 @@ class GroupFormula(Formula):
         kept = value.shape[len(points) :][: len(self.dims)] or (1,) * len(self.dims)
         shape = points + self._groups.lengths(self.dims)
         return xp.broadcast_to(value.reshape(points + kept), shape)
+
+    def text_at(self, place: tuple[int, ...]) -> str:
+        """The formula of one entry of its value."""
+        tree, at = copy.deepcopy(self._tree), dict(zip(_slots(self.dims), place, strict=True))
+        waiting: list[ast.AST] = [tree]
+        for node in waiting:
+            if isinstance(node, ast.Name) and (slots := self._slots.get(node.id)):
+                node.id = self._groups.element_name(node.id, [at[slot] for slot in slots])
+            elif not _is_sum(node):
+                waiting += ast.iter_child_nodes(node)
+        return ast.unparse(tree)
 
     def _framed(self, name: str, values: Mapping[str, Any], xp: ModuleType) -> Any:
         """A name's value, with an axis for each dimension in the formula."""
@@ -153,6 +165,10 @@ def _with(
     chosen = np.zeros(shape, bool)
     chosen[place] = True
     return xp.where(chosen, xp.asarray(value)[(..., *[None] * len(shape))], array)
+
+
+def _is_sum(node: ast.AST) -> bool:
+    return isinstance(node, ast.Call) and getattr(node.func, "id", "") == "sum"
 
 
 def _slots(dims: Dims) -> list[Slot]:

@@ -119,6 +119,22 @@ def multinomial(stream: Array, n: Array, chances: Sequence[Array]) -> tuple[list
     return counts, n
 
 
+def scattered(stream: Array, n: Array, weights: Array) -> Array:
+    """`n` shared out at random, in proportion to the `weights` along their last axis."""
+
+    def take(left: Array, place: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        number, weight, onward = place
+        taken = binomial(bits(stream, number), left, jnp.where(weight > 0, weight / onward, 0))
+        return left - taken, taken
+
+    weights = jnp.moveaxis(weights, -1, 0)
+    # One at a time, so that the last weight above 0 is exactly all that is left.
+    _, onward = lax.scan(
+        lambda a, b: (a + b, a + b), jnp.zeros_like(weights[0]), weights, reverse=True
+    )
+    return jnp.moveaxis(lax.scan(take, n, (jnp.arange(len(weights)), weights, onward))[1], 0, -1)
+
+
 def _poisson_trial(stream: Array, mean: Array) -> Array:
     b = 0.931 + 2.53 * jnp.sqrt(mean)
     a = -0.059 + 0.02483 * b

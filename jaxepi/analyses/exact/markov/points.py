@@ -2,6 +2,8 @@
 
 import contextlib
 import functools
+import itertools
+import math
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -97,8 +99,12 @@ class Rules:
         self._names = names = tuple(model.parameters)
         self._time = np.float64 if model.time_step is None else np.int64
 
+        shapes = [model.shape_of(name) for name in names]
+        ends = np.cumsum([0, *map(math.prod, shapes)])
+
         def at_state(counts: Array, values: Array, t: Array) -> Array:
-            p = Named(dict(zip(names, values, strict=True)))
+            parts = zip(names, itertools.pairwise(ends), shapes, strict=True)
+            p = Named({name: values[a:b].reshape(shape) for name, (a, b), shape in parts})
             return jnp.array(rules(dict(zip(model.state, counts, strict=True)), p, t), float)
 
         with warnings.catch_warnings(action="ignore", category=SweepWarning):
@@ -107,7 +113,7 @@ class Rules:
             _compiled.clear()
         if key not in _compiled:
             # Traced now, while the user's globals are those of the signature.
-            example = np.ones(len(model.state)), np.ones(len(names)), self._time(0)
+            example = np.ones(len(model.state)), np.ones(ends[-1]), self._time(0)
             run = jaxpr_as_fun(jax.make_jaxpr(at_state)(*example))
             _compiled[key] = jax.jit(jax.vmap(run, (0, None, None)))
         self._compiled = _compiled[key]
@@ -117,7 +123,7 @@ class Rules:
         length = 256 if len(counts) <= 4096 else 8192
         padded = np.ones((-(-len(counts) // length), length, counts.shape[1]))
         padded.reshape(-1, counts.shape[1])[: len(counts)] = counts
-        values = np.array([point[name] for name in self._names], float)
+        values = np.concatenate([np.empty(0), *(np.ravel(point[name]) for name in self._names)])
         parts = [np.asarray(self._compiled(part, values, self._time(t))[0]) for part in padded]
         return np.concatenate(parts)[: len(counts)]
 

@@ -21,6 +21,7 @@ from jaxepi.errors import InputError
 from jaxepi.models.chains import ChainBinomial
 from jaxepi.models.counts import Counts
 from jaxepi.models.jumps import JumpProcess
+from jaxepi.numerics.formulas import LONGEST_TEXT
 
 MOST_CHAIN_STATES = 6000
 """Any state of a chain may follow any other, so its matrix is dense."""
@@ -55,12 +56,18 @@ def chain_size(chain: ChainBinomial, extent: Extent, analysis: str) -> Size:
         )
 
     def largest(formulas: Sequence[str]) -> float:
-        return extent.largest(" + ".join(f"({text})" for text in formulas) or "0")
+        return _largest_sum(extent, formulas)
 
     states = count_states(chain, largest)
-    _check_states(chain, analysis, "up to", states, MOST_CHAIN_STATES)
+    check_states(chain, analysis, "up to", states, MOST_CHAIN_STATES)
     at_risk = [name for name, reach in destinations(chain).items() if reach & {*chain.infected}]
     return Size(states, round(largest([chain.initial[name].text for name in at_risk])))
+
+
+def _largest_sum(extent: Extent, formulas: Sequence[str]) -> float:
+    """Or a bound on it, if the sum is too long for one formula."""
+    text = " + ".join(f"({text})" for text in formulas) or "0"
+    return extent.largest(text) if len(text) <= LONGEST_TEXT else sum(map(extent.largest, formulas))
 
 
 def closed_states(process: JumpProcess, total: int) -> float:
@@ -74,7 +81,7 @@ def jump_size(
     process: JumpProcess, rates: Rules, extent: Extent, analysis: str, end: float, most: int
 ) -> Size:
     """Exact for a small population that cannot grow, and otherwise judged from rough paths."""
-    total = round(extent.largest(" + ".join(f"({f.text})" for f in process.initial.values())))
+    total = round(_largest_sum(extent, [start.text for start in process.initial.values()]))
     bound = closed_states(process, total)
     if bound <= MOST_CHAIN_STATES:
         return Size(int(bound), total)
@@ -92,7 +99,7 @@ def jump_size(
         highest = np.sort(peaks)[-_PILOTS // 16 :]
         tail = highest[-1] + 50 * (highest.mean() - highest[0] + 1)
         ill = max(ill, min(people + 10 * people**0.5, _ROOM_FOR_ALL), tail)
-    _check_states(process, analysis, "about", states, most)
+    check_states(process, analysis, "about", states, most)
     capacity = 50 * math.ceil(ill / 50 + 0.01)
     return Size(states, min(max(capacity, _ROOM_FOR_ALL), total) if bound < math.inf else capacity)
 
@@ -134,7 +141,7 @@ def _box(changes: np.ndarray, spans: np.ndarray) -> int:
     return math.prod(int(span) for span in spans[free])
 
 
-def _check_states(model: Counts, analysis: str, how: str, states: int, most: int) -> None:
+def check_states(model: Counts, analysis: str, how: str, states: int, most: int) -> None:
     if states > most:
         shown = f"{states:,}" if states < 10**15 else f"{Decimal(states):.1e}"
         raise InputError(

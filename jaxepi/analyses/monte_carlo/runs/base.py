@@ -9,6 +9,7 @@ from jaxepi.analyses.base import status_from
 from jaxepi.models.base import State
 from jaxepi.models.counts import LARGEST_COUNT, Counts
 from jaxepi.models.parameters import Named
+from jaxepi.models.state import end_to_end
 from jaxepi.status import Status
 
 
@@ -30,7 +31,7 @@ class Method(Protocol):
 
 def start_status(model: Counts, p: Named) -> Array:
     """Formulas can give a start that is no count of individuals."""
-    start = jnp.stack(list(model.initial_state(p).values()))
+    start = end_to_end(model.initial_state(p).values())
     return status_from(
         (jnp.any(start < 0), Status.NEGATIVE_COUNT),
         (jnp.any(start > LARGEST_COUNT), Status.COUNT_OVERFLOW),
@@ -40,7 +41,7 @@ def start_status(model: Counts, p: Named) -> Array:
 
 def action_status(model: Counts, counts: State, endless: Array) -> Array:
     """Actions can fire without end, or leave what is no count of individuals."""
-    entries = jnp.concatenate([counts[name].ravel() for name in model.state])
+    entries = end_to_end(counts[name] for name in model.state)
     return status_from(
         (endless, Status.ENDLESS_ACTION),
         (~jnp.isfinite(entries).all(), Status.NOT_FINITE),
@@ -50,7 +51,7 @@ def action_status(model: Counts, counts: State, endless: Array) -> Array:
 
 
 def infectives(model: Counts, counts: State) -> Any:
-    return sum(counts[name] for name in model.infected)
+    return model.total(counts, model.infected)
 
 
 def raised_peak(model: Counts, peak: tuple[Array, ...], counts: State, t: Any) -> tuple[Array, ...]:

@@ -31,10 +31,10 @@ class _RandomDraws:
         self.invalid = self.overflow = jnp.array(False)
 
     def _streams(self, like: Array) -> Array:
-        """One for each cohort, numbered so that the room for cohorts does not matter."""
+        """One for each cohort and group, numbered so that the room for cohorts does not matter."""
         self._next += 1
         stream = bits(self._stream, self._next)
-        return bits(stream, jnp.arange(like.size)) if like.ndim else stream
+        return bits(stream, jnp.arange(like.size).reshape(like.shape)) if like.ndim else stream
 
     def split(self, count: Array, chances: Sequence[Array]) -> tuple[list[Array], Array]:
         if not chances:
@@ -43,10 +43,14 @@ class _RandomDraws:
         safe = [jnp.where(chance > 0, jnp.minimum(chance, 1), 0) for chance in chances]
         return samplers.multinomial(self._streams(count), count, safe)
 
+    def scatter(self, count: Array, moved: Array, chances: Array) -> Array:
+        self.invalid |= invalid_chances(count, [chances.min(-1)])
+        return samplers.scattered(self._streams(moved), moved, jnp.where(chances > 0, chances, 0))
+
     def offspring(self, law: str, parents: Array, mean: Array, trials: Array) -> Array:
         invalid = invalid_mean(law, parents, mean, trials)
         overflow = parents * jnp.maximum(mean, trials) > LARGEST_COUNT
-        self.invalid, self.overflow = self.invalid | invalid, self.overflow | overflow
+        self.invalid, self.overflow = self.invalid | invalid, self.overflow | overflow.any()
         mean = jnp.where(invalid | overflow | (parents == 0), 0, mean)
         return samplers.offspring(self._streams(parents), law, parents, mean, trials)
 
@@ -101,7 +105,7 @@ class ChainDraws:
     def _checked(self, draws: _RandomDraws, counts: State) -> tuple[State, Array]:
         overflow = draws.overflow
         if self._chain.births:
-            overflow |= ~(sum(counts[name] for name in self._chain.state) <= LARGEST_COUNT)
+            overflow |= ~(self._chain.total(counts, self._chain.state) <= LARGEST_COUNT)
             counts = {name: jnp.where(overflow, 0, count) for name, count in counts.items()}
         return counts, status_from(
             (draws.invalid, Status.INVALID_PROBABILITY), (overflow, Status.COUNT_OVERFLOW)

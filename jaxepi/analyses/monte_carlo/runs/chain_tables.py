@@ -29,7 +29,9 @@ _WIDTHS = np.array([32, 128, 256])
 
 def suits_tables(chain: ChainBinomial) -> bool:
     simple = len(chain.state) == 2 and not (chain.births or chain.stays or chain.opening)
-    return simple and chain.closed and not (chain.actions or touches_time(chain))
+    return (
+        simple and not chain.groups and chain.closed and not (chain.actions or touches_time(chain))
+    )
 
 
 def table_width(chain: ChainBinomial, values: Values) -> np.ndarray:

@@ -1,6 +1,7 @@
 """A jump process, event by event: Gillespie's direct method, with each run on its own clock."""
 
 import itertools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from jaxepi.models.base import State, real
 from jaxepi.models.counts import LARGEST_COUNT
 from jaxepi.models.jumps import JumpProcess
 from jaxepi.models.parameters import Named
+from jaxepi.models.state import end_to_end
 from jaxepi.numerics.functions.special import log
 from jaxepi.numerics.fusion import once
 from jaxepi.numerics.lanes import any_lane
@@ -45,11 +47,12 @@ class Events:
 
     def __init__(self, process: JumpProcess, p: Named, stops: np.ndarray, max_events: int) -> None:
         self._process, self._p, self._stops, self._max_events = process, p, stops, max_events
+        self._in_groups = any(route.dims for route in process.routes)
         self._breaks = list(process.switches(p).times)
 
     def start(self, streams: Array) -> Runs:
         counts = {
-            name: jnp.full(streams.shape, count)
+            name: jnp.full(streams.shape + count.shape, count)
             for name, count in self._process.initial_state(self._p).items()
         }
         status = jnp.full(streams.shape, start_status(self._process, self._p))
@@ -65,8 +68,9 @@ class Events:
 
         def attempt(_: Array, runs: Runs) -> Runs:
             clock = jax.vmap(self._next, (0, None))(runs.clock, horizon)
+            choose = jax.vmap(jnp.where)
             seen = {
-                k: jnp.where(clock.now <= stop, x, runs.counts[k]) for k, x in clock.counts.items()
+                k: choose(clock.now <= stop, x, runs.counts[k]) for k, x in clock.counts.items()
             }
             peak = raised_peak(self._process, runs.peak, clock.counts, clock.now)
             return Runs(seen, runs.status, peak, clock)
@@ -79,7 +83,7 @@ class Events:
 
         runs = runs._replace(counts=runs.clock.counts)
         runs, _ = lax.while_loop(lambda state: state[1], burst, (runs, jnp.array(True)))
-        counts = jnp.stack(list(runs.clock.counts.values()))
+        counts = jax.vmap(lambda x: end_to_end(x.values()), out_axes=1)(runs.clock.counts)
         status = status_from(
             (counts.min(0) < 0, Status.NEGATIVE_COUNT),
             (counts.max(0) > LARGEST_COUNT, Status.COUNT_OVERFLOW),
@@ -92,27 +96,48 @@ class Events:
         now, place, counts = clock
         inside, next_break = self._stretch(now)
         rates = self._process.rates(counts, self._p, inside)
-        sums = list(itertools.accumulate(rates))
+        sums = self._running_sums(rates)
         valid = sums[-1] < jnp.inf
         for value in (*rates, *counts.values()):
-            valid &= value >= 0
+            valid &= jnp.all(value >= 0)
         due = now - log(uniform(place, 0)) / jnp.where(valid, jnp.abs(sums[-1]), jnp.nan)
         then = jnp.minimum(due, next_break) if self._breaks else due
         moves = then <= stop
         happens = moves & (due < next_break) if self._breaks else moves
 
         # All that changes follows from the one number `event`, so XLA can update it in place.
-        target, event = uniform(place, 1) * sums[-1], real(0)
-        for following, reach in enumerate(sums[:-1], 1):
-            event = jnp.where(target < reach, event, following)
+        event = self._passed(sums[:-1], uniform(place, 1) * sums[-1])
         event = once(jnp.where(happens, event, jnp.where(then > stop, _WAITS, _NO_EVENT)))
         after = self._after(counts, event)
         moved = (event != _WAITS) & ~jnp.isnan(then)
         onward = jnp.where(moved, place + TWO_DRAWS, place)
         return _Clock(jnp.where(event == _WAITS, now, then), onward, after)
 
+    def _running_sums(self, rates: list[Array]) -> Any:
+        """Over the events, and within each over its groups."""
+        if self._in_groups:
+            return jnp.cumsum(end_to_end(rates))
+        return list(itertools.accumulate(rates))
+
+    def _passed(self, sums: Any, target: Array) -> Array:
+        """How many of the running sums are at or below `target`."""
+        if self._in_groups:
+            return real(target >= sums).sum()
+        event = real(0)
+        for following, reach in enumerate(sums, 1):
+            event = jnp.where(target < reach, event, following)
+        return event
+
     def _after(self, counts: State, event: Array) -> State:
         """The counts after the event with this number. Any other number changes nothing."""
+        if self._in_groups:
+            process, first, happened = self._process, 0, []
+            for route in process.routes:
+                shape = process.groups.lengths(route.dims)
+                numbers = real(first + np.arange(math.prod(shape)).reshape(shape))
+                happened.append(real(event == numbers))
+                first += numbers.size
+            return {name: counts[name] + x for name, x in process.net_change(happened).items()}
         after = {}
         for name, changes in zip(self._process.state, self._process.changes.T, strict=True):
             after[name] = counts[name]

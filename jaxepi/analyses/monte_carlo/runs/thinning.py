@@ -7,7 +7,6 @@ decides the work and never the distribution.
 """
 
 import functools
-import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -127,7 +126,7 @@ class Thinning(Events):
 
         sums, valid = self._rates(counts, jnp.minimum(then, stop))
         target = jnp.where(candidate, uniform(place, 1) * window.ceiling, jnp.inf)
-        event = sum(real(target >= reach) for reach in sums)
+        event = self._passed(sums, target)
         if not window.unlimited:
             rejected = ~window.usable | (candidate & (event == len(sums)))
             width = jnp.where(rejected, width / 2, jnp.where(then == now + width, 2 * width, width))
@@ -142,10 +141,10 @@ class Thinning(Events):
         after = either(moves, self._acted(after, moves), clock)
         return after._replace(now=jnp.where(valid & (after.status == 0), after.now, jnp.nan))
 
-    def _rates(self, counts: State, t: Array) -> tuple[list[Array], Array]:
+    def _rates(self, counts: State, t: Array) -> tuple[Any, Array]:
         """Their running sums, and whether they and the counts are valid."""
         rates = self._process.rates(counts, self._p, t)
-        sums = list(itertools.accumulate(rates))
+        sums = self._running_sums(rates)
         valid = (sums[-1] < jnp.inf) & (t >= 0)
         for value in (*rates, *counts.values()):
             valid &= jnp.all(value >= 0)
@@ -160,10 +159,10 @@ class Thinning(Events):
             _just_after(now),
             _just_after(end),
         )
-        ceiling = jnp.abs(sum(rate.high for rate in rates))
+        ceiling = jnp.abs(sum(jnp.sum(rate.high) for rate in rates))
         if all(x.is_exact for x in (*rates, *conditions)):
             return _Window(real(next_action), ceiling, jnp.array(True), True)
-        deficit = sum(jnp.maximum(-rate.low, 0) for rate in rates)
+        deficit = sum(jnp.maximum(-rate.low, 0).sum() for rate in rates)
         usable = (ceiling < jnp.inf) & (deficit * (end - now) <= _UNSEEN)
         for condition in conditions:
             usable &= condition.low == condition.high
