@@ -1,15 +1,18 @@
 """The text of an outcome: reducers of formulas, joined by arithmetic. It is parsed, never run."""
 
 import ast
+import re
 from collections.abc import Iterator
 from typing import NamedTuple, NoReturn
 
 from jaxepi.errors import InputError, listed, suggestion
+from jaxepi.models.groups.dimensions import Groups
 from jaxepi.numerics.formulas import EXTREMES, FUNCTIONS, LONGEST_TEXT, OPERATORS, parsed
 
 REDUCERS = ("final", "max", "min", "mean", "integral", "time_of_max", "first_time", "duration")
 _OF_CONDITIONS = ("first_time", "duration")
 _COMPARISONS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE, ast.Eq, ast.NotEq)
+_EQUALS = re.compile("(?<![<>=!])=(?!=)")
 
 
 class Reduction(NamedTuple):
@@ -24,28 +27,48 @@ class Mention(NamedTuple):
 
 
 class Sentence:
-    """In the formula `outer`, each name in `reductions` stands for one reducer's result."""
+    """In the formula `outer`, each name in `reductions` stands for one reducer's result.
 
-    def __init__(self, text: str, owner: str) -> None:
+    For an `equation`, that formula is the left side less the right.
+    """
+
+    def __init__(self, text: str, owner: str, equation: bool = False) -> None:
         self.text, self._owner = " ".join(text.split()), owner
         self.reductions: dict[str, Reduction] = {}
         self.mentions: list[Mention] = []
         if len(self.text) > LONGEST_TEXT // 2:
             raise InputError(f"{owner} may have {LONGEST_TEXT // 2} characters at most.")
         try:
-            tree = parsed(self.text)
+            tree = parsed(_EQUALS.sub("<", self.text) if equation else self.text)
         except (SyntaxError, ValueError, RecursionError) as error:
             at = min((getattr(error, "offset", 0) or len(self.text) + 1) - 1, len(self.text))
             self._refuse_span(at, at + 1, _syntax_advice(self.text))
+        tree = self._difference(tree) if equation else tree
         self.outer = ast.unparse(self._checked(tree, inside=False))
         self.is_condition = _is_condition(tree)
 
     def having(self, *reducers: str) -> Iterator[Reduction]:
         return (x for x in self.reductions.values() if x.reducer in reducers)
 
-    def refuse(self, node: ast.expr, problem: str) -> NoReturn:
-        """Raise an error that points at `node`."""
-        self._refuse_span(node.col_offset, node.end_col_offset or node.col_offset, problem)
+    def refuse(self, node: ast.expr | None, problem: str) -> NoReturn:
+        """Raise an error that points at `node`, or at the whole text."""
+        first, last = (node.col_offset, node.end_col_offset) if node else (0, len(self.text))
+        self._refuse_span(first, last or first, problem)
+
+    def check_element(self, node: ast.Name, groups: Groups) -> None:
+        try:
+            groups.element(node.id)
+        except InputError as error:
+            self.refuse(node, str(error))
+
+    def _difference(self, tree: ast.expr) -> ast.expr:
+        signs = len(_EQUALS.findall(self.text))
+        if isinstance(tree, ast.Compare) and len(tree.ops) == 1:
+            left, right = tree.left, tree.comparators[0]
+            joint = self.text[left.end_col_offset : right.col_offset].strip(" ()")
+            if (joint, signs) in (("=", 1), ("==", 0)):
+                return ast.BinOp(left, ast.Sub(), right)
+        self.refuse(None, 'this must be one equation, such as "max(I) = 5000" or "r0 = 1.5".')
 
     def _refuse_span(self, first: int, last: int, problem: str) -> NoReturn:
         marks = " " * first + "^" * max(last - first, 1)

@@ -12,7 +12,7 @@ from jaxepi.analyses.outcomes.expressions import Expression
 from jaxepi.analyses.outcomes.grammar import Mention, Reduction, Sentence
 from jaxepi.analyses.outcomes.monitor import Agenda, Track
 from jaxepi.analyses.outcomes.tallies import FirstTime, Highest, Tally, Total
-from jaxepi.errors import InputError, listed, suggestion
+from jaxepi.errors import listed, suggestion
 from jaxepi.models.base import Model
 from jaxepi.models.groups.dimensions import Groups
 from jaxepi.models.parameters import Named, values_of
@@ -165,10 +165,7 @@ class Questions:
             sentence.refuse(
                 node, f"{name} changes with time. Put it in a reducer: final({name}), max({name})."
             )
-        try:
-            groups.element(node.id)
-        except InputError as error:
-            sentence.refuse(node, str(error))
+        sentence.check_element(node, groups)
 
 
 def _track_of(reduction: Reduction) -> tuple[type[Tally], str, int]:

@@ -1,14 +1,18 @@
-"""The value of one parameter at which the long-run behaviour changes."""
+"""The value of one parameter at which the long-run behaviour changes, or a target is met."""
 
+import dataclasses
 import math
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.analyses.accuracy import checked_accuracy, solved_with
 from jaxepi.analyses.base import (
     Analysis,
     Call,
@@ -20,6 +24,9 @@ from jaxepi.analyses.base import (
     status_from,
 )
 from jaxepi.analyses.derivatives import checked_derivatives, with_derivatives
+from jaxepi.analyses.outcomes.grammar import Sentence
+from jaxepi.analyses.outcomes.outcomes import checked_window
+from jaxepi.analyses.outcomes.targets import equilibrium_target, lower_edge, outcome_target
 from jaxepi.analyses.steady.bifurcations import Crossings, starts_at_each_node
 from jaxepi.analyses.steady.cases import Case
 from jaxepi.analyses.steady.disease_free import threshold_number_of
@@ -36,6 +43,7 @@ from jaxepi.status import Status
 MULTIPLIERS = ("fold", "flip", "neimark_sacker")
 BIFURCATIONS = (*MULTIPLIERS, "hopf")
 CONDITIONS = ("threshold", "oscillation", *BIFURCATIONS)
+_OF_OUTCOMES = ("until", "since", "stiff", "rtol", "max_step")
 _WIDEST_DEFAULT = 1e6
 
 
@@ -49,6 +57,10 @@ class Boundary(Analysis):
     or `hopf` bifurcation of a differential equation, an equilibrium has an eigenvalue 0 or ±iω.
     With `stable_only`, no other mode may grow, so that stability is won or lost there.
     `solve_for` defaults to the model's transmission parameter, and `bracket` to its range.
+
+    `condition` may also be an equation in the results of `equilibrium`, such as "y_star = 0.1", or
+    in outcomes, such as "max(I) = 5000". The second kind takes `until`, `since`, `rtol`,
+    `max_step` and `stiff`, as `Outcomes` does.
 
     >>> import jaxepi as jx
     >>> branches = jx.analyses.Boundary("oscillation", solve_for="g", max_roots=2)
@@ -64,9 +76,25 @@ class Boundary(Analysis):
     derivatives: Any = ()
     period: int | None = None
     stable_only: bool | None = None
+    until: float | None = None
+    since: float | None = None
+    stiff: bool | None = None
+    rtol: float | None = None
+    max_step: float | None = None
 
     def __post_init__(self) -> None:
-        check_choice("condition", self.condition, CONDITIONS)
+        equation = self._equation()
+        if equation and equation.reductions:
+            self._keep(
+                **checked_window(0 if self.since is None else self.since, self.until),
+                **checked_accuracy(self.stiff, self.rtol, self.max_step),
+            )
+        else:
+            for key in (key for key in _OF_OUTCOMES if getattr(self, key) is not None):
+                raise InputError(
+                    f'{key} is for an equation in outcomes, such as "max(I) = 5000", not for '
+                    f'"{self.condition}".'
+                )
         if not isinstance(self.solve_for, str | None):
             raise InputError(f"solve_for is {self.solve_for!r}, but must name one parameter.")
         if self.period is not None:
@@ -82,8 +110,14 @@ class Boundary(Analysis):
             derivatives=checked_derivatives(self.derivatives),
         )
 
+    def _equation(self) -> Sentence | None:
+        if isinstance(self.condition, str) and re.search("[=<>(]", self.condition):
+            return Sentence(self.condition, "The condition", equation=True)
+        check_choice("condition", self.condition, [*CONDITIONS, 'an equation like "max(I) = 5000"'])
+        return None
+
     def view(self, model: Model) -> Model:
-        view = model.deterministic()
+        view = solved_with(model.deterministic(), self.stiff, self.rtol, self.max_step)
         if self.condition == "hopf" and has_laps(view):
             raise InputError(
                 f"hopf is for differential equations without forcing. For {model.name}, lasting "
@@ -112,6 +146,10 @@ class Boundary(Analysis):
         variable = Variable(
             parameter.label(name), tuple(coords), attrs={"condition": self.condition}
         )
+        if equation := self._equation():
+            plan = self._target_plan(equation, model, extent, variable, scan_nodes(low, high, 24))
+            plan = dataclasses.replace(plan, coords=coords, key=(low, high, plan.key))
+            return with_derivatives(plan, self.derivatives, extent)
         bifurcation, period = self.condition in BIFURCATIONS, self.period or 1
         nodes = scan_nodes(low, high, 24) if bifurcation else scan_nodes(low, high)
         distance = None if bifurcation else _distance(model, self.condition)
@@ -149,11 +187,52 @@ class Boundary(Analysis):
             model.check_repeats(f'condition = "{self.condition}"')
             starts = starts_at_each_node(model.entries, period) if bifurcation else 1
             plan = search_plan(plan, model, extent, (starts + 4) * period * nodes.size)
-            if name in plan.shared:
-                raise InputError(
-                    f"{name} counts whole steps, so it cannot be solved for. Sweep it."
-                )
+            _check_continuous(name, plan)
         return with_derivatives(plan, self.derivatives, extent)
+
+    def _target_plan(
+        self, equation: Sentence, model: Model, extent: Extent, root: Variable, nodes: np.ndarray
+    ) -> Plan:
+        (name,) = self.solves(model)
+        if self.until is None:
+            target = equilibrium_target(equation, model, extent)
+        else:
+            target = outcome_target(equation, model, extent, self.since or 0, self.until)
+        _check_continuous(name, target.plan)
+        variables = {name: root}
+        if target.has_maximum:
+            label = "the maximum falls at the end"
+            variables["at_end"] = Variable(label, root.dims, np.bool_)
+
+        def compute(p: Named, call: Call) -> Results:
+            # Traced once, though the search, its derivatives and the edge all call it.
+            @jax.jit
+            def gap(value: Array) -> tuple[Array, Array]:
+                moved = replaced(p, {name: value})
+                distance, at_end = target.gap(moved, call)
+                return jnp.where(model.allows(values_of(moved), jnp), distance, jnp.nan), at_end
+
+            roots = lowest_roots(lambda x: gap(x)[0], real(nodes), self.max_roots)
+            values, at_end = lax.map(lambda x: lower_edge(gap, real(nodes), x), roots.x)
+            found = {name: values, "at_end": at_end}
+            return {key: found[key] if root.dims else found[key][0] for key in variables} | {
+                "status": status_from((~roots.converged, Status.NOT_CONVERGED))
+            }
+
+        return dataclasses.replace(
+            target.plan,
+            variables=variables,
+            compute=compute,
+            cost=2 * nodes.size * target.plan.cost,
+            working_set=2 * target.plan.working_set,
+            needs_float64=True,
+            keeps=(),
+        )
+
+
+def _check_continuous(name: str, plan: Plan) -> None:
+    if name in plan.shared:
+        raise InputError(f"{name} counts whole steps, so it cannot be solved for. Sweep it.")
 
 
 def checked_bracket(bracket: Any) -> tuple[float, float] | None:

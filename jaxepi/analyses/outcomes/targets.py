@@ -1,0 +1,122 @@
+"""An equation in outcomes, or in the results of `equilibrium`, as a `Boundary` solves it."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxepi.analyses.base import Call, Extent, Plan
+from jaxepi.analyses.outcomes.expressions import Expression
+from jaxepi.analyses.outcomes.grammar import Sentence
+from jaxepi.analyses.outcomes.outcomes import path_plan
+from jaxepi.analyses.outcomes.questions import Questions
+from jaxepi.analyses.steady.disease_free import threshold_number_of
+from jaxepi.analyses.steady.equilibrium import Equilibrium
+from jaxepi.errors import listed, suggestion
+from jaxepi.models.base import Model
+from jaxepi.models.parameters import Named, values_of
+from jaxepi.models.sis import SISMap
+from jaxepi.numerics.roots.bracketing import undifferentiated
+from jaxepi.numerics.roots.scanning import FAILED
+
+
+class Target(NamedTuple):
+    gap: Callable[[Named, Call], tuple[Array, Array]]
+    """The left side less the right, and whether a maximum in them falls at the end."""
+    plan: Plan
+    """Of one evaluation."""
+    has_maximum: bool = False
+
+
+def outcome_target(
+    equation: Sentence, model: Model, extent: Extent, since: float, until: float
+) -> Target:
+    questions = Questions({"gap": equation}, model, extent, since, until)
+    _check_single(equation, questions.variable("gap").dims)
+    plan = path_plan(questions)
+
+    def gap(p: Named, call: Call) -> tuple[Array, Array]:
+        found = plan.compute(p, call)
+        at_end = found.get("gap_at_end", jnp.array(False))
+        return jnp.where(found["status"] == 0, found["gap"], FAILED), at_end
+
+    return Target(gap, plan, bool(questions.with_maxima))
+
+
+def equilibrium_target(equation: Sentence, model: Model, extent: Extent) -> Target:
+    plan = Equilibrium().plan(model, extent)
+    results = {k: x.dims for k, x in plan.variables.items() if x.dtype is None}
+    fixed = [name for name in extent.names if "[" not in name]
+    groups = extent.groups.with_dims(results)
+    for node, _ in equation.mentions:
+        if (name := node.id.partition("[")[0]) not in (*results, *fixed):
+            advice = f" For a time course, write max({name}) or final({name}), and give until."
+            equation.refuse(
+                node,
+                f'there is no "{name}". For {model.name}, equilibrium gives {listed(results)}, and '
+                f"the parameters are {listed(fixed)}."
+                + (advice if name in model.labels else suggestion(name, [*results, *fixed])),
+            )
+        equation.check_element(node, groups)
+    formula = Expression(equation.outer, groups)
+    _check_single(equation, formula.dims)
+    # r0 is defined even where no equilibrium is, and costs far less.
+    only_r0 = formula.names & results.keys() == {"r0"} and not isinstance(model, SISMap)
+
+    def gap(p: Named, call: Call) -> tuple[Array, Array]:
+        if only_r0:
+            r0 = threshold_number_of(model.dynamics(p, call.size), p)
+            found: dict[str, Any] = {"r0": r0, "status": jnp.isnan(r0)}
+        else:
+            found = plan.compute(p, call)
+        value = formula({**values_of(p), **found}, jnp)
+        return jnp.where(found["status"] == 0, value, FAILED), jnp.array(False)
+
+    return Target(gap, dataclasses.replace(plan, cost=plan.cost / (4 if only_r0 else 1)))
+
+
+def _check_single(equation: Sentence, dims: tuple[str, ...]) -> None:
+    if dims:
+        equation.refuse(
+            None,
+            f"this is one equation for each {listed(dims)}, but only one can be solved. Use "
+            "sum(...), or name one element by its label.",
+        )
+
+
+def lower_edge(
+    gap: Callable[[Array], tuple[Array, Array]], nodes: Array, root: Array
+) -> tuple[Array, Array]:
+    """`root`, or the lowest value of any stretch below it on which the equation holds throughout.
+
+    "duration(I > 500) = 0" does so. Also gives the flag that `gap` has there.
+    """
+
+    def halved(search: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, low, high, _, count = search
+        value, flag = gap(x)
+        low, high = jnp.where(value == 0, low, x), jnp.where(value == 0, x, high)
+        done = ((count == 0) & (value != 0)) | (high - low <= 1e-13 * (jnp.abs(high) + width))
+        return (low + high) / 2, low, high, flag, jnp.where(done, 64, count + 1)
+
+    def search() -> tuple[Array, ...]:
+        first = root - 1e-9 * width, below, root, jnp.array(False), jnp.where(root == root, 0, 64)
+        return lax.while_loop(lambda search: search[-1] < 64, halved, first)[2:4]
+
+    held = lax.stop_gradient(root)
+    below = jnp.minimum(jnp.where(nodes < held, nodes, nodes[0]).max(), held)
+    width = held - below
+    edge, flag = undifferentiated(search)
+    return jnp.where(edge < held, _without_slopes(edge, root), root), flag
+
+
+@jax.custom_jvp
+def _without_slopes(edge: Array, root: Array) -> Array:
+    """The equation says nothing of how such an edge moves, so its derivatives are NaN."""
+    return edge
+
+
+_without_slopes.defjvp(lambda values, slopes: (values[0], jnp.nan * slopes[1]))
