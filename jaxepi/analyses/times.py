@@ -1,10 +1,10 @@
-"""The option `times`, and the variables of `peak`, for every analysis that follows time."""
+"""The option `times`, for every analysis that follows time."""
 
 from typing import Any
 
 import numpy as np
 
-from jaxepi.analyses.base import Coordinate, Variable
+from jaxepi.analyses.base import Coordinate
 from jaxepi.axes import axis_values
 from jaxepi.errors import InputError
 from jaxepi.models.base import Model
@@ -44,13 +44,3 @@ def steps_to(model: Model, times: tuple[float, ...], option: str = "times") -> n
     if steps[-1] > _MOST_STEPS:
         raise InputError(f"{option} runs to {times[-1]:g}, but {_MOST_STEPS:,} steps is the most.")
     return steps.astype(np.int32)
-
-
-def peak_variables(model: Model) -> dict[str, Variable]:
-    """The greatest total of the infected classes up to the last time, and when it first came."""
-    if not model.infected:
-        raise InputError(f'peak needs to know who is ill: give {model.name} infected="y", say.')
-    return {
-        "peak_height": Variable("height of the peak", attrs={"units": model.units}),
-        "peak_time": Variable("time of the peak"),
-    }

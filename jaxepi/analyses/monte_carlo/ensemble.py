@@ -1,9 +1,9 @@
 """Exact Monte Carlo: many runs of the stochastic model at each point."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,58 +12,36 @@ from jax import Array, lax
 
 from jaxepi.analyses.base import (
     Analysis,
-    Call,
     Coordinate,
     Extent,
     Plan,
     Results,
-    Values,
     Variable,
-    history_size,
     status_from,
 )
+from jaxepi.analyses.monte_carlo.replicates import (
+    MAX_EVENTS,
+    Replicates,
+    checked_quantiles,
+    final_monitors,
+    monitored,
+    simulation_of,
+)
 from jaxepi.analyses.monte_carlo.runs.base import Method, Runs, infectives
-from jaxepi.analyses.monte_carlo.runs.chain_draws import ChainDraws
-from jaxepi.analyses.monte_carlo.runs.chain_tables import ChainTables, suits_tables, table_width
-from jaxepi.analyses.monte_carlo.runs.thinning import check_bounded_in_time, exact_method
-from jaxepi.analyses.monte_carlo.summaries import ALIVE, FOLDS, Summary, by_entry, tile_moments
+from jaxepi.analyses.monte_carlo.summaries import ALIVE, Summary, by_entry, tile_moments
+from jaxepi.analyses.outcomes.peak import peak_monitor, peak_results, peak_variables
 from jaxepi.analyses.times import (
     DEFAULT_TIMES,
     checked_times,
-    peak_variables,
-    steps_to,
     time_coordinate,
 )
-from jaxepi.axes import axis_values, switch, whole_number
-from jaxepi.errors import InputError
+from jaxepi.axes import switch, whole_number
 from jaxepi.models.base import Model
-from jaxepi.models.chains import ChainBinomial
 from jaxepi.models.counts import Counts
-from jaxepi.models.jumps import JumpProcess
 from jaxepi.models.parameters import Named
-from jaxepi.numerics.lanes import for_each
-from jaxepi.numerics.sampling.streams import bits
 from jaxepi.status import Status
 
 _PEAK = ("peak_height", "peak_time")
-
-
-class _Simulation(NamedTuple):
-    """How a kind of model is run. `cost` is roughly the nanoseconds that one run takes."""
-
-    method: Callable[[Named, int], Method]
-    size: Callable[[Values], Any] | None
-    stops: np.ndarray
-    widest: int
-    cost: float
-
-
-class _Layout(NamedTuple):
-    """Replicates run `lanes` at a time, in `blocks` of `tiles`. The options alone decide this."""
-
-    lanes: int
-    tiles: int
-    blocks: int
 
 
 @dataclass(frozen=True)
@@ -90,19 +68,15 @@ class Ensemble(Analysis):
     common_random_numbers: bool = False
     peak: bool = False
     first_replicate: int = 0
-    max_events: int = 10**7
+    max_events: int = MAX_EVENTS
 
     def __post_init__(self) -> None:
-        quantiles: Any = [self.quantiles] if np.isscalar(self.quantiles) else self.quantiles
-        levels = axis_values("quantiles", quantiles) if np.size(quantiles) else np.empty(0)
-        if np.any((levels < 0) | (levels > 1)):
-            raise InputError(f"quantiles is {self.quantiles!r}, but each must lie in [0, 1].")
         replicates = whole_number("replicates", self.replicates, 1, 10**12)
         self._keep(
             replicates=replicates,
             times=checked_times(self.times),
             paths=whole_number("paths (of the replicates)", self.paths, 0, replicates),
-            quantiles=tuple(dict.fromkeys(levels.tolist())),
+            quantiles=checked_quantiles(self.quantiles),
             common_random_numbers=switch("common_random_numbers", self.common_random_numbers),
             peak=switch("peak", self.peak),
             first_replicate=whole_number("first_replicate", self.first_replicate),
@@ -114,26 +88,16 @@ class Ensemble(Analysis):
 
     def plan(self, model: Model, extent: Extent) -> Plan:
         assert isinstance(model, Counts)
-        simulation = self._simulation(model)
+        simulation = simulation_of(model, self.times, self.common_random_numbers, self.max_events)
         names = [*model.state, *model.observables, *([ALIVE] if model.infected else [])]
         kept = self.replicates if self.quantiles else self.paths
         shapes = {name: model.shape_of(name) for name in names}
         run_bytes = 8 * sum(map(math.prod, shapes.values())) * len(self.times)
-        layout = self._layout(simulation, run_bytes if kept else 0)
-        variables = self._variables(model)
+        sent = run_bytes if kept else 0
+        layout = Replicates(simulation, self.replicates, self.first_replicate, sent)
 
-        def compute(p: Named, call: Call) -> Results:
-            method = simulation.method(p, call.size)
-
-            def tile(number: Array) -> Results:
-                first = (call.block.astype(int) * layout.tiles + number) * layout.lanes
-                own = first + jnp.arange(layout.lanes)
-                # Spare lanes repeat the last replicate, so that they cannot fail in its place.
-                replicate = self.first_replicate + jnp.minimum(own, self.replicates - 1)
-                streams, counted = bits(call.stream, replicate), own < self.replicates
-                return self._tile(model, p, method, simulation.stops, streams, counted)
-
-            return for_each(tile, jnp.arange(layout.tiles))
+        def tile(p: Named, method: Method, streams: Array, counted: Array) -> Results:
+            return self._tile(model, p, method, simulation.stops, streams, counted)
 
         def collect(blocks: Iterator[Results]) -> Results:
             groups = {"time": names} | ({"peak": list(_PEAK)} if self.peak else {})
@@ -150,62 +114,8 @@ class Ensemble(Analysis):
                 found |= summary.variables(self.paths, self.quantiles, model.infected)
             return found
 
-        return Plan(
-            variables,
-            compute,
-            self._coords(model),
-            cost=2e4 + simulation.cost * layout.lanes * layout.tiles,
-            vectorised=True,
-            working_set=max(layout.lanes * 2**14 / simulation.widest, 2048),
-            size=simulation.size,
-            random="common" if self.common_random_numbers else "own",
-            blocks=layout.blocks,
-            runs=layout.lanes * layout.tiles,
-            collect=collect,
-            block_bytes=run_bytes
-            * (3 * layout.tiles + (kept and kept + layout.lanes * layout.tiles)),
-            needs_float64=True,
-        )
-
-    def _simulation(self, model: Counts) -> _Simulation:
-        """With groups, each run is that much more work, and fewer go side by side."""
-        moves = model.routes if isinstance(model, JumpProcess) else map(model.route, model.flows)  # type: ignore[attr-defined]
-        sizes = [math.prod(model.groups.lengths(route.dims)) for route in moves]
-        size = max([*sizes, *map(model.groups.size, model.state)])
-        one = self._of_one_group(model)
-        widest = min(one.widest, max(4 * one.widest // size, 32))
-        return one._replace(cost=one.cost * size, widest=widest)
-
-    def _of_one_group(self, model: Counts) -> _Simulation:
-        if isinstance(model, JumpProcess):
-            check_bounded_in_time(model)
-            return _Simulation(
-                lambda p, size: exact_method(model, p, np.array(self.times), self.max_events),
-                None,
-                np.array(self.times),
-                512,
-                5e4,
-            )
-        assert isinstance(model, ChainBinomial)
-        steps = steps_to(model, self.times).astype(np.int64)
-        cost = 20.0 * (steps[-1] + 1) * (len(model.flows) + 2 * len(model.births) + 1)
-        # Alias tables scramble the order of outcomes, which would undo common random numbers.
-        if self.common_random_numbers or not suits_tables(model):
-            size = history_size(model)
-            return _Simulation(lambda p, size: ChainDraws(model, p, size), size, steps, 4096, cost)
-
-        def method(p: Named, width: int) -> Method:
-            return ChainTables(model, p, width) if width else ChainDraws(model, p, 0)
-
-        return _Simulation(method, lambda values: table_width(model, values), steps, 4096, cost)
-
-    def _layout(self, simulation: _Simulation, run_bytes: int) -> _Layout:
-        widest = min(simulation.widest, max(2**27 // max(run_bytes, 1), 8))
-        in_all = math.ceil(self.replicates / widest)
-        lanes = FOLDS * math.ceil(self.replicates / in_all / FOLDS)
-        most = min(1e8 / (simulation.cost * lanes), 2**24 / max(run_bytes * lanes, 1), 32)
-        blocks = math.ceil(in_all / max(int(most), 1))
-        return _Layout(lanes, math.ceil(in_all / blocks), blocks)
+        block_bytes = run_bytes * (3 * layout.tiles + (kept and kept + layout.lanes * layout.tiles))
+        return layout.plan(self._variables(model), self._coords(model), tile, collect, block_bytes)
 
     def _tile(
         self, model: Counts, p: Named, method: Method, stops: Any, streams: Array, counted: Array
@@ -231,10 +141,11 @@ class Ensemble(Analysis):
 
         runs = method.start(streams)
         if self.peak:
-            runs = runs._replace(peak=(infectives(model, runs.counts), jnp.zeros(streams.shape)))
+            runs = monitored(model, runs, p, peak_monitor(model, self.times[-1]))
         runs, found = lax.scan(leg, runs, (np.append(0, stops[:-1]), stops))
         if self.peak:
-            found |= summarised("peak", dict(zip(_PEAK, runs.peak, strict=True)))
+            monitors = final_monitors(model, runs, p, self.times[-1])
+            found |= summarised("peak", peak_results(monitors))
         return found | {"status": runs.status.max()}
 
     def _coords(self, model: Counts) -> dict[str, Coordinate]:

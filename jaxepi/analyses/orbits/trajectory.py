@@ -19,11 +19,10 @@ from jaxepi.analyses.base import (
     status_from,
 )
 from jaxepi.analyses.derivatives import checked_derivatives, with_derivatives
-from jaxepi.analyses.outcomes.peak import peak_monitor, peak_results
+from jaxepi.analyses.outcomes.peak import peak_monitor, peak_results, peak_variables
 from jaxepi.analyses.times import (
     DEFAULT_TIMES,
     checked_times,
-    peak_variables,
     steps_to,
     time_coordinate,
 )

@@ -12,13 +12,20 @@ import numpy as np
 from jaxepi.analyses.accuracy import checked_accuracy, solved_with
 from jaxepi.analyses.base import Analysis, Call, Extent, Plan, Results, Variable, history_size
 from jaxepi.analyses.derivatives import checked_derivatives, with_derivatives
+from jaxepi.analyses.monte_carlo.replicates import MAX_EVENTS, checked_quantiles, simulation_of
 from jaxepi.analyses.outcomes.grammar import Sentence
 from jaxepi.analyses.outcomes.questions import Questions
+from jaxepi.analyses.outcomes.random_runs import runs_plan
 from jaxepi.analyses.times import steps_to
+from jaxepi.axes import switch, whole_number
 from jaxepi.errors import InputError
 from jaxepi.models.base import Model
+from jaxepi.models.counts import Counts
 from jaxepi.models.parameters import Named
 from jaxepi.status import Status
+
+_OF_RUNS = ("quantiles", "common_random_numbers", "max_events")
+_OF_PATHS = ("derivatives", "stiff", "rtol", "max_step")
 
 
 @dataclass(frozen=True)
@@ -28,7 +35,12 @@ class Outcomes(Analysis):
     The reducers are `final`, `max`, `min`, `mean`, `integral`, `time_of_max`, `first_time` and
     `duration`. Inside stands a formula in the state, the parameters, the observables and `t`, and
     outside stands arithmetic or a comparison. A time that never comes is NaN. An outcome v with a
-    maximum in it also gives `v_at_end`, which says that the maximum falls at `until`.
+    maximum in it also gives `v_at_end`, which says that the maximum falls at `until`. `rtol`,
+    `max_step` and `stiff` are as for `Trajectory`.
+
+    With `replicates`, a chain or a jump process is simulated as by `Ensemble`, and v gives
+    `v_mean`, `v_var`, `v_se` and `v_quantile`. If it holds a `first_time`, these are of the share
+    `v_reached` of runs in which it has a value.
 
     >>> import jaxepi as jx
     >>> decay = jx.ODE(lambda s, p, t: {"x": -s.x}, state={"x": 8.0})
@@ -42,6 +54,10 @@ class Outcomes(Analysis):
     of: Any = field(default=None, hash=False)
     until: Any = None
     since: Any = 0
+    replicates: int | None = None
+    quantiles: Any = ()
+    common_random_numbers: bool = False
+    max_events: int | None = None
     derivatives: Any = ()
     stiff: bool = False
     rtol: float | None = None
@@ -51,17 +67,36 @@ class Outcomes(Analysis):
         self._keep(
             of=_checked_table(self.of),
             derivatives=checked_derivatives(self.derivatives),
+            quantiles=checked_quantiles(self.quantiles),
+            common_random_numbers=switch("common_random_numbers", self.common_random_numbers),
             **checked_window(self.since, self.until),
             **checked_accuracy(self.stiff, self.rtol, self.max_step),
         )
         self._sentences()
+        for key, most in {"replicates": 10**12, "max_events": 2**53}.items():
+            if getattr(self, key) is not None:
+                self._keep(**{key: whole_number(key, getattr(self, key), 1, most)})
+        for key in _OF_PATHS if self.replicates else _OF_RUNS:
+            if getattr(self, key):
+                raise InputError(
+                    f"{key} is for the deterministic model, so it cannot go with replicates."
+                    if self.replicates
+                    else f"{key} is for random runs. Say how many: replicates=1000."
+                )
 
     def view(self, model: Model) -> Model:
+        if self.replicates:
+            return model.stochastic()
         return solved_with(model.deterministic(), self.stiff, self.rtol, self.max_step)
 
     def plan(self, model: Model, extent: Extent) -> Plan:
         questions = Questions(self._sentences(), model, extent, self.since, self.until)
-        return with_derivatives(path_plan(questions), self.derivatives, extent)
+        if not self.replicates:
+            return with_derivatives(path_plan(questions), self.derivatives, extent)
+        assert isinstance(model, Counts)
+        most = self.max_events or MAX_EVENTS
+        simulation = simulation_of(model, (self.until,), self.common_random_numbers, most)
+        return runs_plan(questions, simulation, self.replicates, self.quantiles)
 
     def _sentences(self) -> dict[str, Sentence]:
         return {name: Sentence(text, f'The outcome "{name}"') for name, text in self.of.items()}
@@ -71,9 +106,7 @@ def path_plan(questions: Questions) -> Plan:
     """The outcomes of the deterministic path."""
     agenda, model = questions.agenda, questions.agenda.model
     continuous = model.time_step is None
-    if not continuous:
-        steps_to(model, (agenda.since,), "since")
-    times = np.array([agenda.until]) if continuous else steps_to(model, (agenda.until,), "until")
+    times = np.array([agenda.until]) if continuous else steps_to(model, (agenda.until,))
     variables = {name: questions.variable(name) for name in questions.sentences}
     for name in questions.with_maxima:
         if f"{name}_at_end" in variables:
@@ -95,7 +128,7 @@ def path_plan(questions: Questions) -> Plan:
         variables,
         compute,
         cost=(model.entries + len(agenda.tracks)) * (4e3 if continuous else 10 + float(times[-1])),
-        working_set=128 if continuous else 32,
+        working_set=(16 if continuous else 4) * max(model.entries, 8),
         shared=model.delays,
         size=history_size(model),
         needs_float64=True,

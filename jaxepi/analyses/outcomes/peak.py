@@ -4,11 +4,23 @@ from typing import Any
 
 from jax import Array
 
+from jaxepi.analyses.base import Variable
 from jaxepi.analyses.outcomes.monitor import Agenda, Track
 from jaxepi.analyses.outcomes.tallies import Highest
+from jaxepi.errors import InputError
 from jaxepi.models.base import Model
 from jaxepi.models.monitors import Monitor
 from jaxepi.models.state import State
+
+
+def peak_variables(model: Model) -> dict[str, Variable]:
+    """The greatest total of the infected classes up to the last time, and when it first came."""
+    if not model.infected:
+        raise InputError(f'peak needs to know who is ill: give {model.name} infected="y", say.')
+    return {
+        "peak_height": Variable("height of the peak", attrs={"units": model.units}),
+        "peak_time": Variable("time of the peak"),
+    }
 
 
 def peak_monitor(model: Model, until: float) -> Monitor:

@@ -12,6 +12,7 @@ from jaxepi.analyses.outcomes.expressions import Expression
 from jaxepi.analyses.outcomes.grammar import Mention, Reduction, Sentence
 from jaxepi.analyses.outcomes.monitor import Agenda, Track
 from jaxepi.analyses.outcomes.tallies import FirstTime, Highest, Tally, Total
+from jaxepi.analyses.times import steps_to
 from jaxepi.errors import listed, suggestion
 from jaxepi.models.base import Model
 from jaxepi.models.groups.dimensions import Groups
@@ -32,6 +33,8 @@ class Answers(NamedTuple):
     values: dict[str, Array]
     at_end: dict[str, Array]
     """For each outcome with a maximum in it, whether that falls on the last day."""
+    undefined: dict[str, Array]
+    """Whether it is NaN for any other reason than a time that never came."""
     status: Array
 
 
@@ -44,6 +47,8 @@ class Questions:
         since: float,
         until: float,
     ) -> None:
+        for key, time in {"since": since, "until": until}.items() if model.time_step else ():
+            steps_to(model, (time,), key)
         self.sentences, self._model = sentences, model
         self._changing = [*model.state, *model.observables, "t"]
         self._fixed = [x for x in dict.fromkeys([*extent.names, *model.aliases]) if "[" not in x]
@@ -72,7 +77,7 @@ class Questions:
     def answers(self, monitor: Any, last: State, p: Named) -> Answers:
         """From a monitor that has seen a whole run, and the run's last state."""
         tallies = dict(zip(self._tracked, monitor.kept, strict=True))
-        values, at_end, undefined = {}, {}, [jnp.array(False)]
+        values, at_end, undefined = {}, {}, {}
         for name, sentence in self.sentences.items():
             parts = {k: self._reduced(x, tallies, last, p) for k, x in sentence.reductions.items()}
             times = [k for k, x in sentence.reductions.items() if x.reducer == "first_time"]
@@ -82,17 +87,19 @@ class Questions:
             parts |= {k: jnp.where(parts[k] == jnp.inf, jnp.nan, parts[k]) for k in times}
             value = self._outer[name].with_never(self._parameters(p) | parts, times)
             never = jnp.array([jnp.isnan(parts[k]).any() for k in times], bool).any()
-            undefined.append(broken | (~never & ~jnp.isfinite(value).all()))
+            undefined[name] = broken | (~never & ~jnp.isfinite(value).all())
             values[name] = jnp.where(broken | ~jnp.isfinite(value), jnp.nan, value)
-            if ended := [self._at_end(x, tallies, last, p) for x in sentence.having(*_MAXIMA)]:
+            maxima = sentence.having(*_MAXIMA)
+            if ended := [self._at_end(x, tallies, last, p) for x in maxima]:
                 flags = (x if x.shape == value.shape else x.any() for x in ended)
                 at_end[name] = jnp.broadcast_to(
                     functools.reduce(jnp.logical_or, flags), value.shape
                 )
         status = status_from(
-            (monitor.lost, Status.NOT_CONVERGED), (jnp.stack(undefined).any(), Status.NOT_FINITE)
+            (monitor.lost, Status.NOT_CONVERGED),
+            (jnp.stack([*undefined.values()]).any(), Status.NOT_FINITE),
         )
-        return Answers(values, at_end, status)
+        return Answers(values, at_end, undefined, status)
 
     def _reduced(self, reduction: Reduction, tallies: Any, last: State, p: Named) -> Array:
         if reduction.reducer == "final":

@@ -68,7 +68,7 @@ def equilibrium_target(equation: Sentence, model: Model, extent: Extent) -> Targ
 
     def gap(p: Named, call: Call) -> tuple[Array, Array]:
         if only_r0:
-            r0 = threshold_number_of(model.dynamics(p, call.size), p)
+            r0 = threshold_number_of(model.dynamics(p, call.size), p, exactly_r0=True)
             found: dict[str, Any] = {"r0": r0, "status": jnp.isnan(r0)}
         else:
             found = plan.compute(p, call)

@@ -196,9 +196,10 @@ def checked_r0(equations: Equations, clear: DiseaseFree, number: Any = None) -> 
     return jnp.where(clear.found & ~contradicts, r0, jnp.nan)
 
 
-def threshold_number_of(dynamics: Dynamics, p: Named) -> Array:
+def threshold_number_of(dynamics: Dynamics, p: Named, exactly_r0: bool = False) -> Array:
     """A number on the same side of 1 as r0, with its derivatives, or NaN if it was not found."""
-    values, number = dict(values_of(p)), dynamics.threshold_number
+    values = dict(values_of(p))
+    number = dynamics.reproduction_number if exactly_r0 else dynamics.threshold_number
     equations = Equations(dynamics, Named(lax.stop_gradient(values)))
     clear = WithoutInfection(equations).state()
 

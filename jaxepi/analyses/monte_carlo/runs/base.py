@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,11 +15,11 @@ from jaxepi.status import Status
 
 
 class Runs(NamedTuple):
-    """Runs under way, with one lane for each. `peak` is empty unless it is being followed."""
+    """Runs under way, with one lane for each. Each may have a `Monitor`."""
 
     counts: State
     status: Array
-    peak: tuple[Array, ...] = ()
+    monitor: Any = None
     clock: Any = ()
 
 
@@ -54,8 +55,6 @@ def infectives(model: Counts, counts: State) -> Any:
     return model.total(counts, model.infected)
 
 
-def raised_peak(model: Counts, peak: tuple[Array, ...], counts: State, t: Any) -> tuple[Array, ...]:
-    if not peak:
-        return ()
-    height = infectives(model, counts)
-    return jnp.maximum(height, peak[0]), jnp.where(height > peak[0], t, peak[1])
+def stepped_monitor(monitors: Any, counts: State, p: Named, step: Array) -> Any:
+    """Each lane's monitor, if there are any, once it has seen the counts at this step."""
+    return monitors and jax.vmap(lambda one, state: one.at_step(state, p, step))(monitors, counts)

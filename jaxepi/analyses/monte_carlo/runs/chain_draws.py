@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxepi.analyses.base import status_from
-from jaxepi.analyses.monte_carlo.runs.base import Runs, action_status, raised_peak, start_status
+from jaxepi.analyses.monte_carlo.runs.base import Runs, action_status, start_status, stepped_monitor
 from jaxepi.models.actions import At, When
 from jaxepi.models.base import State
 from jaxepi.models.chains import ChainBinomial
@@ -77,8 +77,8 @@ class ChainDraws:
                 return self._acted(after | marks_of(counts), status, stream, t + 1)
 
             counts, status = jax.vmap(one)(runs.counts, streams)
-            peak = raised_peak(self._chain, runs.peak, counts, (t + 1) * self._chain.time_step)
-            return Runs(counts, jnp.where(runs.status != 0, runs.status, status), peak)
+            monitor = stepped_monitor(runs.monitor, counts, self._p, t + 1)
+            return Runs(counts, jnp.where(runs.status != 0, runs.status, status), monitor)
 
         return lax.fori_loop(start, stop, step, runs)
 

@@ -5,6 +5,7 @@ The law of the next count is tabulated once for every present count.
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.analyses.base import Values
-from jaxepi.analyses.monte_carlo.runs.base import Runs, raised_peak, start_status
+from jaxepi.analyses.monte_carlo.runs.base import Runs, start_status, stepped_monitor
 from jaxepi.models.base import State, real
 from jaxepi.models.chains import ChainBinomial
 from jaxepi.models.parameters import Named
@@ -79,17 +80,14 @@ class ChainTables:
         return Runs(self._counts(second), jnp.full(streams.shape, status), clock=second)
 
     def advance(self, runs: Runs, streams: Array, start: Array, stop: Array) -> Runs:
-        def step(
-            t: Array, state: tuple[Array, tuple[Array, ...]]
-        ) -> tuple[Array, tuple[Array, ...]]:
+        def step(t: Array, state: tuple[Array, Any]) -> tuple[Array, Any]:
             second = alias_draw(self._tables, state[0], bits(streams, t))
-            time = (t + 1) * self._chain.time_step
-            return second, raised_peak(self._chain, state[1], self._counts(second), time)
+            return second, stepped_monitor(state[1], self._counts(second), self._p, t + 1)
 
-        second, peak = lax.fori_loop(start, stop, step, (runs.clock, runs.peak))
+        second, monitor = lax.fori_loop(start, stop, step, (runs.clock, runs.monitor))
         stuck = (second == self._width - 1) & (runs.status == 0)
         status = jnp.where(stuck, jnp.int8(Status.INVALID_PROBABILITY), runs.status)
-        return Runs(self._counts(second), status, peak, second)
+        return Runs(self._counts(second), status, monitor, second)
 
 
 def _binomial_laws(n: Array, p: Array, of_failures: bool) -> Array:

@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.analyses.base import status_from
-from jaxepi.analyses.monte_carlo.runs.base import Runs, raised_peak, start_status
+from jaxepi.analyses.monte_carlo.runs.base import Runs, start_status
 from jaxepi.models.base import State, real
 from jaxepi.models.counts import LARGEST_COUNT
 from jaxepi.models.jumps import JumpProcess
+from jaxepi.models.monitors import Monitor
 from jaxepi.models.parameters import Named
 from jaxepi.models.state import end_to_end
 from jaxepi.numerics.functions.special import log
@@ -72,8 +73,8 @@ class Events:
             seen = {
                 k: choose(clock.now <= stop, x, runs.counts[k]) for k, x in clock.counts.items()
             }
-            peak = raised_peak(self._process, runs.peak, clock.counts, clock.now)
-            return Runs(seen, runs.status, peak, clock)
+            monitor = runs.monitor and jax.vmap(self._held)(runs.monitor, runs.clock, clock.now)
+            return Runs(seen, runs.status, monitor, clock)
 
         def burst(state: tuple[Runs, Array]) -> tuple[Runs, Array]:
             runs = lax.fori_loop(0, _EVENTS_BETWEEN_CHECKS, attempt, state[0])
@@ -91,6 +92,9 @@ class Events:
             (taken(runs.clock) > self._max_events, Status.TOO_MANY_EVENTS),
         )
         return runs._replace(status=jnp.where(runs.status != 0, runs.status, status))
+
+    def _held(self, monitor: Monitor, clock: _Clock, until: Array) -> Monitor:
+        return monitor.held(clock.counts, self._p, clock.now, until)
 
     def _next(self, clock: _Clock, stop: Array) -> _Clock:
         now, place, counts = clock

@@ -1,0 +1,78 @@
+import numpy as np
+import pytest
+
+import jaxepi as jx
+from jaxepi.analyses import Outcomes
+
+MODEL = jx.Map(
+    lambda s, p, t: {"S": s.S, "I": p.β * s.I},
+    state={"S": 9.0, "I": np.ones(2)},
+    params={"β": 2.0},
+    coords={"age": ["0-4", "old"]},
+    dims={"I": "age"},
+    observables={"ill": lambda s, p, t: s.I.sum()},
+)
+
+
+@pytest.mark.parametrize(
+    ("text", "marked", "message"),
+    [
+        ("max(β * I[0-4] + Il)", "Il", "state S and I, the observables ill, the parameters β"),
+        ("maximum(S)", "maximum", 'reducers are final.*Did you mean "max"'),
+        ("1 + S", "S", "Put it in a reducer"),
+        ("max(S - min(S))", "min(S)", "inside another"),
+        ("duration(S)", "S", "takes a comparison"),
+        ("duration(S > 5 & ill < 3)", "5", "must be a comparison"),
+        ("final(S ^ 2)", "S ^ 2", r"written \*\*"),
+        ("final(I[young])", "I[young]", "age has 0-4"),
+        ("integral(S, 3)", "integral(S, 3)", "takes one formula"),
+        ("max(s.S)", "s.S", "I, not s.I"),
+        ("max(S", "(", "bracket"),
+        ("__import__('os').getcwd()", "__import__('os').getcwd()", "only names"),
+    ],
+)
+def test_a_mistake_is_pointed_at(text, marked, message):
+    with pytest.raises(jx.InputError, match=message) as error:
+        jx.sweep(MODEL, Outcomes({"v": text}, until=3))
+    first, line, marks = str(error.value).split("\n")
+    assert first.startswith('The outcome "v"')
+    assert "".join(x for x, mark in zip(line, marks, strict=False) if mark == "^") == marked
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"of": "max(S)"}, "a name and a formula"),
+        ({"of": {"a b": "max(S)"}}, "cannot name an outcome"),
+        ({"of": {"a": 3}}, "must be text"),
+        ({"of": {"a": "max(S)", "a_at_end": "min(S)"}}, "Rename it"),
+        ({"until": None}, "needs until"),
+        ({"until": 2.5}, "until has 2.5"),
+        ({"since": 3}, "later than since"),
+        ({"quantiles": [0.5]}, "Say how many"),
+        ({"replicates": 9, "derivatives": "β"}, "cannot go with replicates"),
+        ({"replicates": 9}, "is deterministic"),
+        ({"rtol": 1e-6}, "takes steps"),
+    ],
+)
+def test_bad_options_are_refused(options, message):
+    with pytest.raises(jx.InputError, match=message):
+        jx.sweep(MODEL, Outcomes(**{"of": {"v": "max(S)"}, "until": 3} | options))
+
+
+def test_logic_and_times_that_never_come():
+    never = "first_time(S < 0)"
+    right = {
+        "duration(2 < ill <= 8)": 2,
+        "duration((ill < 3) | ~(t != 2))": 2,
+        "duration(not ill > 2 or t >= 3 and S == 9)": 2,
+        "final(S_initial / β) * (max(ill) > 31)": 4.5,
+        f"{never} + 1": np.nan,
+        f"1 / {never}": np.nan,
+        f"{never} < 3": 0,
+        f"{never} > 3": 1,
+        f"min({never}, 7)": 7,
+    }
+    ds = jx.sweep(MODEL, Outcomes({f"v{k}": text for k, text in enumerate(right)}, until=4))
+    np.testing.assert_array_equal([ds[f"v{k}"] for k in range(len(right))], list(right.values()))
+    assert ds.status == 0
