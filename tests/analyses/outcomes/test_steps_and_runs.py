@@ -125,3 +125,19 @@ def test_an_outcome_that_some_run_lacks_is_not_averaged_over_the_rest():
     with pytest.warns(jx.SweepWarning):
         ds = jx.sweep(jx.models.PairwiseSIS(), analysis, params={"g": 0.5, "p": 0.001})
     assert ds.status == jx.Status.NOT_FINITE and np.isnan(ds.ratio_mean) and ds.ill_mean > 0
+
+
+def test_random_runs_in_groups():
+    recovery = jx.JumpProcess(
+        state={"I": np.array([1, 3])},
+        params={"g": np.array([1.0, 2.0])},
+        events=[jx.Event({"I": -1}, lambda s, p, t: p.g * s.I)],
+        coords={"age": ["young", "old"]},
+        dims={"I": "age", "g": "age"},
+    )
+    of = {"ill": "integral(I)", "old": "first_time(I[old] < 3)", "top": "max(sum(I))"}
+    ds = jx.sweep(recovery, Outcomes(of, until=50, replicates=2000, quantiles=0.5))
+    assert ds.ill_quantile.dims == ("quantile", "age") and ds.top_mean == 4
+    assert_near(ds.sel(age="young"), "ill", 1)
+    assert_near(ds.sel(age="old"), "ill", 1.5)
+    assert_near(ds, "old", 1 / 6)
