@@ -72,14 +72,29 @@ JUMPS = jx.JumpProcess(
         jx.Event({"S": 1, "I": -1}, lambda s, p, t: p.g * s.I),
     ],
 )
+ODE = jx.ODE(
+    lambda s, p, t: {"I": p.beta * s.I * (1 - s.I) - p.g * s.I},
+    state={"I": 0.01},
+    params=RATES,
+    infected="I",
+)
+DELAY_ODE = jx.DelayODE(
+    lambda s, lagged, p, t: {"I": p.beta * lagged.I * (1 - s.I) - p.g * s.I},
+    state={"I": 0.01},
+    params=RATES | {"tau": 1.5},
+    delay="tau",
+    infected="I",
+)
 
-DETERMINISTIC = "trajectory equilibrium boundary fixed_points"
+DETERMINISTIC = "trajectory outcomes equilibrium boundary fixed_points attractor"
 CHANCE = "ensemble distribution quasi_stationary"
 KINDS = {
-    "map": Kind(MAP, f"{DETERMINISTIC} attractor"),
-    "delay_map": Kind(DELAY_MAP, f"{DETERMINISTIC} attractor"),
-    "chain": Kind(CHAIN, f"{DETERMINISTIC} attractor {CHANCE}"),
-    "jumps": Kind(JUMPS, f"{DETERMINISTIC} attractor {CHANCE}"),
+    "map": Kind(MAP, DETERMINISTIC),
+    "delay_map": Kind(DELAY_MAP, DETERMINISTIC),
+    "ode": Kind(ODE, DETERMINISTIC),
+    "delay_ode": Kind(DELAY_ODE, DETERMINISTIC),
+    "chain": Kind(CHAIN, f"{DETERMINISTIC} {CHANCE}"),
+    "jumps": Kind(JUMPS, f"{DETERMINISTIC} {CHANCE}"),
     # These have analyses, or ways through an analysis, of their own.
     "sis_map": Kind(jx.models.ContactSIS(), "equilibrium boundary endemic_bounds"),
     "branching": Kind(jx.models.VerticalSIS("bernoulli"), "extinction_bounds", "b", {"m": 0.5}),
@@ -88,6 +103,7 @@ KINDS = {
 }
 OPTIONS = {
     "trajectory": {"times": [0, 20]},
+    "outcomes": {"of": {"peak": "max(I)", "burden": "integral(I)"}, "until": 20},
     "equilibrium": {},
     "boundary": {"bracket": [0.01, 1]},
     "fixed_points": {"max_roots": 2},
