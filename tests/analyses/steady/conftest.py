@@ -16,6 +16,9 @@ from scipy.integrate import odeint
 import jaxepi as jx
 
 SETS = 24
+LARGE = 16
+"""With more classes than this, the sets take the units in turn, and eight have their threshold
+sought. Each such search takes about a hundred values of r0."""
 FUNCTIONS = ("exp", "expm1", "cos", "pi")
 
 
@@ -234,6 +237,10 @@ class Gallery:
         points = {"N": size} | ({"unit": np.repeat(units, 2 * SETS)} if units[1:] else {})
         points |= {name: (np.zeros(SETS) + getattr(p, name))[sets] for name in model.params}
         points |= {f"{k}_start": v[sets] * size for k, v in zip(model.classes, start, strict=True)}
+        if len(model.classes) > LARGE:
+            in_turn = np.arange(SETS) + SETS * (np.arange(SETS) // 2 % (size.size // SETS))
+            points = {name: column[in_turn] for name, column in points.items()}
+            size, sets = size[in_turn], sets[in_turn]
         built, faults = model.for_jaxepi(), {}
 
         def note(name, got, want, right):
@@ -262,7 +269,8 @@ class Gallery:
         if threshold is not None:
             bracket = [np.nanmin(threshold) / 10, np.nanmax(threshold) * 10]
             edge = jx.analyses.Boundary("threshold", solve_for="beta", bracket=bracket)
-            others = {name: column for name, column in points.items() if name != "beta"}
+            sets = sets[:8] if len(model.classes) > LARGE else sets
+            others = {name: x[: sets.size] for name, x in points.items() if name != "beta"}
             ds = jx.sweep(built, edge, points=others, progress=False)
             compare("the threshold", ds["beta"], threshold[sets])
             compare("the threshold's status", ds["status"], 0 * sets)
@@ -271,7 +279,7 @@ class Gallery:
 
 
 @pytest.fixture
-def gallery(request):
+def gallery(request, unoptimised):
     # A closed form is also evaluated in the sets where its state does not exist.
     with np.errstate(all="ignore"):
         yield Gallery(request.node.name)
