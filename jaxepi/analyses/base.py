@@ -116,6 +116,8 @@ class Plan:
     """`compute` is plain Python, called with floats for one point at a time."""
     needs_float64: bool = False
     """Compute in float64 even where the result is to be float32."""
+    alone: Mapping[str, "Plan"] = field(default_factory=dict)
+    """Cheaper plans, each for a sweep that keeps just that variable."""
     keeps: tuple[Status, ...] = ()
     """Failures whose values are kept."""
     working_set: float = 64

@@ -52,7 +52,8 @@ def with_settings(spec: Spec, settings: Iterable[str]) -> Spec:
         key, value = parse_setting(text)
         tables = copy.deepcopy(dict(spec.tables))
         with spec.named_in_errors():
-            path = key.split(".") if "." in key else _path_of(key, value, spec)
+            path = re.split(r"\.(?![^[]*\])", key)  # A label may have a point in it.
+            path = path if path[1:] else _path_of(key, value, spec)
             if path == ["run", "keep"] and isinstance(value, str):
                 value = [name.strip() for name in value.split(",")]
             _drop_other_name(tables, path, spec)
@@ -79,9 +80,19 @@ def _path_of(name: str, value: Any, spec: Spec) -> list[str]:
     given = {key for table in VALUE_TABLES for key in spec.tables.get(table, {})} - of_points
     if name in options and name not in given and name not in spec.model().parameters:
         return options[name]
+    if _is_whole_array(name, value, spec):
+        return ["params", name]
     if isinstance(value, list | dict):
         return ["points" if name in points else "grid", name]
     return ["derived" if isinstance(value, str) else "params", name]
+
+
+def _is_whole_array(name: str, value: Any, spec: Spec) -> bool:
+    """A list for an array parameter is its value. To sweep what fills it, set grid.NAME."""
+    if not isinstance(value, list | dict) or "start" in value:
+        return False
+    model = spec.model()
+    return name in model.nameable and bool(model.dims_of(model.spelt_out(name)))
 
 
 def _drop_other_name(tables: dict[str, Any], path: list[str], spec: Spec) -> None:

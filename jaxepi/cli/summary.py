@@ -47,6 +47,8 @@ class Summary:
             fixed = ", ".join(f"{k} = {v:.12g}" for k, v in fixed_params(layer).items())
             lines += ["", f"Overlay {number}: {analysis}" if number else f"Analysis: {analysis}"]
             lines += [f"Fixed: {fixed}"] if fixed else []
+            arrays = {k: x for k, x in spec_of(layer).get("params", {}).items() if np.ndim(x)}
+            lines += [f"Fixed: {k} = {_option(x)}" for k, x in arrays.items() if not number]
             lines += [] if number else _study(spec_of(layer))
             lines += ["Axes:", *aligned(map(_axis_row, layer.coords.values()))] * bool(layer.coords)
             lines += ["Variables:", *aligned(map(_variable_row, _variables(layer)))]
@@ -132,6 +134,8 @@ def _call(table: Mapping[str, Any]) -> str:
 
 
 def _option(value: Any) -> str:
+    if isinstance(value, list) and value and all(isinstance(row, list) for row in value):
+        return f"{len(value):,} × {len(value[0]):,} values" if len(value) > 3 else json.dumps(value)
     if isinstance(value, list) and len(value) > 5:
         return f"{len(value):,} values"
     return value if isinstance(value, str) else json.dumps(value)

@@ -1,5 +1,6 @@
 """Which picture suits a result. Nothing is drawn here, and hardly anything is read."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -7,7 +8,7 @@ from functools import partial
 from jaxepi.plots import quantities
 from jaxepi.plots.index_choice import drawing_of, shown_indices
 from jaxepi.plots.panel import Panel
-from jaxepi.plots.pictures import basins, branches, maps, orbits, uncertainty
+from jaxepi.plots.pictures import basins, branches, groups, maps, orbits, uncertainty
 from jaxepi.plots.pictures import lines as curves
 from jaxepi.plots.quantities import Measure, has_kinds, measure_of
 from jaxepi.plots.result import BUNDLES, COURSES, LAWS, Result
@@ -70,6 +71,17 @@ class _Choice:
         names = names or tuple(self.result.names)
         return [Chart(partial(curves.draw_values, names=names), self.result)]
 
+    def bars(self, name: str) -> list[Chart]:
+        dims = self.result.groups_of(name) if name in self.result else []
+        return (
+            self.chart(partial(groups.draw_bars, x=dims[0], name=name), name, dims[0])
+            if dims
+            else []
+        )
+
+    def in_total(self, *names: str) -> "_Choice":
+        return _Choice(groups.totals(self.result, *names), self.with_boundary)
+
     def at_end(self) -> "_Choice":
         return _Choice(self.result.at(time=-1), self.with_boundary)
 
@@ -113,7 +125,7 @@ class _Choice:
             return self.chart(draw, name, x, "sample", DIRECTION)
         swept = [dim for dim in self.swept if dim in dims]
         if not courses and not swept:
-            return self.table(name, *others)
+            return self.bars(name) or self.table(name, *others)
         if not courses and (self.scattered or has_kinds(result, name)):
             return self.coloured(name, measure_of(name))
         axes = [*courses, *swept]
@@ -122,7 +134,7 @@ class _Choice:
             if len(courses) == 2:
                 axes[:2] = axes[1::-1]
             return self.coloured(name, measure_of(name), axes[:2])
-        bundles = [dim for dim in BUNDLES if dim in dims]
+        bundles = [dim for dim in BUNDLES if dim in dims] + result.groups_of(name)
         if name == branches.solved_for(result):
             family = next(iter(axes[1:]), None)
             curve = partial(branches.draw_boundary, x=x, name=name, family=family)
@@ -147,6 +159,9 @@ class _Choice:
     ) -> list[Chart]:
         """Colour over the first two axes, or as many as there are. `reduced` are used up."""
         axes = axes or [dim for dim in self.result.swept if dim in self.swept[:2]]
+        count = math.prod(self.result.ds.sizes[dim] for dim in self.result.groups_of(name))
+        if count > curves.MOST_NAMED and groups.adds_up(name):
+            return self.in_total(name).coloured(name, measure, axes, reduced)
         if self.scattered and set(axes) <= set(self.swept):
             return self._scatters(name, measure, reduced)
         if len(axes) == 1:
@@ -174,7 +189,7 @@ class _Choice:
     def equilibrium(self) -> list[Chart]:
         level = f"{self.result.leading('_star')}_star"
         if not self.swept:
-            return self.table()
+            return self.bars(level) or self.table()
         if SCENARIO in self.swept and set(self.swept) <= {SCENARIO, POINT}:
             return self.each(level, "r0")
         if not self.has(level, "case") or (self.scattered and len(self.result.columns) > 2):
@@ -183,13 +198,13 @@ class _Choice:
             return self.each("case", level)
         if len(self.swept) > 1 or self.scattered:
             return self.of("case")
-        (x,) = self.swept
+        (x,), family = self.swept, next(iter(self.result.groups_of(level)), None)
 
         def draw(panel: Panel, result: Result) -> None:
-            curves.draw_curves(panel, result, x, [level])
+            curves.draw_curves(panel, result, x, [level], family)
             maps.draw_bands(panel, result, x, measure_of("case"), alpha=0.45)
 
-        return self.chart(draw, level, x)
+        return self.chart(draw, level, x, family)
 
     def endemic_bounds(self) -> list[Chart]:
         names = ("y_star", "y_l", "y_bl", "y_bu", "y_u")
@@ -212,7 +227,11 @@ class _Choice:
             return self.each("peak_height", "peak_time")
         if not states or self.swept:
             return self.each(leading)
-        return self.of(*states) if "time" in self.result.ds.dims else self.table()
+        if "time" not in self.result.ds.dims:
+            return self.bars(leading) or self.table()
+        if not self.result.groups:
+            return self.of(*states)
+        return self.each(leading) + self.in_total(*states).of(*states)
 
     def attractor(self) -> list[Chart]:
         result, leading = self.result, self.result.leading()

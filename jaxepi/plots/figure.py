@@ -10,10 +10,11 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxepi.errors import InputError, SweepWarning, check_choice
+from jaxepi.errors import InputError, SweepWarning
 from jaxepi.plots.choice import Chart, charts_for
 from jaxepi.plots.panel import FAILED, PENDING, Key, Panel
 from jaxepi.plots.pictures.branches import condition_of, solved_for
+from jaxepi.plots.pictures.groups import chosen_variable
 from jaxepi.plots.pictures.overlays import add_overlay
 from jaxepi.plots.result import FEW, Result, status_name
 from jaxepi.plots.style import SMALL, TEXT, literal, new_figure, symbol, tidy, wrapped
@@ -41,7 +42,8 @@ def plot(
 ) -> Figure:
     """The picture that suits a result, with its own overlays and any others drawn on top.
 
-    `variable` shows that variable in place of the usual ones. With `ax`, the main panel is drawn
+    `variable` shows that variable in place of the usual ones, and "sum(I)" a total over groups.
+    With `ax`, the main panel is drawn
     there, at the middle value of any axis that would need further panels.
 
     >>> import jaxepi as jx
@@ -60,7 +62,7 @@ def plot(
     main, *stored = _layers(ds)
     given = [layer for overlay in overlays for layer in _layers(overlay)]
     if variable is not None:
-        check_choice("variable", variable, map(str, main.ds.data_vars))
+        main, variable = chosen_variable(main, variable)
     charts = charts_for(main, variable, any(map(solved_for, stored + given)))
     cells, columns, note = _cells(charts, alone=ax is not None)
     axes = [ax] if ax else _new_panels(cells, columns)
@@ -113,7 +115,8 @@ def _cells(charts: list[Chart], alone: bool) -> tuple[list[Cell], int, str]:
             if dim not in repeated
         }
     )
-    places = [result.spread(dim, FEW if len(repeated) == 1 else _MOST_EACH_WAY) for dim in repeated]
+    most = _MOST_EACH_WAY if repeated[1:] else 2 * FEW if {*repeated} & {*result.groups} else FEW
+    places = [result.spread(dim, most) for dim in repeated]
     parts = [
         result.at(**dict(zip(repeated, place, strict=True))) for place in itertools.product(*places)
     ]

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from jaxepi.plots.style import literal, symbol
-from jaxepi.results import DIRECTION, POINT, SCENARIO, fixed_params, pieces, spec_of
+from jaxepi.results import DIRECTION, POINT, SCENARIO, fixed_params, group_dims, pieces, spec_of
 from jaxepi.status import Status
 
 LAWS = ("infectives", "final_size")
@@ -63,9 +63,21 @@ class Result:
         if "status" in self:
             dims = [dim for dim in self.dims("status") if dim != DIRECTION]
         else:
-            dims = [dim for dim in self.dims(self.names[0]) if dim not in COURSES + BUNDLES]
+            dims = [
+                dim
+                for dim in self.dims(self.names[0])
+                if dim not in (*COURSES, *BUNDLES, *self.groups)
+            ]
         # Scenarios have no order, so they are the last choice for an axis.
         return tuple(sorted(dims, key=lambda dim: dim == SCENARIO))
+
+    @property
+    def groups(self) -> list[str]:
+        """The dimensions that run over the model's groups."""
+        return group_dims(self.ds)
+
+    def groups_of(self, name: str) -> list[str]:
+        return [dim for dim in self.groups if dim in self.dims(name)]
 
     @property
     def is_sample(self) -> bool:
@@ -195,7 +207,7 @@ class Result:
 
     def captions(self, dim: str, places: list[int]) -> list[str]:
         """Each of these places along `dim`, with enough digits to tell it from the others."""
-        if dim == SCENARIO:
+        if dim == SCENARIO or (dim in self.groups and WORDS in self[dim].attrs):
             return [literal(name) for name in self.shown(dim)[places]]
         parts = [self.at(**{dim: place}) for place in places]
         written = [[part.describe(dim, digits=n) for part in parts] for n in (4, 7, 10, 15)]

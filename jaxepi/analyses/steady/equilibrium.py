@@ -1,15 +1,18 @@
 """Where a model settles, and how."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxepi.analyses.base import Analysis, Call, Extent, Plan, Results, Variable, status_from
 from jaxepi.analyses.derivatives import checked_derivatives, with_derivatives
 from jaxepi.analyses.steady.attracting import equilibrium_of
 from jaxepi.analyses.steady.cases import Case
+from jaxepi.analyses.steady.disease_free import WithoutInfection, checked_r0
+from jaxepi.analyses.steady.equations import Equations
 from jaxepi.analyses.steady.plans import search_plan
 from jaxepi.analyses.steady.sis_equilibria import gain_and_loss, sis_level, turning_point
 from jaxepi.models.base import Model
@@ -71,7 +74,16 @@ def _general_plan(model: Model, extent: Extent) -> Plan:
         variables["slope"] = Variable("slope at the equilibrium")
     variables["case"] = CASE
     plan = Plan(variables, compute, keeps=(Status.UNBOUNDED,))
-    return search_plan(plan, model, extent, 4 if model.infected else 32)
+    plan = search_plan(plan, model, extent, 4 if model.infected else 32)
+    if not (model.infected and model.groups):
+        return plan
+
+    def just_r0(p: Named, call: Call) -> Results:
+        equations = Equations(model.dynamics(p, call.size), p)
+        r0 = checked_r0(equations, WithoutInfection(equations).state())
+        return {"r0": r0, "status": status_from((jnp.isnan(r0), Status.NOT_CONVERGED))}
+
+    return replace(plan, alone={"r0": replace(plan, compute=just_r0, cost=plan.cost / 4)})
 
 
 def _sis_plan(model: SISMap) -> Plan:

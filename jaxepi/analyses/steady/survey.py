@@ -21,10 +21,10 @@ from jaxepi.analyses.steady.stability import (
 from jaxepi.models.dynamics.base import Dynamics
 from jaxepi.numerics.lanes import any_lane, either, only_if
 from jaxepi.numerics.linear.eigenvalues import Complex
-from jaxepi.numerics.roots.newton import Level, Solution, newton
+from jaxepi.numerics.roots.newton import MOST_STEPS, Level, Solution, newton
 
 _MOST_ROOTS, _LOW_START, _EMPTY = 8, 1e-7, 1e-11
-_RETREAT, _LOWEST_RETREAT = 0.25, 1e-5
+_RETREAT, _LOWEST_RETREAT, _STEPS_BEFORE_RETREAT = 0.25, 1e-5, 18
 _FROM_ABOVE, _FROM_BELOW = -2, -1
 """The searches are numbered: these two come first, and the wide ones count from 0."""
 
@@ -123,10 +123,11 @@ class Surveyor:
         if not any(map(model.dims_of, model.infected)):
             return newton(system, x, wanted, level)
         healthy, may_retreat = self._first_start(~no), from_above & self.invasion.clear.isolated
+        steps = jnp.where(may_retreat, _STEPS_BEFORE_RETREAT, MOST_STEPS)
 
         def attempt(state: tuple[Solution, Array, Array]) -> tuple[Solution, Array, Array]:
             _, share, _ = state
-            root = newton(system, share * x + (1 - share) * healthy, True, level)
+            root = newton(system, share * x + (1 - share) * healthy, True, level, steps)
             astray = ~root.converged & ~((level.weights * root.x).sum() < level.floor)
             return root, share * _RETREAT, astray & may_retreat & (share > _LOWEST_RETREAT)
 

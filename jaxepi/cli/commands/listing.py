@@ -132,6 +132,8 @@ def _section(heading: str, header: tuple[str, ...], rows: list[Any]) -> list[str
 def _as_toml(value: Any) -> str:
     if value is None or value is dataclasses.MISSING or callable(value):
         return "-"
+    if getattr(value, "shape", ()):
+        return " × ".join(map(str, value.shape)) + " values"
     if isinstance(value, tuple) and len(value) > 5:
         return f"[{value[0]:g}, {value[1]:g}, ..., {value[-1]:g}]"
     return f"{value:g}" if isinstance(value, float) else json.dumps(value)

@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxepi.numerics.integration.methods import IMPLICIT_ORDER, extrapolated, pace_of
+from jaxepi.numerics.integration.methods import IMPLICIT_ORDER, explicit_step, extrapolated, pace_of
 from jaxepi.numerics.lanes import either
 from jaxepi.numerics.linear.matrices import times
 from jaxepi.numerics.roots.newton import System, value_and_jacobian
 
 _TOLERANCE = 1e-10
+_LARGE, _EXPLICIT_STEPS_EACH = 24, 12
+"""In a larger system an implicit step costs hundreds of explicit ones, so those are tried first."""
 RUNAWAY = 1e18
 """An orbit that has grown so many times is taken to grow for ever."""
 
@@ -66,4 +68,31 @@ def relaxed(system: System, start: Array, wanted: Any, most_steps: Any, watched:
 
     zero = jnp.zeros((), start.dtype)
     first = End.at(start)._replace(peak=lax.stop_gradient(jnp.abs(start))), zero + 0.1, zero
+    if start.size > _LARGE:
+        budget = jnp.where(wanted & (most_steps > 0), _EXPLICIT_STEPS_EACH * start.size, 0)
+        first = *_explicitly(system, *first[:2], budget, watched), zero
     return lax.while_loop(lambda s: wanted & ~s[0].over & (s[2] < most_steps), attempt, first)[0]
+
+
+def _explicitly(
+    system: System, end: End, h: Array, budget: Array, watched: Any
+) -> tuple[End, Array]:
+    """Part of the way, and the last length of step. It stops short of a wall or a runaway."""
+
+    def attempt(state: tuple[End, Array, Array, Array]) -> tuple[End, Array, Array, Array]:
+        end, slope, h, left = state
+        trial = explicit_step(lambda _, x: system.f(x), jnp.zeros_like(h), end.x, slope, h, True)
+        peak = jnp.maximum(end.peak, jnp.abs(lax.stop_gradient(trial.y)))
+        allowed = _TOLERANCE * (
+            jnp.abs(end.x) + jnp.abs(trial.y) + 1e-6 * peak + 1e-18 * system.unit
+        )
+        excess, x = lax.stop_gradient(trial.error(allowed)), system.box.clip(trial.y)
+        plain = jnp.all((jnp.abs(x - trial.y) <= 100 * allowed) & (peak < RUNAWAY * system.unit))
+        rests = jnp.all((jnp.abs(trial.slope) <= 1e-14 * peak) | ~jnp.asarray(watched))
+        accepted, factor = excess <= 1, jnp.clip(0.8 * excess ** (-1 / 8), 0.2, 6)
+        moved = either(accepted & plain, (end._replace(x=x, peak=peak), trial.slope), (end, slope))
+        left = jnp.where(accepted & (rests | ~plain), 0, left - 1)
+        return *moved, h * jnp.where(excess < jnp.inf, factor, 0.2), left
+
+    end, _, h, _ = lax.while_loop(lambda s: s[3] > 0, attempt, (end, system.f(end.x), h, budget))
+    return end, jnp.maximum(h, 1e-6)

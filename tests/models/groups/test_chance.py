@@ -63,7 +63,9 @@ def test_the_exact_first_step_of_a_small_chain(sir):
     ds = jx.sweep(sir.made("chain", observables=seen), Distribution([1]), params=small).sel(time=1)
     risk = -np.expm1(-0.2 * sir.C @ [1 / 3, 0, 1 / 2])
     assert ds["S_mean"].values == pytest.approx([2, 4, 1] * (1 - risk))
-    assert ds["I_pmf"].sel(age="adult").values[:5] == pytest.approx(stats.binom.pmf(range(5), 4, risk[1]))
+    assert ds["I_pmf"].sel(age="adult").values[:5] == pytest.approx(
+        stats.binom.pmf(range(5), 4, risk[1])
+    )
     assert ds["ill_mean"] == pytest.approx(risk @ [2, 4, 1] + 1.6)
     assert ds["extinct"] == pytest.approx(0.04 * np.prod((1 - risk) ** [2, 4, 1]))
 
