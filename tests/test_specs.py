@@ -257,3 +257,15 @@ def seir_sensitivity(ds):
     np.testing.assert_allclose(ds["I_first"].sel(time=0), [0, 0, 0, 1], atol=0.01)
     # The peak depends on R0 = beta × infectious alone, and the two have the same relative range.
     np.testing.assert_allclose(ds["peak_height_total"], [0.5, 0, 0.5, 0], atol=0.01)
+
+
+@spec("children", "old", "all ages alike", "deaths", num=2)
+def whom_to_vaccinate(ds):
+    best = ds["deaths"].isel(doses=-1, time=0).idxmin("scenario")
+    assert best.sel(R0=[1.5, 3]).values.tolist() == ["children", "old"]
+
+
+@spec("5% to 95% of runs", "infectious", replicates=16, times=list(range(0, 161, 4)))
+def spread_between_towns(ds):
+    assert (ds["I_mean"].idxmax("time").diff("town") > 0).all()
+    np.testing.assert_allclose((ds["S_mean"] + ds["I_mean"] + ds["R_mean"]).sum("town"), 45_500)

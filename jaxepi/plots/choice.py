@@ -141,7 +141,7 @@ class _Choice:
             return self.chart(curve, name, x, family, "root")
         if self.has("stable") and name in result.states():
             return self.chart(partial(branches.draw_branches, x=x, name=name), name, x, "root")
-        family = next(iter([*bundles, *axes[1:]]), None)
+        family = next(iter([*bundles, *sorted(axes[1:], key=SCENARIO.__ne__)]), None)
         if family is None and x in LAWS:
             return self.chart(partial(curves.draw_law, x=x, name=name), name, x)
         lines = partial(curves.draw_curves, x=x, names=(name, *others), family=family)
@@ -231,7 +231,7 @@ class _Choice:
             return self.bars(leading) or self.table()
         if not self.result.groups:
             return self.of(*states)
-        return self.each(leading) + self.in_total(*states).of(*states)
+        return self.each(leading, *[name for name in states if name != leading][:5])
 
     def attractor(self) -> list[Chart]:
         result, leading = self.result, self.result.leading()

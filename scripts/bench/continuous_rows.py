@@ -1,5 +1,6 @@
 """The rows for differential equations."""
 
+import functools
 import importlib.util
 from collections.abc import Callable
 from typing import Any
@@ -53,6 +54,18 @@ def seir() -> Race:
     grid = {"beta": np.linspace(0.2, 1, 128), "g": np.linspace(0.1, 0.3, 256)}
     starts = np.tile([0.9998, 1e-4, 1e-4], (128 * 256, 1))
     return against_solvers(own_models.SEIR, baselines.seir, rates, grid, starts, 200.0)
+
+
+def ages() -> Race:
+    grid = {"beta": np.linspace(0.2, 1, 32), "g": np.linspace(0.1, 0.3, 128)}
+    numba = functools.partial(baselines.seir_by_age, *grid.values(), own_models.mixing(16), 200.0)
+    truth = numba(1e-13)
+    return Race(
+        32 * 128,
+        sweep(own_models.seir_by_age(16), Trajectory([200], rtol=RTOL), grid=grid),
+        {"Numba": lambda: numba(RTOL)},
+        as_accurate("SEI", truth, abs(numba(RTOL) / truth - 1).max()),
+    )
 
 
 def measles() -> Race:

@@ -1,6 +1,7 @@
 """The benchmarks' models, as a user would write them: in plain `jax.numpy`, with no tuning."""
 
 import jax.numpy as jnp
+import numpy as np
 
 import jaxepi as jx
 
@@ -77,3 +78,59 @@ def _seasonal_step(s, p, t):
 
 
 SIR_MAP = jx.Map(_seasonal_step, state={"x": 0.9, "y": 0.01}, params={"beta": 1.0, "g": 0.2})
+
+
+def mixing(groups):
+    """Mostly with neighbours, and more so in the early groups. Its spectral radius is 1."""
+    row, column = np.indices((groups, groups))
+    contacts = (np.exp(-abs(row - column) / 1.5) + 0.2) * (1.5 - row / groups)
+    return contacts / abs(np.linalg.eigvals(contacts)).max()
+
+
+def _grouped_seir(force, matrices, coords):
+    def rates(s, p, t):
+        new = p.beta * force(s, p) * s.S
+        return {"S": -new, "E": new - 0.25 * s.E, "I": 0.25 * s.E - p.g * s.I}
+
+    return jx.ODE(
+        rates,
+        state={"S": 0.9998, "E": 1e-4, "I": 1e-4},
+        params={"beta": 0.5, "g": 0.2} | {k: mixing(len(coords[x])) for k, x in matrices.items()},
+        coords=coords,
+        dims=dict.fromkeys("SEI", tuple(coords)) | {k: (x, x) for k, x in matrices.items()},
+    )
+
+
+def seir_by_age(ages):
+    return _grouped_seir(lambda s, p: p.C @ s.I, {"C": "age"}, {"age": range(ages)})
+
+
+def seir_by_age_and_place(ages, places):
+    coords = {"age": range(ages), "place": range(places)}
+    return _grouped_seir(lambda s, p: p.C @ s.I @ p.M.T, {"C": "age", "M": "place"}, coords)
+
+
+def seirs_by_age(ages, waning):
+    def rates(s, p, t):
+        new, onsets = p.beta * s.S * (p.C @ (s.I / p.N)), 0.25 * s.E
+        recoveries, lapses = p.g * s.I, p.w * s.R
+        return {
+            "S": lapses - new,
+            "E": new - onsets,
+            "I": onsets - recoveries,
+            "R": recoveries - lapses,
+        }
+
+    return jx.ODE(
+        rates,
+        state={"S": "N - I0", "E": 0, "I": 10, "R": 0},
+        params={
+            "beta": 0.5,
+            "g": 0.2,
+            "w": waning,
+            "C": mixing(ages),
+            "N": np.linspace(4e6, 1e6, ages),
+        },
+        dims=dict.fromkeys("SEIRN", "age") | {"C": ("age", "age")},
+        infected=["E", "I"],
+    )

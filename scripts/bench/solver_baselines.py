@@ -77,6 +77,32 @@ def seir(beta: ndarray, g: ndarray, end: float, rtol: float) -> ndarray:
 
 
 @inlined
+def _outbreak_by_age(t: float, y: ndarray, p: Any, slope: ndarray) -> None:
+    beta, g, contacts = p
+    ages = len(contacts)
+    for age in range(ages):
+        met = 0.0
+        for other in range(ages):
+            met += contacts[age, other] * y[2 * ages + other]
+        infections, onsets = beta * met * y[age], 0.25 * y[ages + age]
+        slope[age], slope[ages + age] = -infections, infections - onsets
+        slope[2 * ages + age] = onsets - g * y[2 * ages + age]
+
+
+@parallel
+def seir_by_age(beta: ndarray, g: ndarray, contacts: ndarray, end: float, rtol: float) -> ndarray:
+    ages = len(contacts)
+    found = np.empty((beta.size, g.size, 3 * ages))
+    for row in prange(beta.size):
+        y, room = np.empty(3 * ages), np.empty((8, 3 * ages))
+        for column in range(g.size):
+            y[:ages], y[ages:] = 0.9998, 1e-4
+            dormand_prince(_outbreak_by_age, y, (beta[row], g[column], contacts), end, rtol, room)
+            found[row, column] = y
+    return found
+
+
+@inlined
 def _measles(t: float, y: ndarray, p: Any, slope: ndarray) -> None:
     infections = p[0] * (1 + p[1] * math.cos(2 * math.pi * t)) * y[0] * y[2]
     slope[0] = 0.02 * (1 - y[0]) - infections
