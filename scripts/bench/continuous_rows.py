@@ -82,7 +82,7 @@ def blowflies() -> Race:
     grid = {"r": np.linspace(8, 12, 128), "tau": np.linspace(1, 4, 128)}
     return Race(
         128**2,
-        sweep(own_models.BLOWFLIES, Trajectory([50], rtol=1e-7), grid=grid),
+        sweep(own_models.BLOWFLIES, Trajectory([50], rtol=3e-8), grid=grid),
         {"Numba": lambda: baselines.blowflies(*grid.values(), 50.0, 64)},
         as_accurate("x", baselines.blowflies(*grid.values(), 50.0, 1024), 1e-6),
     )

@@ -20,6 +20,8 @@ from jaxepi.numerics.linear.matrices import product, row_of, solve, times, with_
 Field = Callable[[Array, Array], Array]
 TERMS = 8
 IMPLICIT_ORDER = 7
+_COARSE_WEIGHT = 2e-5
+"""Of the estimate of order 3. Hairer's 0.01 trusts long steps too far, as in the tail of an outbreak."""
 
 
 class Trial(NamedTuple):
@@ -27,7 +29,7 @@ class Trial(NamedTuple):
     slope: Array
     """At the end of the step."""
     error: Callable[[Array], Array]
-    """Takes what each variable is allowed, and gives the largest share of that."""
+    """Takes what each variable is allowed, and gives the square of the largest share of that."""
     polynomial: Callable[[], list[Array]]
     """The terms that `along` takes."""
 
@@ -82,7 +84,8 @@ def explicit_step(f: Field, t: Array, y: Array, slope: Array, h: Array, compact:
     def error(allowed: Array) -> Array:
         inverse = 1 / allowed
         fine, coarse = (jnp.abs(_combined(row, stages) * inverse).max() for row in errors)
-        return jnp.where(fine == 0, 0, h * fine * lax.rsqrt(1 + 0.01 * (coarse / fine) ** 2))
+        fine, coarse = (h * fine) ** 2, (h * coarse) ** 2
+        return fine * (fine / (fine + _COARSE_WEIGHT * coarse + 1e-300))
 
     def polynomial() -> list[Array]:
         every, rise = with_stages(stages, 13, 16)[0], h * mean_slope
@@ -141,4 +144,6 @@ def implicit_step(f: Field, t: Array, y: Array, slope: Array, h: Array) -> Trial
         inner = lax.map(lambda u: extrapolated(f, t, y, slope, jacobian, u * h)[0], _SHARES[:-1])
         return [y, *product(_FITTING, jnp.concatenate([inner, change[None]]))]
 
-    return Trial(y + change, f(t + h, y + change), lambda x: jnp.abs(error / x).max(), polynomial)
+    return Trial(
+        y + change, f(t + h, y + change), lambda x: jnp.abs(error / x).max() ** 2, polynomial
+    )

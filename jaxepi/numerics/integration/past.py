@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.numerics.integration.methods import TERMS, along
-from jaxepi.numerics.lanes import only_if
+from jaxepi.numerics.lanes import either, only_if
 from jaxepi.numerics.linear.matrices import row_of, with_row
 
 SMOOTH = 8.0
@@ -100,7 +100,10 @@ class Past(NamedTuple):
     def _window(self, first: Array, length: Array, delays: Delays) -> Window:
         knots = [row_of(self.knots, self.slot(first + k)) for k in range(_READ + 1)]
         rows = [row_of(self.polynomials, self.slot(first + k)) for k in range(_READ)]
-        rows = [jnp.append(knot[0], row) for knot, row in zip(knots, rows, strict=False)]
+        rows = [
+            [knot[0], row[0], *row[1:].reshape(TERMS, -1)]
+            for knot, row in zip(knots, rows, strict=False)
+        ]
         end, opens, turns = knots[1], jnp.array(True), []
         for k in range(1, _READ):
             opens &= (first + k < self.count) & (knots[k][1] >= SMOOTH - 1)
@@ -110,8 +113,8 @@ class Past(NamedTuple):
         def lagged(t: Array) -> Array:
             then, row = t - length, rows[0]
             for turn, later in zip(turns, rows[1:], strict=True):
-                row = jnp.where(then >= turn, later, row)
-            value = along(row[2:].reshape(TERMS, -1), (then - row[0]) * row[1])
+                row = either(then >= turn, later, row)
+            value = along(row[2:], (then - row[0]) * row[1])
             return only_if(first < 0, lambda: delays.before(jnp.minimum(then, knots[1][0])), value)
 
         return Window(lagged, end[0] + length, jnp.minimum(end[1] + 1, SMOOTH))

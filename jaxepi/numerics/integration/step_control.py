@@ -15,8 +15,6 @@ from jaxepi.status import Status
 _SHORT_STEP, _FIRST_STEP, _LONGEST_STEP = 1e-9, 1e-3, 1 / 16
 # Steps are granted as the solution gets on, so a hopeless point does not hold up its neighbours.
 _STEPS_AT_ONCE, _STEPS_IN_ALL, _MOST_FOR_SHORT_STEPS = 20_000, 2_000_000, 1e8
-_CAUTION = 0.25
-"""Each step is held to this share of the tolerance."""
 
 
 class StepControl:
@@ -40,11 +38,11 @@ class StepControl:
         size = jnp.maximum(jnp.abs(before), jnp.abs(after))
         is_short = jnp.maximum(h, now.length) <= 1.5 * self.short
         size += now.slack + jnp.where(is_short, 1e-3 * size.sum(), 0)
-        allowed = jnp.where(now.trough.at_floor, size, _CAUTION * self._rtol * size)
+        allowed = jnp.where(now.trough.at_floor, size, self._rtol * size)
         excess = lax.stop_gradient(trial.error(allowed + 1e-12 * FLOOR))
         excess = jnp.where(jnp.isfinite(size.sum()) & ~jnp.isnan(excess), excess, jnp.inf)
         accepted = (excess <= 1) | (h == 0)
-        length = h * jnp.clip(0.85 * lax.rsqrt(jnp.sqrt(jnp.sqrt(excess))), 0.2, 6)
+        length = h * jnp.clip(0.85 * _inverse_sixteenth_root(excess), 0.2, 6)
         length = jnp.where(is_short, length, jnp.maximum(length, self.short))
         cut_short = accepted & (h < 0.99 * now.length)
         length = jnp.where(cut_short, jnp.maximum(length, now.length), length)
@@ -58,6 +56,12 @@ class StepControl:
         status = jnp.where(no_slope, Status.INVALID_RATE.value, status)
         status = jnp.where(now.trough.lost, Status.UNDERFLOW.value, status)
         return jnp.where(now.status == Status.OK.value, status.astype(jnp.int8), now.status)
+
+
+def _inverse_sixteenth_root(x: Array) -> Array:
+    """To 4%, as a float's bits are nearly its logarithm. The next step waits for this."""
+    bits = 17 * (1023 * 2**48 - 2**44) - (lax.bitcast_convert_type(x, jnp.int64) >> 4)
+    return lax.bitcast_convert_type(bits, jnp.float64)
 
 
 def slack_for(y: Array) -> Array:

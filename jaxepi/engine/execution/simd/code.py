@@ -162,7 +162,10 @@ class Code:
         head.lines[:0] = self._merged(carried, (first, before), (stepped, last))
         return [x._replace(depth=depth) for x in carried]
 
-    def branch(self, predicate: Value, then: Callable[[], Values], otherwise: Values) -> Values:
+    def branch(
+        self, predicate: Value, then: Callable[[], Values], otherwise: Values, rare: bool = False
+    ) -> Values:
+        """Registers are saved inside a `rare` branch, and not on the way past it."""
         if predicate.known is not None:
             return then() if predicate.known else otherwise
         before, inside = self.block, self._new_block()
@@ -171,6 +174,7 @@ class Code:
         last = self._scopes.pop().block
         self._scopes[-1].block = after = self._new_block()
         before.ending = f"br {self.typed(predicate)}, label %{inside.label}, label %{after.label}"
+        before.ending += ', !prof !{!"branch_weights", i32 1, i32 1000}' * rare
         last.ending = f"br label %{after.label}"
         joined = [
             Value(f"%v{next(self._numbers)}", x.dtype, x.varying, self.depth) for x in outputs

@@ -30,6 +30,9 @@ class ControlFlow:
         results = _Carried(code, [*map(self._blank, operation.outputs, flags)], flags)
         which = code.binary("min", code.binary("max", which, 0), len(branches) - 1)
         values = results.values()
+        # This is `only_if`, whose first branch does nothing, and so can be taken unasked.
+        optional = len(branches) == 2 and not branches[0].operations and not which.varying
+        optional &= not any(x.buffer for x in results.first)
         for number, branch in enumerate(branches):
             chosen = code.binary("eq", which, number)
             active = code.binary("and", self.active, chosen) if chosen.varying else self.active
@@ -38,11 +41,12 @@ class ControlFlow:
                 branch: Program = branch, active: Value = active, old: Values = values
             ) -> Values:
                 found = self._run(active, branch, operands, ())
-                return results.replaced(old, found, active if which.varying else None)
+                new = results.replaced(old, found, active if which.varying else None)
+                return [code.spread(x, y.varying) for x, y in zip(new, old, strict=True)]
 
-            values = code.branch(
-                code.across_lanes("or", active) if which.varying else chosen, take, values
-            )
+            needed = code.across_lanes("or", active) if which.varying else chosen
+            unasked = optional and number == 0
+            values = take() if unasked else code.branch(needed, take, values, rare=optional)
         return results.arrays(values)
 
     def _blank(self, slot: Slot, varying: bool) -> Array:

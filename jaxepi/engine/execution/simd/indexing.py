@@ -142,7 +142,7 @@ def _iota(code: Arrays, out: Slot, dimension: int, **_: Any) -> Array:
 
 
 def _empty(code: Arrays, out: Slot, **_: Any) -> Array:
-    return ruled(out.shape, out.dtype, lambda i: code.convert(constant(0), out.dtype), cheap=True)
+    return code.empty(out.shape, out.dtype, varying=True)
 
 
 def _clamped(code: Arrays, i: Value, highest: int) -> Value:

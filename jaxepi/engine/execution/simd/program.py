@@ -93,7 +93,7 @@ def varying_outputs(operation: Operation, given: list[bool]) -> list[bool]:
         (test, body), tested = options["programs"], options["cond_nconsts"]
         flags = _settled(body, given[tested:], options["body_nconsts"], count)
         return [True] * count if test.varying(given[:tested] + flags)[0] else flags
-    return [any(given) and name != LARGEST_LANE.name] * count
+    return [name == "empty" or (any(given) and name != LARGEST_LANE.name)] * count
 
 
 def _settled(body: Program, given: list[bool], first: int, carried: int) -> list[bool]:
