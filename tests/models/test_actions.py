@@ -188,3 +188,13 @@ def test_derivatives_and_observables_pass_through_actions():
     shares = run(chain.proportions(), Trajectory(times=[30]))
     assert shares["I"].item() == pytest.approx(shares["share"].item())
     assert shares["I"].item() == pytest.approx(ds["share"][1].item())
+
+
+def test_a_store_is_not_resumed_with_an_edited_observable(tmp_path):
+    def observed(share):
+        model = vaccinated_sis(observables={"beds": lambda s, p, t: share * s.I})
+        return run(model, Trajectory(times=[0]), out=tmp_path / "beds.zarr")
+
+    assert observed(0.5)["beds"].item() == observed(0.5)["beds"].item() == 5
+    with pytest.raises(jx.InputError, match="the observables"):
+        observed(0.1)

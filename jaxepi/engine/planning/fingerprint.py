@@ -60,6 +60,9 @@ def differences(stored: Mapping[str, str], given: Mapping[str, str]) -> list[str
 def _of_subsweep(subsweep: Subsweep) -> dict[str, str]:
     space = subsweep.space
     parts = {_MODEL: f"digest {subsweep.digest[:16]}", "the state": ", ".join(subsweep.view.state)}
+    if subsweep.view.sources() and subsweep.view.observables.keys() & subsweep.variables.keys():
+        # The digest of a mean field or of rate equations leaves them out.
+        parts["the observables"] = f"digest {subsweep.observables_digest[:16]}"
     if subsweep.analysis_digest:
         parts["the analysis's formulas"] = f"digest {subsweep.analysis_digest[:16]}"
     parts |= {f"[params] {name}": _fixed(space.fixed[name]) for name in sorted(space.fixed)}
