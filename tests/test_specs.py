@@ -269,3 +269,13 @@ def whom_to_vaccinate(ds):
 def spread_between_towns(ds):
     assert (ds["I_mean"].idxmax("time").diff("town") > 0).all()
     np.testing.assert_allclose((ds["S_mean"] + ds["I_mean"] + ds["R_mean"]).sum("town"), 45_500)
+
+
+@spec("max(I) = 150000", num=19)
+def lockdown_capacity(ds, capacity):
+    unchecked = 2e6 * (1 - 1 / 2.5 - np.log(2.5) / 2.5)
+    assert (ds["peak"] < unchecked).all() and not ds["peak_at_end"].any()
+    early, late = capacity["start"].transpose("root", "cut")
+    within = (early < ds["start"]) & (ds["start"] < late)
+    assert within.sum() > 20
+    assert (within == (ds["peak"] < 150000)).all() and (within == (ds["days_over"] == 0)).all()

@@ -10,8 +10,9 @@ from jaxepi.plots.index_choice import drawing_of, shown_indices
 from jaxepi.plots.panel import Panel
 from jaxepi.plots.pictures import basins, branches, groups, maps, orbits, uncertainty
 from jaxepi.plots.pictures import lines as curves
+from jaxepi.plots.pictures.outcomes import shown_outcomes, with_errors
 from jaxepi.plots.quantities import Measure, has_kinds, measure_of
-from jaxepi.plots.result import BUNDLES, COURSES, LAWS, Result
+from jaxepi.plots.result import BUNDLES, COURSES, FEW, LAWS, Result
 from jaxepi.results import DIRECTION, PARAMETER, POINT, SCENARIO
 
 Draw = Callable[[Panel, Result], None]
@@ -47,6 +48,7 @@ def charts_for(result: Result, variable: str | None, with_boundary: bool) -> lis
 _ANALYSES = (
     *("equilibrium", "endemic_bounds", "boundary", "trajectory", "attractor", "fixed_points"),
     *("ensemble", "distribution", "quasi_stationary", "final_size", "extinction_bounds"),
+    "outcomes",
 )
 
 
@@ -232,6 +234,12 @@ class _Choice:
         if not self.result.groups:
             return self.of(*states)
         return self.each(leading, *[name for name in states if name != leading][:5])
+
+    def outcomes(self) -> list[Chart]:
+        names = shown_outcomes(self.result)
+        if names and not any(map(self.result.dims, names)):
+            return self.table(*with_errors(self.result, names))
+        return self.each(*names[:FEW])
 
     def attractor(self) -> list[Chart]:
         result, leading = self.result, self.result.leading()

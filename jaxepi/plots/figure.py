@@ -15,6 +15,7 @@ from jaxepi.plots.choice import Chart, charts_for
 from jaxepi.plots.panel import FAILED, PENDING, Key, Panel
 from jaxepi.plots.pictures.branches import condition_of, solved_for
 from jaxepi.plots.pictures.groups import chosen_variable
+from jaxepi.plots.pictures.outcomes import mark_ends
 from jaxepi.plots.pictures.overlays import add_overlay
 from jaxepi.plots.result import FEW, Result, status_name
 from jaxepi.plots.style import SMALL, TEXT, literal, new_figure, symbol, tidy, wrapped
@@ -70,6 +71,7 @@ def plot(
     for cell, each in zip(cells, axes, strict=True):
         panel = Panel(each, key, variable=cell.chart.variable)
         cell.chart.draw(panel, cell.result)
+        mark_ends(panel, cell.result)
         for number, overlay in enumerate(stored + given):
             if add_overlay(panel, cell.result, overlay, number):
                 shown.add(number)

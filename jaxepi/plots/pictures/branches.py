@@ -9,7 +9,7 @@ from jaxepi.plots.pictures.lines import markers, start_curves
 from jaxepi.plots.pictures.tracks import tracks, vertices
 from jaxepi.plots.result import Result
 from jaxepi.plots.scales import drawable, label_axis, spans_decades
-from jaxepi.plots.style import BLUE, GREY, VERMILION
+from jaxepi.plots.style import BLUE, GREY, VERMILION, literal
 
 MOST_PLACES = 2048
 _CONDITIONS = {
@@ -26,7 +26,7 @@ def solved_for(result: Result) -> str | None:
 
 def condition_of(result: Result, name: str) -> str:
     condition = result[name].attrs["condition"]
-    return _CONDITIONS.get(condition, condition)
+    return _CONDITIONS.get(condition, literal(condition))
 
 
 def _table(result: Result, name: str, dim: str) -> np.ndarray:

@@ -1,0 +1,148 @@
+"""What outcomes add to a picture: marks where a maximum falls on the last day, and labels."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.patches import Patch
+from matplotlib.patheffects import withStroke
+
+from jaxepi.plots.panel import Panel
+from jaxepi.plots.result import MOST_VERTICES, Result
+from jaxepi.plots.scales import cell_edges
+from jaxepi.plots.style import GREY, INK, SMALL
+from jaxepi.results import POINT, SCENARIO
+
+_AT_END = "maximum on the last day: it may still be rising"
+_MOST_MARKS, _HATCH = 40, "////"
+_MARK = {"marker": "^", "markersize": 7, "markerfacecolor": "white", "linestyle": "none"}
+
+
+def shown_outcomes(result: Result) -> list[str]:
+    """The outcomes themselves, or their means over random runs."""
+    return [name for name in result.names if "formula" in result[name].attrs]
+
+
+def with_errors(result: Result, names: list[str]) -> list[str]:
+    """For a table: each mean with its standard error, and the share of runs behind it."""
+    ends = ("_se", "_reached")
+    rows = (x for name in names for x in (name, *(name.removesuffix("_mean") + e for e in ends)))
+    return [row for row in rows if row in result]
+
+
+def mark_ends(panel: Panel, result: Result) -> None:
+    """Show where the maximum behind the panel's variable falls on the last day."""
+    shown = [panel.variable] if panel.variable else shown_outcomes(result) or result.names[:1]
+    for name in shown:
+        flag = _flag_of(result, name)
+        if flag is None:
+            continue
+        dims = set(result.dims(flag))
+        if panel.x and panel.y and dims == {panel.x, panel.y}:
+            _hatch(panel, result, flag, panel.x, panel.y)
+        elif panel.x and panel.members and panel.x in dims:
+            for member, colour in panel.members:
+                _points(panel, member, flag, panel.x, name, INK if colour is None else colour)
+        elif panel.x and dims == {POINT}:
+            _points(panel, result, flag, panel.x, panel.y or name, INK)
+        else:
+            _remark(panel, result, flag)
+
+
+def _flag_of(result: Result, name: str) -> str | None:
+    base = name.removesuffix("_mean").removesuffix("_quantile")
+    own = "at_end" if "condition" in result[name].attrs else None
+    return next((x for x in (own, f"{name}_at_end", f"{base}_at_end") if x in result), None)
+
+
+def _flagged(result: Result, flag: str, *dims: str) -> np.ndarray:
+    """Of random runs, it is the points at which most are flagged."""
+    return result[flag].transpose(*dims, ...).values > 0.5
+
+
+def _legend(result: Result, flag: str) -> str:
+    of_runs = result[flag].dtype.kind == "f"
+    return _AT_END.replace(":", " in most runs:") if of_runs else _AT_END
+
+
+def _hatch(panel: Panel, result: Result, flag: str, x: str, y: str) -> None:
+    result, ax = result.thinned(256, x, y), panel.ax
+    flagged = _flagged(result, flag, y, x)
+    if not flagged.any():
+        return
+    # Each cell's corners carry its value, so that a single cell is covered too.
+    across, up = (
+        np.repeat(cell_edges(result[dim].values, scale == "log"), 2)[1:-1]
+        for dim, scale in ((x, ax.get_xscale()), (y, ax.get_yscale()))
+    )
+    cells, limits = flagged.repeat(2, 0).repeat(2, 1) * 1.0, (ax.get_xlim(), ax.get_ylim())
+    region = ax.contourf(across, up, cells, [0.5, 1.5], colors="none", hatches=[_HATCH])
+    region.set(edgecolor=GREY, linewidth=0)
+    ax.set(xlim=limits[0], ylim=limits[1])
+    swatch = Patch(facecolor="white", edgecolor=GREY, hatch=_HATCH, linewidth=0.5)
+    panel.key.entries.setdefault(_legend(result, flag), swatch)
+
+
+def _points(panel: Panel, result: Result, flag: str, x: str, y: str, colour: object) -> None:
+    result = result.thinned(MOST_VERTICES, x, POINT)
+    along = result.dims(x)[0]
+    flagged = _flagged(result, flag, along).reshape(result[x].size, -1)
+    heights = result[y].transpose(along, ...).values.reshape(len(flagged), -1)
+    rows, columns = np.nonzero(flagged & np.isfinite(heights))
+    if rows.size:
+        stride = 1 if along == POINT else -(-len(flagged) // _MOST_MARKS)
+        rows, columns = rows[::stride], columns[::stride]
+        size: dict[str, object] = {"markersize": 3} if rows.size > 2 * _MOST_MARKS else {}
+        if y == panel.y and along == POINT:  # It frames a dot, whose colour is the value.
+            size = {"markersize": 4 if size else 11, "markerfacecolor": "none"}
+        panel.ax.plot(result[x].values[rows], heights[rows, columns], color=colour, **_MARK | size)
+        panel.key.line(_legend(result, flag), color=INK, **_MARK)
+
+
+def _remark(panel: Panel, result: Result, flag: str) -> None:
+    """In the legend, for a table or for bars."""
+    result = result.thinned(MOST_VERTICES, POINT)
+    by_scenario = SCENARIO in result.dims(flag)
+    flagged = _flagged(result, flag, *[SCENARIO] * by_scenario)
+    if not flagged.any():
+        return
+    where = [flag.removesuffix("at_end").rstrip("_")]
+    if by_scenario:
+        places = np.flatnonzero(flagged.reshape(len(flagged), -1).any(1)).tolist()
+        where += result.captions(SCENARIO, places)
+    if POINT in result.dims(flag):
+        where.append(f"{flagged.mean():.1%} of all points")
+    named = ", ".join(filter(None, where))
+    panel.key.line(_legend(result, flag) + f" ({named})" * bool(named), linestyle="none")
+
+
+def label_curve(ax: Axes, x: np.ndarray, y: np.ndarray, text: str) -> None:
+    """Write `text` along a curve, where that is straight and clear of the frame."""
+    at = ax.transAxes.inverted().transform(ax.transData.transform(np.column_stack([x, y])))
+    reach = max(len(at) // 12, 1)
+    if len(at) <= 2 * reach:
+        return
+    before, here, after = at[: -2 * reach], at[reach:-reach], at[2 * reach :]
+    room = np.minimum(np.minimum(here, 1 - here).min(axis=1), 0.25)
+    bend = np.hypot(*((before + after) / 2 - here).T)
+    score = np.nan_to_num(room - 3 * bend, nan=-np.inf)
+    best = int(score.argmax())
+    if not (score[best] > -np.inf and room[best] > 0):
+        return
+    middle, corners = best + reach, ax.transAxes.transform([before[best], after[best]])
+    run, rise = corners[1] - corners[0]
+    # Beside the curve, on the side away from its centre, so that it hides nothing of a loop.
+    normal = np.array([-rise, run]) / np.hypot(run, rise)
+    normal *= np.sign(normal @ (here[best] - np.nanmean(at, axis=0))) or 1
+    label = ax.annotate(
+        text,
+        (x[middle], y[middle]),
+        tuple(8 * normal),
+        textcoords="offset points",
+        rotation=np.degrees(np.arctan2(normal[1], normal[0])) % 180 - 90,
+        rotation_mode="anchor",
+        ha="center",
+        va="center",
+        fontsize=SMALL - 1,
+        color=INK,
+        path_effects=[withStroke(linewidth=2.5, foreground="white")],
+    )
+    label.set_in_layout(False)
