@@ -1,4 +1,4 @@
-"""Every model through every analysis: it works, or says why not. Each kernel lowers for CUDA."""
+"""Every model through every analysis: it works, or says why not."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -70,7 +70,6 @@ NO_ANSWER = {
     ("reed_frost", "fixed_points"): jx.Status.NOT_ISOLATED,
     ("reed_frost", "quasi_stationary"): jx.Status.OK,
 }
-SAME_OPERATIONS_AS_ANOTHER = {"open_sis", "open_sir", "pairwise_sis", "logistic", "ricker"}
 
 
 def quick(kind, model, solve_for):
@@ -93,9 +92,7 @@ def test_no_built_in_model_is_left_out():
 @pytest.mark.filterwarnings("ignore:1 of 1 points failed")
 @pytest.mark.parametrize("name", analyses.__all__)
 @pytest.mark.parametrize("model", MODELS, ids=lambda model: model.name)
-def test_works_or_says_why_not(model, name, request):
-    if model.name not in SAME_OPERATIONS_AS_ANOTHER:
-        request.getfixturevalue("lowered_for_cuda")
+def test_works_or_says_why_not(model, name):
     suited, params, solve_for = MODELS[model]
     analysis = quick(getattr(analyses, name), model, solve_for)
     if analysis.name not in suited.split():

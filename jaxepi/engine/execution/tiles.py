@@ -8,7 +8,10 @@ import numpy as np
 
 from jaxepi.engine.planning.subsweeps import Subsweep
 from jaxepi.engine.planning.widths import GPU_CHUNK_BYTES, Hardware, blocks_on_gpu, lanes_on_cpu
+from jaxepi.machine import free_memory
+from jaxepi.models.delay_odes import DelayODE
 from jaxepi.numerics.history import bucket
+from jaxepi.numerics.integration.past import numbers_kept
 
 _BATCH_NANOSECONDS, _BATCH_POINTS, _BATCH_BYTES = 2e7, 2**17, 2**23
 
@@ -60,18 +63,25 @@ def points_in_gpu_chunk(subsweep: Subsweep, hardware: Hardware) -> int:
     """Enough for a full tile at each value of the shared parameters."""
     rows = _gpu_blocks(subsweep, hardware) * _shared_values(subsweep, subsweep.space.shape)
     point_bytes = subsweep.point_bytes + subsweep.space.array_bytes
-    return min(rows * _line(subsweep), GPU_CHUNK_BYTES // point_bytes)
+    # The host holds two chunks, each with its batch's results and its compressed copy.
+    return min(rows * _line(subsweep), min(GPU_CHUNK_BYTES, free_memory() // 8) // point_bytes)
 
 
 def _gpu_blocks(subsweep: Subsweep, hardware: Hardware) -> int:
-    plan, model, space = subsweep.plan, subsweep.view, subsweep.space
-    in_steps = plan.size is not None and model.time_step is not None
-    delay = max(map(space.largest, model.delays), default=0) if in_steps else 0
-    history = int(bucket(np.array(delay))) * model.entries if delay else 0
+    plan, space = subsweep.plan, subsweep.space
     results = max(subsweep.point_bytes, plan.block_bytes) * _line(subsweep) // plan.blocks
-    results += space.array_bytes
     in_all = space.size // _line(subsweep) * plan.blocks
-    return blocks_on_gpu(plan, hardware, in_all, results, history)
+    return blocks_on_gpu(plan, hardware, in_all, results + space.array_bytes, _history(subsweep))
+
+
+def _history(subsweep: Subsweep) -> int:
+    """How many numbers one run keeps of its past."""
+    model = subsweep.view
+    if isinstance(model, DelayODE):
+        return numbers_kept(model.entries)
+    if subsweep.plan.size is None or not model.delays:
+        return 0
+    return int(bucket(np.array(max(map(subsweep.space.largest, model.delays))))) * model.entries
 
 
 def _line(subsweep: Subsweep) -> int:

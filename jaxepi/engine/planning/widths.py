@@ -6,7 +6,7 @@ from jaxepi.analyses.base import Plan
 
 FILLS_A_GPU, _WIDEST = 2**16, 2**20
 """In runs side by side, be they points or replicates."""
-GPU_CHUNK_BYTES = 2**29
+GPU_CHUNK_BYTES = 2**30
 _NUMBERS_IN_CACHE = 2**15
 _NUMBERS_IN_A_RUN = 32
 # What a plan says that it works on is rough, and XLA holds several copies of it.
@@ -33,8 +33,8 @@ def blocks_on_gpu(plan: Plan, hardware: Hardware, in_all: int, results: int, his
 
     Each block gives `results` bytes, and each of its runs holds a `history` of so many numbers.
     """
-    numbers = max(plan.working_set, _NUMBERS_IN_A_RUN * plan.runs) + history * plan.runs
-    by_memory = _SHARE_OF_MEMORY * hardware.memory / (8 * _COPIES * numbers + 2 * results)
+    numbers = _COPIES * max(plan.working_set, _NUMBERS_IN_A_RUN * plan.runs) + history * plan.runs
+    by_memory = _SHARE_OF_MEMORY * hardware.memory / (8 * numbers + 2 * results)
     # Twice a GPU's share, as the number of lanes is rounded down to a power of two.
     for_every_gpu = 2 * max(in_all / hardware.threads, FILLS_A_GPU / plan.runs) - 1
     return max(int(min(by_memory, for_every_gpu, _WIDEST / plan.runs)), 1)

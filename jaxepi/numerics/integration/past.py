@@ -52,7 +52,7 @@ class Past(NamedTuple):
 
     @classmethod
     def starting(cls, t: Array, delays: Delays) -> "Past":
-        room = 2 ** int(np.clip(np.log2(2**18 / delays.entries.size), 9, 13))
+        room = _steps_kept(delays.entries.size)
         knots = with_row(lax.empty((room, 2), float), 0, jnp.stack([t, 0 * t]))
         polynomials = lax.empty((room, 1 + TERMS * delays.entries.size), float)
         return cls(knots, polynomials, jnp.int32(0), jnp.full(delays.lengths.size, -1, np.int32))
@@ -129,3 +129,12 @@ class Past(NamedTuple):
             knots=with_row(self.knots, self.slot(self.count + 1), jnp.stack([end, order])),
             count=self.count + taken.astype(np.int32),
         )
+
+
+def numbers_kept(entries: int) -> int:
+    """The size of a `Past` of so many variables."""
+    return _steps_kept(entries) * (3 + TERMS * entries)
+
+
+def _steps_kept(entries: int) -> int:
+    return 2 ** int(np.clip(np.log2(2**18 / entries), 9, 13))

@@ -13,6 +13,7 @@ import pytest
 
 import jaxepi as jx
 from jaxepi import analyses
+from jaxepi.engine.execution import tiles
 from jaxepi.engine.execution.batches import Computer
 from jaxepi.engine.execution.kernels.xla import over_tiles
 from jaxepi.engine.execution.tiles import points_in_gpu_chunk
@@ -101,7 +102,8 @@ KINDS = {
         "b",
     ),
     "contact_sis": (jx.models.ContactSIS(), "equilibrium endemic_bounds replicates", "g"),
-    "vertical_sis": (jx.models.VerticalSIS("bernoulli"), "extinction_bounds", "b"),
+    "delay_sis": (jx.models.DelaySIS(), "trajectory ensemble", "gamma"),
+    "vertical_sis": (jx.models.VerticalSIS("bernoulli"), "ensemble extinction_bounds", "b"),
     "reed_frost": (jx.models.ReedFrost(), "final_size", "p"),
     "general_sir": (jx.models.GeneralSIR(), "final_size", "beta"),
 }
@@ -121,6 +123,11 @@ ANALYSES = {
     "final_size": lambda x: analyses.FinalSize(),
 }
 IN_SCIPY = {analyses.Distribution, analyses.QuasiStationary}
+
+
+@pytest.fixture(autouse=True)
+def a_host_with_32_gb(monkeypatch):
+    monkeypatch.setattr(tiles, "free_memory", lambda: 32 * 10**9)
 
 
 def first_kernel(model, analysis, grid, params=None, hardware=A_16_GB_CARD):
@@ -164,7 +171,8 @@ def test_wide_and_without_library_calls(kind, name):
     }.get(name, {swept: many})
     params = {"n": 20} if name == "final_size" else None
     kernel = first_kernel(model, ANALYSES[name](swept), grid, params)
-    assert width(*kernel) >= 65_536
+    # A delay equation keeps 0.7 MB of its past in each lane, so no more of them fit.
+    assert width(*kernel) >= (2048 if kind == "delay ode" else 65_536)
     assert not library_calls(*kernel)
 
 

@@ -17,6 +17,7 @@ from jaxepi.engine.execution.kernels.arguments import Arrays, Batch
 from jaxepi.engine.execution.kernels.point import one_lane
 from jaxepi.engine.execution.rewriting.cpu import for_cpu
 from jaxepi.engine.execution.rewriting.gpu import for_gpu
+from jaxepi.engine.execution.rewriting.masking import with_masked_writes
 from jaxepi.engine.execution.rewriting.stopping import as_argument, new_flag, stoppable
 from jaxepi.engine.planning.subsweeps import Subsweep
 from jaxepi.numerics.lanes import WIDE
@@ -42,6 +43,8 @@ def over_tiles(subsweep: Subsweep, size: int, platform: str = "gpu") -> Callable
 
         def lane(own: dict[str, Array]) -> Results:
             block = functools.partial(one_lane, subsweep, size, own, shared, batch.fixed)
+            if platform != "cpu":
+                block = with_masked_writes(block)
             return jax.vmap(block)(batch.block) if batch.block.ndim else block(batch.block)
 
         with WIDE(platform != "cpu"):

@@ -11,12 +11,19 @@ Rule = Callable[[Any], Any]
 """Gives the equation to put in an equation's place, which may be the same one."""
 
 
-def with_rule(function: Callable[..., Any], rule: Rule) -> Callable[..., Any]:
-    """`function`, after `rule` has seen each of its equations, the inner ones first."""
+def with_rule(
+    function: Callable[..., Any], rule: Rule, outer_first: bool = False
+) -> Callable[..., Any]:
+    """`function`, after `rule` has seen each of its equations: by default the inner ones first."""
+
+    def visit(equation: Any) -> Any:
+        if outer_first:
+            return _with_inner_rewritten(rule(equation), visit)
+        return rule(_with_inner_rewritten(equation, visit))
 
     def rewritten(*arguments: Any) -> Any:
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        outputs = evaluated(_rewritten(traced, rule), *jax.tree.leaves(arguments))
+        outputs = evaluated(_rewritten(traced, visit), *jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     return rewritten
@@ -24,6 +31,24 @@ def with_rule(function: Callable[..., Any], rule: Rule) -> Callable[..., Any]:
 
 def evaluated(traced: Any, *operands: Any) -> list[Any]:
     return jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *operands)
+
+
+def evaluated_with(
+    traced: Any, stand_in: Callable[[Any], Callable[..., Any] | None], extra: Any, *operands: Any
+) -> list[Any]:
+    """Where an equation has a `stand_in`, that is called instead, on `extra` and the operands."""
+    jaxpr, variable = getattr(traced, "jaxpr", traced), variable_like(extra)
+    equations = [
+        as_call(equation, function, variable) if (function := stand_in(equation)) else equation
+        for equation in jaxpr.eqns
+    ]
+    jaxpr = jaxpr.replace(constvars=[*jaxpr.constvars, variable], eqns=equations)
+    return jax.core.eval_jaxpr(jaxpr, [*getattr(traced, "consts", ()), extra], *operands)
+
+
+def variable_like(array: Any) -> Any:
+    shape = jax.ShapeDtypeStruct(array.shape, array.dtype)
+    return jax.make_jaxpr(lambda x: x)(shape).jaxpr.invars[0]
 
 
 def traced_for(function: Callable[..., Any], variables: Sequence[Any]) -> Any:
@@ -57,7 +82,7 @@ def loop_operands(equation: Any, operands: Sequence[Any]) -> tuple[list[Any], ..
 def _rewritten(item: Any, rule: Rule) -> Any:
     """`item` itself, if nothing in it changes."""
     if isinstance(item, Jaxpr):
-        equations = [rule(_with_inner_rewritten(equation, rule)) for equation in item.eqns]
+        equations = [rule(equation) for equation in item.eqns]
         return item if _same(equations, item.eqns) else item.replace(eqns=equations)
     if isinstance(item, ClosedJaxpr):
         inner = _rewritten(item.jaxpr, rule)

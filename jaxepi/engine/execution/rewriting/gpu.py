@@ -18,7 +18,9 @@ from jaxepi.engine.execution.rewriting.equations import (
     within,
 )
 
-_MOST_STEPS, _OPERATIONS_IN_A_TURN = 8, 6000
+_MOST_STEPS, _OPERATIONS_IN_A_TURN = 8, 3000
+_MOST_GUARDED_STEPS = 4
+"""Fewer, since those beyond the end are wasted."""
 
 
 def for_gpu(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -35,7 +37,9 @@ def _equation(equation: Any) -> Any:
     if _is_counted(equation):
         return as_call(equation, functools.partial(_counted, equation, steps))
     if _guards_are_cheap(equation):
-        return as_call(equation, functools.partial(_guarded, equation, steps))
+        return as_call(
+            equation, functools.partial(_guarded, equation, min(steps, _MOST_GUARDED_STEPS))
+        )
     return equation
 
 

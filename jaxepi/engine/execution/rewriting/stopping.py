@@ -11,10 +11,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.engine.execution.rewriting.equations import (
-    as_call,
     evaluated,
+    evaluated_with,
     loop_operands,
     traced_for,
+    variable_like,
     within,
 )
 from jaxepi.engine.execution.simd.program import CALLS
@@ -46,20 +47,11 @@ def stoppable(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _watching(traced: Any, flag: Array, *operands: Any) -> list[Any]:
-    jaxpr, variable = getattr(traced, "jaxpr", traced), _flag_variable()
-    equations = [
-        as_call(equation, functools.partial(rule, equation), variable)
-        if (rule := _rule_for(equation))
-        else equation
-        for equation in jaxpr.eqns
-    ]
-    jaxpr = jaxpr.replace(constvars=[*jaxpr.constvars, variable], eqns=equations)
-    return jax.core.eval_jaxpr(jaxpr, [*getattr(traced, "consts", ()), flag], *operands)
+    def stand_in(equation: Any) -> Callable[..., Any] | None:
+        rule = _rule_for(equation)
+        return rule and functools.partial(rule, equation)
 
-
-@functools.cache
-def _flag_variable() -> Any:
-    return jax.make_jaxpr(lambda x: x)(jax.ShapeDtypeStruct((2,), jnp.uint8)).jaxpr.invars[0]
+    return evaluated_with(traced, stand_in, flag, *operands)
 
 
 def _rule_for(equation: Any) -> Callable[..., Any] | None:
@@ -93,7 +85,7 @@ def _unset(flag: Array, state: Sequence[Array]) -> Array:
 
 
 def _while(equation: Any, flag: Array, *operands: Any) -> Any:
-    options, variable = equation.params, _flag_variable()
+    options, variable = equation.params, variable_like(flag)
     test, body = options["cond_jaxpr"], options["body_jaxpr"]
     for_test, for_body, state = loop_operands(equation, operands)
 
