@@ -45,7 +45,11 @@ def in_groups(s, p, t):
 
 # Each kind, the analyses that suit it, and a parameter to sweep. The boundary solves for it.
 KINDS = {
-    "map": (jx.Map(step, **SIR), "trajectory attractor equilibrium hysteresis derivatives", "b"),
+    "map": (
+        jx.Map(step, **SIR),
+        "trajectory attractor equilibrium hysteresis derivatives outcomes",
+        "b",
+    ),
     "delay map": (
         jx.DelayMap(
             lambda s, lagged, p, t: {"I": s.I + delayed(s, lagged, p, t)["I"]},
@@ -56,7 +60,11 @@ KINDS = {
         "trajectory attractor equilibrium",
         "b",
     ),
-    "ode": (jx.ODE(change, **SIR), "trajectory stiff equilibrium fixed_points boundary", "b"),
+    "ode": (
+        jx.ODE(change, **SIR),
+        "trajectory stiff outcomes equilibrium fixed_points boundary",
+        "b",
+    ),
     "forced ode": (
         jx.ODE(lambda s, p, t: change(s, p, t, 1 + jnp.cos(2 * np.pi * t) / 9), cycle=1.0, **SIR),
         "equilibrium",
@@ -87,7 +95,7 @@ KINDS = {
             ],
             **SIR,
         ),
-        "trajectory ensemble replicates",
+        "trajectory ensemble replicates risks",
         "b",
     ),
     "jumps": (
@@ -98,7 +106,7 @@ KINDS = {
             ],
             **SIR,
         ),
-        "ensemble replicates",
+        "ensemble replicates risks",
         "b",
     ),
     "contact_sis": (jx.models.ContactSIS(), "equilibrium endemic_bounds replicates", "g"),
@@ -107,6 +115,7 @@ KINDS = {
     "reed_frost": (jx.models.ReedFrost(), "final_size", "p"),
     "general_sir": (jx.models.GeneralSIR(), "final_size", "beta"),
 }
+OUTCOMES = {"top": "max(I)", "load": "integral(I)", "alarm": "first_time(I > 50)"}
 ANALYSES = {
     "trajectory": lambda x: analyses.Trajectory(peak=True),
     "stiff": lambda x: analyses.Trajectory(stiff=True),
@@ -118,6 +127,8 @@ ANALYSES = {
     "boundary": lambda x: analyses.Boundary(solve_for=x, bracket=[0.1, 0.9]),
     "ensemble": lambda x: analyses.Ensemble(replicates=100),
     "replicates": lambda x: analyses.Ensemble(replicates=10**7),
+    "outcomes": lambda x: analyses.Outcomes(OUTCOMES, until=50),
+    "risks": lambda x: analyses.Outcomes(OUTCOMES, until=50, replicates=10**7),
     "endemic_bounds": lambda x: analyses.EndemicBounds(),
     "extinction_bounds": lambda x: analyses.ExtinctionBounds(),
     "final_size": lambda x: analyses.FinalSize(),
@@ -166,6 +177,7 @@ def test_wide_and_without_library_calls(kind, name):
     other = f"{model.state[0]}0"
     grid = {
         "replicates": {},
+        "risks": {},
         "boundary": {other: many},
         "hysteresis": {other: many, swept: [1, 2, 3]},
     }.get(name, {swept: many})
