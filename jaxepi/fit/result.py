@@ -163,6 +163,7 @@ class Fit:
 def attributes(objective: Objective, maximum: Maximum, kind: str) -> dict[str, Any]:
     """What a picture of the fit needs to know."""
     symbols = {name: objective.parameters[name].symbol or name for name in objective.names}
+    symbols = {k: k if x in objective.parameters else x for k, x in symbols.items()}
     values = ", ".join(f"{symbols[k]} = {x.value:.4g}" for k, x in maximum.estimates.items())
     name = objective.model.name
     words = {"fit": kind, "title": f"{name}: {values}", "model": name, "values": values}

@@ -27,7 +27,8 @@ from jaxepi.fit.data import (
     without_spec_tables,
 )
 from jaxepi.fit.optimiser.estimates import Maximum, maximise, misfit
-from jaxepi.fit.optimiser.likelihood import Likelihood, Objective, Prediction
+from jaxepi.fit.optimiser.evaluation import Prediction
+from jaxepi.fit.optimiser.likelihood import Likelihood, Objective
 from jaxepi.fit.result import Fit, attributes, finished, reported
 from jaxepi.io.tables import Table
 from jaxepi.io.tables.selection import Where

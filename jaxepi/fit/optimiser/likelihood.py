@@ -1,9 +1,8 @@
 """The likelihood of data under a model, with its gradient, for many parameter sets at once."""
 
 import dataclasses
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import partial
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -16,27 +15,12 @@ from jaxepi.engine.planning.subsweeps import Subsweep
 from jaxepi.engine.points.given import Points
 from jaxepi.errors import InputError, check_names, listed
 from jaxepi.fit.data import without_spec_tables
+from jaxepi.fit.optimiser.evaluation import LANES, Prediction, Program, differentiated, predicted
 from jaxepi.fit.optimiser.transforms import Scale
 from jaxepi.models.base import Model
 from jaxepi.models.parameters import Named, Parameter, replaced, values_of
-from jaxepi.models.tracing.traces import blamed_on_user
-from jaxepi.numerics.formulas import Formula, downstream
+from jaxepi.numerics.formulas import downstream
 from jaxepi.status import Status
-
-LANES = 16
-"""Parameter sets are always evaluated so many at a time, so that a fit compiles once."""
-
-
-class Prediction(NamedTuple):
-    """What a model expects of each observation, and how likely the data then are."""
-
-    mean: Array
-    variance: Array
-    log_likelihood: Array
-    status: Array
-    extras: Any = ()
-    slopes: Any = ()
-    """Of the means by the coordinates. An `Objective` fills them in."""
 
 
 @dataclass(frozen=True)
@@ -89,48 +73,12 @@ class Evaluation(NamedTuple):
     information: np.ndarray
 
 
-@dataclass(frozen=True)
-class _Program:
-    """All that decides what is compiled. `key` stands for the fields that are not compared."""
-
-    key: Hashable
-    names: tuple[str, ...]
-    scales: tuple[Scale, ...]
-    spread: str | None
-    size: int
-    view: Model = field(compare=False)
-    predict: Callable[..., Prediction] = field(compare=False)
-    formulas: Mapping[str, Formula] = field(compare=False)
-
-
-@partial(jax.jit, static_argnums=0)
-def _evaluate(program: _Program, points: Array, held: Mapping[str, Array], data: Any) -> Any:
-    def predicted(u: Array) -> tuple[tuple[Array, ...], Prediction]:
-        free = zip(program.names, program.scales, u, strict=True)
-        p = replaced(Named(held, program.formulas), {k: s.value(x, jnp) for k, s, x in free})
-        prediction = program.predict(p, program.size, data)
-        possible = (prediction.status == Status.OK) & program.view.allows(values_of(p), jnp)
-        value = jnp.where(possible, prediction.log_likelihood, -jnp.inf)
-        outputs = prediction.log_likelihood, prediction.mean, jnp.log(prediction.variance)
-        return outputs, prediction._replace(log_likelihood=value)
-
-    def at(u: Array) -> tuple[Prediction, Array, Array]:
-        (gradient, slopes, widening), prediction = jax.jacfwd(predicted, has_aux=True)(u)
-        scaled = slopes / jnp.sqrt(prediction.variance)[:, None]
-        information = (scaled[:, :, None] * scaled[:, None, :]).sum(0)
-        # The parameter that sets the scatter is informed by the variances, and not by the means.
-        is_spread = np.array([name == program.spread for name in program.names])
-        information += jnp.diag(is_spread * (widening**2).sum(0) / 2)
-        return prediction._replace(slopes=slopes), gradient, information
-
-    return jax.vmap(at)(points)
-
-
 class Objective:
     """A likelihood as a function of the coordinates of the parameters `names`.
 
     `params` holds the others, and says where the search for each of `names` is centred. `spread`
-    names the parameter of the scatter, and `in_data` those that the data give values to.
+    names the parameter of the scatter, and `in_data` those that the data give values to. One
+    that only makes predictions compiles sooner if it is not `differentiable`.
     """
 
     def __init__(
@@ -141,6 +89,7 @@ class Objective:
         params: Mapping[str, Any],
         spread: str | None = None,
         in_data: Sequence[str] = (),
+        differentiable: bool = True,
     ) -> None:
         view = likelihood.subject
         self.parameters: dict[str, Parameter] = {**view.nameable, **likelihood.parameters}
@@ -150,6 +99,7 @@ class Objective:
             likelihood, extra={**likelihood.parameters, **relaxed}
         )
         self.model, self.names, self.spread = model, tuple(names), spread
+        self.differentiable = differentiable
 
         defaults = {name: self.parameters[name].default for name in names}
         self.given = {k: v for k, v in defaults.items() if not isinstance(v, str)} | dict(params)
@@ -163,7 +113,7 @@ class Objective:
         )
         formulas = subsweep.space.formulas
         self.varying = downstream({*names, *in_data}, formulas)
-        self._program = _Program(
+        self._program = Program(
             (
                 subsweep.signature,
                 likelihood.design,
@@ -181,7 +131,7 @@ class Objective:
         )
 
     def __call__(self, points: np.ndarray) -> Evaluation:
-        batches = [self._batch(points[at : at + LANES]) for at in range(0, len(points), LANES)]
+        batches = list(self._batches(differentiated, points))
         value, gradient, information = (
             np.concatenate(parts)
             for parts in zip(*((b[0].log_likelihood, *b[1:]) for b in batches), strict=True)
@@ -192,11 +142,15 @@ class Objective:
         return Evaluation(np.where(usable, value, -np.inf), gradient, information)
 
     def prediction(self, point: np.ndarray) -> Prediction:
-        return jax.tree.map(lambda x: x[0], self._batch(point[None])[0])
+        fields = self.predictions(point[None], *Prediction._fields)
+        return jax.tree.map(lambda x: x[0], Prediction(*fields))
 
     def predictions(self, points: np.ndarray, *fields: str) -> Any:
         """These fields of the `Prediction` at each point."""
-        batches = (self._batch(points[at : at + LANES])[0] for at in range(0, len(points), LANES))
+        if self.differentiable:
+            batches = (batch[0] for batch in self._batches(differentiated, points))
+        else:
+            batches = (batch for batch in self._batches(predicted, points))
         chosen = [[getattr(batch, name) for name in fields] for batch in batches]
         return jax.tree.map(lambda *parts: np.concatenate(parts), *chosen)
 
@@ -226,15 +180,10 @@ class Objective:
         pairs = zip(self.scales, self.centre, strict=True)
         return np.array([scale.reach(centre, distance) for scale, centre in pairs]).T
 
-    def _batch(self, points: np.ndarray) -> Any:
-        full = np.resize(points, (LANES, len(self.names)))
-        try:
-            with jax.enable_x64(True):
-                held = {name: np.float64(value) for name, value in self.held.items()}
-                evaluated = _evaluate(self._program, full, held, self.likelihood.data)
-        except jax.errors.JAXTypeError as error:
-            raise blamed_on_user(error) from error
-        return jax.tree.map(lambda x: np.asarray(x)[: len(points)], evaluated)
+    def _batches(self, evaluate: Callable[..., Any], points: np.ndarray) -> Iterator[Any]:
+        held = {name: np.float64(value) for name, value in self.held.items()}
+        for at in range(0, len(points), LANES):
+            yield evaluate(self._program, points[at : at + LANES], (held, self.likelihood.data))
 
 
 def _check_fitted(view: Model, names: Sequence[str], parameters: Mapping[str, Parameter]) -> None:

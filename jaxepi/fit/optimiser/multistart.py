@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from jaxepi.errors import InputError
-from jaxepi.fit.optimiser.likelihood import LANES, Evaluation, Objective
+from jaxepi.fit.optimiser.evaluation import LANES
+from jaxepi.fit.optimiser.likelihood import Evaluation, Objective
 
 _FARTHEST = 32
 """In coordinates. A parameter that runs off to an end of its range stops about this far out."""

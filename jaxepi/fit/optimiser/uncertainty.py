@@ -7,7 +7,8 @@ from scipy.special import chdtri, ndtri
 
 from jaxepi.errors import InputError
 from jaxepi.fit.optimiser.estimates import Maximum
-from jaxepi.fit.optimiser.likelihood import Objective, Prediction
+from jaxepi.fit.optimiser.evaluation import Prediction
+from jaxepi.fit.optimiser.likelihood import Objective
 
 _SINGULAR = 1e-10
 _PILOT, _AT_ONCE, _MOST_CORRECTIONS, _MOST_ROUNDS = 32, 512, 8, 200

@@ -199,7 +199,14 @@ class _Batch:
             extra[self.spread] = spread_parameter(self.spread, observed, self.smallest)
         cells = predictor.cells(one.course, self.length)
         likelihood = Likelihood(predictor.view, predictor, predictor.design, cells, extra)
-        return Objective(self.model, likelihood, self.names, one.params, self.spread)
+        return Objective(
+            self.model,
+            likelihood,
+            self.names,
+            one.params,
+            self.spread,
+            differentiable=predictor is self.predictor,
+        )
 
 
 def _pairs(key: str, given: Any) -> dict[str, str]:

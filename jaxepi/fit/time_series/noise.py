@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -28,6 +29,21 @@ class Noise(NamedTuple):
     spread: str | None = None
 
 
+@jax.custom_jvp
+def _log_gamma(x: Array) -> Array:
+    """With its derivative in plain arithmetic, since the vector compiler has no digamma."""
+    return gammaln(x)
+
+
+@_log_gamma.defjvp
+def _log_gamma_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (x,), far = primals, primals[0] + 10
+    w = 1 / far**2
+    series = w * (1 / 12 - w * (1 / 120 - w * (1 / 252 - w * (1 / 240 - w / 132))))
+    digamma = jnp.log(far) - 0.5 / far - series - sum(1 / (x + n) for n in range(10))
+    return _log_gamma(x), digamma * tangents[0]
+
+
 def _poisson(k: Array, mean: Array, trials: Array, spread: Array) -> tuple[Array, Array]:
     mean = jnp.maximum(mean, SMALLEST_MEAN)
     return k * jnp.log(mean) - mean - gammaln(k + 1), mean
@@ -35,14 +51,14 @@ def _poisson(k: Array, mean: Array, trials: Array, spread: Array) -> tuple[Array
 
 def _binomial(k: Array, mean: Array, trials: Array, spread: Array) -> tuple[Array, Array]:
     chance = jnp.clip(mean, SMALLEST_MEAN, trials * (1 - 1e-12)) / trials
-    ways = gammaln(trials + 1) - gammaln(k + 1) - gammaln(trials - k + 1)
+    ways = _log_gamma(trials + 1) - gammaln(k + 1) - _log_gamma(trials - k + 1)
     log_chance = ways + k * jnp.log(chance) + (trials - k) * jnp.log1p(-chance)
     return jnp.where(k <= trials * (1 + 1e-9), log_chance, -jnp.inf), trials * chance * (1 - chance)
 
 
 def _negative_binomial(k: Array, mean: Array, trials: Array, size: Array) -> tuple[Array, Array]:
     mean = jnp.maximum(mean, SMALLEST_MEAN)
-    ways = gammaln(k + size) - gammaln(size) - gammaln(k + 1)
+    ways = _log_gamma(k + size) - _log_gamma(size) - gammaln(k + 1)
     log_chance = ways - size * jnp.log1p(mean / size) - k * jnp.log1p(size / mean)
     return log_chance, mean + mean**2 / size
 

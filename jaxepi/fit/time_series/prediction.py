@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxepi.analyses.times import steps_to
-from jaxepi.fit.optimiser.likelihood import Prediction
+from jaxepi.fit.optimiser.evaluation import Prediction
 from jaxepi.fit.time_series.noise import NOISES
 from jaxepi.fit.time_series.observations import Observable, Observations
 from jaxepi.models.base import Model, real

@@ -3,7 +3,8 @@
 import numpy as np
 
 from jaxepi.fit.optimiser.estimates import misfit
-from jaxepi.fit.optimiser.likelihood import Objective, Prediction
+from jaxepi.fit.optimiser.evaluation import Prediction
+from jaxepi.fit.optimiser.likelihood import Objective
 from jaxepi.fit.time_series.noise import SMALLEST_MEAN
 from jaxepi.fit.time_series.observations import Observations
 from jaxepi.fit.time_series.prediction import Predictor
