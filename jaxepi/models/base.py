@@ -297,6 +297,9 @@ class Model(Remakeable):
         """Refuse a model that changes with time in a way that leaves it no steady state."""
         raise NotImplementedError
 
+    def check_cycle(self, points: Sequence[Mapping[str, Any]]) -> None:
+        """Refuse a `cycle` that the formulas are seen not to keep at these points."""
+
     @property
     def step_counts(self) -> tuple[str, ...]:
         """The parameters that count whole steps."""

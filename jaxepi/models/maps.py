@@ -317,7 +317,7 @@ def returned_state(function: Any, names: Sequence[str], returned: object, model:
         got = listed(returned) if isinstance(returned, Mapping) else "something else"
         example = ", ".join(f'"{name}": ...' for name in names)
         raise InputError(
-            f"{place_of(function)}the step must return a dict with {listed(names)}, "
+            f"{place_of(function)}this function must return a dict with {listed(names)}, "
             f"but returns {got}. Write: return {{{example}}}"
         )
     return {name: model.returned(function, name, returned[name]) for name in names}

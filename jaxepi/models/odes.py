@@ -1,6 +1,7 @@
 """Ordinary differential equations."""
 
 import copy
+import functools
 import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
@@ -29,6 +30,9 @@ from jaxepi.numerics.integration.observers import Saved
 from jaxepi.numerics.integration.problems import Accuracy, Piece
 from jaxepi.numerics.integration.switches import TIME, Switches
 from jaxepi.status import Status
+
+_LATE_CYCLE = 1000
+"""By this one, whatever changes only once is taken to be over."""
 
 
 class ODE(Model):
@@ -199,6 +203,23 @@ class ODE(Model):
                 "give the period, as in cycle=365. If it stops changing, say when, as in "
                 'breaks=["t_end"].'
             )
+
+    def check_cycle(self, points: Sequence[Mapping[str, Any]]) -> None:
+        """Early and in plain words. Each point is checked again when it is computed."""
+        shares = np.arange(1, 5) * 0.6180339887 % 1
+        for point in points if self.cycle else ():
+            p = Named({name: real(x) for name, x in point.items()})
+            state = {name: x + 1e-3 for name, x in self.initial_state(p).items()}
+            times = self.cycle_length(p) * np.append(_LATE_CYCLE + shares, _LATE_CYCLE + 1 + shares)
+            slopes = jax.vmap(functools.partial(self.slopes, state, [state] * len(self.lags), p))
+            now, later = np.hstack(
+                [np.reshape(x, (times.size, -1)) for x in slopes(times).values()]
+            ).reshape(2, -1)
+            if np.any(abs(later - now) > 1e-6 * abs(now).max()):
+                raise InputError(
+                    f"{self.name} has cycle={self.cycle!r}, but its rates do not repeat after "
+                    f"{float(self.cycle_length(p)):g}. Give their period, in the units of t."
+                )
 
     def _keeps_changing(self) -> bool:
         """Whether the rates depend on t in any other way than by switching at some moments."""

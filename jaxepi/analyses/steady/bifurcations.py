@@ -28,6 +28,8 @@ from jaxepi.numerics.roots.newton import Box, Solution, System, attached, newton
 REAL_EIGENVALUES = {"fold": 0.0, "flip": -2.0}
 """Of the drift, which has the multipliers less 1. Other conditions are of a complex pair."""
 _SMALLEST_TURN, _MOST_PASSES = 1e-5, 6
+_NEARLY_STABLE = 4
+"""A state with more growing modes than this does not become stable before the next node."""
 
 
 def starts_at_each_node(states: int, period: int) -> int:
@@ -38,6 +40,7 @@ class _Census(NamedTuple):
     """Over all the steady states at a node."""
 
     states: Array
+    stable: Array
     growing: Array
     """Modes that grow."""
     beyond_fold: Array
@@ -55,8 +58,11 @@ class Crossings:
     """The unknowns are the parameter, the state, and the eigenvector v. For a complex mode v has
     a real and an imaginary part, and the rate at which it turns comes last."""
 
-    def __init__(self, dynamics: Dynamics, name: str, condition: str, nodes: np.ndarray) -> None:
+    def __init__(
+        self, dynamics: Dynamics, name: str, condition: str, nodes: np.ndarray, stable_only: bool
+    ) -> None:
         self.dynamics, self.name, self.condition, self.nodes = dynamics, name, condition, nodes
+        self.stable_only = stable_only
         self.eigenvalue = REAL_EIGENVALUES.get(condition)
         self.parts = 2 if self.eigenvalue is None else 1
         free = np.full(self.parts * (dynamics.phases + 1) - 1, np.inf)
@@ -65,14 +71,11 @@ class Crossings:
             np.concatenate([nodes[-1:], dynamics.box.high, free]),
         )
 
-    def lowest(self, p: Named, count: int, stable_only: bool) -> Root:
+    def lowest(self, p: Named, count: int) -> Root:
         """The lowest `count` values, padded with NaN."""
         values, formulas = dict(values_of(p)), formulas_of(p)
         crossings, missed = self._walk(Named(lax.stop_gradient(values), formulas), count)
-        kept = (crossings.rows[:, -1:] > 0) | (not stable_only)
-        rows = crossings._replace(rows=jnp.where(kept, crossings.rows, jnp.nan)).lowest(count)[
-            :, :-1
-        ]
+        rows = crossings.lowest(count)[:, :-1]
 
         def smooth(rows: Array, values: dict[str, Array]) -> Array:
             return lax.map(lambda z: self._attached(z, Named(values, formulas)), rows)
@@ -94,15 +97,17 @@ class Crossings:
                 exists = ~jnp.isnan(x[0])
                 matrix = equations.stabilised(equations.jacobian(jnp.where(exists, x, 0)))
                 modes = eigenvalues(matrix)
-                census = either(exists, jax.tree.map(jnp.add, census, self._census(modes)), census)
+                own = self._census(modes)
+                census = either(exists, jax.tree.map(jnp.add, census, own), census)
                 start, promising = self._start(value, x, matrix, modes)
+                promising &= (own.growing <= _NEARLY_STABLE) | (not self.stable_only)
                 return only_if(
                     exists & promising,
                     lambda: self._extended(crossings, start, p, exists & promising),
                     crossings,
                 ), census
 
-            nobody = _Census(*jnp.zeros(4, int))
+            nobody = _Census(*jnp.zeros(5, int))
             crossings, census = lax.fori_loop(0, roots.filled, from_root, (walk.crossings, nobody))
             defined = jnp.isfinite(equations.structure.coupling).all() | (roots.number > 0)
             allowed = dynamics.model.allows(values_of(equations.p), jnp)
@@ -114,14 +119,16 @@ class Crossings:
         census: _Census
         flags: Array
         walk, (census, flags) = lax.scan(visit, first, nodes)
-        values, margin = walk.crossings.rows[:, :1], 1e-6 * jnp.diff(nodes)
+        rows = walk.crossings.rows
+        rows = jnp.where((rows[:, -1:] > 0) | (not self.stable_only), rows, jnp.nan)
+        values, margin = rows[:, :1], 1e-6 * jnp.diff(nodes)
         explained = jnp.any(
             (values >= nodes[:-1] - margin) & (values <= nodes[1:] + margin), axis=0
         )
         allowed = flags[1:, 0] & flags[:-1, 0]
         missed = (self._must_cross(census) & ~explained & allowed) | ~flags[:, 1].any()
         missed |= walk.crossings.number > len(values)
-        return walk.crossings, jnp.where(missed, nodes[:-1], jnp.inf).min()
+        return walk.crossings._replace(rows=rows), jnp.where(missed, nodes[:-1], jnp.inf).min()
 
     def _census(self, modes: Complex) -> _Census:
         grows = growth_rates(self.dynamics, modes) > 1e-9 * abs(modes).max()
@@ -131,7 +138,7 @@ class Crossings:
             jnp.sum(x, dtype=int)
             for x in (grows, straight & (modes.real > 0), straight & (modes.real < 0))
         )
-        return _Census(jnp.ones((), int), *counts)
+        return _Census(jnp.ones((), int), jnp.where(grows.any(), 0, 1), *counts)
 
     def _blur(self, modes: Complex) -> Array:
         """How well any mode is known. A huge one, as of a rare infection, hides all the others."""
@@ -142,10 +149,11 @@ class Crossings:
 
     def _must_cross(self, census: _Census) -> Array:
         """For each cell between nodes, whether the counts at its ends prove a crossing in it."""
-        states, growing, folds, flips = (jnp.diff(x) for x in census)
+        states, stable, growing, folds, flips = (jnp.diff(x) for x in census)
+        matters = (stable != 0) | (not self.stable_only)
         if self.condition == "fold":
-            return (jnp.abs(states) == 2) & (folds % 2 == 1)
-        same = (states == 0) & (folds % 2 == 0)
+            return matters & (jnp.abs(states) == 2) & (folds % 2 == 1)
+        same = matters & (states == 0) & (folds % 2 == 0)
         if self.condition == "flip":
             return same & (flips % 2 == 1)
         return same & (folds == 0) & (flips == 0) & (growing != 0)

@@ -55,7 +55,8 @@ class Boundary(Analysis):
     stops alternating. At a `fold`, `flip` or `neimark_sacker` bifurcation of a map or a forced
     model, some point whose least period is `period` has a multiplier 1, −1 or e^(±iθ). At a `fold`
     or `hopf` bifurcation of a differential equation, an equilibrium has an eigenvalue 0 or ±iω.
-    With `stable_only`, no other mode may grow, so that stability is won or lost there.
+    With `stable_only`, no other mode may grow, so that stability is won or lost there. That is the
+    default for `hopf` alone: with a delay, even the disease-free state has endless others.
     `solve_for` defaults to the model's transmission parameter, and `bracket` to its range.
 
     `condition` may also be an equation in the results of `equilibrium`, such as "y_star = 0.1", or
@@ -152,14 +153,15 @@ class Boundary(Analysis):
             return with_derivatives(plan, self.derivatives, extent)
         bifurcation, period = self.condition in BIFURCATIONS, self.period or 1
         nodes = scan_nodes(low, high, 24) if bifurcation else scan_nodes(low, high)
+        stable_only = self.condition == "hopf" if self.stable_only is None else self.stable_only
         distance = None if bifurcation else _distance(model, self.condition)
 
         def compute(p: Named, call: Call) -> Results:
             if distance is None:
                 crossings = Crossings(
-                    model.dynamics(p, call.size, period), name, self.condition, nodes
+                    model.dynamics(p, call.size, period), name, self.condition, nodes, stable_only
                 )
-                roots = crossings.lowest(p, self.max_roots, bool(self.stable_only))
+                roots = crossings.lowest(p, self.max_roots)
             else:
 
                 def signed(value: Array) -> Array:

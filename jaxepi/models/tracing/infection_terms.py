@@ -26,6 +26,7 @@ _LINEAR = {
     "gather", "dynamic_slice", "dynamic_update_slice", "scatter", "scatter-add", "copy",
     "convert_element_type",
 }  # fmt: skip
+_SIGN_KEEPING = {"expm1", "log1p", "tanh", "sinh", "atan", "asinh", "erf", "cbrt"}
 
 
 class _Kind(NamedTuple):
@@ -119,7 +120,8 @@ def _apply(equation: JaxprEqn, given: list[_Sum]) -> list[_Sum]:
     if name in _LINEAR and any(_is_real(x.value) for x in given):
         return _term_by_term(equation, given, found)
     kinds = (kind._replace(added=True) for x in given for kind in x.terms)
-    kind = functools.reduce(_Kind.times, kinds, _Kind(True))
+    negative = name in _SIGN_KEEPING and not any(kind.added for kind in given[0].terms)
+    kind = functools.reduce(_Kind.times, kinds, _Kind(not negative))
     return [_Sum(x, {kind: x}) for x in found]
 
 
