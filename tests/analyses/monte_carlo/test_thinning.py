@@ -1,8 +1,13 @@
 """Exact simulation with actions and with rates that depend on time."""
 
+import functools
+import os
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.integrate import quad
 from scipy.linalg import expm
@@ -25,7 +30,8 @@ def assert_moments(ds, name, mean, variance):
     assert np.sum(~(abs(z) < 3)) <= 2 and np.sum(~(abs(y) < 5)) <= 2
 
 
-def test_immigration_and_death_with_a_reset():
+@functools.cache
+def immigration_and_death():
     model = jx.JumpProcess(
         state={"X": 0},
         params={"day": 25, "level": 50},
@@ -35,7 +41,11 @@ def test_immigration_and_death_with_a_reset():
         ],
         actions=[jx.At("day", lambda s, p, t: {"X": p.level})],
     )
-    ds = jx.sweep(model, Ensemble(RUNS, TIMES), points={"day": [25, 22.5], "level": [50, 20]})
+    return jx.sweep(model, Ensemble(RUNS, TIMES), points={"day": [25, 22.5], "level": [50, 20]})
+
+
+def test_immigration_and_death_with_a_reset():
+    ds = immigration_and_death()
     for point, (day, level) in enumerate([(25, 50), (22.5, 20)]):
         left = np.exp(-0.1 * np.where(day > TIMES, TIMES, TIMES - day))
         survivors = np.where(day > TIMES, 0, level) * left
@@ -43,7 +53,8 @@ def test_immigration_and_death_with_a_reset():
         assert_moments(ds.isel(point=point), "X", *moments)
 
 
-def test_dimers_that_are_restored_at_a_time_or_at_a_count():
+@functools.cache
+def dimers():
     def restore(s, p, t):
         return {"P": 100, "P2": 0}
 
@@ -56,7 +67,11 @@ def test_dimers_that_are_restored_at_a_time_or_at_a_count():
         ],
         actions=[jx.At("day", restore), jx.When(lambda s, p, t: p.most < s.P2, restore)],
     )
-    ds = jx.sweep(model, Ensemble(RUNS, TIMES), points={"day": [25, 99], "most": [50, 30]})
+    return jx.sweep(model, Ensemble(RUNS, TIMES), points={"day": [25, 99], "most": [50, 30]})
+
+
+def test_dimers_that_are_restored_at_a_time_or_at_a_count():
+    ds = dimers()
     for point, (day, most) in enumerate([(25, 50), (99, 30)]):
         pairs = np.arange(most + 1)
         joining = 0.0005 * (100 - 2 * pairs) * (99 - 2 * pairs)
@@ -67,6 +82,24 @@ def test_dimers_that_are_restored_at_a_time_or_at_a_count():
         mean = pmfs @ pairs
         assert_moments(ds.isel(point=point), "P2", mean, pmfs @ pairs**2 - mean**2)
     np.testing.assert_allclose(ds["P_mean"] + 2 * ds["P2_mean"], 100)
+
+
+@pytest.mark.skipif("JAXEPI_DATA" not in os.environ, reason="JAXEPI_DATA is not set")
+@pytest.mark.parametrize(
+    ("case", "simulated", "point"),
+    [
+        ("002-09", immigration_and_death, 0),
+        ("002-10", immigration_and_death, 1),
+        ("003-03", dimers, 0),
+        ("003-04", dimers, 1),
+    ],
+)
+def test_resets_against_the_suites_files(case, simulated, point):
+    folder = Path(os.environ["JAXEPI_DATA"]) / "dsmts"
+    mean, sd = (pd.read_csv(folder / f"dsmts-{case}-{kind}.csv")[1:] for kind in ("mean", "sd"))
+    for name in mean.columns[1:]:
+        moments = mean[name].to_numpy(), sd[name].to_numpy() ** 2
+        assert_moments(simulated().isel(point=point), name, *moments)
 
 
 WEEKLY = np.array([3.0, 0.0, 40.0, 1.0, 9.0])
