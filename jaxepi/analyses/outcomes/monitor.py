@@ -94,6 +94,8 @@ class Tallies:
         return dataclasses.replace(self, kept=tuple(kept), lost=lost)
 
     def passing(self, piece: Piece, p: Named) -> Self:
+        if not self.kept:  # Final values need no tally.
+            return self
         pairs = zip(self.agenda.tracks, self.kept, strict=True)
         needs, scans = zip(*(self._scan(*pair, p, piece) for pair in pairs), strict=True)
         curve = piece.curve_if(functools.reduce(jnp.logical_or, needs))
