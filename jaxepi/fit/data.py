@@ -96,13 +96,14 @@ def checked_params(params: Any) -> dict[str, Any]:
     return dict(params or {})
 
 
-def single_params(params: Any) -> dict[str, float]:
-    """The same for a fit by likelihood, which takes neither lists nor columns."""
+def single_params(params: Any, model: Model) -> dict[str, Any]:
+    """The same for a fit by likelihood, which takes lists only for the model's arrays."""
     checked = checked_params(params)
-    for name, value in checked.items():
+    single = {k: x for k, x in checked.items() if not model.dims_of(model.spelt_out(k))}
+    for name, value in single.items():
         if np.ndim(value) or isinstance(value, Mapping):
             raise InputError(f"{name} is {value}, but must be a single number. Fit once for each.")
-    return {name: number(name, value) for name, value in checked.items()}
+    return checked | {name: number(name, value) for name, value in single.items()}
 
 
 def name_list(names: str | Iterable[str]) -> list[str]:

@@ -31,7 +31,7 @@ class Fit:
     log_likelihood: float
     converged: bool
     confidence: float
-    held: Mapping[str, float]
+    held: Mapping[str, Any]
     notes: tuple[str, ...]
     table: pd.DataFrame = field(repr=False)
     _picture: xr.Dataset = field(repr=False)
@@ -75,7 +75,7 @@ class Fit:
             {
                 name: values.round() if objective.parameters[name].whole else values
                 for name, values in objective.columns(points).items()
-                if observation or name in objective.likelihood.subject.nameable
+                if observation or name in objective.likelihood.subject.nameable_with([name])
             }
         )
 
@@ -87,7 +87,7 @@ class Fit:
             for name, (value, low, high) in self.estimates.items()
         ]
         if self.held:
-            lines.append("Held: " + ", ".join(f"{k} = {x:g}" for k, x in self.held.items()))
+            lines.append("Held: " + ", ".join(f"{k} = {_brief(x)}" for k, x in self.held.items()))
         verdict = "" if self.converged else ". NOT CONVERGED"
         lines.append(f"Log-likelihood {self.log_likelihood:.3f}, AIC {self.aic:.3f}{verdict}.")
         return "\n".join(lines)
@@ -107,7 +107,7 @@ class Fit:
             },
             "converged": self.converged,
             "confidence": self.confidence,
-            "held": dict(self.held),
+            "held": {name: np.asarray(x).tolist() for name, x in self.held.items()},
             "notes": list(self.notes),
         } | self._forecast()
 
@@ -158,6 +158,14 @@ class Fit:
         last = min(value + 2 * above, parameter.high)
         edges = np.linspace(first, last, points + 1)
         return (edges[:-1] + edges[1:]) / 2
+
+
+def _brief(value: Any) -> str:
+    if not np.ptp(value):
+        return f"{np.ravel(value)[0]:g}"
+    if np.ndim(value) == 1 and len(value) <= 6:
+        return f"[{', '.join(f'{x:g}' for x in value)}]"
+    return f"an array of {' × '.join(map(str, np.shape(value)))}"
 
 
 def attributes(objective: Objective, maximum: Maximum, kind: str) -> dict[str, Any]:

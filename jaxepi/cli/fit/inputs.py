@@ -1,6 +1,7 @@
 """What the `fit` commands share: the model and its settings, the table, and where results go."""
 
 import argparse
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -55,7 +56,9 @@ def table_of(arguments: argparse.Namespace) -> Table:
 
 
 def comma_list(texts: Iterable[str]) -> list[str]:
-    return [word.strip() for text in texts for word in text.split(",") if word.strip()]
+    """A comma among labels, as in C[child, old], is part of the name."""
+    words = (word.strip() for text in texts for word in re.split(r",(?![^[]*\])", text))
+    return list(filter(None, words))
 
 
 def input_files(arguments: argparse.Namespace) -> list[str]:

@@ -88,7 +88,7 @@ def outbreaks(
     [0.3, 0.216, 0.394]
     """
     model = ReedFrost() if model is None else checked_model(model)
-    sizes, params = _starting_sizes(model), single_params(params)
+    sizes, params = _starting_sizes(model), single_params(params, model)
     params = {
         model.aliases[k] if model.aliases.get(k) in sizes else k: x for k, x in params.items()
     }

@@ -60,6 +60,7 @@ def maximise(
             estimate = Estimate(*scale.value(np.array([u, *pair])).tolist())
             estimates[name] = _on_its_end(estimate, objective.parameters[name])
     notes = [] if converged else [_NOT_CONVERGED]
+    notes += _levelled(objective)
     if profiled.better is None:
         notes += _doubts(objective, top, profiled) + _rival(objective, summits, top, profiled, drop)
     return Maximum(
@@ -78,6 +79,19 @@ _NOT_CONVERGED = (
     "The fit did not converge, so neither the estimates nor their intervals can be trusted. Give "
     "better starting values with --set, try more --starts, or fit fewer parameters."
 )
+
+
+def _levelled(objective: Objective) -> list[str]:
+    """An array that is fitted whole loses any differences between its groups."""
+    view = objective.likelihood.subject
+    return [
+        f"{name} was fitted as one number for all groups, in place of its differing values. To "
+        f"keep those, fit a factor that multiplies {name}, or name its elements, as in "
+        f"{view.groups.element_name(view.spelt_out(name), [0] * np.ndim(objective.held[name]))}."
+        for name in objective.names
+        if np.ptp(objective.held[name]) > 0
+        and not any(other.startswith(f"{name}[") for other in objective.given)
+    ]
 
 
 def _on_its_end(estimate: Estimate, parameter: Parameter) -> Estimate:

@@ -18,6 +18,7 @@ from jaxepi.fit.data import without_spec_tables
 from jaxepi.fit.optimiser.evaluation import LANES, Prediction, Program, differentiated, predicted
 from jaxepi.fit.optimiser.transforms import Scale
 from jaxepi.models.base import Model
+from jaxepi.models.groups.formulas import formula_in
 from jaxepi.models.parameters import Named, Parameter, replaced, values_of
 from jaxepi.numerics.formulas import downstream
 from jaxepi.status import Status
@@ -92,7 +93,7 @@ class Objective:
         differentiable: bool = True,
     ) -> None:
         view = likelihood.subject
-        self.parameters: dict[str, Parameter] = {**view.nameable, **likelihood.parameters}
+        self.parameters: dict[str, Parameter] = view.nameable_with(names) | likelihood.parameters
         _check_fitted(view, names, self.parameters)
         relaxed = {name: dataclasses.replace(self.parameters[name], whole=False) for name in names}
         self.likelihood = dataclasses.replace(
@@ -101,15 +102,20 @@ class Objective:
         self.model, self.names, self.spread = model, tuple(names), spread
         self.differentiable = differentiable
 
-        defaults = {name: self.parameters[name].default for name in names}
+        elements = [name for name in names if "[" in name and name not in params]
+        defaults = {name: self.parameters[name].default for name in names if name not in elements}
         self.given = {k: v for k, v in defaults.items() if not isinstance(v, str)} | dict(params)
-        with without_spec_tables():
-            points = Points.checked(self.given, None, None, None)
-            subsweep = Subsweep(model, self.likelihood, points, 0, np.dtype(float))
+        if elements:
+            arrays = self._subsweep(likelihood).space.constants()
+            for name in elements:
+                entry = formula_in(view.groups, view.spelt_out(name))
+                self.given[name] = float(entry(arrays))
+        subsweep = self._subsweep(self.likelihood)
         self.held = subsweep.space.constants()
-        self.scales = tuple(Scale.of(self.parameters[name], self.held[name]) for name in names)
+        starts = {name: float(np.mean(self.held[name])) for name in names}
+        self.scales = tuple(Scale.of(self.parameters[name], starts[name]) for name in names)
         self.centre = np.array(
-            [scale.start(self.held[name]) for name, scale in zip(names, self.scales, strict=True)]
+            [scale.start(starts[name]) for name, scale in zip(names, self.scales, strict=True)]
         )
         formulas = subsweep.space.formulas
         self.varying = downstream({*names, *in_data}, formulas)
@@ -129,6 +135,11 @@ class Objective:
             likelihood.predict,
             formulas,
         )
+
+    def _subsweep(self, likelihood: Likelihood) -> Subsweep:
+        with without_spec_tables():
+            points = Points.checked(self.given, None, None, None)
+            return Subsweep(self.model, likelihood, points, 0, np.dtype(float))
 
     def __call__(self, points: np.ndarray) -> Evaluation:
         batches = list(self._batches(differentiated, points))
@@ -181,7 +192,7 @@ class Objective:
         return np.array([scale.reach(centre, distance) for scale, centre in pairs]).T
 
     def _batches(self, evaluate: Callable[..., Any], points: np.ndarray) -> Iterator[Any]:
-        held = {name: np.float64(value) for name, value in self.held.items()}
+        held = {name: np.asarray(value, float) for name, value in self.held.items()}
         for at in range(0, len(points), LANES):
             yield evaluate(self._program, points[at : at + LANES], (held, self.likelihood.data))
 

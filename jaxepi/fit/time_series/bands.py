@@ -47,7 +47,7 @@ def fitted_course(
         pairs = (predictor.expected(*pair, cells) for pair in zip(curves, totals, strict=True))
         means, among = map(np.array, zip(*pairs, strict=True))
         band = np.quantile(means, chances, axis=0)
-        curve_band = np.quantile(curves * predictor.share(totals)[:, None], chances, axis=0)
+        curve_band = np.quantile(curves * predictor.share(totals), chances, axis=0)
         predicted = _predicted(predictor, means, among, spreads(points), chances, seed)
 
     no_interval = changes & (course.times == 0)

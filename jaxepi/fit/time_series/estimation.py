@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxepi.axes import number, switch
-from jaxepi.errors import InputError, check_choice, check_names, listed
+from jaxepi.errors import InputError, check_choice, listed
 from jaxepi.fit.data import Data, checked_model, checked_params, name_list, single_params
 from jaxepi.fit.optimiser.estimates import maximise
 from jaxepi.fit.optimiser.likelihood import Likelihood, Objective
@@ -16,21 +16,16 @@ from jaxepi.fit.time_series.bands import course_picture, course_table, fitted_co
 from jaxepi.fit.time_series.by_group import collected
 from jaxepi.fit.time_series.case_counts import CORRECTIONS, GAPS
 from jaxepi.fit.time_series.clock import read_calendar
-from jaxepi.fit.time_series.course_table import column_value, long_table, row_groups
+from jaxepi.fit.time_series.course_table import long_table, row_groups
 from jaxepi.fit.time_series.noise import NOISES, spread_parameter
-from jaxepi.fit.time_series.observations import (
-    Observable,
-    Observations,
-    Reporting,
-    read_observations,
-)
+from jaxepi.fit.time_series.observables import held_value, read_observables
+from jaxepi.fit.time_series.observations import Observations, Reporting, read_observations
 from jaxepi.fit.time_series.prediction import Predictor, time_grid
 from jaxepi.fit.time_series.residuals import residual_notes, turning_notes
 from jaxepi.io.tables import Table
 from jaxepi.io.tables.selection import Where
 from jaxepi.models.base import Model
 from jaxepi.models.parameters import probability
-from jaxepi.numerics.formulas import Formula
 
 _REPORTING = probability(1.0, "fraction reported", "(]")
 
@@ -44,7 +39,7 @@ def series(
     observe: Mapping[str, str] | None = None,
     change: Mapping[str, str | int] | None = None,
     noise: str = "poisson",
-    params: Mapping[str, float | str] | None = None,
+    params: Mapping[str, Any] | None = None,
     examined: str | float | None = None,
     percent: bool = False,
     start_time: Any = None,
@@ -68,6 +63,9 @@ def series(
     that times the parameter `reporting`, and `noise` is "poisson", "binomial", "negative_binomial"
     or "normal". With `examined`, a column or a number, observations count those found among so
     many.
+
+    In a model with groups, "I[old]" is one group and "sum(I)" the total. A bare "I" is fitted in
+    each group that a column of the table names. `fit` takes elements too, such as "cover[old]".
 
     The model starts at `start_time`, or else at the first row. `time_unit` is one unit of its time
     in the column's units, or in days, or a word such as "week". `params` holds the other
@@ -96,21 +94,30 @@ def series(
     _check_reporting(how, bool(change))
     columns = [*observe.values(), *change.values(), *[examined] * isinstance(examined, str)]
     table, notes = long_table(data, time, list(map(str, columns)), where, reading)
-    observables = _observables(table, view, observe, change)
+    observables, sums = read_observables(table, view, observe, change)
     calendar, more = read_calendar(table, time, time_unit, view.time_step is not None)
     params = checked_params(params)
     named = {k: x for k, x in params.items() if isinstance(x, str)}
-    fixed = single_params({k: x for k, x in params.items() if k not in named})
+    fixed = single_params({k: x for k, x in params.items() if k not in named}, view)
     by = [table.name(column) for column in table.column_list(name_list(by))]
-    for column in [*named.values(), *[examined] * isinstance(examined, str)]:
+    single = [column for name, column in named.items() if not view.dims_of(view.spelt_out(name))]
+    for column in [*single, *[examined] * isinstance(examined, str)]:
         table.header(str(column))
+    for column, dim in {x.column: x.dim for each in observables for x in each.labels}.items():
+        if column in by:
+            raise InputError(
+                f'"{column}" holds the model\'s own {dim}, whose groups infect each other and are '
+                f"fitted together. Leave out --by {column}, or choose one group with --where."
+            )
 
     def read(rows: np.ndarray) -> _Series:
         part = table.take(rows)
         own = calendar.timeline.values[rows]
         course = read_observations(part, own, calendar, view, observables, how)
-        course = replace(course, notes=[*notes, *more, *course.notes])
-        held = fixed | {name: column_value(part, name, column) for name, column in named.items()}
+        course = replace(course, notes=[*notes, *sums, *more, *course.notes])
+        held = fixed | {
+            name: held_value(part, view, name, source) for name, source in named.items()
+        }
         return _Series(course, _with_forecast(course, forecast, view, part), held)
 
     def fitter(all_series: list[_Series]) -> Callable[[_Series], Fit]:
@@ -128,7 +135,7 @@ class _Series:
 
     course: Observations
     outlook: Observations
-    params: dict[str, float]
+    params: dict[str, Any]
 
 
 class _Batch:
@@ -231,24 +238,6 @@ def _check_reporting(how: Reporting, has_changes: bool) -> None:
         raise InputError(f"{flag} is for new cases, so give the column with --change.")
     if how.cumulative and how.gaps:
         raise InputError("A running total covers any gap before it, so --gaps does not apply.")
-
-
-def _observables(
-    table: Table, view: Model, observe: Mapping[str, str], change: Mapping[str, str]
-) -> tuple[Observable, ...]:
-    known = [*view.state, *view.observables]
-    for formula in (*observe, *change):
-        names = Formula(formula).names
-        check_names(names - view.parameters.keys(), known, "--observe", f"{view.name}'s state")
-        if not names & set(known):
-            check_names([formula], known, "--observe", f"{view.name}'s state")
-    return (
-        *(Observable(formula, table.name(column), False) for formula, column in observe.items()),
-        *(
-            Observable(formula, None if c == "1" and c not in table else table.name(c), True)
-            for formula, c in change.items()
-        ),
-    )
 
 
 def _with_forecast(course: Observations, forecast: Any, view: Model, table: Table) -> Observations:

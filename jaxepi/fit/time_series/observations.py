@@ -10,24 +10,14 @@ from jaxepi.axes import number
 from jaxepi.errors import InputError
 from jaxepi.fit.data import refuse_cells
 from jaxepi.fit.time_series import case_counts
-from jaxepi.fit.time_series.clock import Calendar, Clock, across_new_year, separating_column
+from jaxepi.fit.time_series.clock import Calendar, Clock
+from jaxepi.fit.time_series.new_year import across_new_year, separating_column
+from jaxepi.fit.time_series.observables import Observable, members
+from jaxepi.fit.time_series.rows import Rows, binned, filled, gap_note, side_by_side, summed
 from jaxepi.io.tables import Table
 from jaxepi.models.base import Model
 
 _MOST_FORECASTS = 100_000
-
-
-class Observable(NamedTuple):
-    """A `formula` in the state, or its `change` over an interval. With no `column`, each row of
-    the table is one case."""
-
-    formula: str
-    column: str | None
-    change: bool
-
-    @property
-    def name(self) -> str:
-        return self.column or "cases"
 
 
 class Reporting(NamedTuple):
@@ -47,8 +37,9 @@ class Reporting(NamedTuple):
 class Observations:
     """Rows are in the order of time. `values` has a row for each observable, NaN if not used.
 
-    `since` is shaped like it, and has the start of each change's interval. `step` is the usual
-    one between rows, in the numbers of `Calendar.evenly`. Times after `last` are forecasts.
+    `examined` is shaped like it, and so is `since`, the start of each change's interval. `step` is
+    the usual one between rows, in the numbers of `Calendar.evenly`. Times after `last` are
+    forecasts.
     """
 
     observables: tuple[Observable, ...]
@@ -78,6 +69,9 @@ class Observations:
         later = later if time_step is None else (later / time_step).round() * time_step
         more = ((0, 0), (0, count))
         sizes = self.examined
+        if sizes is not None:
+            latest = pd.DataFrame(sizes).ffill(axis=1).to_numpy()[:, -1:]
+            sizes = np.hstack([sizes, latest.repeat(count, axis=1)])
         return replace(
             self,
             times=np.append(self.times, later),
@@ -85,16 +79,8 @@ class Observations:
                 [self.since, np.tile([self.times[-1], *later[:-1]], (len(self.since), 1))]
             ),
             values=np.pad(self.values, more, constant_values=np.nan),
-            examined=None if sizes is None else np.append(sizes, [sizes[sizes > 0][-1]] * count),
+            examined=sizes,
         )
-
-
-class _Rows(NamedTuple):
-    """`numbers` has a row for each observable, and then one of those examined."""
-
-    own: np.ndarray
-    numbers: np.ndarray
-    lines: np.ndarray
 
 
 def read_observations(
@@ -110,20 +96,26 @@ def read_observations(
     numbers = _numbers(table, observables, how)
     own, notes = across_new_year(table, calendar, own)
     time = table.column_list(calendar.column)[-1]
-    timed, seen = np.isfinite(own), ~np.isnan(numbers[:-1]).all(0)
+    timed, seen = np.isfinite(own), ~np.isnan(numbers[0]).all(0)
     if not is_list:
         refuse_cells(table, time, ~timed & seen, "but an observation needs a time.")
     elif not timed.all():
         notes.append(f"{(~timed).sum():,} of {timed.size:,} cases have no time, and are left out.")
     if not (timed & seen).any():
         raise InputError(f"{table.source} has no observations to fit: all are missing.")
-    if not (is_list or how.total):
+    in_groups = any(observable.labels for observable in observables)
+    if not (is_list or how.total or in_groups):
         notes += _order_and_repeats(table, own, calendar.column, observables)
 
     order = np.flatnonzero(timed)[np.argsort(own[timed], kind="stable")]
-    rows = _Rows(own[order], numbers[:, order], table.lines[order])
+    rows = Rows(own[order], numbers[..., order], table.lines[order])
+    belongs = np.array([members(table, observable.labels)[order] for observable in observables])
     if is_list or how.total:
-        rows = _summed(rows, [] if is_list else notes)
+        rows = rows._replace(numbers=np.where(belongs, rows.numbers, 0))
+        rows = summed(rows, [] if is_list else notes)
+    elif in_groups:
+        absent = 0 if how.gaps == "zero" else np.nan
+        rows = side_by_side(rows, belongs, observables, absent, table.source)
     even = calendar.evenly(rows.own)
     gaps = case_counts.spacing(
         even, np.diff(even).min(initial=np.inf) if is_list and even.size > 1 else None
@@ -141,35 +133,33 @@ def read_observations(
     treatment = "span" if how.cumulative else how.gaps or usual
     if gaps.after_gaps.size and not (is_list or how.gaps):
         notes.append(
-            _gap_note(rows, gaps, treatment if changes.any() and not how.cumulative else "")
+            gap_note(rows, gaps, treatment if changes.any() and not how.cumulative else "")
         )
     if treatment != "span" and (changes.any() or treatment == "zero"):
-        rows = _filled(rows, clock, gaps, 0 if treatment == "zero" else np.nan)
+        rows = filled(rows, clock, gaps, 0 if treatment == "zero" else np.nan)
     step = gaps.step
     if is_list and view.time_step is not None:
-        rows, step = _binned(rows, clock, view.time_step, step, notes)
+        rows, step = binned(rows, clock, view.time_step, step, notes)
 
     times = clock.times(rows.own)
     if view.time_step is not None:
         times = (times / view.time_step).round() * view.time_step
-    values, since = rows.numbers[:-1], np.tile(np.append(0, times[:-1]), (len(observables), 1))
+    values, since = rows.numbers[0], np.tile(np.append(0, times[:-1]), (len(observables), 1))
     notes += _missing(rows, observables, times)
     for place in np.flatnonzero(changes):
         if how.cumulative:
             values[place], since[place] = case_counts.increments(values[place], times)
         notes += _checked_changes(table, rows, observables[place], values[place], how)
     notes += _first_interval(rows.lines[0], times, values, changes, how.cumulative)
-    sizes = (
-        None if how.examined is None else np.where(rows.numbers[-1] > 0, rows.numbers[-1], np.nan)
-    )
+    sizes = None if how.examined is None else np.where(rows.numbers[1] > 0, rows.numbers[1], np.nan)
     if sizes is not None:
-        values[:, np.isnan(sizes)] = np.nan
+        values[np.isnan(sizes)] = np.nan
     return Observations(observables, clock, times, since, values, sizes, step, times[-1], notes)
 
 
 def _numbers(table: Table, observables: tuple[Observable, ...], how: Reporting) -> np.ndarray:
     sizes, values = _examined(table, how.examined), []
-    for _, column, change in observables:
+    for _, column, change, _ in observables:
         if column is None:
             values.append(np.ones(len(table)))
             continue
@@ -183,7 +173,7 @@ def _numbers(table: Table, observables: tuple[Observable, ...], how: Reporting) 
         if how.counts and not how.cumulative:
             refuse_cells(table, column, seen > sizes, "more than were examined.")
         values.append(seen if how.examined is None else np.where(sizes > 0, seen, np.nan))
-    return np.array([*values, sizes])
+    return np.array([values, [sizes] * len(values)])
 
 
 def _examined(table: Table, examined: str | float | None) -> np.ndarray:
@@ -224,17 +214,6 @@ def _order_and_repeats(
     return []
 
 
-def _summed(rows: _Rows, notes: list[str]) -> _Rows:
-    """One row for each time. A sum with a missing part is missing."""
-    own, first, counts = np.unique(rows.own, return_index=True, return_counts=True)
-    if counts.min() < counts.max():
-        notes.append(
-            f"--sum added from {counts.min():,} to {counts.max():,} rows for each time. Those that "
-            "are absent count as 0."
-        )
-    return _Rows(own, np.add.reduceat(rows.numbers, first, axis=1), rows.lines[first])
-
-
 def _check_steps(table: Table, column: str, times: np.ndarray, view: Model) -> None:
     steps = times / (view.time_step or 1)
     advice = (
@@ -244,68 +223,21 @@ def _check_steps(table: Table, column: str, times: np.ndarray, view: Model) -> N
     refuse_cells(table, column, np.abs(steps - steps.round()) > 1e-6 * (1 + steps), advice)
 
 
-def _gap_note(rows: _Rows, gaps: case_counts.Spacing, treatment: str) -> str:
-    count, line = gaps.after_gaps.size, rows.lines[gaps.after_gaps[0]]
-    where = (
-        f"a gap before row {line}" if count == 1 else f"{count} gaps, the first before row {line}"
-    )
-    meaning = {
-        "": "",
-        "span": " The count after a gap was taken to cover all of it. If the rows in it are "
-        "missing, add --gaps missing, or if they had no cases, --gaps zero.",
-        "missing": " The rows in a gap were taken to be missing. If they had no cases, add --gaps "
-        "zero, or if the next count covers them, --gaps span.",
-    }
-    return f"The times have {where}.{meaning[treatment]}"
-
-
-def _filled(rows: _Rows, clock: Clock, gaps: case_counts.Spacing, value: float) -> _Rows:
-    """With a row for each time in a gap, and one that begins the first row's interval."""
-    calendar = clock.calendar
-    even = calendar.evenly(rows.own)
-    added = case_counts.times_in_gaps(even, gaps)
-    values = np.full(added.size, float(value))
-    if even[0] - gaps.step > calendar.evenly(clock.start) + 1e-9:
-        added, values = np.append(added, even[0] - gaps.step), np.append(values, np.nan)
-    own = np.append(rows.own, calendar.from_even(added))
-    numbers = np.tile(values, (len(rows.numbers), 1))
-    numbers[-1] = np.median(rows.numbers[-1])
-    order = np.argsort(own, kind="stable")
-    lines = np.append(rows.lines, np.zeros(added.size, int))
-    return _Rows(own[order], np.hstack([rows.numbers, numbers])[:, order], lines[order])
-
-
-def _binned(
-    rows: _Rows, clock: Clock, time_step: float, step: float, notes: list[str]
-) -> tuple[_Rows, float]:
-    """Cases added up over each step of a map, and the spacing of those rows."""
-    exact = clock.times(rows.own) / time_step
-    ends = np.ceil(exact - 1e-9)
-    if np.allclose(exact, ends):
-        return rows, step
-    own = clock.own(ends * time_step)
-    binned = _summed(_Rows(own, rows.numbers, rows.lines), [])
-    if ends[-1] - exact[-1] > 1e-9:
-        notes.append("The cases end within a step of the model, so that step is left out.")
-        binned.numbers[:-1, -1] = np.nan
-    return binned, float(np.diff(clock.calendar.evenly(clock.own(np.array([0, time_step]))))[0])
-
-
-def _missing(rows: _Rows, observables: tuple[Observable, ...], times: np.ndarray) -> list[str]:
+def _missing(rows: Rows, observables: tuple[Observable, ...], times: np.ndarray) -> list[str]:
     notes = []
-    for observable, values in zip(observables, rows.numbers, strict=False):
+    for observable, values in zip(observables, rows.numbers[0], strict=True):
         gaps = np.isnan(values) & (rows.lines > 0) & ~(observable.change & (times == 0))
         if gaps.any() and observable.column:
             notes.append(
                 f'{gaps.sum()} of {(rows.lines > 0).sum()} rows have no observation of "'
-                f'{observable.column}", and are left out of the fit (the first is row '
+                f'{observable.name}", and are left out of the fit (the first is row '
                 f"{rows.lines[gaps.argmax()]})."
             )
     return notes
 
 
 def _checked_changes(
-    table: Table, rows: _Rows, observable: Observable, values: np.ndarray, how: Reporting
+    table: Table, rows: Rows, observable: Observable, values: np.ndarray, how: Reporting
 ) -> list[str]:
     """Mend or refuse negative counts, in place, and point out what may be a running total."""
     name, negative = observable.name, values < 0

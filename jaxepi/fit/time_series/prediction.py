@@ -1,6 +1,6 @@
 """What a model expects of each observation of a time course."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -13,10 +13,10 @@ from jax import Array
 from jaxepi.analyses.times import steps_to
 from jaxepi.fit.optimiser.evaluation import Prediction
 from jaxepi.fit.time_series.noise import NOISES
-from jaxepi.fit.time_series.observations import Observable, Observations
+from jaxepi.fit.time_series.observables import Observable
+from jaxepi.fit.time_series.observations import Observations
 from jaxepi.models.base import Model, real
 from jaxepi.models.parameters import Named, values_of
-from jaxepi.numerics.formulas import Formula
 
 _CURVE_POINTS = 200
 
@@ -52,7 +52,7 @@ class Predictor:
 
     @property
     def design(self) -> tuple[Any, ...]:
-        formulas = tuple((o.formula, o.change) for o in self.observables)
+        formulas = tuple((o.formula, o.change, o.labels) for o in self.observables)
         return formulas, self.noise, self.population, self.grid.tobytes()
 
     def cells(self, course: Observations, length: int | None = None) -> Cells:
@@ -67,7 +67,7 @@ class Predictor:
             series,
             np.searchsorted(self.grid, course.times[rows]),
             np.searchsorted(self.grid, course.since[series, rows]),
-            np.ones(used.size) if course.examined is None else course.examined[rows],
+            np.ones(used.size) if course.examined is None else course.examined[series, rows],
             np.where(negative, np.where(net > 0, -1, 0), 1)[series],
         )
 
@@ -76,9 +76,9 @@ class Predictor:
         stops = self.grid if view.time_step is None else steps_to(view, tuple(self.grid))
         path = view.path(p, size, stops)
         curves = p.reporting * self._curves(path.states, p)
-        total = sum(path.states[name] for name in view.state) + real(0)
+        total = jnp.stack([self._people(path.states, o.group(view)) for o in self.observables])
         if self.population == "N":
-            curves, total = curves * p.N, jnp.full(self.grid.size, p.N)
+            curves, total = curves * p.N, jnp.full(curves.shape, p.N)
         mean, trials = self.expected(curves, total, cells, jnp)
         spread: Array = p[noise.spread] if noise.spread else real(0)
         log_chances, variance = noise.log_density(cells.observed, mean, trials, spread)
@@ -91,11 +91,21 @@ class Predictor:
         )
 
     def _curves(self, states: dict[str, Array], p: Named) -> Array:
-        formulas = [Formula(observable.formula) for observable in self.observables]
+        formulas = [observable.parsed(self.view) for observable in self.observables]
         known = {**values_of(p), **states}
         if any(formula.names & self.view.observables.keys() for formula in formulas):
             known |= jax.vmap(lambda s, t: self.view.observe(s, p, t))(states, real(self.grid))
-        return jnp.stack([formula(known, jnp) for formula in formulas])
+        return jnp.stack(
+            [
+                _within(formula(known, jnp), formula.dims, {x.dim: x.place for x in each.labels})
+                for formula, each in zip(formulas, self.observables, strict=True)
+            ]
+        )
+
+    def _people(self, states: dict[str, Array], group: Mapping[str, int]) -> Array:
+        dims = {name: self.view.dims_of(name) for name in self.view.state}
+        inside = (name for name in dims if group.keys() <= set(dims[name]))
+        return sum((_within(states[x], dims[x], group) for x in inside), 0 * real(self.grid))
 
     def expected(
         self, curves: Any, total: Any, cells: Cells, xp: ModuleType = np
@@ -111,13 +121,19 @@ class Predictor:
         changes = xp.asarray([observable.change for observable in self.observables])
         mean = xp.where(changes[cells.series], step, level)
         if self.population != "examined":
-            return mean, total[cells.row]
-        return mean * self.share(total)[cells.row] * cells.examined, cells.examined
+            return mean, total[cells.series, cells.row]
+        return mean * self.share(total)[cells.series, cells.row] * cells.examined, cells.examined
 
     def share(self, total: Any) -> Any:
         """What turns a curve into the share of those examined."""
         counted = self.population == "examined" and self.view.units == "individuals"
         return 1 / total if counted else 0 * total + 1
+
+
+def _within(values: Array, dims: Sequence[str], group: Mapping[str, int]) -> Array:
+    """Over time: the values in a `group`, added up along the other dimensions."""
+    chosen = values[(slice(None), *(group.get(dim, slice(None)) for dim in dims))]
+    return chosen.sum(tuple(range(1, chosen.ndim)))
 
 
 def time_grid(view: Model, courses: Sequence[Observations]) -> np.ndarray:

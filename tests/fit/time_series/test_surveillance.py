@@ -167,3 +167,17 @@ def test_the_command_writes_groups_forecasts_and_draws(tmp_path, monkeypatch, ca
     assert_allclose(pd.read_csv("out.csv")["beta"], [1.6, 1.9], rtol=1e-6)
     assert pd.read_csv("out_fitted.csv").query("forecast")["time"].tolist() == [20, 21, 25, 26]
     assert_allclose(pd.read_csv("out_draws.csv")["beta"], np.repeat([1.6, 1.9], 8), rtol=0.02)
+
+
+def test_stacked_series_each_count_on_past_new_year():
+    halves = pd.DataFrame({"town": np.repeat(["A", "B"], 20), "week": np.tile(WEEK, 2)})
+    halves["cases"] = np.tile(CASES / 2, 2)
+    assert_exact(fit(halves, "week", sum=True), "turn of a year of 53 weeks")
+    for absent in (range(20, 29), [28]):
+        with pytest.raises(jx.InputError, match='not alike for each "town"'):
+            fit(halves.drop(index=absent), "week", sum=True)
+
+
+def test_a_winter_that_was_sorted_by_its_weeks_is_pointed_out():
+    found = fit(pd.DataFrame({"week": WEEK, "cases": CASES}).sort_values("week"), "week")
+    assert any("1 to 11 were taken to come before 45 to 53" in note for note in found.notes)

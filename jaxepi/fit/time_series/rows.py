@@ -1,0 +1,97 @@
+"""The rows of a time course in the order of time: added up, side by side, and without gaps."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxepi.errors import InputError
+from jaxepi.fit.time_series import case_counts
+from jaxepi.fit.time_series.clock import Clock
+from jaxepi.fit.time_series.observables import Observable
+
+
+class Rows(NamedTuple):
+    """`numbers[0]` has a row of values for each observable, and `numbers[1]` those examined."""
+
+    own: np.ndarray
+    numbers: np.ndarray
+    lines: np.ndarray
+
+
+def summed(rows: Rows, notes: list[str]) -> Rows:
+    """One row for each time. A sum with a missing part is missing."""
+    own, first, counts = np.unique(rows.own, return_index=True, return_counts=True)
+    if counts.min() < counts.max():
+        notes.append(
+            f"--sum added from {counts.min():,} to {counts.max():,} rows for each time. Those that "
+            "are absent count as 0."
+        )
+    return Rows(own, np.add.reduceat(rows.numbers, first, axis=-1), rows.lines[first])
+
+
+def side_by_side(
+    rows: Rows, belongs: np.ndarray, observables: Sequence[Observable], absent: float, source: str
+) -> Rows:
+    """One row for each time, from one for each time and group. `belongs` is shaped like values."""
+    own, first = np.unique(rows.own, return_index=True)
+    numbers = np.where(belongs, rows.numbers, np.nan)
+    highest, lowest = (f.reduceat(numbers, first, axis=-1) for f in (np.fmax, np.fmin))
+    counts = np.add.reduceat(belongs.astype(int), first, axis=-1)
+    for observable, count, differ in zip(observables, counts, highest[0] > lowest[0], strict=True):
+        # A value for all groups together may stand in each group's row.
+        if (twice := count > 1 if observable.labels else differ).any():
+            raise InputError(
+                f'{source} has several values of "{observable.name}" at the time of row '
+                f"{rows.lines[first[twice.argmax()]]}. Choose one series with --where, fit each "
+                "with --by, or add them up with --sum."
+            )
+    highest[0, counts == 0] = absent
+    return Rows(own, highest, rows.lines[first])
+
+
+def gap_note(rows: Rows, gaps: case_counts.Spacing, treatment: str) -> str:
+    count, line = gaps.after_gaps.size, rows.lines[gaps.after_gaps[0]]
+    where = (
+        f"a gap before row {line}" if count == 1 else f"{count} gaps, the first before row {line}"
+    )
+    meaning = {
+        "": "",
+        "span": " The count after a gap was taken to cover all of it. If the rows in it are "
+        "missing, add --gaps missing, or if they had no cases, --gaps zero.",
+        "missing": " The rows in a gap were taken to be missing. If they had no cases, add --gaps "
+        "zero, or if the next count covers them, --gaps span.",
+    }
+    return f"The times have {where}.{meaning[treatment]}"
+
+
+def filled(rows: Rows, clock: Clock, gaps: case_counts.Spacing, value: float) -> Rows:
+    """With a row for each time in a gap, and one that begins the first row's interval."""
+    calendar = clock.calendar
+    even = calendar.evenly(rows.own)
+    added = case_counts.times_in_gaps(even, gaps)
+    values = np.full(added.size, float(value))
+    if even[0] - gaps.step > calendar.evenly(clock.start) + 1e-9:
+        added, values = np.append(added, even[0] - gaps.step), np.append(values, np.nan)
+    own = np.append(rows.own, calendar.from_even(added))
+    numbers = np.tile(values, (*rows.numbers.shape[:2], 1))
+    numbers[1] = np.median(rows.numbers[1], axis=-1, keepdims=True)
+    order = np.argsort(own, kind="stable")
+    lines = np.append(rows.lines, np.zeros(added.size, int))
+    return Rows(own[order], np.dstack([rows.numbers, numbers])[..., order], lines[order])
+
+
+def binned(
+    rows: Rows, clock: Clock, time_step: float, step: float, notes: list[str]
+) -> tuple[Rows, float]:
+    """Cases added up over each step of a map, and the spacing of those rows."""
+    exact = clock.times(rows.own) / time_step
+    ends = np.ceil(exact - 1e-9)
+    if np.allclose(exact, ends):
+        return rows, step
+    own = clock.own(ends * time_step)
+    steps = summed(Rows(own, rows.numbers, rows.lines), [])
+    if ends[-1] - exact[-1] > 1e-9:
+        notes.append("The cases end within a step of the model, so that step is left out.")
+        steps.numbers[0, :, -1] = np.nan
+    return steps, float(np.diff(clock.calendar.evenly(clock.own(np.array([0, time_step]))))[0])
