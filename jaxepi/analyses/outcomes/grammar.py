@@ -38,6 +38,9 @@ class Sentence:
         self.mentions: list[Mention] = []
         if len(self.text) > LONGEST_TEXT // 2:
             raise InputError(f"{owner} may have {LONGEST_TEXT // 2} characters at most.")
+        if not equation and (sign := _EQUALS.search(self.text)):
+            advice = "a comparison is written ==. To solve an equation, give it to boundary."
+            self._refuse_span(*sign.span(), advice)
         try:
             tree = parsed(_EQUALS.sub("<", self.text) if equation else self.text)
         except (SyntaxError, ValueError, RecursionError) as error:

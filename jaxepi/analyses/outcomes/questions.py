@@ -9,14 +9,13 @@ from jax import Array
 
 from jaxepi.analyses.base import Extent, Variable, status_from
 from jaxepi.analyses.outcomes.expressions import Expression
-from jaxepi.analyses.outcomes.grammar import Mention, Reduction, Sentence
+from jaxepi.analyses.outcomes.grammar import Reduction, Sentence
 from jaxepi.analyses.outcomes.monitor import Agenda, Track
+from jaxepi.analyses.outcomes.names import Names
 from jaxepi.analyses.outcomes.tallies import FirstTime, Highest, Tally, Total
 from jaxepi.analyses.times import steps_to
-from jaxepi.errors import listed, suggestion
 from jaxepi.models.base import Model
-from jaxepi.models.groups.dimensions import Groups
-from jaxepi.models.parameters import Named, values_of
+from jaxepi.models.parameters import Named
 from jaxepi.models.state import State, real
 from jaxepi.numerics.integration.problems import INSTANT
 from jaxepi.status import Status
@@ -49,14 +48,9 @@ class Questions:
     ) -> None:
         for key, time in {"since": since, "until": until}.items() if model.time_step else ():
             steps_to(model, (time,), key)
-        self.sentences, self._model = sentences, model
-        self._changing = [*model.state, *model.observables, "t"]
-        self._fixed = [x for x in dict.fromkeys([*extent.names, *model.aliases]) if "[" not in x]
-        dims = {name: model.dims_of(name) for name in (*model.state, *model.observables)}
-        dims |= {alias: model.dims_of(name) for alias, name in model.aliases.items()}
-        groups = extent.groups.with_dims(dims)
+        self.sentences, self._model, self._names = sentences, model, Names(model, extent)
         self._inner: dict[str, Expression] = {}
-        self._outer = {name: self._bound(x, groups) for name, x in sentences.items()}
+        self._outer = {name: self._bound(x) for name, x in sentences.items()}
         reductions = (x for sentence in sentences.values() for x in sentence.having(*_KINDS))
         self._tracked = list(dict.fromkeys(map(_track_of, reductions)))
         tracks = [self._track(*key) for key in self._tracked]
@@ -85,7 +79,8 @@ class Questions:
                 jnp.logical_or, (jnp.isnan(x).any() for x in parts.values()), jnp.array(False)
             )
             parts |= {k: jnp.where(parts[k] == jnp.inf, jnp.nan, parts[k]) for k in times}
-            value = self._outer[name].with_never(self._parameters(p) | parts, times)
+            outer = self._outer[name]
+            value = outer.with_never(self._names.constants(outer.names, p) | parts, times)
             never = jnp.array([jnp.isnan(parts[k]).any() for k in times], bool).any()
             undefined[name] = broken | (~never & ~jnp.isfinite(value).all())
             values[name] = jnp.where(broken | ~jnp.isfinite(value), jnp.nan, value)
@@ -119,7 +114,7 @@ class Questions:
         until = self.agenda.until
         t = jnp.asarray(round(until)) if self._model.time_step == 1 else real(until)
         formula = self._inner[reduction.formula]
-        return formula(self._values(formula, last, p, t), jnp)
+        return formula(self._names.values(formula.names, last, p, t), jnp)
 
     def _at_end(self, reduction: Reduction, tallies: Any, last: State, p: Named) -> Array:
         top = tallies[_track_of(reduction)]
@@ -128,51 +123,26 @@ class Questions:
             return (self._at_last(reduction, last, p) >= top.value) & (top.time > self.agenda.since)
         return top.time >= self.agenda.until * (1 - INSTANT)
 
-    def _parameters(self, p: Named) -> dict[str, Any]:
-        return {alias: p[name] for alias, name in self._model.aliases.items()} | {**values_of(p)}
-
-    def _values(self, formula: Expression, state: State, p: Named, t: Any) -> dict[str, Any]:
-        model = self._model
-        observed = model.observe(state, p, t) if formula.names & model.observables.keys() else {}
-        return self._parameters(p) | {k: state[k] for k in model.state} | observed | {"t": real(t)}
-
     def _track(self, kind: type[Tally], text: str, sign: int) -> Track:
         formula = self._inner[text]
+        values = functools.partial(self._names.values, formula.names)
 
         def whole(state: State, p: Named, t: Any) -> Array:
-            return sign * real(formula(self._values(formula, state, p, t), jnp))
+            return sign * real(formula(values(state, p, t), jnp))
 
         def entry(state: State, p: Named, t: Any, number: Any) -> Array:
-            return sign * real(formula.element(self._values(formula, state, p, t), number))
+            return sign * real(formula.element(values(state, p, t), number))
 
         return Track(kind, whole, entry, formula.shape, formula.equates)
 
-    def _bound(self, sentence: Sentence, groups: Groups) -> Expression:
+    def _bound(self, sentence: Sentence) -> Expression:
+        groups = self._names.groups
         for mention in sentence.mentions:
-            self._check(sentence, mention, groups)
+            self._names.check(sentence, mention)
         for reduction in sentence.reductions.values():
             self._inner[reduction.formula] = Expression(reduction.formula, groups)
         dims = {k: self._inner[x.formula].dims for k, x in sentence.reductions.items()}
         return Expression(sentence.outer, groups.with_dims(dims))
-
-    def _check(self, sentence: Sentence, mention: Mention, groups: Groups) -> None:
-        node, model = mention.node, self._model
-        name = node.id.partition("[")[0]
-        if name not in (*self._changing, *self._fixed):
-            observables = f"the observables {listed(model.observables)}, " * bool(model.observables)
-            sentence.refuse(
-                node,
-                f'there is no "{name}". {model.name} has the state {listed(model.state)}, '
-                f"{observables}the parameters {listed(self._fixed)}, and the time t."
-                + suggestion(name, [*self._changing, *self._fixed]),
-            )
-        if name in self._changing and name in self._fixed and mention.inside:
-            sentence.refuse(node, f"{name} is a parameter, and also changes with time. Rename one.")
-        if name not in self._fixed and not mention.inside:
-            sentence.refuse(
-                node, f"{name} changes with time. Put it in a reducer: final({name}), max({name})."
-            )
-        sentence.check_element(node, groups)
 
 
 def _track_of(reduction: Reduction) -> tuple[type[Tally], str, int]:

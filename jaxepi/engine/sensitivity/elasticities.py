@@ -25,6 +25,8 @@ class Elasticities(Wrapper):
 
     @classmethod
     def of(cls, analysis: Analysis, names: tuple[str, ...]) -> "Elasticities":
+        if getattr(analysis, "replicates", None):
+            raise _no_derivatives(analysis)
         if hasattr(analysis, "derivatives"):
             changes: dict[str, Any] = {"derivatives": names}
             return cls(dataclasses.replace(analysis, **changes), names)

@@ -3,7 +3,7 @@
 import json
 import warnings
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -147,9 +147,16 @@ def _warn(ds: xr.Dataset, failures: Counter[int], points: int, outputs: Sequence
         warnings.warn(message, SweepWarning, stacklevel=5)
 
 
+def mark_of(output: str, variables: Container[str]) -> str | None:
+    """The variable that says where a maximum in `output` falls at the last time, if it has one."""
+    marks = (f"{stem}_at_end" for stem in (output, output.removesuffix("_mean")))
+    return next((mark for mark in marks if mark in variables), None)
+
+
 def _warn_of_rising(runs: xr.Dataset, outputs: Sequence[str]) -> None:
-    marks = {name: runs.get(f"{name}_at_end") for name in outputs}
-    if rising := [name for name, mark in marks.items() if mark is not None and mark.values.any()]:
+    # Of random runs, a mark is a share. As in the pictures, it counts if it is most of them.
+    marks = {name: mark for name in outputs if (mark := mark_of(name, runs))}
+    if rising := [name for name, mark in marks.items() if (runs[mark].values > 0.5).any()]:
         warnings.warn(
             f"At some points the maximum in {listed(rising)} falls at the last time, so the "
             "indices may not be those of the true peak. Choose a later until.",

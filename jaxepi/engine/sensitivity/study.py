@@ -88,7 +88,7 @@ def _over_design(
     model: Model, analysis: Analysis, vary: Any, method: str, num: Any, options: dict[str, Any]
 ) -> xr.Dataset:
     from jaxepi.engine.sensitivity.estimators import FEWEST_ROWS  # SciPy is slow to import.
-    from jaxepi.engine.sensitivity.indices import Design, indices_of
+    from jaxepi.engine.sensitivity.indices import Design, indices_of, mark_of
 
     num = whole_number("num", num, FEWEST_ROWS + len(vary))
     marginals = marginals_of("vary", vary, parameters_of(model, analysis, vary))
@@ -108,7 +108,7 @@ def _over_design(
     if noisy:
         analysis = IndependentNoise(analysis)
         points[ROW] = np.arange(len(design.points))
-    marks = [f"{name}_at_end" for name in outputs if f"{name}_at_end" in planned.variables]
+    marks = [mark for name in outputs if (mark := mark_of(name, planned.variables))]
     options.update(points=points, keep=outputs + marks)
     with warnings.catch_warnings():
         # The indices report them, and say what that means here.
@@ -142,11 +142,16 @@ def _planned(model: Model, analysis: Analysis, options: Mapping[str, Any]) -> Su
 
 
 def _outputs(planned: Subsweep, keep: Any) -> list[str]:
-    """The real results, without single random runs, or those of them to `keep`."""
+    """The real results, without single random runs and marks, or those of them to `keep`."""
+    from jaxepi.engine.sensitivity.indices import mark_of
+
+    marks = {mark_of(name, planned.variables) for name in planned.variables}
     real = [
         name
         for name, variable in planned.variables.items()
-        if planned.dtype_of(name).kind == "f" and "replicate" not in variable.dims
+        if planned.dtype_of(name).kind == "f"
+        and "replicate" not in variable.dims
+        and name not in marks
     ]
     if not real:
         raise InputError(f"{planned.analysis.name} gives no real numbers to take indices of.")

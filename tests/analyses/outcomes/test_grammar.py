@@ -28,6 +28,8 @@ MODEL = jx.Map(
         ("integral(S, 3)", "integral(S, 3)", "takes one formula"),
         ("max(s.S)", "s.S", "I, not s.I"),
         ("max(S", "(", "bracket"),
+        ("first_time(S = 0)", "=", "written =="),
+        ("max(S) / r0", "r0", "a result of equilibrium"),
         ("__import__('os').getcwd()", "__import__('os').getcwd()", "only names"),
     ],
 )
@@ -76,3 +78,24 @@ def test_logic_and_times_that_never_come():
     ds = jx.sweep(MODEL, Outcomes({f"v{k}": text for k, text in enumerate(right)}, until=4))
     np.testing.assert_array_equal([ds[f"v{k}"] for k in range(len(right))], list(right.values()))
     assert ds.status == 0
+
+
+def test_initial_values_have_names_even_if_formulas_set_them():
+    model = jx.Map(
+        lambda s, p, t: {"S": s.S / 2, "R": s.R + s.S.sum() / 2},
+        state={"S": "N - 1", "R": 3},
+        params={"N": np.array([5.0, 9.0])},
+        coords={"age": ["young", "old"]},
+        dims={"S": "age", "N": "age"},
+        observables={"twice": lambda s, p, t: 2 * s.S},
+    )
+    asked = {
+        "attack": "final(1 - S / S0)",
+        "old": "S_initial[old] - final(twice[old])",
+        "new": "final(R) - R_initial",
+    }
+    ds = jx.sweep(model, Outcomes(asked, until=2, derivatives="N[old]"))
+    assert ds.attack.values.tolist() == [0.75, 0.75]
+    assert (ds.old, ds["d_old_d_N[old]"], ds.new) == (4, 0.5, 9)
+    with pytest.warns(jx.SweepWarning, match="not the reproduction number"):
+        assert jx.sweep(model, Outcomes({"v": "final(R) / R0"}, until=2)).v == 4

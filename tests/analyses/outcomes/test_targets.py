@@ -84,3 +84,19 @@ def test_equations_in_the_results_of_equilibrium():
 def test_bad_conditions_are_refused(condition, options, message):
     with pytest.raises(jx.InputError, match=message):
         jx.sweep(SIR, Boundary(condition, solve_for="cover", bracket=[0, 1], **options))
+
+
+def test_the_start_of_a_class_r_is_not_taken_for_the_reproduction_number():
+    model = jx.ODE(
+        lambda s, p, t: sir_rates(s, p, t) | {"R": 0.2 * s.I},
+        state={"S": 1e6, "I": 100, "R": 0},
+        params={"beta": 0.5},
+        infected="I",
+    )
+    with pytest.raises(jx.InputError, match=r'no "R0".*Did you mean "r0"'):
+        jx.sweep(model, Boundary("R0 = 1.5", "beta", [0, 1]))
+
+
+def test_a_target_in_final_values_alone():
+    found = jx.sweep(SIR, Boundary("final(S / S0) = 0.5", "beta", [0.2, 1], until=2000))
+    assert found.beta == pytest.approx(0.2e6 * np.log(2) / (5e5 + 100), rel=1e-8)

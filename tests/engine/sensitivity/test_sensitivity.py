@@ -135,6 +135,18 @@ def test_times_that_never_come_and_peaks_still_rising_are_reported():
     assert "no finite value of day" in gaps and "maximum in top falls at the last" in rising
 
 
+def test_random_peaks_still_rising_are_reported_and_their_mark_gets_no_index():
+    births = jx.JumpProcess(
+        state={"y": 0}, params={"a": 5.0}, events=[jx.Event({"y": 1}, lambda s, p, t: p.a)]
+    )
+    outcomes = jx.analyses.Outcomes({"top": "max(y)"}, until=1, replicates=50)
+    with pytest.warns(jx.SweepWarning, match="maximum in top_mean falls at the last"):
+        ds = jx.sensitivity(births, outcomes, {"a": [2, 20]}, method="prcc", num=20)
+    assert ds["top_mean_prcc"] > 0.95 and "top_at_end_prcc" not in ds
+    with pytest.raises(jx.InputError, match='use method = "prcc" or "sobol"'):
+        jx.sensitivity(births, outcomes, ["a"], method="elasticity")
+
+
 def test_parts_make_a_store_that_opens_and_exports_as_indices(tmp_path):
     out, call = tmp_path / "x.zarr", {"vary": UNIT, "num": 64, "grid": {"y0": [0, 1]}}
     assert "y_first" not in jx.sensitivity(LINEAR, ONE_STEP, out=out, part="1/2", **call)
