@@ -7,11 +7,11 @@ from types import ModuleType
 
 
 class InputError(ValueError):
-    """Something that is the user's to fix. The message says what, where and what would be right."""
+    """A mistake in a model, an option or a file. Its message says where, and what is right."""
 
 
 class SweepWarning(UserWarning):
-    """The sweep went ahead, but its result needs a second look."""
+    """The sweep went ahead, but needs a second look: some points failed, for example."""
 
 
 def listed(names: Iterable[object], last: str = "and") -> str:

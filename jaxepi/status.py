@@ -4,7 +4,10 @@ from enum import IntEnum
 
 
 class Status(IntEnum):
-    """Stores hold these numbers, so a code never changes its meaning."""
+    """The codes in a result's `status`: 0 where a point succeeded, and otherwise why it failed.
+
+    Stores hold these numbers, so a code never changes its meaning.
+    """
 
     OK = 0
     IMPOSSIBLE_PARAMETERS = 1

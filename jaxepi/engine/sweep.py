@@ -53,7 +53,7 @@ def sweep(
     progress: bool = True,
     spec: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
-    """Run `analysis` on `model` at every point, and return the labelled results.
+    """Run `analysis` on `model` at each set of parameter values, and return labelled results.
 
     Each key of `grid` becomes a dimension. `points` holds lists of equal length, read row by row
     along the dimension `point`, or a design: {"design": "sobol", "num": 64, "g": [0.1, 1]}.

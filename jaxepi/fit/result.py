@@ -22,9 +22,10 @@ from jaxepi.numerics.formulas import Formula
 
 @dataclass(frozen=True)
 class Fit:
-    """`table` has the observed beside the expected, and `notes` whatever needs a second look.
+    """The result of a fit by maximum likelihood. Print it for a summary, or give it to `jx.plot`.
 
-    `held` has the parameters that were not fitted.
+    `estimates` has each fitted parameter with its interval, and `held` the parameters that were not
+    fitted. `table` has the observed values beside the expected ones, and `notes` any warnings.
     """
 
     estimates: Mapping[str, Estimate]
@@ -45,7 +46,7 @@ class Fit:
 
     @property
     def covariance(self) -> pd.DataFrame:
-        """Of the estimates, by Fisher's information. `inf` where the data do not determine one."""
+        """The estimates' covariance by Fisher's information, `inf` where one is undetermined."""
         names = list(self.estimates)
         return pd.DataFrame(uncertainty.covariance(self._objective, self._maximum), names, names)
 

@@ -20,11 +20,12 @@ from jaxepi.models.tracing.traces import depends_on_time
 
 @dataclass(frozen=True)
 class QuasiStationary(Analysis):
-    """The limit q of the distribution given survival: q P = λ q on the states with infectives.
+    """The distribution of an infection that has lasted long, and its mean time to extinction.
 
-    From q, the mean time to extinction is 1/(1 − λ) steps, or 1/θ where q Q = −θ q. It is found
-    as the flow into extinction, so it keeps its digits however long it is. Jacquez and O'Neill
-    study the mean of q. `tolerance` and `max_infectives` are as for `Distribution`.
+    This quasi-stationary distribution q solves q P = λ q on the states with infectives. From q, the
+    mean time to extinction is 1/(1 − λ) steps, or 1/θ where q Q = −θ q. It is found from the rate
+    of extinction, so it is accurate however long it is. Jacquez and O'Neill study the mean of q.
+    `tolerance` and `max_infectives` are as for `Distribution`.
 
     >>> import jaxepi as jx
     >>> village = {"N": 100, "p": 0.03, "g": 0.2}

@@ -37,11 +37,11 @@ from jaxepi.status import Status
 
 @dataclass(frozen=True)
 class FixedPoints(Analysis):
-    """The points within the bounds whose least period is `period`, with their stability.
+    """The equilibria within the model's bounds, stable or not, or its cycles of length `period`.
 
-    Each point of a cycle is a root of its own. They ascend in the first variable, and NaN pads
-    them to `max_roots`. `roots_found` counts them all, also where there was no room. Newton's
-    method looks from `starts` places, so a root with a tiny basin may need more than the default.
+    They lie along the dimension `root`, one for each point of a cycle, in ascending order of the
+    first variable and padded with NaN to `max_roots`. `roots_found` counts them all, even beyond
+    `max_roots`. Newton's method is run from `starts` places: raise that if one may be missing.
     For a differential equation the multipliers are those of one `cycle` if it is forced, and else
     of one unit of time: exp(λ) for each eigenvalue λ.
 

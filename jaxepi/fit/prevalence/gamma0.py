@@ -11,7 +11,9 @@ from jaxepi.models import DelaySIS
 
 
 def gamma0(sigma: ArrayLike, incidence: str = "exponential") -> np.ndarray:
-    """γ₀ for each infectious period in `sigma`, found from the model itself. NaN if there is none.
+    """The transmission parameter γ₀ above which `delay_sis` oscillates on its way to equilibrium.
+
+    There is one for each infectious period in `sigma`, or NaN if the model never oscillates.
 
     >>> gamma0([1, 5]).round(4)
     array([2.4674, 0.4199])
