@@ -1,0 +1,54 @@
+"""MkDocs hooks that make the README the site's home page, and write the pages of the API."""
+
+import ast
+import re
+from pathlib import Path
+
+from mkdocs.config.defaults import MkDocsConfig
+from mkdocs.structure.files import File, Files
+
+ROOT = Path(__file__).parents[2]
+PACKAGES = {
+    "jaxepi": "jaxepi/__init__.pyi",
+    "jaxepi.analyses": "jaxepi/analyses/__init__.pyi",
+    "jaxepi.fit": "jaxepi/fit/__init__.py",
+    "jaxepi.models": "jaxepi/models/__init__.pyi",
+}
+# The methods that are for users. The others serve the analyses.
+METHODS = {
+    "ChainBinomial": ["proportions"],
+    "JumpProcess": ["stepped"],
+    "Fit": ["aic", "covariance", "params", "draws"],
+}
+
+
+def on_files(files: Files, config: MkDocsConfig) -> Files:
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    files.append(File.generated(config, "index.md", content=re.sub(r'([("])docs/', r"\1", readme)))
+    for package, exports in PACKAGES.items():
+        files.append(File.generated(config, f"api/{package}.md", content=api(package, exports)))
+    return files
+
+
+def on_page_markdown(markdown: str, **_: object) -> str:
+    """The site has only docs/ and the README, so a link to any other file becomes plain text."""
+    markdown = markdown.replace("](../README.md", "](index.md")
+    return re.sub(r"\[([^]]+)\]\(\.\./[^)]*\)", r"\1", markdown)
+
+
+def api(package: str, exports: str) -> str:
+    """Every name that a package exports. The source is only read, so JAX need not be installed."""
+    tree = ast.parse((ROOT / exports).read_text(encoding="utf-8"))
+    entries = {
+        alias.name: f"{package}.{node.module}" if node.level else node.module
+        for node in tree.body
+        if isinstance(node, ast.ImportFrom) and node.module
+        for alias in node.names
+    }
+    names = sorted(entries, key=lambda name: (name[0].isupper(), name))
+    return f"# {package}\n\n" + "\n".join(entry(entries[name], name) for name in names)
+
+
+def entry(module: str, name: str) -> str:
+    members = f"    options: {{members: {METHODS[name]}}}\n" if name in METHODS else ""
+    return f"::: {module}.{name}\n{members}"

@@ -1,0 +1,41 @@
+"""Run the examples on a page of the manual, for its tests and for its pictures.
+
+A block that starts with `# file: NAME` is saved under that name. `python` blocks share one
+namespace. In `console` blocks, each `$ jaxepi` line runs. `sh` blocks are for reading only.
+"""
+
+import contextlib
+import re
+import shlex
+import shutil
+import sys
+from pathlib import Path
+
+from jaxepi.cli.main import main
+
+ROOT = Path(__file__).parents[2]
+BLOCK = re.compile(r"^```(\w+)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+
+
+def run_examples(page: Path, folder: Path) -> None:
+    """Run the page from top to bottom, as a reader would in the empty `folder`."""
+    shutil.copytree(ROOT / "examples", folder / "examples")
+    blocks = BLOCK.findall(page.read_text(encoding="utf-8"))
+    namespace = {"__name__": "example"}
+    sys.path.insert(0, str(folder))
+    try:
+        with contextlib.chdir(folder):
+            for language, text in blocks:
+                if named := re.match(r"# file: (\S+)\n", text):
+                    Path(named[1]).write_text(text[named.end() :], encoding="utf-8")
+                elif language == "python":
+                    exec(compile(text, page.name, "exec"), namespace)
+                elif language == "console":
+                    run_commands(text)
+    finally:
+        sys.path.remove(str(folder))
+
+
+def run_commands(text: str) -> None:
+    for command in re.findall(r"^\$ jaxepi (.*)", text.replace("\\\n", " "), re.MULTILINE):
+        assert main(shlex.split(command, comments=True)) == 0, command
