@@ -1,5 +1,6 @@
 """What every kind of model has: named state, parameters with ranges, and views of itself."""
 
+import copy
 import dataclasses
 import inspect
 import keyword
@@ -8,7 +9,7 @@ import numbers
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -21,8 +22,10 @@ from jaxepi.models.dynamics.base import Dynamics
 from jaxepi.models.groups.arrays import array_parameter, element_parameter
 from jaxepi.models.groups.dimensions import Dims, Groups
 from jaxepi.models.groups.formulas import formula_in
+from jaxepi.models.implied import Implied
 from jaxepi.models.monitors import Monitor
 from jaxepi.models.parameters import Constraint, Named, Parameter, in_every_group, values_of
+from jaxepi.models.refusals import check_structure
 from jaxepi.models.remaking import Remakeable
 from jaxepi.models.returned import returned_array
 from jaxepi.models.state import State
@@ -75,6 +78,16 @@ class Model(Remakeable):
     """The named values of each structural option, for `jaxepi list`."""
     formula_methods: tuple[str, ...] = ()
     """Methods in which a subclass gives its formulas, and which `formulas` shows in full."""
+    optional: Mapping[str, Parameter] = {}
+    """Parameters whose defaults change nothing. Formulas look for them with `"name" in p`.
+
+    They join `parameters` only in a sweep that names them. Any other sweep keeps the shorter
+    formulas, and with them its speed, its random numbers and its store.
+    """
+
+    def __new__(cls, *args: Any, **options: Any) -> Self:
+        check_structure(cls, args, options)
+        return super().__new__(cls, *args, **options)
 
     def __init__(
         self,
@@ -255,7 +268,16 @@ class Model(Remakeable):
     @property
     def nameable(self) -> dict[str, Parameter]:
         """The parameters, under every name that a user may give them."""
-        return self.parameters | {k: self.parameters[name] for k, name in self.aliases.items()}
+        aliased = {k: self.parameters[name] for k, name in self.aliases.items()}
+        return {**self.parameters, **self.optional, **aliased}
+
+    def with_optional(self, names: Iterable[str]) -> Self:
+        """The model with all its `optional` parameters, if any of them is among `names`."""
+        if self.optional.keys().isdisjoint(names):
+            return self
+        fuller = copy.copy(self)
+        fuller.parameters, fuller.optional = {**self.optional, **self.parameters}, {}
+        return fuller
 
     def nameable_with(self, names: Iterable[str]) -> dict[str, Parameter]:
         """`nameable`, and those of `names` that are elements of its arrays: "cover[old]"."""
@@ -316,10 +338,16 @@ class Model(Remakeable):
         return {name: real(start(values_of(p), jnp)) for name, start in self.initial.items()}
 
     def observe(self, state: State, p: Named, t: Array) -> State:
+        return self.observe_by(self.observables, state, p, t)
+
+    def observe_by(self, rules: Mapping[str, Rule], state: State, p: Named, t: Array) -> State:
         variables = Named({name: state[name] for name in self.state})
-        return {
-            k: self.returned(f, k, call(f, variables, p, t)) for k, f in self.observables.items()
-        }
+        return {k: self.returned(f, k, call(f, variables, p, t)) for k, f in rules.items()}
+
+    @property
+    def own_observables(self) -> dict[str, Rule]:
+        """Those that tell this model from another: all that are not `Implied`."""
+        return {k: rule for k, rule in self.observables.items() if not isinstance(rule, Implied)}
 
     def observes_past_table(self, state: State, p: Named, t: Array) -> Array:
         """Whether an observable is NaN because its table has ended, and not as 0/0 is."""

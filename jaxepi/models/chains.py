@@ -219,7 +219,7 @@ class ChainBinomial(Chain):
             route = self._birthplace(birth)
             chances.append(self.chance(birth.mean, s, p, t, route, per_head=bool(birth.parent)))
             chances += [self.chance(rule, s, p, t, route) for rule in birth.moves.values()]
-        return chances, self.observe(s, p, t)
+        return chances, self.observe_by(self.own_observables, s, p, t)
 
     def layout(self) -> dict[str, Any]:
         routes = [(flow.between, flow.next_in) for flow in (*self.flows, *self.opening)]

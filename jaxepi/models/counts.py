@@ -58,7 +58,7 @@ class Counts(Model):
             )
 
     def layout(self) -> dict[str, Any]:
-        return super().layout() | {"observables": sorted(self.observables)}
+        return super().layout() | {"observables": sorted(self.own_observables)}
 
     @staticmethod
     def parts(key: str, given: Any, kind: type[Part]) -> tuple[Part, ...]:

@@ -124,7 +124,7 @@ class JumpProcess(Counts):
         return found._replace(times=jnp.append(self.break_times(p), found.times))
 
     def formulas(self, s: State, p: Named, t: Array) -> Any:
-        return self.rates(s, p, t), self.observe(s, p, t)
+        return self.rates(s, p, t), self.observe_by(self.own_observables, s, p, t)
 
     def layout(self) -> dict[str, Any]:
         routes = [(dict(e.change), e.between, e.next_in) for e in self.events]

@@ -113,7 +113,17 @@ class Named:
         self._formulas = formulas or {}
 
     def __getitem__(self, name: str) -> Any:
+        if not isinstance(name, str):  # Unpacking, as in `S, I = s`, asks for item 0.
+            known = [key for key in self._values if not key.startswith("_")]
+            raise TypeError(
+                "The state and the parameters are read by name, and cannot be unpacked or indexed "
+                "by position. Write S, I = s.S, s.I for the state, and p.beta for a parameter. "
+                f"The names here are {listed(known)}."
+            )
         return self._values[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._values
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):

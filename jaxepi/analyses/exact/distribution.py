@@ -24,6 +24,7 @@ from jaxepi.analyses.exact.markov.sizes import (
     checked_limits,
     jump_size,
 )
+from jaxepi.analyses.per_infective import ratio_variables, ratios
 from jaxepi.analyses.times import DEFAULT_TIMES, checked_times, steps_to, time_coordinate
 from jaxepi.models.base import Model
 from jaxepi.models.chains import ChainBinomial
@@ -106,6 +107,7 @@ def _variables(model: Counts) -> dict[str, Variable]:
         label = model.labels[name]
         variables[f"{name}_mean_surviving"] = count(f"mean of {label}, given survival")
         variables[f"{name}_pmf"] = Variable(f"law of {label}", ("time", "infectives"))
+    variables |= ratio_variables(model, "time")
     return variables | {"lost_mass": Variable("probability lost to truncation", ("time",))}
 
 
@@ -130,7 +132,7 @@ class _Summary:
         for name, values in columns.items():
             results |= moments(name, values, mass)
         if model.observables:
-            results |= self._observed(pmfs, point, times)
+            results |= self._observed(pmfs, point, times, columns)
         alive = infectives(model, pmfs.counts) > 0
         extinct, surviving = mass @ ~alive, mass @ alive
         results["extinct"] = extinct / (extinct + surviving)
@@ -140,8 +142,10 @@ class _Summary:
             results[f"{name}_pmf"] = marginals(columns[name], mass, self._most, self._tolerance)
         return results
 
-    def _observed(self, pmfs: Distributions, point: Point, times: np.ndarray) -> Results:
-        moments_of: Results = {}
+    def _observed(
+        self, pmfs: Distributions, point: Point, times: np.ndarray, counts: Results
+    ) -> Results:
+        moments_of, columns = {}, dict(counts)
         observed = np.stack(
             [self._observe(pmfs.counts, point, t) for t in (times if self._varies else times[:1])]
         )
@@ -149,5 +153,7 @@ class _Summary:
             defined = np.isfinite(values)
             if (pmfs.mass * ~defined).sum(axis=1).max() > self._tolerance:
                 raise PointFailed(Status.NOT_FINITE)
-            moments_of |= moments(name, np.where(defined, values, 0), pmfs.mass * defined)
-        return moments_of
+            columns[name] = np.where(defined, values, 0)
+            moments_of |= moments(name, columns[name], pmfs.mass * defined)
+        # Among survivors, so that a ratio keeps its digits when extinction is nearly certain.
+        return moments_of | ratios(self._model, lambda k: (pmfs.survivors * columns[k]).sum(axis=1))

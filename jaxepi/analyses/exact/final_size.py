@@ -119,7 +119,7 @@ def _checked_span(span: Formula, extent: Extent, most: int) -> int:
 def _law(model: Model, roles: outbreak_pmfs.Roles, p: Named, size: int) -> outbreak_pmfs.Pmf:
     if isinstance(model, ReedFrost):
         return outbreak_pmfs.reed_frost(model, p, size)
-    if isinstance(model, GeneralSIR) and model.own_infection is None:
+    if isinstance(model, GeneralSIR) and model.is_power_law:
         return outbreak_pmfs.power_law_sir(model, p, size)
     assert isinstance(model, JumpProcess)
     return outbreak_pmfs.any_sir(model, roles, p, size)

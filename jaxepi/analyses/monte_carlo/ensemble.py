@@ -30,6 +30,7 @@ from jaxepi.analyses.monte_carlo.replicates import (
 from jaxepi.analyses.monte_carlo.runs.base import Method, Runs, infectives
 from jaxepi.analyses.monte_carlo.summaries import ALIVE, Summary, by_entry, tile_moments
 from jaxepi.analyses.outcomes.peak import peak_monitor, peak_results, peak_variables
+from jaxepi.analyses.per_infective import ratio_variables, ratios
 from jaxepi.analyses.times import (
     DEFAULT_TIMES,
     checked_times,
@@ -112,7 +113,7 @@ class Ensemble(Analysis):
                     summary.add(block[f"{key}_moments"], block.get(f"{key}_values"))
             for summary in summaries.values():
                 found |= summary.variables(self.paths, self.quantiles, model.infected)
-            return found
+            return found | ratios(model, lambda name: found[f"{name}_mean"])
 
         block_bytes = run_bytes * (3 * layout.tiles + (kept and kept + layout.lanes * layout.tiles))
         return layout.plan(self._variables(model), self._coords(model), tile, collect, block_bytes)
@@ -183,4 +184,4 @@ class Ensemble(Analysis):
             variables[f"{name}_mean_surviving"] = Variable(label, dims, attrs=counted)
             error = Variable(f"standard error of {label}", dims, attrs=counted)
             variables[f"{name}_mean_surviving_se"] = error
-        return variables
+        return variables | ratio_variables(model, "time")

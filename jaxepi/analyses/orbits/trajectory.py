@@ -20,6 +20,7 @@ from jaxepi.analyses.base import (
 )
 from jaxepi.analyses.derivatives import checked_derivatives, with_derivatives
 from jaxepi.analyses.outcomes.peak import peak_monitor, peak_results, peak_variables
+from jaxepi.analyses.per_infective import ratio_variables, ratios
 from jaxepi.analyses.times import (
     DEFAULT_TIMES,
     checked_times,
@@ -79,14 +80,15 @@ class Trajectory(Analysis):
                 attrs={"units": model.units} if name in model.state else {},
             )
             for name in (*model.state, *model.observables)
-        }
+        } | ratio_variables(model, "time")
 
         def compute(p: Named, call: Call) -> Results:
             monitor = peak_monitor(model, self.times[-1]) if self.peak else None
             path = model.path(p, call.size, times, monitor)
             peak = peak_results(path.monitor) if self.peak else {}
             observed, status = _observed(model, path, p, clock)
-            return {**path.states, **observed, **peak, "status": status}
+            course = path.states | observed
+            return {**course, **ratios(model, course.__getitem__), **peak, "status": status}
 
         plan = Plan(
             variables | (peak_variables(model) if self.peak else {}),

@@ -15,6 +15,12 @@ from jaxepi.analyses.steady.disease_free import WithoutInfection, checked_r0
 from jaxepi.analyses.steady.equations import Equations
 from jaxepi.analyses.steady.plans import search_plan
 from jaxepi.analyses.steady.sis_equilibria import gain_and_loss, sis_level, turning_point
+from jaxepi.analyses.theorems.approach_intervals import (
+    INTERVAL_ENDS,
+    approach_intervals,
+    check_has_intervals,
+)
+from jaxepi.axes import switch
 from jaxepi.models.base import Model
 from jaxepi.models.parameters import Named
 from jaxepi.models.sis import SISMap
@@ -31,6 +37,9 @@ class Equilibrium(Analysis):
     the one that the orbit reaches. Where they form a continuum, as in a closed SIR, it is where
     the orbit ends. `r0` needs `infected`, and `slope` a map of one variable.
 
+    For `contact_sis` and `pairwise_sis`, `intervals` adds the ends `y_enter` and `y_leave` of the
+    interval in Lefèvre and Malice's theorem 4.
+
     >>> import jaxepi as jx
     >>> level = jx.sweep(jx.models.DelaySIS(), jx.analyses.Equilibrium(), grid={"gamma": [0.1, 1]})
     >>> level["case"].values
@@ -39,12 +48,25 @@ class Equilibrium(Analysis):
 
     name = "equilibrium"
     derivatives: Any = ()
+    intervals: bool = False
 
     def __post_init__(self) -> None:
-        self._keep(derivatives=checked_derivatives(self.derivatives))
+        self._keep(
+            derivatives=checked_derivatives(self.derivatives),
+            intervals=switch("intervals", self.intervals),
+        )
+
+    def options(self) -> dict[str, Any]:
+        """Stores know a sweep without intervals by the other options alone."""
+        return {k: x for k, x in super().options().items() if k != "intervals" or x}
 
     def plan(self, model: Model, extent: Extent) -> Plan:
-        plan = _sis_plan(model) if isinstance(model, SISMap) else _general_plan(model, extent)
+        if self.intervals:
+            check_has_intervals(model)
+        if isinstance(model, SISMap):
+            plan = _sis_plan(model, self.intervals)
+        else:
+            plan = _general_plan(model, extent)
         return with_derivatives(plan, self.derivatives, extent)
 
 
@@ -86,17 +108,22 @@ def _general_plan(model: Model, extent: Extent) -> Plan:
     return replace(plan, alone={"r0": replace(plan, compute=just_r0, cost=plan.cost / 4)})
 
 
-def _sis_plan(model: SISMap) -> Plan:
+def _sis_plan(model: SISMap, intervals: bool) -> Plan:
     def compute(p: Named, call: Call) -> Results:
         gain, loss = gain_and_loss(model, p)
         level, turn = sis_level(model, p), turning_point(model, p, 1 - loss + gain)
+        ends, converged = {}, level.converged & turn.converged
+        if intervals:
+            ends, found = approach_intervals(model, p, level, turn.x)
+            converged &= found
         return {
+            **ends,
             "y_star": level.y,
             **model.threshold_numbers(gain, loss, p),
             "slope": level.slope,
             "y_turning": turn.x,
             "case": level.case,
-            "status": status_from((~(level.converged & turn.converged), Status.NOT_CONVERGED)),
+            "status": status_from((~converged, Status.NOT_CONVERGED)),
         }
 
     variables = {
@@ -104,6 +131,8 @@ def _sis_plan(model: SISMap) -> Plan:
         **{name: Variable(meaning) for name, meaning in model.threshold_names.items()},
         "slope": Variable(model.slope_name),
         "y_turning": Variable(model.turning_point),
+        **(INTERVAL_ENDS if intervals else {}),
         "case": CASE,
     }
-    return Plan(variables, compute, cost=50 if model.concave else 1000, working_set=16)
+    cost = (50 if model.concave else 1000) + 200 * intervals
+    return Plan(variables, compute, cost=cost, working_set=16)

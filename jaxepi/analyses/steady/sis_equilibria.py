@@ -63,7 +63,9 @@ def sis_level(model: SISMap, p: Named) -> Level:
         endemic = ~jnp.isnan(root.x) | invades
     # With neither gain nor loss every level is fixed, so the orbit stays where it starts.
     neutral = (gain == 0) & (loss == 0) & ~endemic
-    y = jnp.where(endemic & (root.x > 0), root.x, jnp.where(neutral, p.y0, 0))
+    y = jnp.where(
+        endemic & (root.x > 0), root.x, jnp.where(neutral, model.initial_state(p)["y"], 0)
+    )
     slope = derivative(lambda y: model.level_map(y, p))(jnp.where(endemic, y, 0.5))
     slope = jnp.where(endemic & (y > 0), slope, 1 - loss + gain)
     case = jnp.where(slope < -8 * rounding(), Case.DAMPED_OSCILLATION, Case.MONOTONE)

@@ -6,10 +6,12 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from jaxepi.analyses.base import Results, Variable
-from jaxepi.models.library.el_maroufy_taib import GeneralSIR
-from jaxepi.models.parameters import Named
+from jaxepi.models.library.el_maroufy_taib import GeneralSIR, Rate
+from jaxepi.models.parameters import Named, values_of
 from jaxepi.numerics.functions.special import exp
 
+_INSTANTLY = 1e200
+"""Stands for the infinite speed of infection beside removal where nobody is removed."""
 VARIABLES = {
     "pmf_limit": Variable("Williams's limiting law of small outbreaks", ("final_size",)),
     "p_minor": Variable("Williams's probability of a minor outbreak"),
@@ -27,11 +29,14 @@ def threshold_theorems(
     # 100 × 0.29 is 28.999999999999996, and means 29.
     within = jnp.floor(p.n * intensity * (1 + 1e-14))
     fewest = jnp.maximum(p.n - within, 1)
-    if model.own_infection is None:
+    if model.is_power_law:
         birth, fastest, slowest = _power_law_rates(model, p)
     else:
-        birth = model.infection(p.n, jnp.ones(()), p)
-        fastest, slowest = _searched_extremes(model, p, fewest, size)
+        infection = model.infection
+        if model.own_removal is not None:
+            infection, p = _at_unit_removal(model, p), Named({**values_of(p), "mu": jnp.ones(())})
+        birth = infection(p.n, jnp.ones(()), p)
+        fastest, slowest = _searched_extremes(infection, p, fewest, size)
     return {
         "pmf_limit": jnp.where(sizes <= p.n, _limiting_law(birth, p, sizes), 0),
         "p_minor": _dying_out(birth, p),
@@ -39,6 +44,19 @@ def threshold_theorems(
         "whittle_lower": _dying_out(fastest, p),
         "whittle_upper": _dying_out(p.n * (1 - intensity) * slowest, p),
     }
+
+
+def _at_unit_removal(model: GeneralSIR, p: Named) -> Rate:
+    """The infection rate on a clock by which each infective is removed at rate 1.
+
+    The final size depends only on the order of events, so the theorems hold for this rate.
+    """
+
+    def infection(x: Array, y: Array, _: Named) -> Array:
+        up, down = model.infection(x, y, p), model.removal(x, y, p)
+        return jnp.where(down == 0, _INSTANTLY * up, y * up / jnp.where(down == 0, 1, down))
+
+    return infection
 
 
 def _dying_out(birth: Array, p: Named) -> Array:
@@ -75,15 +93,13 @@ def _power_law_rates(model: GeneralSIR, p: Named) -> tuple[Array, Array, Array]:
     return p.n * rates[2], (jnp.maximum(best - 1, 0) * rates[:2]).max(), rates[3]
 
 
-def _searched_extremes(
-    model: GeneralSIR, p: Named, fewest: Array, size: int
-) -> tuple[Array, Array]:
+def _searched_extremes(infection: Rate, p: Named, fewest: Array, size: int) -> tuple[Array, Array]:
     """The largest f/y, and the smallest f/(xy) with x from `fewest`, over x + y ≤ n + a."""
     y = jnp.arange(1, size, dtype=float)
 
     def row(number: Array, extremes: tuple[Array, Array]) -> tuple[Array, Array]:
         x = number.astype(float)
-        rates = jax.vmap(lambda y: model.infection(x, y, p))(y)
+        rates = jax.vmap(lambda y: infection(x, y, p))(y)
         inside = x + y <= p.n + p.a
         return (
             jnp.where(inside, jnp.maximum(extremes[0], rates), extremes[0]),

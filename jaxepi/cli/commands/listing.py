@@ -83,6 +83,7 @@ def _spec(path: Path) -> list[str]:
 def _model(name: str) -> list[str]:
     model = catalogue.load_model(name)
     lines, added = [name], []
+    rows: list[tuple[str, ...]]
     if name in catalogue.MODELS:
         lines = [f"{name}: {_about(type(model))}"]
         options = catalogue.structure_options(type(model))
@@ -97,8 +98,9 @@ def _model(name: str) -> list[str]:
             variant = catalogue.load_model(name, {key: choice}).parameters
             new = {k: v for k, v in variant.items() if k not in model.parameters}
             added += _parameter_rows(new, f', with {key} = "{choice}"')
+    rows = _parameter_rows({**model.parameters, **model.optional}) + added
     heading = "Parameters, for [params], [grid], [points] or [derived]:"
-    lines += _section(heading, _PARAMETER_HEADER, _parameter_rows(model.parameters) + added)
+    lines += _section(heading, _PARAMETER_HEADER, rows)
     lines += ["", f"State: {listed(model.state)}."]
     if model.constraints:
         lines.append(f"It needs {listed(rule.text for rule in model.constraints)}.")

@@ -60,7 +60,7 @@ def differences(stored: Mapping[str, str], given: Mapping[str, str]) -> list[str
 def _of_subsweep(subsweep: Subsweep) -> dict[str, str]:
     space = subsweep.space
     parts = {_MODEL: f"digest {subsweep.digest[:16]}", "the state": ", ".join(subsweep.view.state)}
-    if subsweep.view.sources() and subsweep.view.observables.keys() & subsweep.variables.keys():
+    if subsweep.view.sources() and subsweep.view.own_observables.keys() & subsweep.variables.keys():
         # The digest of a mean field or of rate equations leaves them out.
         parts["the observables"] = f"digest {subsweep.observables_digest[:16]}"
     if subsweep.analysis_digest:

@@ -18,6 +18,7 @@ from jaxepi.engine.planning.widths import lanes_on_cpu
 from jaxepi.engine.points.aliases import twins_of, warn_of_r0, with_aliases
 from jaxepi.engine.points.arrays import texts_in
 from jaxepi.engine.points.given import Points
+from jaxepi.engine.points.optional import with_named_options
 from jaxepi.engine.points.space import Space
 from jaxepi.errors import InputError, SweepWarning
 from jaxepi.models.base import Model
@@ -50,6 +51,7 @@ class Subsweep:
     ) -> None:
         self.seed, self.dtype = seed, dtype
         self.prefix = overlay_prefix(number)
+        model, given = with_named_options(model, analysis, given)
         self.view = analysis.view(model)
         self.analysis = analysis = analysis.with_defaults(self.view)
         self.space = self._space(model, given, main, peers)

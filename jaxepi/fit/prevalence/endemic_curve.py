@@ -29,6 +29,7 @@ def endemic_curve(sites: pd.DataFrame, model: Model | None = None) -> xr.Dataset
         raise InputError("endemic_curve takes the table that jx.fit.endemic returned.")
     model = DelaySIS() if model is None else checked_model(model)
     name, fixed, varying = (sites.attrs[key] for key in ("solve_for", "fixed", "varying"))
+    model = model.with_optional([name, *fixed, *varying])
     shown = sites[sites[name].notna()]
     answered = len(shown)
     shown = shown.sample(_MOST_SITES, random_state=0) if answered > _MOST_SITES else shown
@@ -92,7 +93,7 @@ def _oscillation(
     model: Model, inverse: LevelInverse, fixed: Mapping[str, float], settings: Mapping[str, Any]
 ) -> Any:
     """Where the approach to the level starts to alternate: γ₀, for the delay model."""
-    if not isinstance(model, SISMap):
+    if not isinstance(model.deterministic(), SISMap):
         return np.nan
     boundary = Boundary("oscillation", inverse.solve_for, inverse.bracket)
     ds = sweep(model, boundary, points=settings, params=fixed, progress=False)

@@ -64,10 +64,12 @@ def endemic(
     [[0.299, 0.261, 0.358], [nan, 0.0, 0.217]]
     """
     model = DelaySIS() if model is None else checked_model(model)
+    params = checked_params(params)
+    model = model.with_optional([*params, solve_for or ""])
     inverse, confidence = LevelInverse(solve_for, bracket), checked_confidence(confidence)
     (name,) = inverse.solves(inverse.view(model))
     data, roles = _with_roles(data, (positive, examined, prevalence, negative), percent)
-    by, params = name_list(by), checked_params(params)
+    by = name_list(by)
     named = [value for value in params.values() if isinstance(value, str)]
     table = as_table(
         data,
@@ -235,7 +237,7 @@ def _answers(
         answered & (outcome[0] == Outcome.FOUND) & ~np.isnan(levels[1]) & np.isnan(ends).any(0)
     )
     notes[partial] = "the interval reaches levels at which the model does not settle"
-    if isinstance(model, DelaySIS) and name == "gamma" and inverse.bracket is None:
+    if isinstance(model.deterministic(), DelaySIS) and name == "gamma" and inverse.bracket is None:
         high = outcome[0] == Outcome.TOO_HIGH
         notes[high] = _needed_sigma(level[high])
     zero = level == 0

@@ -84,7 +84,9 @@ def series(
     >>> [round(x, 3) for x in found.estimates["k"]]
     [0.5, 0.479, 0.521]
     """
-    view = checked_model(model).deterministic()
+    params = checked_params(params)
+    model = checked_model(model).with_optional([*params, *name_list(fit)])
+    view = model.deterministic()
     noise = check_choice("--noise", noise, NOISES)
     observe, change = _pairs("observe", observe), _pairs("change", change)
     if not observe and not change:
@@ -96,7 +98,6 @@ def series(
     table, notes = long_table(data, time, list(map(str, columns)), where, reading)
     observables, sums = read_observables(table, view, observe, change)
     calendar, more = read_calendar(table, time, time_unit, view.time_step is not None)
-    params = checked_params(params)
     named = {k: x for k, x in params.items() if isinstance(x, str)}
     fixed = single_params({k: x for k, x in params.items() if k not in named}, view)
     by = [table.name(column) for column in table.column_list(name_list(by))]

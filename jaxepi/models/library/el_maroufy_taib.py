@@ -15,7 +15,7 @@ from jaxepi.models.tracing.gateway import call
 from jaxepi.numerics.formulas import Formula
 from jaxepi.numerics.functions.special import exp, log
 
-Infection = Callable[[Array, Array, Named], Any]
+Rate = Callable[[Array, Array, Named], Any]
 _PARAMETERS = {
     "n": count(100, "initial susceptibles"),
     "a": count(1, "initial infectives"),
@@ -29,8 +29,8 @@ class GeneralSIR(JumpProcess):
     """Infection at rate β x y / (x + y)^α and removal at rate μ y, from (x, y) = (n, a).
 
     From El Maroufy and Taib, "On the qualitative behaviour of SIR epidemics with generalized
-    infection rate functions". `infection` replaces the infection rate: a formula in x, y and the
-    parameters, or a function f(x, y) or f(x, y, p). `params` adds the parameters that it needs.
+    infection rate functions". `infection` and `removal` replace the two rates, each by a formula in
+    x, y and the parameters, or a function of (x, y) or (x, y, p). `params` adds what they need.
 
     >>> import jaxepi as jx
     >>> saturating = jx.models.GeneralSIR("beta * x * y / (1 + c * y)", params={"c": 1.0})
@@ -45,10 +45,13 @@ class GeneralSIR(JumpProcess):
         self,
         infection: str | Callable[..., Any] | None = None,
         params: Mapping[str, float | Parameter] | None = None,
+        removal: str | Callable[..., Any] | None = None,
     ) -> None:
-        if params is not None and (infection is None or not isinstance(params, Mapping)):
+        own = {k: x for k, x in (("infection", infection), ("removal", removal)) if x is not None}
+        if params is not None and not (own and isinstance(params, Mapping)):
             raise InputError(
-                'params adds parameters for your own infection rate, as in params={"c": 0.1}. '
+                "params adds parameters for your own infection or removal rate, as in "
+                'params={"c": 0.1}. '
                 "Give the values of n, a, beta, alpha and mu to the sweep."
             )
         for name in {"n", "a", "mu", "x", "y", "z"}.intersection(params or ()):
@@ -59,13 +62,13 @@ class GeneralSIR(JumpProcess):
             infected="y",
             events=[
                 Event({"x": -1, "y": 1}, lambda s, p, t: self.infection(s.x, s.y, p)),
-                Event({"y": -1, "z": 1}, lambda s, p, t: p.mu * s.y),
+                Event({"y": -1, "z": 1}, lambda s, p, t: self.removal(s.x, s.y, p)),
             ],
         )
-        self.own_infection = None if infection is None else self._as_function(infection)
-        if infection is not None:
-            self.structure = {"infection": infection if isinstance(infection, str) else "custom"}
-            self.structure |= {"params": dict(params)} if params else {}
+        self.own_infection = None if infection is None else self._rate("infection", infection)
+        self.own_removal = None if removal is None else self._rate("removal", removal)
+        self.structure = {k: x if isinstance(x, str) else "custom" for k, x in own.items()}
+        self.structure |= {"params": dict(params)} if params else {}
         self.labels |= {"x": "susceptibles x", "y": "infectives y", "z": "removed z"}
 
     def infection(self, x: Array, y: Array, p: Named) -> Array:
@@ -77,23 +80,37 @@ class GeneralSIR(JumpProcess):
         # A rate that is 0 at y = 0 by itself is left alone: r0 needs its slope there.
         return jnp.where((x > 0) & ((y != 0) | (rate == 0)), rate, 0)
 
+    def removal(self, x: Array, y: Array, p: Named) -> Array:
+        """The paper's μ(x, y), which is 0 without infectives."""
+        if self.own_removal is None:
+            return p.mu * y
+        own = call(self.own_removal, x, y, p)
+        rate = returned_number(self.own_removal, "the removal rate", own)
+        return jnp.where((y != 0) | (rate == 0), rate, 0)
+
+    @property
+    def is_power_law(self) -> bool:
+        """Whether both rates are the paper's own, for which there are shortcuts."""
+        return self.own_infection is None and self.own_removal is None
+
     @staticmethod
     def pair_rate(total: Array, p: Named) -> Array:
         """β / (x + y)^α. The exponent is capped so that a vanishing population gives no inf."""
         return p.beta * exp(jnp.minimum(-p.alpha * log(jnp.where(total > 0, total, 1)), 600))
 
-    def _as_function(self, infection: Any) -> Infection:
-        if isinstance(infection, str):
-            formula = Formula(infection)
-            check_names(formula.names, ["x", "y", *self.parameters], "infection", self.name)
+    def _rate(self, role: str, given: Any) -> Rate:
+        if isinstance(given, str):
+            formula = Formula(given)
+            check_names(formula.names, ["x", "y", *self.parameters], role, self.name)
             return lambda x, y, p: formula({**values_of(p), "x": x, "y": y}, jnp)
-        listed = inspect.signature(infection).parameters.values() if callable(infection) else []
+        listed = inspect.signature(given).parameters.values() if callable(given) else []
         arguments = [one.name for one in listed if one.default is one.empty]
         if len(arguments) == 2:
-            return lambda x, y, p: call(infection, x, y)
+            return lambda x, y, p: call(given, x, y)
         if len(arguments) != 3 or arguments == ["s", "p", "t"]:
+            example = {"infection": "beta * x * y", "removal": "mu * y"}[role]
             raise InputError(
-                'infection must be a formula, such as "beta * x * y", or a function of (x, y) or '
-                "of (x, y, p), such as lambda x, y, p: p.beta * x * y."
+                f'{role} must be a formula, such as "{example}", or a function of (x, y) or '
+                f"of (x, y, p), such as lambda x, y, p: p.{example}."
             )
-        return infection
+        return given

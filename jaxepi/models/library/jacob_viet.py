@@ -48,6 +48,10 @@ class VerticalSIS(SISMap):
     y = 0, and may use further `params`. In counts, each individual's number of newborns follows
     the law `offspring`, the population grows from N, and ensembles report its `prevalence` too.
 
+    With `q_utero` below 1, an infected mother may also infect her newborn in the womb, and it then
+    recovers with probability `p_newborn` (remark 6). In the map, q becomes q_utero q, and p gains
+    m (1 − q_utero) p_newborn.
+
     >>> import jaxepi as jx
     >>> level = jx.sweep(jx.models.VerticalSIS(), jx.analyses.Equilibrium())
     >>> round(float(level["y_star"]), 6)
@@ -60,6 +64,10 @@ class VerticalSIS(SISMap):
     threshold_names: Mapping[str, str] = {
         **SISMap.threshold_names,
         "B": "spread less renewal of susceptibles B",
+    }
+    optional: Mapping[str, Parameter] = {
+        "q_utero": probability(1.0, "chance of escaping infection in the womb"),
+        "p_newborn": probability(0.0, "recovery probability after infection in the womb"),
     }
 
     def __init__(
@@ -82,6 +90,8 @@ class VerticalSIS(SISMap):
             own["trials"] = count(2, "largest litter", 1)
         limits = {"bernoulli": ["m <= 1"], "binomial": ["m <= trials"]}.get(offspring, [])
         super().__init__({**own, **POPULATION, **(params or {})}, limits)  # type: ignore[dict-item]
+        if not self.optional.keys().isdisjoint(self.parameters):
+            self.parameters, self.optional = {**self.optional, **self.parameters}, {}
         self.structure = {"offspring": offspring}
         self.concave = adult_escape is None and newborn_escape is None
 
@@ -89,7 +99,10 @@ class VerticalSIS(SISMap):
         return (self.adult_risk(y, p) + p.m * self.newborn_risk(y, p)) / (1 + p.m)
 
     def recovery(self, y: Array, p: Named) -> Array:
-        return (p.p + p.m * p.q * (1 - self.newborn_risk(y, p))) / (1 + p.m)
+        recovered, q = p.p, p.q
+        if "q_utero" in p:
+            recovered, q = p.p + p.m * (1 - p.q_utero) * p.p_newborn, p.q_utero * p.q
+        return (recovered + p.m * q * (1 - self.newborn_risk(y, p))) / (1 + p.m)
 
     def stochastic(self) -> ChainBinomial:
         """Equation 16: offspring numbers first, and then binomials."""
@@ -101,7 +114,10 @@ class VerticalSIS(SISMap):
             return self.newborn_risk(prevalence(s, p, t), p)
 
         def with_ill_mother(s: Named, p: Named, t: Array) -> Array:
-            return 1 - p.q + p.q * newborn_risk(s, p, t)
+            at_birth = 1 - p.q + p.q * newborn_risk(s, p, t)
+            if "q_utero" not in p:
+                return at_birth
+            return (1 - p.q_utero) * (1 - p.p_newborn) + p.q_utero * at_birth
 
         trials = "trials" if self.offspring == "binomial" else None
         chain = chain_beside(

@@ -1,9 +1,12 @@
 """Epidemics with arrivals and deaths, after Jacquez and O'Neill."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array
 
 from jaxepi.models.counts import LARGEST_COUNT
+from jaxepi.models.implied import Implied
 from jaxepi.models.jumps import Event, JumpProcess
 from jaxepi.models.parameters import Named, Parameter, nonnegative
 
@@ -44,12 +47,23 @@ class OpenPopulation(JumpProcess):
             name: Parameter(_STARTS[name], f"initial {_LABELS[name][:-2]}", 0, LARGEST_COUNT)
             for name in classes
         }
-        super().__init__(state=state, params=params, events=events, infected="y")
-        self.labels |= {name: _LABELS[name] for name in classes}
+        xi_y = Implied(self._xi_y, "xi", "susceptible share of an infective's contacts ξ")
+        super().__init__(
+            state=state, params=params, events=events, infected="y", observables={"xi_y": xi_y}
+        )
+        self.labels |= {name: _LABELS[name] for name in classes} | {"xi_y": "x y/(total − 1)"}
 
     def _infection(self, s: Named, p: Named, t: Array) -> Array:
+        return self._per_other(s, lambda: p.cbeta * s.x * s.y)
+
+    def _xi_y(self, s: Named, p: Named, t: Array) -> Array:
+        """The numerator of equation 29."""
+        return self._per_other(s, lambda: s.x * s.y)
+
+    def _per_other(self, s: Named, amount: Callable[[], Array]) -> Array:
+        """`amount` over total − 1. Stores know the rate by this order of operations."""
         others = sum(s[name] for name in self.state) - 1
-        return jnp.where(others > 0, p.cbeta * s.x * s.y / jnp.where(others > 0, others, 1), 0)
+        return jnp.where(others > 0, amount() / jnp.where(others > 0, others, 1), 0)
 
 
 class OpenSI(OpenPopulation):
@@ -57,6 +71,7 @@ class OpenSI(OpenPopulation):
 
     Everyone dies at rate μ, and infectives also at rate k. From Jacquez and O'Neill,
     "Reproduction numbers and thresholds in stochastic epidemic models. I. Homogeneous populations".
+    Results have the observable `xi_y` = x y / (x + y − 1), and `xi`, its mean over that of y.
 
     >>> import jaxepi as jx
     >>> jx.sweep(jx.models.OpenSI(), jx.analyses.Trajectory(times=[2000]))["y"].values.round(4)

@@ -9,17 +9,27 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxepi.errors import InputError, check_choice
-from jaxepi.models.base import State, real
+from jaxepi.errors import InputError, check_choice, check_names
+from jaxepi.models.base import Rule, State, real
 from jaxepi.models.chains import ChainBinomial, chain_beside
+from jaxepi.models.cohorts import CohortMap
 from jaxepi.models.flows import Flow
-from jaxepi.models.maps import Orbit
-from jaxepi.models.parameters import Named, count, nonnegative
+from jaxepi.models.maps import Map
+from jaxepi.models.parameters import Named, Parameter, count, nonnegative, probability, values_of
+from jaxepi.models.returned import returned_number
 from jaxepi.models.sis import POPULATION, SISMap
+from jaxepi.models.tracing.gateway import call
+from jaxepi.models.tracing.user_code import check_arguments
+from jaxepi.numerics.formulas import Formula
 from jaxepi.numerics.functions.special import exp, expm1
-from jaxepi.numerics.history import Each, pushed, read, written
+
+_PARAMETERS = {
+    "gamma": nonnegative(0.5, "transmission parameter", symbol="γ"),
+    "sigma": count(5, "infectious period", 1, symbol="σ"),
+    **POPULATION,
+}
 
 
 def _logistic(y: Array, p: Named) -> Array:
@@ -36,11 +46,16 @@ _INCIDENCES: dict[str, Callable[[Array, Named], Array]] = {
 }
 
 
-class DelaySIS(SISMap):
-    """y(t+1) = c(t) + ... + c(t−σ+1), with new cases c(t) = h(y(t)) + perturbation(t).
+class DelaySIS(CohortMap, SISMap):
+    """y(t+1) = c(t) + ... + c(t−σ+1), with new cases c(t) = h(y(t)) + perturbation.
 
-    `gamma` is a transmission parameter, not a recovery rate. `y0` is a fresh cohort, and
-    `perturbation` lists the extra new cases at t = 0, 1, ..., and is 0 after its end.
+    `gamma` is a transmission parameter, not a recovery rate. `y0` is a fresh cohort, or `history`
+    lists the cohorts before time 0 in its place, oldest first.
+
+    `perturbation` lists the extra new cases at t = 0, 1, ..., and is 0 after its end. Or it is a
+    formula in x, y, t and the parameters, or a function (s, p, t). `params` adds the parameters
+    that it needs, and `cycle` says after how many steps it repeats. In each step, a susceptible is
+    also infected from outside with probability `importation`.
 
     >>> import jaxepi as jx
     >>> model = jx.models.DelaySIS(incidence="mass_action")
@@ -51,32 +66,49 @@ class DelaySIS(SISMap):
 
     name = "delay_sis"
     transmission = "gamma"
-    delays = ("sigma",)
     turning_point = "level of greatest incidence y⁺"
     slope_name = "slope at the equilibrium σh′(y*)"
     choices = {"incidence": tuple(_INCIDENCES)}  # noqa: RUF012
+    optional: Mapping[str, Parameter] = {
+        "importation": probability(0.0, "chance of infection from outside")
+    }
 
-    def __init__(self, incidence: str = "exponential", perturbation: Sequence[float] = ()) -> None:
+    def __init__(
+        self,
+        incidence: str = "exponential",
+        perturbation: Sequence[float] | str | Rule = (),
+        history: Sequence[float] | None = None,
+        params: Mapping[str, float | Parameter] | None = None,
+        cycle: int | str | None = None,
+    ) -> None:
         self._risk = _INCIDENCES[check_choice("incidence", incidence, _INCIDENCES)]
-        try:
-            series = np.asarray(perturbation, dtype=float)
-        except (TypeError, ValueError):
-            series = np.array(np.nan)
-        if series.ndim != 1 or not np.all(np.abs(series) <= 1):
-            raise InputError(
-                "perturbation must list the extra new cases at t = 0, 1, ..., "
-                f"each a proportion between -1 and 1. It is {perturbation!r}."
-            )
-        self._perturbation = series
-        super().__init__(
-            {
-                "gamma": nonnegative(0.5, "transmission parameter", symbol="γ"),
-                "sigma": count(5, "infectious period", 1, symbol="σ"),
-                **POPULATION,
-            }
-        )
-        self.structure = {"incidence": incidence, "perturbation": series.tolist()}
-        self.confined = incidence != "mass_action" and not series.size
+        is_rule = isinstance(perturbation, str) or callable(perturbation)
+        _check_additions(params, cycle, is_rule)
+        super().__init__({**_PARAMETERS, **(params or {})})  # type: ignore[dict-item]
+        self._series = np.zeros(0) if is_rule else _checked_series(perturbation)
+        self._rule = self._as_rule(perturbation) if is_rule else None
+        self._repeats_after = self._checked_cycle(cycle)
+        written = perturbation if isinstance(perturbation, str) else "custom"
+        self.structure = {
+            "incidence": incidence,
+            "perturbation": written if is_rule else self._series.tolist(),
+        }
+        self.structure |= {"params": dict(params)} if params else {}
+        self.structure |= {"cycle": cycle} if cycle else {}
+        if history is not None:
+            self.history = _checked_history(history)
+            self.structure["history"] = self.history.tolist()
+            self.initial, self.pairing = {"y": Formula(repr(float(self.history[-1])))}, None
+            self.parameters = {k: x for k, x in self.parameters.items() if k not in ("y0", "i0")}
+        self.confined = incidence != "mass_action" and not (self._series.size or is_rule)
+
+    def _as_rule(self, given: Any) -> Rule:
+        if callable(given):
+            check_arguments("perturbation", given, ("s", "p", "t"))
+            return given
+        formula = Formula(given)
+        check_names(formula.names, ["x", "y", "t", *self.parameters], "perturbation", self.name)
+        return lambda s, p, t: formula({**values_of(p), **values_of(s), "t": real(t)}, jnp)
 
     # At a constant level, σ steps of incidence replace everyone who is ill.
     def infection(self, y: Array, p: Named) -> Array:
@@ -85,81 +117,118 @@ class DelaySIS(SISMap):
     def recovery(self, y: Array, p: Named) -> Array:
         return real(1)
 
-    def stochastic(self) -> ChainBinomial:
-        if self._perturbation.size:
-            raise InputError("A perturbation is in proportions, so it suits only the map.")
-        infection = Flow("x", "y", lambda s, p, t: self._risk(s.y / p.N, p))
-        return chain_beside(self, flows=[infection, Flow("y", "x", after="sigma")])
-
     def lowest_stable_slope(self, p: Named) -> Any:
         return -p.sigma
 
+    def _chance(self, y: Array, p: Named) -> Array:
+        """That a susceptible is infected in one step, from inside or from outside."""
+        risk = self._risk(y, p)
+        return risk + (1 - risk) * p.importation if "importation" in p else risk
+
     def new_cases(self, y: Array, p: Named, t: Array) -> Array:
-        cases = (1 - y) * self._risk(y, p)
-        if self._perturbation.size:
-            series = real(np.append(self._perturbation, 0))
-            cases += series[jnp.minimum(t, self._perturbation.size)]
+        cases = (1 - y) * self._chance(y, p)
+        if self._series.size:
+            cases += real(np.append(self._series, 0))[jnp.minimum(t, self._series.size)]
+        if self._rule is not None:
+            extra = call(self._rule, Named({"x": 1 - y, "y": y}), p, t)
+            cases += returned_number(self._rule, "the perturbation", extra)
         return cases
 
-    def start(self, p: Named, size: int) -> State:
-        return {"y": p.y0, "_cohorts": jnp.where(jnp.arange(size) == 0, p.y0, 0)}
+    def deterministic(self) -> Map:
+        if self._rule is None and "importation" not in self.parameters:
+            return self
+        return PerturbedDelaySIS(self, self._repeats_after)
 
-    def settled(self, state: State, p: Named, size: int) -> State:
-        cohorts = jnp.where(jnp.arange(size) < p.sigma, state["y"] / p.sigma, 0)
-        return {"y": state["y"], "_cohorts": cohorts}
-
-    def advance(self, phase: State, p: Named, t: Array) -> State:
-        cases = self.new_cases(phase["_cohorts"].sum(), p, t)
-        cohorts = pushed(phase["_cohorts"], cases, p.sigma)
-        return {"y": cohorts.sum(), "_cohorts": cohorts}
-
-    def dimension(self, delays: Mapping[str, Any]) -> Any:
-        return delays["sigma"]
-
-    def begin(self, p: Named, size: int) -> Orbit:
-        still_ill = jnp.where(jnp.arange(size + 1) < p.sigma, p.y0, 0)
-        memory = (real(0), jnp.zeros(size, float), still_ill)
-        return Orbit({"y": p.y0}, jnp.array(False), memory=memory)
-
-    def iterate(self, orbit: Orbit, p: Named, start: Array, stop: Array, each: Each) -> Orbit:
-        """Sum the window in blocks of σ steps, at a constant cost for each step.
-
-        y is the cases so far in this block, plus those of the last block who are still ill.
-        Nothing is subtracted, so no error lingers and a dying epidemic keeps its digits.
-        """
-        sigma = p.sigma.astype(int)
-
-        def to_end_of_block(carry: tuple[Array, Orbit]) -> tuple[Array, Orbit]:
-            now, orbit = carry
-            first = now - now % sigma
-            end = jnp.minimum(first + sigma, stop)
-            recent, cases, still_ill = orbit.memory
-
-            def step(age: Array, orbit: Orbit) -> Orbit:
-                recent, cases = orbit.memory
-                t = first + age
-                new = each(lambda y, p: self.new_cases(y, p, t), orbit.state["y"])
-                cases = written(cases, age, new)
-                recent += read(cases, age)
-                y = recent + read(still_ill, age + 1)
-                return self.moved(orbit, {"y": y}, t + 1, each, (recent, cases))
-
-            orbit = lax.fori_loop(
-                now - first, end - first, step, orbit._replace(memory=(recent, cases))
+    def stochastic(self) -> ChainBinomial:
+        if self._series.size or self._rule is not None:
+            raise InputError(
+                "A perturbation is in proportions, so it suits only the map. For random cases from "
+                "outside, set the parameter importation."
             )
-            recent, cases = orbit.memory
-            complete = end == first + sigma
-
-            def sum_backward(back: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-                total = sums[0] + read(cases, sigma - 1 - back)
-                return total, written(sums[1], sigma - 1 - back, total)
-
-            _, still_ill = lax.fori_loop(
-                0,
-                jnp.where(complete, sigma - 1, 0),
-                sum_backward,
-                (jnp.zeros_like(recent), still_ill),
+        if self.history is not None:
+            raise InputError(
+                "A history is in proportions, so it suits only the map. The chain starts from i0."
             )
-            return end, orbit._replace(memory=(jnp.where(complete, 0, recent), cases, still_ill))
+        infection = Flow("x", "y", lambda s, p, t: self._chance(s.y / p.N, p))
+        return chain_beside(self, flows=[infection, Flow("y", "x", after="sigma")])
 
-        return lax.while_loop(lambda carry: carry[0] < stop, to_end_of_block, (start, orbit))[1]
+
+class PerturbedDelaySIS(CohortMap):
+    """`DelaySIS` with a lasting perturbation, to which the paper's theorems do not apply.
+
+    It is no `SISMap`, and is analysed as any other map is.
+    """
+
+    units = "proportion"
+
+    def __init__(self, source: DelaySIS, cycle: float | str | None) -> None:
+        super().__init__(
+            self.advance,
+            state={"y": source.initial["y"].text},
+            params=source.parameters,
+            bounds=source.bounds,
+            infected="y",
+            cycle=cycle,
+            name=source.name,
+        )
+        self.source, self.history, self.confined = source, source.history, source.confined
+        self.labels, self.structure = source.labels, source.structure
+        self.transmission, self.pairing = source.transmission, source.pairing
+
+    def new_cases(self, y: Array, p: Named, t: Array) -> Array:
+        return self.source.new_cases(y, p, t)
+
+    def infections(self, phase: State, p: Named, t: Array) -> State:
+        return {"y": self.new_cases(phase["_y"].sum(), p, t)}
+
+    def stochastic(self) -> ChainBinomial:
+        return self.source.stochastic()
+
+
+def _numbers(given: Any) -> np.ndarray:
+    """A list as an array, and anything else as NaN."""
+    try:
+        values = np.array(given, dtype=float)
+    except (TypeError, ValueError):
+        values = np.array(np.nan)
+    return values if values.ndim == 1 else np.array([np.nan])
+
+
+def _checked_series(given: Any) -> np.ndarray:
+    series = _numbers(given)
+    if not np.all(np.abs(series) <= 1):
+        raise InputError(
+            "perturbation must list the extra new cases at t = 0, 1, ..., each a proportion "
+            f'between -1 and 1, or be a formula such as "0.01 * x", or a function (s, p, t). '
+            f"It is {given!r}."
+        )
+    return series
+
+
+def _checked_history(given: Any) -> np.ndarray:
+    cohorts = _numbers(given)
+    if not (cohorts.size and np.all(cohorts >= 0)):
+        raise InputError(
+            "history must list the new cases of the steps before time 0, oldest first, each a "
+            f"proportion of 0 or more. It is {given!r}."
+        )
+    if cohorts.sum() > 1 + 1e-15:
+        raise InputError(
+            f"The cohorts of history sum to {cohorts.sum():g}, which is more than everybody. List "
+            "the new cases of each step, not the levels y, and only those who are still ill."
+        )
+    return cohorts
+
+
+def _check_additions(params: Any, cycle: Any, has_rule: bool) -> None:
+    taken = {*_PARAMETERS, *DelaySIS.optional, "x", "y", "t", "y0"}
+    if params is not None and not (
+        has_rule and isinstance(params, Mapping) and not taken & {*params}
+    ):
+        raise InputError(
+            "Here params only adds new parameters, for a perturbation that is a formula or a "
+            "function. Give the values of the model's own to the sweep: "
+            'jx.sweep(model, analysis, params={"gamma": 0.3}).'
+        )
+    if cycle is not None and not has_rule:
+        raise InputError("cycle is for a perturbation that is a formula or a function of t.")

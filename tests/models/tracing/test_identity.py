@@ -126,6 +126,7 @@ VARIANTS = {
     "patched start": lambda k: (patched(k), PATH),
     "SIS formula": lambda k: (sis(k), Equilibrium()),
     "SIS slope": lambda k: (sis(lowest_stable_slope=lambda self, p: -k), Equilibrium()),
+    "history": lambda k: (jx.models.DelaySIS(history=[0.1 * k, 0.1]), PATH),
     "SIS flag": lambda k: (sis(concave=k == 1), Equilibrium()),
     "opening": lambda k: (chain(opening=[jx.Flow("x", "y", lambda s, p, t: k / 4)]), PATH),
     "time_step": lambda k: (chain(time_step=k), PATH),
@@ -182,6 +183,8 @@ def test_derivatives_follow_an_edited_rule():
     ("model", "deterministic", "stochastic"),
     [
         (jx.models.ContactSIS, "7841e4fa889b", "f45fbab670cd"),
+        (jx.models.DelaySIS, "3192720def4a", "aed746705754"),
+        (jx.models.OpenSI, "1e71cb3e2347", "9593ba614744"),
         (jx.models.GeneralSIR, "36996ab58a34", "bab3e6cec1cd"),
         (jx.models.VerticalSIS, "05e9dc808b83", "f0863c0972ce"),
     ],

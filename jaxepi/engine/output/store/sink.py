@@ -27,6 +27,7 @@ from jaxepi.engine.output.store.writer import Writer
 from jaxepi.engine.planning.fingerprint import differences, fingerprint
 from jaxepi.engine.planning.subsweeps import Subsweep
 from jaxepi.errors import InputError, SweepWarning
+from jaxepi.models.implied import is_implied
 
 _BLOCK_BYTES = 4096
 _LARGEST_FILE = 2**31 - 2**10  # Blosc's limit
@@ -140,6 +141,12 @@ class StoreSink(Sink):
         for subsweep, arrays in zip(self.subsweeps, contents.subsweeps, strict=True):
             subsweep.chunk = arrays[-1].chunk
         expected = creation.planned(self._path, self.subsweeps, {}, {}, {}).subsweeps
+        stored = {array.name for array in contents.arrays}
+        observables = self.subsweeps[0].view.observables
+        expected = [
+            [x for x in arrays if x.name in stored or not is_implied(x.name, observables)]
+            for arrays in expected
+        ]
         if _forms(expected) != _forms(contents.subsweeps):
             raise damaged(self._path, "its variables are not those that this sweep gives")
         for array in contents.coordinates:

@@ -1,0 +1,39 @@
+"""Observables that come with a built-in model, and so are no part of its identity."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from jax import Array
+
+from jaxepi.models.parameters import Named
+
+
+@dataclass(frozen=True)
+class Implied:
+    """An observable that is 0 without infectives, and that the model's formulas determine.
+
+    Results also give its mean over the mean number infected, under the name `per_infective`.
+    A store that lacks these variables holds the same sweep, and is resumed without them.
+    """
+
+    rule: Callable[[Named, Named, Array], Any]
+    per_infective: str
+    label: str
+    """What plots call that ratio."""
+
+    def __call__(self, s: Named, p: Named, t: Array) -> Any:
+        return self.rule(s, p, t)
+
+
+def implied_among(observables: Mapping[str, Any]) -> dict[str, Implied]:
+    return {name: rule for name, rule in observables.items() if isinstance(rule, Implied)}
+
+
+def is_implied(variable: str, observables: Mapping[str, Any]) -> bool:
+    """Whether a variable of a result comes from one of these, as a summary or a derivative."""
+    return any(
+        f"_{stem}_" in f"_{variable}_"
+        for name, rule in implied_among(observables).items()
+        for stem in (name, rule.per_infective)
+    )
