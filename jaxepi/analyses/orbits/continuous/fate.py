@@ -159,15 +159,14 @@ def _equilibrium(
     orbit: Orbit, run: Followed, seen: Settling, wanted: Array
 ) -> tuple[Limit, Array, Array]:
     """The nearest, whether it will draw the orbit in, and which entries are 0 there."""
-    now, rates, delays = run.end[0], orbit.problem.switches, orbit.delays
+    now, rates = run.end[0], orbit.problem.switches
     half = orbit.stops[3] - orbit.stops[2]
     # Where equilibria form a line, the mean over time shows which has the orbit's totals.
     mean = (run.late.integral - run.early.integral) / half
     y = jnp.where(seen.fading, 0, mean if orbit.directions.hidden_totals else now.state)
     sizes = orbit.sizes(y, seen.floor)
     limit = limits.nearest_equilibrium(orbit, y, sizes, wanted)
-    past = delays and jnp.tile(limit.point[delays.entries], (delays.lengths.size, 1))
-    modes = rates.read(None, now.t, limit.point, past).modes
+    modes = rates.read(None, now.t, limit.point, orbit.still_past(limit.point)).modes
     smooth = jnp.all(modes == now.modes) & (now.last_event <= orbit.stops[2])
 
     weights = jnp.where(orbit.directions.judged & ~seen.fading, 1 / sizes, 0)
@@ -258,6 +257,9 @@ def _averages(
         is_total = jnp.arange(averages.size) == jnp.argmin(jnp.abs(averages))
         averages = jnp.where(is_total, -jnp.inf, averages)
     ordered = jnp.where(jnp.isnan(averages).any(), jnp.nan, -jnp.sort(-averages)[:count])
+    if orbit.delays:
+        # A vector may have been lost to rounding between two tidyings.
+        ordered = jnp.where((ordered == -jnp.inf) & (np.arange(count) > 0), jnp.nan, ordered)
     return ordered, Stretching(*growth[:, 0]), jnp.where(needed, last.run[0].status, 0)
 
 

@@ -77,7 +77,10 @@ class Orbit:
         """The relative distance within which the orbit has come back."""
         self.infected = np.isin(np.arange(directions.entries), problem.entries_of(model.infected))
         sizes = jnp.abs(problem.start)
-        self.unit = jnp.where(sizes > 0, sizes, jnp.where(sizes.max() > 0, sizes.max(), 1))
+        cases = jnp.where(self.infected, sizes, 0).max()
+        usual = jnp.where(self.infected & (cases > 0), cases, sizes.max())
+        self.unit = jnp.where(sizes > 0, sizes, jnp.where(usual > 0, usual, 1))
+        """Each entry's initial size or, where that is 0, that of its like."""
         self.stops = self._stops()
         """The lead-in starts, the transient ends, half the measured time is over, and all of it."""
         self.span = self.stops[-1] / _SPANS
@@ -99,6 +102,10 @@ class Orbit:
 
     def compact_solver(self) -> Solver:
         return self.problem.solver(self.span, self.model.accuracy._replace(compact=True))
+
+    def still_past(self, y: Array) -> Array | None:
+        """What the delays read if the state has always been `y`."""
+        return self.delays and jnp.tile(y[self.delays.entries], (self.delays.lengths.size, 1))
 
     def floor(self, low: Array, high: Array) -> Array:
         """What to add to an entry's magnitude to get a scale. It is 0 for what keeps its sign."""

@@ -19,6 +19,8 @@ from jaxepi.numerics.linear.matrices import row_of
 
 _LONGEST_TURN = 0.8
 """The most that a vector may change in one step, for an error like that of an `rtol` of 1e-10."""
+_STABLE = 3.0
+"""Up to this length times its rate, an explicit step damps a fast mode about as it should."""
 _LOST = 1e-13
 """A square that shrinks to this share at once is only rounding."""
 
@@ -51,6 +53,8 @@ class Tangents(NamedTuple):
     """The logarithm of each one's growth so far, at right angles to those before it."""
     lost: Array
     """Which were crushed to nothing, as by an action that sets a variable to a constant."""
+    fastest: Array
+    """The fastest mode of the equations, as far as power iteration has found it."""
 
 
 class Frame:
@@ -62,6 +66,7 @@ class Frame:
     def __init__(self, orbit: Orbit, solver: Solver, count: int, floor: Array) -> None:
         self.orbit, self.solver, self.count, self.floor = orbit, solver, count, floor
         self._free = np.isin(np.arange(orbit.directions.entries), orbit.directions.free)
+        self._any_mode = np.random.default_rng(1).normal(size=self._free.size)
         self._turn = min(_LONGEST_TURN * (solver.accuracy.rtol / 1e-10) ** 0.125, 2.5)
 
     def seeded(self, run: Run) -> Tangents:
@@ -88,7 +93,8 @@ class Frame:
         return self.of(run, vectors)
 
     def of(self, run: Run, vectors: Smooth) -> Tangents:
-        return Tangents(run, vectors, jnp.zeros(self.count), jnp.zeros(self.count, bool))
+        growth = jnp.zeros(self.count)
+        return Tangents(run, vectors, growth, growth != 0, real(self._any_mode))
 
     def advance(self, tangents: Tangents, until: Array) -> Tangents:
         def busy(stop: Array) -> Callable[[Tangents], Array]:
@@ -104,13 +110,15 @@ class Frame:
                 busy(until), lambda x: self._tidied(self._step(x, until)), tangents
             )
 
-        def one_delay(tangents: Tangents) -> Tangents:
-            stop = jnp.minimum(tangents.run[0].t + delays.lengths.max(), until)
+        def one_stretch(tangents: Tangents) -> Tangents:
+            # Tidying goes through the whole history. A lone vector has no others to fall in with.
+            interval = delays.lengths.max() / (1 if self.count == 1 else 4)
+            stop = jnp.minimum(tangents.run[0].t + interval, until)
             return self._tidied(
                 lax.while_loop(busy(stop), lambda x: self._step(x, until), tangents)
             )
 
-        return lax.while_loop(busy(until), one_delay, tangents)
+        return lax.while_loop(busy(until), one_stretch, tangents)
 
     def displacements(self, tangents: Tangents) -> Array:
         """A row for each vector: the change of y at a fixed time. A switch moves a step's end."""
@@ -120,7 +128,8 @@ class Frame:
 
     def _step(self, tangents: Tangents, until: Array) -> Tangents:
         now, past = tangents.run
-        now = now._replace(length=jnp.fmin(now.length, self._longest_step(tangents)))
+        fastest, pace = self._fastest_mode(now, tangents.fastest)
+        now = now._replace(length=jnp.fmin(now.length, self._longest_step(tangents, pace)))
         # A step that is aimed at a fixed time leaves no derivative in the clock.
         stop = jnp.where(now.t + 1.01 * now.length >= until, until, now.t + now.length)
 
@@ -133,17 +142,35 @@ class Frame:
 
         moved = along if self.count == 1 else jax.vmap(along, out_axes=(0, None))
         vectors, run = moved(tangents.vectors)
-        return tangents._replace(run=run, vectors=vectors)
+        return tangents._replace(run=run, vectors=vectors, fastest=fastest)
 
-    def _longest_step(self, tangents: Tangents) -> Array:
+    def _longest_step(self, tangents: Tangents, fastest_pace: Array) -> Array:
         """The solver judges a step by the orbit alone, which may be at rest while tangents move."""
         now = tangents.run[0]
         weights = self._weights(now)
         speeds = ((tangents.vectors.slope.reshape(self.count, -1) * weights) ** 2).sum(-1)
         squares = ((self.displacements(tangents) * weights) ** 2).sum(-1)
         pace = jnp.sqrt((speeds / jnp.maximum(squares, 0.1)).max())
-        longest = jnp.maximum(self._turn / pace, 1e-8 * self.orbit.span)
-        return jnp.where(now.unsettled, jnp.inf, longest)
+        longest = self._turn / jnp.where(now.unsettled, fastest_pace, pace)
+        if not self.solver.accuracy.stiff:
+            longest = jnp.fmin(longest, _STABLE / fastest_pace)
+        return jnp.maximum(longest, 1e-8 * self.orbit.span)
+
+    def _fastest_mode(self, now: Progress, mode: Array) -> tuple[Array, Array]:
+        """A better guess at it, relative to the state, and its rate."""
+        orbit, sizes = self.orbit, self.orbit.sizes(now.y, self.floor)
+
+        def slope(y: Array) -> Array:
+            return orbit.problem.switches.read(None, now.t, y, orbit.still_past(now.y)).results[0]
+
+        def iterate(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            moved = jax.jvp(slope, (now.y,), (state[0] * sizes,))[1] / sizes
+            growth = jnp.abs(moved).max()
+            usable = (growth > 0) & (growth < jnp.inf)
+            return jnp.where(usable, moved / growth, self._any_mode), growth, state[1]
+
+        mode, *growths = lax.fori_loop(0, 3, iterate, (mode, real(0), real(0)))
+        return mode, jnp.sqrt(growths[0] * growths[1])
 
     def _weights(self, now: Progress) -> Array:
         return jnp.where(self._free, 1 / self.orbit.sizes(now.y, self.floor), 0)
@@ -188,6 +215,7 @@ class Frame:
             Smooth(*map(mixed, tangents.vectors[:3]), *rings),
             tangents.growth + jnp.where(now.unsettled, 0, growth),
             tangents.lost | (lost & ~now.unsettled),
+            tangents.fastest,
         )
 
     def _products(self, tangents: Tangents) -> Array:
