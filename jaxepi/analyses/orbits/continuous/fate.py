@@ -180,7 +180,9 @@ def _equilibrium(
     as_expected = (jnp.abs(shrinking / expected - 1) < 0.3) & (half > 20 * limit.time)
     contracted = as_expected | ((shrinking > 2) & (shrinking > expected / 2))
     zero = _vanishing(orbit, seen, limit.point, y)
-    dying = _all_ill(orbit, zero) & (limit.damping >= 0) & (limit.bend < 0.3)
+    # A spiral's nonlinear terms have only its damping to undo, which may be slow beside its turns.
+    margin = jnp.where(limit.damping > 0, limit.damping * limit.time, 1)
+    dying = _all_ill(orbit, zero) & (limit.damping >= 0) & ((limit.bend < 0.3 * margin) | as_expected)
     linear = (limit.bend < 1e-3) & (limit.distance < 1e-3) & (orbit.directions.hidden_totals == 0)
     drawn = dying | ((limit.damping > 0) & (linear | ((late < 0.3) & (weak | contracted))))
     limit = limit._replace(distance=late, found=limit.found & (smooth | seen.at_rest))

@@ -133,10 +133,7 @@ def _variables(options: Any, model: ODE) -> dict[str, Variable]:
         own["cycle_time"] = Variable("time of one period")
     for name in model.state:
         for kind, word in SUMMARIES.items():
-            attrs = {"units": model.units}
-            own[f"{name}_{kind}"] = Variable(
-                f"{word} {model.labels[name]}", model.dims_of(name), attrs=attrs
-            )
+            own[f"{name}_{kind}"] = Variable(f"{word} {model.labels[name]}", model.dims_of(name))
     for name in model.observables:
         if name in own:
             raise InputError(

@@ -44,3 +44,10 @@ def closest_return(samples: Samples, weights: Array, most: int, tolerance: float
         for k in (1, 2)
     ]
     return best._replace(period=jnp.where(earlier[0] & earlier[1], best.period, 0))
+
+
+def creeps(samples: Samples, weights: Array, closest: Return, noise: float) -> Array:
+    """Whether the misses of many laps add up, as on a spiral that is all but undamped."""
+    laps = (jnp.minimum(samples.count, len(samples.rows)) - 1) // closest.lag
+    share = distance(samples, weights, 0, laps * closest.lag) / (real(laps) * closest.distance)
+    return (laps >= 8) & (closest.distance > noise) & (jnp.abs(share - 1) < 0.1)

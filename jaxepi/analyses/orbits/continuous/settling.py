@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxepi.analyses.orbits.continuous.orbit import Followed, Orbit
-from jaxepi.analyses.orbits.continuous.returns import closest_return
+from jaxepi.analyses.orbits.continuous.returns import closest_return, creeps
 from jaxepi.analyses.orbits.periods import RUNAWAY, SMALL, Return, rounding
 
 
@@ -47,6 +47,9 @@ def settling_of(orbit: Orbit, run: Followed) -> Settling:
     closest = closest_return(samples, weights, orbit.schedule.max_period, orbit.tolerance)
     last = samples.back(0).t
     goes_on = orbit.stops[-1] - last <= 1.01 * (last - samples.back(closest.lag).t)
+    if orbit.cycle is None:
+        spirals = creeps(samples, weights, closest, noise=100 * orbit.model.accuracy.rtol)
+        closest = closest._replace(period=jnp.where(spirals, 0, closest.period))
     # A trace of infection that has yet to grow back leaves the hosts to repeat themselves.
     closest = closest._replace(
         period=jnp.where(goes_on & ~lurks, closest.period, 0),
