@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.analyses.orbits.continuous import limits
+from jaxepi.analyses.orbits.continuous.forcing import equations_repeat
 from jaxepi.analyses.orbits.continuous.limits import Limit
 from jaxepi.analyses.orbits.continuous.orbit import Followed, Orbit
 from jaxepi.analyses.orbits.continuous.returns import distance
@@ -51,7 +52,7 @@ class _End(NamedTuple):
 
 def fate_of(orbit: Orbit, run: Followed, seen: Settling, count: int) -> Fate:
     """With the `count` largest exponents."""
-    repeats = _equations_repeat(orbit, run)
+    repeats = equations_repeat(orbit, run)
     end = _end_of(orbit, run, seen, count, repeats)
     settled, ill = (
         end.period > 0,
@@ -84,31 +85,6 @@ def fate_of(orbit: Orbit, run: Followed, seen: Settling, count: int) -> Fate:
         along = jnp.arange(count) == jnp.argmin(jnp.abs(exponents))
         exponents = jnp.where(along & (regime == Regime.PERIODIC.value), 0, exponents)
     return Fate(regime, end.period, end.lap, exponents, status)
-
-
-def _equations_repeat(orbit: Orbit, run: Followed) -> Array:
-    """Whether they go on after the run as they did in its last cycle."""
-    problem, model, p, t = orbit.problem, orbit.model, orbit.p, orbit.stops[-1]
-    repeats = problem.last_change() < t
-    if (cycle := orbit.cycle) is None:
-        return repeats
-    y = run.late.height + 1e-3 * orbit.unit
-    state = problem.unpacked(y)
-
-    def same(share: Array) -> Array:
-        now, later = (
-            problem.packed(
-                model.slopes(state, [state] * len(model.lags), p, t + cycle * (share + k))
-            )
-            for k in (-1, 0)
-        )
-        return jnp.all(jnp.abs(later - now) <= 1e-7 * (jnp.abs(now) + y / cycle))
-
-    for action in model.actions.timed:
-        if action.every is not None and action.until is None:
-            firings = cycle / action.value_of("every", p)
-            repeats &= jnp.abs(firings - jnp.round(firings)) <= 1e-9 * firings
-    return repeats & lax.map(same, (jnp.arange(1.0, 9) * 0.6180339887) % 1).all()
 
 
 def _end_of(orbit: Orbit, run: Followed, seen: Settling, count: int, repeats: Array) -> _End:
@@ -182,7 +158,9 @@ def _equilibrium(
     zero = _vanishing(orbit, seen, limit.point, y)
     # A spiral's nonlinear terms have only its damping to undo, which may be slow beside its turns.
     margin = jnp.where(limit.damping > 0, limit.damping * limit.time, 1)
-    dying = _all_ill(orbit, zero) & (limit.damping >= 0) & ((limit.bend < 0.3 * margin) | as_expected)
+    dying = (
+        _all_ill(orbit, zero) & (limit.damping >= 0) & ((limit.bend < 0.3 * margin) | as_expected)
+    )
     linear = (limit.bend < 1e-3) & (limit.distance < 1e-3) & (orbit.directions.hidden_totals == 0)
     drawn = dying | ((limit.damping > 0) & (linear | ((late < 0.3) & (weak | contracted))))
     limit = limit._replace(distance=late, found=limit.found & (smooth | seen.at_rest))
@@ -212,14 +190,18 @@ def _on_a_torus(orbit: Orbit, run: Followed, seen: Settling) -> Array:
     early, late, samples, closest = run.early, run.late, run.samples, seen.closest
     count = late.samples - early.samples
 
-    def widen(lag: Array, width: Array) -> Array:
-        return jnp.maximum(width, distance(samples, seen.weights, 0, lag))
+    def compare(lag: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        apart = distance(samples, seen.weights, 0, lag)
+        return jnp.minimum(ends[0], apart), jnp.maximum(ends[1], apart)
 
-    width = lax.fori_loop(jnp.int32(1), jnp.minimum(count, len(samples.rows)), widen, real(0))
+    kept = jnp.minimum(count, len(samples.rows))
+    nearest, width = lax.fori_loop(jnp.int32(1), kept, compare, (real(jnp.inf), real(0)))
     shift = (jnp.abs(late.mean - early.mean) * seen.weights).max() / width
     before, after = ((window.apart * seen.weights * seen.weights).sum() for window in (early, late))
     # An orbit that creeps past a short cycle cannot go round within a window.
     creeps = (closest.lag <= 8) & (closest.distance * real(count) / real(closest.lag) < width / 2)
+    # Nor can one that all but repeats, as on a cycle longer than `max_period`.
+    creeps |= nearest * real(count) < width / 50
     steady = (shift < 1e-3) & (jnp.abs(after / before - 1) < 1e-3)
     return steady & ~creeps & (count >= _FEWEST_FOR_A_TORUS) & (closest.distance < jnp.inf)
 

@@ -21,6 +21,7 @@ _DELAY_EXPONENTS, _MOST_EXPONENTS, _MOST_KEPT, _MOST_CYCLES = 8, 256, 2**20, 2**
 def continuous_plan(options: Any, model: ODE, extent: Extent) -> Plan:
     """`options` is the `Attractor`."""
     check_positive(model, extent.largest)
+    model.check_cycle(extent.sample(2))
     directions = directions_of(model)
     _check_model(options, model, directions)
     samples = _samples(options, model, extent)
