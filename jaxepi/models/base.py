@@ -320,7 +320,7 @@ class Model(Remakeable):
         raise NotImplementedError
 
     def check_cycle(self, points: Sequence[Mapping[str, Any]]) -> None:
-        """Refuse a `cycle` that the formulas are seen not to keep at these points."""
+        """Refuse formulas that, at these points, neither keep their `cycle` nor stop changing."""
 
     @property
     def step_counts(self) -> tuple[str, ...]:

@@ -206,20 +206,37 @@ class ODE(Model):
 
     def check_cycle(self, points: Sequence[Mapping[str, Any]]) -> None:
         """Early and in plain words. Each point is checked again when it is computed."""
+        if self.cycle or (self.breaks and self._keeps_changing()):
+            check = self._check_rates_repeat if self.cycle else self._check_rates_stop
+            for point in points:
+                check(Named({name: real(x) for name, x in point.items()}))
+
+    def _check_rates_repeat(self, p: Named) -> None:
         shares = np.arange(1, 5) * 0.6180339887 % 1
-        for point in points if self.cycle else ():
-            p = Named({name: real(x) for name, x in point.items()})
-            state = {name: x + 1e-3 for name, x in self.initial_state(p).items()}
-            times = self.cycle_length(p) * np.append(_LATE_CYCLE + shares, _LATE_CYCLE + 1 + shares)
-            slopes = jax.vmap(functools.partial(self.slopes, state, [state] * len(self.lags), p))
-            now, later = np.hstack(
-                [np.reshape(x, (times.size, -1)) for x in slopes(times).values()]
-            ).reshape(2, -1)
-            if np.any(abs(later - now) > 1e-6 * abs(now).max()):
-                raise InputError(
-                    f"{self.name} has cycle={self.cycle!r}, but its rates do not repeat after "
-                    f"{float(self.cycle_length(p)):g}. Give their period, in the units of t."
-                )
+        times = self.cycle_length(p) * np.append(_LATE_CYCLE + shares, _LATE_CYCLE + 1 + shares)
+        now, later = self._slopes_near_start(p, times).reshape(2, -1)
+        if np.any(abs(later - now) > 1e-6 * abs(now).max()):
+            raise InputError(
+                f"{self.name} has cycle={self.cycle!r}, but its rates do not repeat after "
+                f"{float(self.cycle_length(p)):g}. Give their period, in the units of t."
+            )
+
+    def _check_rates_stop(self, p: Named) -> None:
+        """`breaks` may mark an intervention in a seasonal model, and not the end of all change."""
+        last = InitialValueProblem(self, p).last_change()
+        slopes = self._slopes_near_start(p, (1 + 2 * last) * np.geomspace(1, 1000, 32))
+        if np.any(abs(slopes - slopes[0]) > 1e-6 * abs(slopes[0])):
+            raise InputError(
+                f"{self.name} keeps changing with t after its last break, at {float(last):g}, so "
+                "it has no steady state. If it repeats, give the period, as in cycle=365. If it "
+                "stops changing later, add that time to breaks."
+            )
+
+    def _slopes_near_start(self, p: Named, times: Array) -> np.ndarray:
+        """A row for each time."""
+        state = {name: x + 1e-3 for name, x in self.initial_state(p).items()}
+        slopes = jax.vmap(functools.partial(self.slopes, state, [state] * len(self.lags), p))
+        return np.hstack([np.reshape(x, (times.size, -1)) for x in slopes(times).values()])
 
     def _keeps_changing(self) -> bool:
         """Whether the rates depend on t in any other way than by switching at some moments."""

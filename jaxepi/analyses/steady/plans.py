@@ -31,7 +31,7 @@ def search_plan(plan: Plan, model: Model, extent: Extent, searches: float) -> Pl
     """`plan`, for a point that takes about so many searches."""
     check_positive(model, extent.largest)
     check_whole_steps(model, extent.largest)
-    model.check_cycle(extent.sample(2))
+    model.check_cycle(extent.sample(8))
     longest = {name: extent.largest(name) for name in model.step_counts}
     size = model.dimension(longest)
     if size > _LARGEST_PHASE:

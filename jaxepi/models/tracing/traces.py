@@ -37,6 +37,10 @@ _ADVICE: dict[type, str] = {
         "Use jax.numpy: jnp.exp for math.exp, jnp.floor for int."
     ),
 }
+_FRACTIONAL_INDEX = (
+    "An index must be a whole number, which t is not in continuous time. Write "
+    "table[t.astype(int)], or table[(t // 7).astype(int)] for weeks, or use jnp.interp."
+)
 _traces: ContextVar[dict[Any, ClosedJaxpr]] = ContextVar("traces")
 
 
@@ -120,6 +124,8 @@ def blamed_on_user(error: BaseException) -> InputError:
     frames = traceback.extract_tb(error.__traceback__)
     theirs = [frame for frame in frames if not frame.filename.startswith(LIBRARY_FOLDERS)]
     advice = next((text for kind, text in _ADVICE.items() if isinstance(error, kind)), None)
+    if "Indexer must have integer" in str(error):
+        advice = _FRACTIONAL_INDEX
     problem = advice or f"{type(error).__name__}: {error}"
     if not theirs:
         return InputError(problem)

@@ -224,6 +224,29 @@ def test_a_cycle_that_the_rates_do_not_keep_is_refused():
         jx.sweep(measles(cycle=365.25), Equilibrium())
 
 
+def sis_with_a_break(contact):
+    def rates(s, p, t):
+        return {"I": p.beta * contact(p, t) * s.I * (1 - s.I / 1e6) - 0.2 * s.I}
+
+    return jx.ODE(rates, state={"I": 10}, params={"beta": 0.5, "a": 0}, infected="I", breaks=[30])
+
+
+@pytest.mark.parametrize("analysis", [Equilibrium(), Boundary("threshold", "beta", [0.1, 1])])
+@pytest.mark.parametrize(
+    "contact",
+    [lambda p, t: 1 + p.a * jnp.cos(t / 58), lambda p, t: 1 - p.a * (t % 7 >= 5)],
+    ids=["seasons", "weekends"],
+)
+def test_a_break_does_not_hide_rates_that_go_on_changing(contact, analysis):
+    with pytest.raises(jx.InputError, match="after its last break, at 30"):
+        jx.sweep(sis_with_a_break(contact), analysis, grid={"a": [0.3, 0]})
+
+
+def test_a_smooth_ramp_is_taken_at_its_end():
+    ramp = sis_with_a_break(lambda p, t: 0.8 - 0.2 * jnp.tanh(t - 20))
+    assert jx.sweep(ramp, Equilibrium()).r0 == pytest.approx(1.5)
+
+
 TRIGGER = jx.When(lambda s, p, t: s.I > 0.1, lambda s, p, t: {"S": 0})
 
 

@@ -178,3 +178,9 @@ def test_a_table_drawn_from_a_fixed_seed_is_a_constant():
     model = summed(lambda t: jnp.asarray(np.random.default_rng(3).random(4))[t])
     total = jx.sweep(model, Trajectory(times=[4]))["x"].item()
     assert total == pytest.approx(np.random.default_rng(3).random(4).sum())
+
+
+def test_continuous_time_as_an_index_is_told_the_remedy():
+    model = jx.ODE(lambda s, p, t: {"x": jnp.ones(9)[t]}, state={"x": 0.0})
+    with pytest.raises(jx.InputError, match=r"table\[t.astype\(int\)\]"):
+        jx.sweep(model, jx.analyses.Trajectory([5]))
