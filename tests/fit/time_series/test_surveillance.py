@@ -76,7 +76,7 @@ def test_times_across_new_year(columns, options, note):
 
 
 def test_weeks_without_their_year_are_refused_if_the_table_has_it():
-    with pytest.raises(jx.InputError, match="turn of the year. Give --time year,week"):
+    with pytest.raises(jx.InputError, match=r"turn of the year\. Give --time year,week"):
         fit({"year": YEAR, "week": WEEK, "cases": CASES}, "week")
 
 
@@ -125,7 +125,7 @@ def test_a_line_list_is_its_weekly_counts():
 
 
 def test_stacked_series_are_named_chosen_or_added_up():
-    with pytest.raises(jx.InputError, match="--where town=.*--by town"):
+    with pytest.raises(jx.InputError, match=r"--where town=.*--by town"):
         fit(TOWNS)
     assert "--by town" in " ".join(fit(TOWNS, change=None, observe={"y": "cases"}).notes)
     assert_exact(fit(TOWNS, where={"town": "A"}))
