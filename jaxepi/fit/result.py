@@ -174,6 +174,7 @@ def attributes(objective: Objective, maximum: Maximum, kind: str) -> dict[str, A
     symbols = {name: objective.parameters[name].symbol or name for name in objective.names}
     symbols = {k: k if x in objective.parameters else x for k, x in symbols.items()}
     values = ", ".join(f"{symbols[k]} = {x.value:.4g}" for k, x in maximum.estimates.items())
+    values += " (not converged)" * (not maximum.converged)
     name = objective.model.name
     words = {"fit": kind, "title": f"{name}: {values}", "model": name, "values": values}
     return {**words, "confidence": maximum.confidence}

@@ -26,8 +26,12 @@ from jaxepi.io.tables import Table
 from jaxepi.io.tables.selection import Where
 from jaxepi.models.base import Model
 from jaxepi.models.parameters import probability
+from jaxepi.status import Status
 
 _REPORTING = probability(1.0, "fraction reported", "(]")
+_STEPS, _STEPS_FOR_EACH_TIME = 10_000, 50
+"""What a solver may take, unless the user's own guess needs more. A search tries delays so short,
+and rates so high, that one solution would take minutes."""
 
 
 def series(
@@ -164,9 +168,12 @@ class _Batch:
         sampled = courses[0].examined is not None
         population = _population(view, np.concatenate(observed), sampled, noise, {*given, *names})
         grid = time_grid(view, courses)
-        self.predictor = Predictor(view, courses[0].observables, noise, population, grid)
+        most_steps = _STEPS + _STEPS_FOR_EACH_TIME * grid.size
+        self.predictor = Predictor(
+            view, courses[0].observables, noise, population, grid, most_steps
+        )
         outlooks = [each.outlook for each in all_series]
-        self.forecaster = replace(self.predictor, grid=time_grid(view, outlooks))
+        self.forecaster = replace(self.predictor, grid=time_grid(view, outlooks), most_steps=None)
 
     def fit(self, one: _Series) -> Fit:
         course, count = one.course, int(one.course.used.sum())
@@ -175,6 +182,8 @@ class _Batch:
                 f"There are {count} observations, too few to estimate {listed(self.names)}."
             )
         objective = self._objective(self.predictor, one)
+        if objective.prediction(objective.centre).status == Status.ODE_FAILED:
+            objective = self._objective(replace(self.predictor, most_steps=None), one)
         self._check_shares(objective)
         maximum = maximise(objective, count, *self.search)
         outlook = objective if one.outlook is course else self._objective(self.forecaster, one)
@@ -213,7 +222,7 @@ class _Batch:
             self.names,
             one.params,
             self.spread,
-            differentiable=predictor is self.predictor,
+            differentiable=predictor is not self.forecaster,
         )
 
 

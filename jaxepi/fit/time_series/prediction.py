@@ -16,6 +16,7 @@ from jaxepi.fit.time_series.noise import NOISES
 from jaxepi.fit.time_series.observables import Observable
 from jaxepi.fit.time_series.observations import Observations
 from jaxepi.models.base import Model, real
+from jaxepi.models.odes import ODE
 from jaxepi.models.parameters import Named, values_of
 
 _CURVE_POINTS = 200
@@ -42,6 +43,7 @@ class Predictor:
     """The data are an argument, so one compiled function serves all courses that `grid` covers.
 
     `population` is what an observation is counted among: "examined", "N", the "total", or None.
+    `most_steps` cuts short the solution of a differential equation.
     """
 
     view: Model
@@ -49,11 +51,12 @@ class Predictor:
     noise: str
     population: str | None
     grid: np.ndarray
+    most_steps: int | None = None
 
     @property
     def design(self) -> tuple[Any, ...]:
         formulas = tuple((o.formula, o.change, o.labels) for o in self.observables)
-        return formulas, self.noise, self.population, self.grid.tobytes()
+        return formulas, self.noise, self.population, self.grid.tobytes(), self.most_steps
 
     def cells(self, course: Observations, length: int | None = None) -> Cells:
         """Those that are used, padded to `length`, or else all of them."""
@@ -73,6 +76,8 @@ class Predictor:
 
     def __call__(self, p: Named, size: int, cells: Cells) -> Prediction:
         view, noise = self.view, NOISES[self.noise]
+        if isinstance(view, ODE):
+            view = view.with_accuracy(most_steps=self.most_steps)
         stops = self.grid if view.time_step is None else steps_to(view, tuple(self.grid))
         path = view.path(p, size, stops)
         curves = p.reporting * self._curves(path.states, p)

@@ -20,6 +20,8 @@ class Accuracy(NamedTuple):
     stiff: bool = False
     compact: bool = False
     """Compile less and run slower, for a solver that stands inside a search."""
+    most_steps: int | None = None
+    """Give up sooner than usual, for a search that tries wild parameters."""
 
 
 class Jump(NamedTuple):

@@ -26,7 +26,8 @@ class StepControl:
         self.first = jnp.minimum(_FIRST_STEP * self._span, self._longest)
         limit = jnp.minimum(longest, problem.delays.lengths.min()) if problem.delays else longest
         most = _STEPS_IN_ALL + jnp.minimum(8 * span / limit, _MOST_FOR_SHORT_STEPS)
-        self._steps_in_unit = lax.stop_gradient(most / span)
+        self._steps_in_unit = lax.stop_gradient((accuracy.most_steps or most) / span)
+        self._steps_at_once = accuracy.most_steps / 10 if accuracy.most_steps else _STEPS_AT_ONCE
 
     def granted(self, t: Array) -> Array:
         """The steps that a run may have taken by the time `t`, besides those at once."""
@@ -50,7 +51,7 @@ class StepControl:
 
     def verdict(self, now: Progress, trial: Trial, out_of_room: Any) -> Array:
         stuck = now.length < 4e-16 * jnp.abs(now.t) + 1e-30 * self._span
-        tired = now.steps > _STEPS_AT_ONCE + self.granted(now.t)
+        tired = now.steps > self._steps_at_once + self.granted(now.t)
         no_slope = stuck & jnp.isnan(trial.y).any() & (jnp.abs(now.y).max() < 1e150)
         status = jnp.where(stuck | tired | out_of_room, Status.ODE_FAILED.value, 0)
         status = jnp.where(no_slope, Status.INVALID_RATE.value, status)

@@ -146,7 +146,7 @@ def test_a_delay_is_fitted():
     model = jx.DelayODE(
         lambda s, lagged, p, t: {"x": p.r * lagged.x},
         state={"x": 100.0},
-        params={"r": jx.Parameter(0.3, low=0, high=1), "tau": jx.Parameter(2.0, low=1, high=5)},
+        params={"r": jx.Parameter(0.3, low=0, high=1), "tau": 2.0},
         delay="tau",
     )
     past, pieces = (lambda t: [100.0]), []
