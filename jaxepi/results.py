@@ -7,7 +7,7 @@ same Dataset, with a prefix on its variables, its own dimensions and its attribu
 
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import xarray as xr
@@ -24,6 +24,14 @@ PARAMETER = "parameter"
 """The dimension of the parameters whose effects a sensitivity analysis compares."""
 DIRECTION = "direction"
 """The dimension that a carried axis adds: "up", then "down"."""
+ORIGIN = "origin"
+"""A variable's attribute that repeats its name and label, to show when another has copied them."""
+POINT_NAMES = "point_names"
+"""The attribute that lists, as JSON, the names of the rows of a table of points."""
+
+
+def origin_of(name: str, attrs: Mapping[str, Any]) -> str:
+    return f"{name}: {attrs.get('long_name')}"
 
 
 def overlay_prefix(number: int) -> str:

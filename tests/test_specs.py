@@ -40,7 +40,7 @@ def test_bundled_spec(path, unoptimised):
 
     figure = jx.plot(ds)
     named = " | ".join(text.get_text() for key in figure.legends for text in key.get_texts())
-    named += " | ".join(ax.get_ylabel() for ax in figure.axes)
+    named += " | ".join(ax.get_ylabel().replace("\n", " ") for ax in figure.axes)
     assert [words for words in legend if words not in named] == []
     assert figure.get_suptitle().replace("\n", " ").startswith(whole.tables["title"])
 
@@ -204,7 +204,7 @@ def branching_limit(ds, path):
     assert abs(ds["prevalence_mean"] - path["y"]).sel(N=2000).max() < 0.005
 
 
-@spec("height of the peak", "time of the peak", num=10)
+@spec("peak of exposed + infectious", "time of the peak", num=10)
 def seir_intervention(ds):
     # Without an intervention, e + i peaks where s = N/R₀, as in the SIR model.
     unchecked = 1e5 * (1 - (1 + np.log(2.5 * 0.9999)) / 2.5)

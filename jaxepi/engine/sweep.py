@@ -13,7 +13,7 @@ from jaxepi.analyses.base import Analysis
 from jaxepi.axes import switch
 from jaxepi.engine.execution.runner import Runner, fill, run_here
 from jaxepi.engine.execution.sharing import Sharing
-from jaxepi.engine.output.datasets import attributes, spec_for
+from jaxepi.engine.output.datasets import attributes, point_names, spec_for
 from jaxepi.engine.output.memory import MemorySink, check_points_fit
 from jaxepi.engine.output.sinks import Sink
 from jaxepi.engine.planning.fingerprint import fingerprint
@@ -84,7 +84,7 @@ def sweep(
         subsweeps = stacks_for(model, analyses, named or given, seed, dtype, keep)
     sharing.cut(subsweeps, chunk_size)
     check_points_fit(subsweeps)
-    attrs = attributes(
+    attrs = point_names(points) | attributes(
         subsweeps, {**spec_for(model, subsweeps, given, title, named), **(spec or {})}
     )
 

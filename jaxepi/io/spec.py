@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 from jaxepi.errors import InputError, check_names, suggestion
 from jaxepi.io.catalogue import bundled_specs, load_analysis, load_model, model_options
 from jaxepi.io.text import read_text
+from jaxepi.plot_options import PlotOptions
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -23,7 +24,10 @@ if TYPE_CHECKING:
 VALUE_TABLES = ("params", "grid", "points", "derived")
 RUN_KEYS = ("seed", "dtype", "chunk_size", "keep")
 SENSITIVITY_KEYS = ("vary", "method", "num")
-_KEYS = ("title", "model", *VALUE_TABLES, "scenarios", "analysis", "sensitivity", "overlay", "run")
+_KEYS = (
+    *("title", "model", *VALUE_TABLES, "scenarios"),
+    *("analysis", "sensitivity", "overlay", "run", "plot"),
+)
 _DEEPEST = 32
 _EXAMPLES = {"model": "contact_sis", "analysis": "equilibrium", "overlay": "boundary"}
 
@@ -119,6 +123,8 @@ class Spec:
             if "scenarios" in self.tables:
                 given["scenarios"] = self.scenarios(model)
                 as_written["scenarios"] = self.tables["scenarios"]
+            if self.tables.get("plot"):
+                as_written["plot"] = self.tables["plot"]
             given |= {**self.tables.get("run", {}), **options}
             given |= {"overlays": overlays, "spec": as_written}
             if "sensitivity" in self.tables:
@@ -225,11 +231,12 @@ def _check_form(tables: Mapping[str, Any]) -> None:
         raise InputError("Each overlay is a table headed [[overlay]], with two pairs of brackets.")
     for overlay in overlays:
         _check_named("[[overlay]]", overlay, _EXAMPLES["overlay"])
-    for key in (*VALUE_TABLES, "sensitivity", "run"):
+    for key in (*VALUE_TABLES, "sensitivity", "run", "plot"):
         if not hasattr(tables.get(key, {}), "items"):
             raise InputError(f"[{key}] must be a table of names and values, not {tables[key]!r}.")
     check_names(tables.get("run", {}), RUN_KEYS, "[run]", "It")
     check_names(tables.get("sensitivity", {}), SENSITIVITY_KEYS, "[sensitivity]", "It")
+    PlotOptions.checked(tables.get("plot", {}))
 
 
 def _check_named(header: str, table: Any, example: str) -> None:

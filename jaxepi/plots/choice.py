@@ -2,17 +2,17 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
-from jaxepi.plots import quantities
+from jaxepi.plots import outbreaks, quantities
 from jaxepi.plots.index_choice import drawing_of, shown_indices
 from jaxepi.plots.panel import Panel
 from jaxepi.plots.pictures import basins, branches, groups, maps, orbits, uncertainty
 from jaxepi.plots.pictures import lines as curves
 from jaxepi.plots.pictures.outcomes import shown_outcomes, with_errors
 from jaxepi.plots.quantities import Measure, has_kinds, measure_of
-from jaxepi.plots.result import BUNDLES, COURSES, FEW, LAWS, Result
+from jaxepi.plots.result import BUNDLES, COURSES, LAWS, Result
 from jaxepi.results import DIRECTION, PARAMETER, POINT, SCENARIO
 
 Draw = Callable[[Panel, Result], None]
@@ -28,10 +28,23 @@ class Chart:
     rest: tuple[str, ...] = ()
     below: bool = False
     """It goes under the chart before it, whose x axis it shares."""
+    essential: bool = False
+    """It is drawn even if it, or the first chart, needs several panels."""
 
 
-def charts_for(result: Result, variable: str | None, with_boundary: bool) -> list[Chart]:
-    """The main chart, and then any that go beside it if there is room."""
+def charts_for(result: Result, variables: Sequence[str], with_boundary: bool) -> list[Chart]:
+    """The main chart, and then any that go beside it. Without `variables`, the usual ones."""
+    if not variables:
+        return _charts_of(result, None, with_boundary)
+    chosen = (groups.chosen_variable(result, variable) for variable in variables)
+    return _essential([x for part in chosen for x in _charts_of(*part, with_boundary)])
+
+
+def _essential(charts: list[Chart]) -> list[Chart]:
+    return [replace(chart, essential=True) for chart in charts]
+
+
+def _charts_of(result: Result, variable: str | None, with_boundary: bool) -> list[Chart]:
     choice = _Choice(result, with_boundary)
     if indices := shown_indices(result, variable):
         return [chart for name in indices for chart in choice.index(name)]
@@ -188,10 +201,32 @@ class _Choice:
             return charts[0]
         return [chart for group in charts for chart in group]
 
+    def every(self, *names: str) -> list[Chart]:
+        """The same, and none gives way to the others."""
+        return _essential([chart for name in names if self.has(name) for chart in self.of(name)])
+
+    def aftermath(self, suffix: str = "") -> list[Chart]:
+        """For an outbreak that is over: its peak, and how many it left in the removed class."""
+        result = self.result
+        if self.has("peak_height" + suffix):
+            return self.every("peak_height" + suffix, "peak_time" + suffix)
+        if not outbreaks.is_over(result, suffix):
+            return []
+        ill, removed = f"{result.leading(suffix)}{suffix}", outbreaks.removed(result, suffix)
+        if not outbreaks.has_course(result):
+            end = self.at_end() if "time" in result.ds.dims else self
+            lingering = "extinct" if self.has("extinct") else ill
+            shown = outbreaks.lingers(end.result, ill, removed)
+            return end.every(removed) + end.each(*[lingering] * shown)
+        summary = outbreaks.summary(result, ill, removed)
+        return _Choice(summary, self.with_boundary).every("peak_height", "peak_time", removed)
+
     def equilibrium(self) -> list[Chart]:
         level = f"{self.result.leading('_star')}_star"
         if not self.swept:
             return self.bars(level) or self.table()
+        if outbreaks.always_burns_out(self.result):
+            return self.each("r0", "case")
         if SCENARIO in self.swept and set(self.swept) <= {SCENARIO, POINT}:
             return self.each(level, "r0")
         if not self.has(level, "case") or (self.scattered and len(self.result.columns) > 2):
@@ -225,21 +260,26 @@ class _Choice:
     def trajectory(self) -> list[Chart]:
         states, leading = self.result.states(), str(self.result.leading())
         courses = "time" in self.result.ds.dims and not self.long
-        if self.swept and not courses and self.has("peak_height"):
-            return self.each("peak_height", "peak_time")
+        # Over one long axis, a heat map shows the whole course.
+        has_room = "time" in self.result.ds.dims and len(self.long) == 1 and not self.scattered
+        summarised = self.swept and not courses and (not has_room or self.has("peak_height"))
+        if charts := self.aftermath() if summarised else []:
+            return charts
         if not states or self.swept:
             return self.each(leading)
         if "time" not in self.result.ds.dims:
             return self.bars(leading) or self.table()
         if not self.result.groups:
-            return self.of(*states)
+            ill = [name for name in states if name in self.result.infected]
+            hidden = leading in ill and outbreaks.is_dwarfed(self.result, leading, states)
+            return self.of(*states) + (self.of(*ill) if hidden else [])
         return self.each(leading, *[name for name in states if name != leading][:5])
 
     def outcomes(self) -> list[Chart]:
         names = shown_outcomes(self.result)
         if names and not any(map(self.result.dims, names)):
             return self.table(*with_errors(self.result, names))
-        return self.each(*names[:FEW])
+        return self.every(*names)
 
     def attractor(self) -> list[Chart]:
         result, leading = self.result, self.result.leading()
@@ -290,8 +330,8 @@ class _Choice:
         state = self.result.leading("_mean")
         mean = f"{state}_mean"
         if state is None or "time" not in self.result.ds.dims:
-            if self.has("peak_height_mean") and self.swept:
-                return self.each("peak_height_mean", "peak_time_mean")
+            if self.swept and (charts := self.aftermath("_mean")):
+                return charts
             if not self.swept:
                 return self.table(*(n for n in self.result.names if self.result[n].ndim == 0))
             if len(self.swept if self.with_boundary else self.long) > 1 or self.scattered:

@@ -6,61 +6,26 @@ from typing import Any
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import CenteredNorm, LogNorm, Normalize
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
 
-from jaxepi.plots.result import Result
-from jaxepi.plots.scales import plain_log_ticks, spans_decades
-from jaxepi.plots.style import GREY, INK, SMALL, TEXT, wrapped
+from jaxepi.errors import InputError
+from jaxepi.plot_options import PlotOptions
+from jaxepi.plots.colour_scales import ColourScale
+from jaxepi.plots.result import FEW, WORDS, Result, number
+from jaxepi.plots.scales import PlainNumbers, is_log, log_range, plain_log_ticks, within_options
+from jaxepi.plots.style import GREY, INK, SMALL, TEXT, literal
+from jaxepi.status import Status
 
 FAILED, PENDING = "#777777", "#D0D0D0"
+_FAILURES = (
+    *(FAILED, "#FF3DB5", "#8C6D31", "#B2182B", "#3D3D3D", "#F4C6DC", "#5C3310", "#FF6F59"),
+    *("#A8A878", "#C9A0FF", "#556B2F", "#00FFFF", "#7F0000", "#708FA8", "#B8FF9E", "#FFD9B3"),
+)
+"""For each kind of failure in a figure, in turn. The first are far from those of any map."""
 _CROWDED = 2000
 """So many vertices may hold detail that only a thin line shows."""
-_FAINTEST = 1e-6
-"""How far down a logarithmic scale of probabilities goes, against the largest."""
-
-
-@dataclass
-class ColourScale:
-    """One colour bar for several panels. Its range is set when all of them have been drawn."""
-
-    label: str
-    variable: str
-    layers: list[tuple[Axes, Any]] = field(default_factory=list)
-
-    def finish(self) -> None:
-        values = np.concatenate([np.ma.compressed(layer.get_array()) for _, layer in self.layers])
-        values = values[np.isfinite(values)]
-        if not values.size:
-            return
-        norm, colours, extend = self._range(values)
-        for _, layer in self.layers:
-            layer.set(norm=norm, cmap=colours)
-        axes = list(dict.fromkeys(ax for ax, _ in self.layers))
-        bar = axes[0].figure.colorbar(
-            ScalarMappable(norm, colours), ax=axes, extend=extend, pad=0.02, aspect=28
-        )
-        bar.set_label(wrapped(self.label, 44), fontsize=TEXT)
-        bar.ax.tick_params(labelsize=SMALL)
-        if isinstance(norm, LogNorm):
-            plain_log_ticks(bar.ax.yaxis)
-
-    def _range(self, values: np.ndarray) -> tuple[Normalize, str, Any]:
-        low, high = values.min(), values.max()
-        if self.variable.endswith("pmf") and high > 0:
-            for _, layer in self.layers:
-                layer.set_array(np.ma.maximum(layer.get_array(), high * _FAINTEST / 2))
-            return LogNorm(high * _FAINTEST, high), "viridis", "min"
-        if self.variable.startswith(("lyapunov", "d_", "slope")) and low < 0 < high:
-            # The sign is what matters, and a few superstable points should not wash it out.
-            reach = max(np.quantile(np.abs(values), 0.9), np.quantile(values[values > 0], 0.98))
-            extend = [["neither", "max"], ["min", "both"]][int(low < -reach)][int(high > reach)]
-            return CenteredNorm(0, reach), "RdBu_r", extend
-        if spans_decades(values) and not self.variable.startswith("extinct"):
-            return LogNorm(low, high), "viridis", "neither"
-        return Normalize(low, high), "viridis", "neither"
 
 
 @dataclass
@@ -70,6 +35,17 @@ class Key:
     entries: dict[str, Artist] = field(default_factory=dict)
     scales: dict[str, ColourScale] = field(default_factory=dict)
     panels: int = 1
+    options: PlotOptions = field(default_factory=PlotOptions)
+    failures: dict[int, str] = field(default_factory=dict)
+    overlays: dict[str, int] = field(default_factory=dict)
+    """The first overlay that each label was used for."""
+    words: dict[str, str] = field(default_factory=dict)
+    """For the axes of classes that are known only by a letter."""
+
+    def failure_colour(self, code: int) -> str:
+        if code == Status.PENDING:
+            return PENDING
+        return self.failures.setdefault(int(code), _FAILURES[len(self.failures) % len(_FAILURES)])
 
     def patch(self, label: str, colour: Any, alpha: float = 1) -> None:
         swatch = Patch(facecolor=colour, alpha=alpha, edgecolor=GREY, linewidth=0.5)
@@ -92,6 +68,72 @@ class Panel:
     """The variable that is shown."""
     members: list[tuple[Result, Any]] = field(default_factory=list)
     """The part of the result behind each curve of a family, and its colour."""
+    value_side: str | None = None
+    """The axis, "x" or "y", along which the variable's values run."""
+
+    def axis(self, side: str, label: str, log: bool = False, whole: bool = False) -> bool:
+        """Name the "x" or "y" axis and set its scale. Returns whether that is logarithmic."""
+        axis = self.ax.xaxis if side == "x" else self.ax.yaxis
+        axis.set_label_text(label, fontsize=TEXT)
+        if chosen := getattr(self.key.options, f"{side}scale"):
+            log = chosen == "log"
+        if log:
+            self.ax.set(**{f"{side}scale": "log"})
+            plain_log_ticks(axis)
+            return True
+        axis.set_major_formatter(PlainNumbers())
+        if whole:
+            axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+        return False
+
+    def is_log(self, usual: bool, side: str = "y") -> bool:
+        """Whether the variable's values go on a logarithmic axis."""
+        options = self.key.options
+        if chosen := getattr(options, f"{side}scale"):
+            return chosen == "log"
+        if options.log is not None:
+            return options.log
+        return usual and all(end is None or end > 0 for end in (options.vmin, options.vmax))
+
+    def value_axis(self, label: str, log: bool = False, side: str = "y") -> bool:
+        self.value_side = side
+        return self.axis(side, self.key.words.get(label, label), self.is_log(log, side))
+
+    def coordinate_axis(self, side: str, result: Result, name: str) -> bool:
+        """Give an axis to the coordinate `name`. Returns whether it is logarithmic."""
+        axis, values = self.ax.xaxis if side == "x" else self.ax.yaxis, result[name].values
+        is_words = WORDS in result[name].attrs
+        if getattr(self.key.options, f"{side}scale") == "log" and (is_words or values.min() <= 0):
+            why = "is a list of names" if is_words else f"goes down to {values.min():g}"
+            raise InputError(f'{side}scale is "log", but {name} {why}. It must be above 0.')
+        log = self.axis(side, result.label(name), is_log(result, name), values.dtype.kind in "iu")
+        if is_words:
+            places = result.spread(name, FEW if side == "x" else 3 * FEW)
+            axis.set_ticks(values[places], [literal(word) for word in result.shown(name)[places]])
+        elif 1 < values.size <= FEW:
+            gaps = np.diff(np.sort(np.log(values) if log else values))
+            if gaps.min() > gaps.sum() / 8:
+                axis.set_ticks(values, [number(value, 3) for value in values])
+        return log
+
+    def apply_limits(self) -> None:
+        """Give the axis of values the range and scale that the user chose, once all is drawn."""
+        side, ax, options = self.value_side, self.ax, self.key.options
+        chosen = options.log, options.vmin, options.vmax, getattr(options, f"{side}scale", None)
+        if side is None or chosen == (None,) * 4:
+            return
+        axis = ax.xaxis if side == "x" else ax.yaxis
+        (low, high), log = axis.get_view_interval(), axis.get_scale() == "log"
+        if log:
+            if options.vmin is not None and options.vmin <= 0:
+                raise InputError(f"vmin is {options.vmin:g}, but must be above 0 on a log scale.")
+            ends = np.array([axis.get_minpos(), axis.get_data_interval()[1]])
+            if not np.isfinite(ends[1]):
+                return
+            low, high = log_range(ends[np.isfinite(ends)], axis.get_label_text()) * np.array(
+                [0.7, 1.4]
+            )
+        ax.set(**{f"{side}lim": within_options(low, high, log, options)})
 
     def line(self, x: Any, y: Any, label: str | None = None, **style: Any) -> None:
         style = {"linewidth": 1.5 if np.size(x) < _CROWDED else 0.9} | style
@@ -102,7 +144,9 @@ class Panel:
             self.key.line(label, **style)
 
     def colour_by(self, layer: Any, label: str) -> None:
-        scale = self.key.scales.setdefault(label, ColourScale(label, self.variable or ""))
+        label = self.key.words.get(label, label)
+        scale = ColourScale(label, self.variable or "", self.key.options)
+        scale = self.key.scales.setdefault(label, scale)
         scale.layers.append((self.ax, layer))
 
     def note(self, text: str, colour: str = INK) -> None:

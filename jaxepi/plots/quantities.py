@@ -29,7 +29,7 @@ _REGIMES = {
     3: ("periodic", ORANGE),
     4: ("quasi-periodic", BLUE),
     5: ("chaotic", "#140A33"),
-    0: ("undecided", "#BBBBBB"),
+    0: ("undecided", "#FFFFFF"),
 }
 _CYCLES = {2: ORANGE, 3: GREEN, 4: YELLOW, 5: PURPLE, 6: VERMILION}
 _LONGER_CYCLE = "#882255"
@@ -110,7 +110,7 @@ def _shapes(result: Result) -> Quantity:
         falls = start[..., 0] >= start[..., 1]
         modes = modes.copy(data=np.where(falls & (modes.values == 1), 0, modes.values))
         kinds = {0: ("J shape: one mode, at 0", SKY), **kinds, 1: ("one mode, above 0", GREEN)}
-    return Quantity(modes, "shape of the final size's law", kinds)
+    return Quantity(modes, "shape of the distribution of the final size", kinds)
 
 
 _SPECIAL = {"period": _periods, "regime": _regimes, "modes": _shapes}

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxepi.plots.style import literal, symbol
+from jaxepi.plots.naming import NAMED_POINT, with_named_points, with_own_labels
+from jaxepi.plots.style import literal, power_of_ten, symbol
 from jaxepi.results import DIRECTION, POINT, SCENARIO, fixed_params, group_dims, pieces, spec_of
 from jaxepi.status import Status
 
@@ -32,6 +33,7 @@ class Result:
     @classmethod
     def of(cls, ds: xr.Dataset) -> "Result":
         """Without axes of length 1, and with a list of points along one parameter as its axis."""
+        ds = with_named_points(with_own_labels(ds))
         ds = ds.squeeze([dim for dim, length in ds.sizes.items() if length == 1])
         for dim in set(ds.dims) - {DIRECTION}:
             ds = _numbered(ds, str(dim))
@@ -103,7 +105,7 @@ class Result:
         return tuple(map(str, self[name].dims))
 
     def is_short(self, dim: str) -> bool:
-        return self.ds.sizes[dim] <= FEW or dim == SCENARIO
+        return self.ds.sizes[dim] <= FEW or dim in (SCENARIO, NAMED_POINT)
 
     def states(self, suffix: str = "") -> list[str]:
         """The state variables v for which there is a variable v + `suffix`."""
@@ -124,7 +126,16 @@ class Result:
         return self.ds.attrs.get("infected", "").split()
 
     def label(self, name: str) -> str:
-        return literal(symbol(self[name].attrs.get("long_name", name)))
+        attrs = self[name].attrs
+        text = str(attrs.get("long_name", name))
+        is_parameter = (
+            name in self.ds.coords and name not in COURSES + BUNDLES
+        ) or "condition" in attrs
+        if is_parameter and name[2:] and text.endswith(f" {name}"):
+            # A name that is a word would read as part of its meaning.
+            short = symbol(name) if symbol(name) != name else f"({name})"
+            text = text.removesuffix(name) + short
+        return literal(symbol(text))
 
     def shown(self, name: str) -> np.ndarray:
         """A coordinate's values as the user knows them, which may be words."""
@@ -148,6 +159,11 @@ class Result:
             if dim not in self.ds.dims:
                 continue
             step = math.ceil(self.ds.sizes[dim] / most)
+            if dim == POINT and step > 1:
+                # Every nth point of a Sobol design lies in one corner of it.
+                rows = np.random.default_rng(0).choice(self.ds.sizes[dim], most, replace=False)
+                places[dim] = np.sort(rows)
+                continue
             # An even stride would hide an alternation in time.
             step += dim in ("time", "sample") and step % 2 == 0
             order = self._order(dim)
@@ -207,7 +223,7 @@ class Result:
 
     def captions(self, dim: str, places: list[int]) -> list[str]:
         """Each of these places along `dim`, with enough digits to tell it from the others."""
-        if dim == SCENARIO or (dim in self.groups and WORDS in self[dim].attrs):
+        if dim in (SCENARIO, NAMED_POINT) or (dim in self.groups and WORDS in self[dim].attrs):
             return [literal(name) for name in self.shown(dim)[places]]
         parts = [self.at(**{dim: place}) for place in places]
         written = [[part.describe(dim, digits=n) for part in parts] for n in (4, 7, 10, 15)]
@@ -220,11 +236,15 @@ class Result:
             columns = [name for name in listed if name in self.ds.coords][:4] or [POINT]
             names = (*(name for name in names if name != POINT), *columns)
         parts = [
-            f"{symbol(name)} = {number(self.shown(name).item(), digits)}"
+            f"{symbol(self._called(name))} = {number(self.shown(name).item(), digits)}"
             for name in dict.fromkeys(names)
             if name in self.ds.coords
         ]
         return literal(", ".join(parts))
+
+    def _called(self, name: str) -> str:
+        """Named points stand in a dimension that is not called after them."""
+        return self[name].attrs.get("long_name", name) if name in (SCENARIO, NAMED_POINT) else name
 
     def status(self, *dims: str) -> np.ndarray:
         """The status over `dims`: the highest code, where several points fall together."""
@@ -265,9 +285,9 @@ def number(value: Any, digits: int = 4) -> str:
     if not isinstance(value, int | float | np.number):
         return str(value)
     value = float(value)
-    whole = value.is_integer() and abs(value) < 1e12
-    text = f"{value:,.0f}" if whole and abs(value) >= 1e4 else f"{value:.{digits}g}"
-    return text.replace("-", "−")
+    whole = value.is_integer() or abs(value) >= 10**digits
+    text = f"{value:,.0f}" if whole and 1e4 <= abs(value) < 1e12 else f"{value:.{digits}g}"
+    return power_of_ten(text).replace("-", "−")
 
 
 def status_name(code: int) -> str:

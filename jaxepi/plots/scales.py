@@ -1,15 +1,19 @@
 """Linear and logarithmic scales, and the cells that an axis's values stand for."""
 
+import re
+
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, ScalarFormatter
 
-from jaxepi.plots.result import BUNDLES, COURSES, FEW, WORDS, Result, number
-from jaxepi.plots.style import TEXT, literal
+from jaxepi.errors import InputError
+from jaxepi.plot_options import PlotOptions
+from jaxepi.plots.result import BUNDLES, COURSES, Result
+from jaxepi.plots.style import power_of_ten
 
-_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _LARGEST = 1e150
+DEPTH = 1e-8
+"""How far down a logarithmic scale goes, against the largest value."""
 
 
 def drawable(values: np.ndarray) -> np.ndarray:
@@ -58,30 +62,52 @@ def cell_edges(centres: np.ndarray, log: bool = False) -> np.ndarray:
     return np.concatenate([[2 * centres[0] - middles[0]], middles, [2 * centres[-1] - middles[-1]]])
 
 
-def label_axis(ax: Axes, side: str, label: str, log: bool = False, whole: bool = False) -> None:
-    """Name the "x" or "y" axis, and set its scale."""
-    axis = ax.xaxis if side == "x" else ax.yaxis
-    axis.set_label_text(label, fontsize=TEXT)
-    if log:
-        ax.set(**{f"{side}scale": "log"})
-        plain_log_ticks(axis)
-    elif whole:
-        axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+def is_flat(values: np.ndarray) -> bool:
+    """Whether finite `values` differ by no more than a solver's rounding."""
+    return bool(np.ptp(values) <= 1e-9 * np.abs(values).max())
 
 
-def coordinate_axis(ax: Axes, side: str, result: Result, name: str) -> bool:
-    """Give an axis to the coordinate `name`. Returns whether it is logarithmic."""
-    log = is_log(result, name)
-    label_axis(ax, side, result.label(name), log, result[name].dtype.kind in "iu")
-    axis, values = ax.xaxis if side == "x" else ax.yaxis, result[name].values
-    if WORDS in result[name].attrs:
-        places = result.spread(name, FEW if side == "x" else 3 * FEW)
-        axis.set_ticks(values[places], [literal(word) for word in result.shown(name)[places]])
-    elif 1 < values.size <= FEW:
-        gaps = np.diff(np.sort(np.log(values) if log else values))
-        if gaps.min() > gaps.sum() / 8:
-            axis.set_ticks(values, [number(value, 3) for value in values])
-    return log
+def is_probability(name: str, label: str, values: np.ndarray) -> bool:
+    named = name in ("extinct", "extinct_lower") or label.startswith("probability")
+    return named and bool(values.min() > -1e-9 and values.max() < 1 + 1e-9)
+
+
+def flat_range(value: float) -> tuple[float, float]:
+    """A scale for a single value: from 0 to 1 if it may be a probability, and else from 0."""
+    return (0, 1) if -1e-9 < value < 1 + 1e-9 else (min(2 * value, 0), max(2 * value, 0))
+
+
+def log_range(values: np.ndarray, label: str) -> tuple[float, float]:
+    """The ends of a logarithmic scale, without the endless tail of an epidemic that dies out."""
+    positive = values[values > 0]
+    if not positive.size:
+        raise InputError(f"{label} is nowhere above 0, so it has no logarithmic scale.")
+    low, high = positive.min(), positive.max()
+    return (high / 10, high * 10) if is_flat(positive) else (max(low, high * DEPTH), high)
+
+
+def within_options(low: float, high: float, log: bool, options: PlotOptions) -> tuple[float, float]:
+    """The range with the ends that the user chose. The other end gives way if they cross."""
+    vmin, vmax = options.vmin, options.vmax
+    low, high = low if vmin is None else vmin, high if vmax is None else vmax
+    if low < high:
+        return low, high
+    if vmin is None:
+        return high / 10 if log else high - (abs(high) or 1), high
+    return low, low * 10 if log else low + (abs(low) or 1)
+
+
+class PlainNumbers(ScalarFormatter):
+    """1,500,000 in full, where Matplotlib would write 1.5 and put "1e6" in a corner."""
+
+    def __init__(self) -> None:
+        super().__init__(useOffset=False, useMathText=False)
+        self.set_powerlimits((-5, 9))
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        text = super().__call__(x, pos)
+        is_large = self.axis is not None and np.abs(self.axis.get_view_interval()).max() >= 1e4
+        return re.sub(r"(?<![.\d])\d{4,}", lambda m: f"{int(m[0]):,}", text) if is_large else text
 
 
 class _Decades(LogLocator):
@@ -102,6 +128,4 @@ def plain_log_ticks(axis: Axis) -> None:
 def _power(value: float, _: object) -> str:
     if 0.99e-3 < value < 1e4:
         return f"{value:g}"
-    mantissa, exponent = f"{value:.3e}".split("e")
-    factor = "" if float(mantissa) == 1 else f"{float(mantissa):g}×"
-    return f"{factor}10{str(int(exponent)).translate(_RAISED)}"
+    return power_of_ten(f"{value:.3e}")

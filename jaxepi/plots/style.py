@@ -21,6 +21,7 @@ _GREEK_NAMES = (
     "alpha beta gamma delta epsilon eta theta kappa lambda mu nu rho sigma tau phi psi omega"
 )
 _GREEK = dict(zip(_GREEK_NAMES.split(), "αβγδεηθκλμνρστφψω", strict=True))
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 class Picture(Figure):
@@ -57,6 +58,15 @@ def wrapped(text: str, width: int) -> str:
 def symbol(name: str) -> str:
     """A name as a paper would print it: rho is ρ."""
     return _GREEK.get(name, name)
+
+
+def power_of_ten(text: str) -> str:
+    """4e-05 as 4×10⁻⁵. Any other number stays as it is."""
+    mantissa, _, exponent = text.partition("e")
+    if not exponent:
+        return text
+    factor = "" if float(mantissa) == 1 else f"{float(mantissa):.15g}×"
+    return f"{factor}10{str(int(exponent)).translate(_RAISED)}"
 
 
 def literal(text: object) -> str:

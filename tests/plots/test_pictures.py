@@ -151,3 +151,33 @@ def test_one_mode_is_a_j_only_at_zero(labelled, legend):
     assert legend(jx.plot(ds.assign(pmf=law.shift(final_size=1, fill_value=0)))) == [
         "one mode, above 0"
     ]
+
+
+def test_each_kind_of_failure_has_its_own_colour(made_up, failing):
+    ds = made_up("equilibrium", a=np.arange(1, 9), b=np.arange(1, 9))
+    for code in (2, 4, 10):
+        ds = failing(ds, ds["a"] == code // 2, code)
+    for shown in (ds, ds.isel(b=0)):
+        figure = jx.plot(shown)
+        middle = np.mean(figure.axes[0].get_ylim())
+        seen = colours_at(figure, *((a + 0.3, middle) for a in (1, 2, 5)))
+        swatches = [to_rgb(x.get_facecolor()) for x in figure.legends[0].legend_handles[-3:]]
+        np.testing.assert_allclose(seen, swatches, atol=0.01)
+        assert len(set(swatches)) == 3
+
+
+def test_the_tip_of_a_branch_is_joined_and_so_is_the_flat_end_of_a_contour():
+    tip = np.array([[np.nan] * 2, [3, 7], [2, np.nan], [1.5, np.nan]])
+    assert [(1, 0), (1, 1)] in tracks(np.arange(4.0), tip)
+    flat = np.array([[np.nan] * 2, [1, 9], [0.9, 9.1], [0.8, 9.2]])
+    assert [len(tracks(np.arange(4.0), flat, closed)) for closed in (False, True)] == [2, 3]
+
+
+def test_a_boundary_reaches_the_edge_of_a_map(made_up, labelled):
+    values = np.linspace(0.1, 1, 10)
+    roots = 4 * axis("a", values) - 1.1
+    curve = labelled(
+        "boundary", {"b": (roots.where(abs(roots - 0.55) < 0.45), {"condition": "fold"})}
+    )
+    a, b = line(jx.plot(made_up("equilibrium", a=values, b=values), curve), "fold")
+    assert (np.nanmax(a), np.nanmax(b)) == pytest.approx((0.525, 1))

@@ -17,9 +17,11 @@ def peak_variables(model: Model) -> dict[str, Variable]:
     """The greatest total of the infected classes up to the last time, and when it first came."""
     if not model.infected:
         raise InputError(f'peak needs to know who is ill: give {model.name} infected="y", say.')
+    ill = " + ".join(model.labels[name] for name in model.infected)
+    ill += " in all groups" * any(map(model.dims_of, model.infected))
     return {
-        "peak_height": Variable("height of the peak", attrs={"units": model.units}),
-        "peak_time": Variable("time of the peak"),
+        "peak_height": Variable(f"peak of {ill}", attrs={"units": model.units}),
+        "peak_time": Variable(f"time of the peak of {ill}"),
     }
 
 

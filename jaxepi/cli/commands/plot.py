@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import jaxepi as jx
 from jaxepi.errors import InputError, listed
+from jaxepi.plot_options import PLOT_KEYS, SCALES
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -24,7 +25,21 @@ def add_parser(commands: Any) -> None:
     add("store", metavar="STORE")
     add("overlays", metavar="OVERLAY", nargs="*", default=[], help="more stores, to draw on top")
     add("-o", "--out", metavar="FILE", help="a PNG, PDF or SVG (default: a PNG beside the store)")
-    add("--var", metavar="NAME", help="draw this variable in place of the usual ones")
+    add(
+        "--var",
+        action="append",
+        dest="variable",
+        metavar="NAME",
+        help="draw this variable in place of the usual ones; repeatable",
+    )
+    add("--title", metavar="TEXT", help="the title, in place of the usual one")
+    add("--cmap", metavar="NAME", help="a Matplotlib colour map, such as magma")
+    add("--levels", metavar="N|A,B,...", help="a number of colours, or the values between them")
+    add("--vmin", type=float, metavar="X", help="the lower end of the scale of values")
+    add("--vmax", type=float, metavar="X", help="the upper end of the scale of values")
+    add("--log", action=argparse.BooleanOptionalAction, help="put values on a logarithmic scale")
+    add("--xscale", choices=SCALES, help="the scale of the horizontal axis")
+    add("--yscale", choices=SCALES, help="the scale of the vertical axis")
     parser.set_defaults(handler=plot)
 
 
@@ -40,8 +55,20 @@ def plot(arguments: argparse.Namespace) -> None:
     else:
         picture = picture_beside(arguments.store)
         check_replaceable(picture, "Move it, or name the picture with -o.")
-    draw(ds, picture, *overlays, variable=arguments.var)
+    options = {key: getattr(arguments, key) for key in (*PLOT_KEYS, "title")}
+    draw(ds, picture, *overlays, **options | {"levels": _levels(arguments.levels)})
     print(f"Wrote {picture}.")
+
+
+def _levels(text: str | None) -> int | list[float] | None:
+    if text is None or text.isdecimal():
+        return text if text is None else int(text)
+    try:
+        return [float(part) for part in text.strip("[],").split(",")]
+    except ValueError:
+        raise InputError(
+            f'--levels is "{text}", but must be like 8, or like 0,0.1,0.5,1.'
+        ) from None
 
 
 def picture_beside(name: str) -> Path:

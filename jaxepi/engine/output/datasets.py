@@ -16,9 +16,9 @@ from jaxepi.engine.points.given import Points
 from jaxepi.engine.points.scenarios import Scenario
 from jaxepi.engine.points.space import Space
 from jaxepi.models.base import Model
-from jaxepi.results import FORMAT_VERSION, POINT, SCENARIO
+from jaxepi.results import FORMAT_VERSION, ORIGIN, POINT, POINT_NAMES, SCENARIO, origin_of
 
-_LONGEST_LIST = 64
+_LONGEST_LIST, _MOST_NAMES = 64, 1000
 
 
 def spec_for(
@@ -80,7 +80,14 @@ def attributes(subsweeps: Sequence[Subsweep], spec: Mapping[str, Any]) -> dict[s
         if subsweep.group_dims:
             attrs[f"{subsweep.prefix}groups"] = " ".join(subsweep.group_dims)
         attrs[f"{subsweep.prefix}infected"] = " ".join(subsweep.view.infected)
-    return attrs
+    return attrs | {"state": " ".join(subsweeps[0].view.state)}
+
+
+def point_names(points: Any) -> dict[str, str]:
+    """The attribute for the row names of a pandas table, if they are text."""
+    rows = points.index if hasattr(points, "columns") and hasattr(points, "index") else ()
+    is_named = 0 < len(rows) <= _MOST_NAMES and all(isinstance(row, str) for row in rows)
+    return {POINT_NAMES: json.dumps(list(rows))} if is_named else {}
 
 
 def _plain(value: Any) -> Any:
@@ -98,7 +105,7 @@ def coordinates(subsweeps: Sequence[Subsweep]) -> dict[str, xr.Variable]:
     for subsweep in subsweeps:
         for name, (values, long_name) in subsweep.coords.items():
             dim = subsweep.prefix + name
-            coords[dim] = xr.Variable(dim, values, {"long_name": long_name})
+            coords[dim] = xr.Variable(dim, values, _labelled(name, long_name))
     return coords
 
 
@@ -114,7 +121,7 @@ def _of_scenarios(spaces: Mapping[str, Space], outputs: set[str]) -> dict[str, x
         numbers = all(isinstance(value, float) for value in values)
         if numbers and len(set(values)) > 1 and name not in {*outputs, *coords}:
             label = parameters[name].label(name) if name in parameters else name
-            coords[name] = xr.Variable(SCENARIO, np.array(values), {"long_name": label})
+            coords[name] = xr.Variable(SCENARIO, np.array(values), _labelled(name, label))
     return coords
 
 
@@ -133,7 +140,7 @@ def _of_points(space: Space, outputs: set[str]) -> dict[str, xr.Variable]:
         else:
             values = np.concatenate([piece[name].ravel() for piece in space.pieces([name])])
         parameter = space.parameters.get(name)
-        attrs = {"long_name": parameter.label(name) if parameter else name}
+        attrs = _labelled(name, parameter.label(name) if parameter else name)
         if dims != (POINT,) and is_logarithmic(values):
             attrs["scale"] = "log"
         if parameter and parameter.whole and name in space.columns and values.max() < 2**62:
@@ -148,7 +155,12 @@ def dims_of(subsweep: Subsweep, name: str) -> tuple[str, ...]:
 
 def attributes_of(subsweep: Subsweep, name: str) -> dict[str, Any]:
     variable = subsweep.variables[name]
-    return {"long_name": variable.long_name, **variable.attrs}
+    return _labelled(name, variable.long_name) | dict(variable.attrs)
+
+
+def _labelled(name: str, long_name: str) -> dict[str, Any]:
+    attrs = {"long_name": long_name}
+    return attrs | {ORIGIN: origin_of(name, attrs)}
 
 
 def dataset(
@@ -163,4 +175,8 @@ def dataset(
         for subsweep in subsweeps
         for name in subsweep.variables
     }
-    return xr.Dataset(variables, coordinates(subsweeps), dict(attrs))
+    ds = xr.Dataset(variables, coordinates(subsweeps), dict(attrs))
+    for variable in ds.variables.values():
+        # Arithmetic drops the encoding, which is how plots tell a result from what is made of it.
+        variable.encoding["source"] = "jaxepi"
+    return ds

@@ -6,6 +6,7 @@ import xarray as xr
 from jaxepi.plots.quantities import KIND_COLOURS, SAND, Kinds, Quantity
 from jaxepi.plots.result import Result, number
 from jaxepi.plots.scales import drawable
+from jaxepi.plots.style import literal
 
 MOST_STARTS = 512
 """Along each side of the picture."""
@@ -43,7 +44,9 @@ def attractors(result: Result, with_levels: bool = True) -> Quantity:
                 label = f"attractor {rank + 1}"
             elif sum(other == period for other, _, _ in found) > 1:
                 level = 0 if abs(level) < 1e-6 * size else level
-                label += f", {leading} {'=' if period == 1 else 'up to'} {number(level, 3)}"
+                label += (
+                    f", {literal(leading)} {'=' if period == 1 else 'up to'} {number(level, 3)}"
+                )
                 label += f" (no. {rank + 1})" * any(label == name for name, _ in kinds.values())
             kinds[rank] = (label, KIND_COLOURS[rank])
         kinds[len(found)] = ("other attractors", SAND)

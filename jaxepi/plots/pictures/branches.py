@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxepi.plots.panel import Panel
 from jaxepi.plots.pictures.lines import markers, start_curves
-from jaxepi.plots.pictures.tracks import tracks, vertices
+from jaxepi.plots.pictures.tracks import exits, tracks, vertices
 from jaxepi.plots.result import Result
-from jaxepi.plots.scales import drawable, label_axis, spans_decades
+from jaxepi.plots.scales import drawable, spans_decades
 from jaxepi.plots.style import BLUE, GREY, VERMILION, literal
 
 MOST_PLACES = 2048
@@ -34,12 +34,22 @@ def _table(result: Result, name: str, dim: str) -> np.ndarray:
     return drawable(result[name].transpose(dim, ...).values).reshape(result.ds.sizes[dim], -1)
 
 
-def boundary_curve(result: Result, name: str, dim: str) -> tuple[np.ndarray, np.ndarray]:
-    """The values of `dim` and of `name` along every branch, with NaN between the branches."""
+def boundary_curve(
+    result: Result, name: str, dim: str, within: tuple[float, float] | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The values of `dim` and of `name` along every branch, with NaN between the branches.
+
+    A branch that leaves the range `within` between two values of `dim` is drawn up to its edge.
+    """
     result = result.thinned(MOST_PLACES, dim)
     along, roots = result[dim].values.astype(float), _table(result, name, dim)
-    curves = tracks(along, roots)
-    return vertices(curves, np.broadcast_to(along[:, None], roots.shape)), vertices(curves, roots)
+    # Where a search failed, the curve may well go on.
+    is_whole = not result.status(dim).any()
+    curves = tracks(along, roots, closed=is_whole and "=" in result[name].attrs["condition"])
+    points = [vertices(curves, x) for x in (np.broadcast_to(along[:, None], roots.shape), roots)]
+    if within and is_whole:
+        points = list(np.hstack([points, exits(curves, along, roots, *within)]))
+    return points[0], points[1]
 
 
 def lone_markers(values: np.ndarray) -> dict[str, Any]:
@@ -61,14 +71,14 @@ def draw_boundary(panel: Panel, result: Result, x: str, name: str, family: str |
     values = np.concatenate(drawn)
     both_log = panel.ax.get_xscale() == "log" and np.all(~(values <= 0)) and values.size > 0
     wide = both_log and np.nanmax(values) > 20 * np.nanmin(values)
-    label_axis(panel.ax, "y", result.label(name), bool(wide) or spans_decades(values))
+    panel.value_axis(result.label(name), bool(wide) or spans_decades(values))
     if not values.size:
         panel.remark(f"no {condition_of(result, name)} in the bracket")
 
 
 def draw_branches(panel: Panel, result: Result, x: str, name: str) -> None:
     start_curves(panel, result, x, None)
-    label_axis(panel.ax, "y", result.label(name))
+    panel.value_axis(result.label(name))
     if not add_branches(panel, result, x, name):
         panel.remark("no fixed points")
 
@@ -105,7 +115,7 @@ def draw_fixed_points(panel: Panel, result: Result) -> None:
         panel.line(across[shown], drawable(up[shown]), label, **style)
     if y == "spectral_radius":
         panel.ax.axhline(1, color=GREY, linewidth=0.7)
-    label_axis(panel.ax, "x", result.label(x))
-    label_axis(panel.ax, "y", result.label(y))
+    panel.axis("x", result.label(x))
+    panel.value_axis(result.label(y))
     if not np.isfinite(across).any():
         panel.remark("no fixed points")

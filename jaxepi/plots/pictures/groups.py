@@ -8,7 +8,7 @@ from jaxepi.errors import InputError, check_choice, listed
 from jaxepi.plots.panel import Panel
 from jaxepi.plots.pictures.lines import add_facts
 from jaxepi.plots.result import Result, number, status_name
-from jaxepi.plots.scales import drawable, label_axis
+from jaxepi.plots.scales import drawable
 from jaxepi.plots.style import BLUE, SMALL, VERMILION, literal
 
 _MOST_TICKS = 24
@@ -37,7 +37,7 @@ def totals(result: Result, *names: str) -> Result:
 
 def chosen_variable(result: Result, variable: str) -> tuple[Result, str]:
     """The variable that a user names, which may be a total, as in "sum(I)"."""
-    total = re.fullmatch(r"sum\((.+)\)", variable) if isinstance(variable, str) else None
+    total = re.fullmatch(r"sum\((.+)\)", variable)
     name = check_choice("variable", total[1] if total else variable, map(str, result.ds.data_vars))
     if total and not adds_up(name):
         raise InputError(f"{name} does not add up over groups. Give the model an observable total.")
@@ -52,7 +52,7 @@ def draw_bars(panel: Panel, result: Result, x: str, name: str) -> None:
     crowded = sum(len(label) + 2 for label in labels) > (70 if panel.key.panels == 1 else 30)
     ax.set_xticks(places[::stride], labels, rotation=90 * crowded, fontsize=SMALL)
     ax.set_xlabel(result.label(x))
-    label_axis(ax, "y", result.label(name))
+    panel.value_axis(result.label(name))
     if code := int(result.status()):
         panel.note(status_name(code), VERMILION)
     add_facts(panel, result, "r0")

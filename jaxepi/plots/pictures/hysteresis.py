@@ -5,7 +5,7 @@ import numpy as np
 from jaxepi.plots.panel import Panel
 from jaxepi.plots.result import FEW, MOST_VERTICES, Result
 from jaxepi.plots.scales import drawable
-from jaxepi.plots.style import BLUE, VERMILION, symbol
+from jaxepi.plots.style import BLUE, VERMILION, literal, symbol
 from jaxepi.results import DIRECTION
 
 WAYS = {"up": (BLUE, "rising", ">"), "down": (VERMILION, "falling", "<")}
@@ -33,7 +33,9 @@ def draw_loop(panel: Panel, result: Result, x: str, levels: np.ndarray) -> None:
         up, after = direction == "up", _jumps(level, span) + 1
         # The way up is the wider line, so that both show where they agree.
         line = np.insert(along, after, np.nan), np.insert(level, after, np.nan)
-        panel.line(*line, f"{symbol(x)} {word}", color=colour, linewidth=3.6 if up else 1.5)
+        panel.line(
+            *line, f"{literal(symbol(x))} {word}", color=colour, linewidth=3.6 if up else 1.5
+        )
         for place in after[:FEW]:
             start, end = [(along[k], level[k]) for k in (place - 1, place)][:: 1 if up else -1]
             arrow = {"arrowstyle": "-|>", "color": colour, "linewidth": 1}

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxepi.plots.panel import Panel
 from jaxepi.plots.result import MOST_VERTICES, Result
-from jaxepi.plots.scales import coordinate_axis, drawable, label_axis
+from jaxepi.plots.scales import drawable
 from jaxepi.plots.style import BLUE, GREY, INK, PALETTE, VERMILION, literal, symbol
 from jaxepi.results import PARAMETER
 
@@ -55,7 +55,7 @@ def draw_bars(panel: Panel, result: Result, name: str) -> None:
         ax.set_xlim(-1.03, 1.03)
     if np.isnan(value).all():
         panel.remark("no values")
-    label_axis(ax, "x", _label(result, name, both))
+    panel.value_axis(_label(result, name, both), side="x")
 
 
 def draw_along(panel: Panel, result: Result, name: str, x: str) -> None:
@@ -82,8 +82,8 @@ def draw_along(panel: Panel, result: Result, name: str, x: str) -> None:
     ax.margins(x=0)
     if kind != "elasticity":
         ax.set_ylim(-1.05 if kind == "prcc" else -0.05, 1.05)
-    coordinate_axis(ax, "x", result, x)
-    label_axis(ax, "y", _label(result, name, both))
+    panel.coordinate_axis("x", result, x)
+    panel.value_axis(_label(result, name, both))
 
 
 def _parameters(panel: Panel, result: Result, name: str, most: int) -> tuple[list[str], np.ndarray]:

@@ -10,8 +10,26 @@ from jaxepi.plots.panel import Panel
 from jaxepi.plots.pictures.maps import shade_failures
 from jaxepi.plots.quantities import measure_of
 from jaxepi.plots.result import FEW, LAWS, MOST_VERTICES, Result, number, status_name
-from jaxepi.plots.scales import cell_edges, coordinate_axis, drawable, label_axis, spans_decades
-from jaxepi.plots.style import BLUE, DASHES, GREY, INK, PALETTE, SMALL, TEXT, VERMILION
+from jaxepi.plots.scales import (
+    cell_edges,
+    drawable,
+    flat_range,
+    is_flat,
+    is_probability,
+    spans_decades,
+)
+from jaxepi.plots.style import (
+    BLUE,
+    DASHES,
+    GREY,
+    INK,
+    PALETTE,
+    SMALL,
+    TEXT,
+    VERMILION,
+    literal,
+    symbol,
+)
 
 MOST_NAMED = 2 * FEW
 """The most curves of a family that the legend names one by one."""
@@ -23,7 +41,7 @@ _FAINTEST = 1e-5
 def start_curves(panel: Panel, result: Result, x: str, family: str | None) -> None:
     """Set up the x axis, mark the failures, and give the panel its members."""
     panel.x = x
-    log = coordinate_axis(panel.ax, "x", result.thinned(MOST_VERTICES, x), x)
+    log = panel.coordinate_axis("x", result.thinned(MOST_VERTICES, x), x)
     along = result[x].values
     ends = np.array([along.min(), along.max()], float)
     # The axis keeps its length where there are no values to draw.
@@ -40,8 +58,8 @@ def start_curves(panel: Panel, result: Result, x: str, family: str | None) -> No
     places = result.spread(family, _MOST_MEMBERS)
     captions = result.captions(family, places)
     colours: Any = PALETTE
-    if len(places) > FEW:
-        colours = colormaps["viridis"](np.linspace(0, 0.9, len(places)))
+    if len(places) > FEW or panel.key.options.cmap:
+        colours = (panel.key.options.cmap or colormaps["viridis"])(np.linspace(0, 0.9, len(places)))
     for rank, (place, colour) in enumerate(zip(places, colours, strict=False)):
         member = result.at(**{family: place})
         panel.members.append((member, colour))
@@ -94,15 +112,21 @@ def _value_axis(panel: Panel, result: Result, names: Sequence[str], values: np.n
     units = result[name].attrs.get("units", "")
     label = result.label(name)
     if len(names) > 1:
-        label = "endemic level" if name == "y_star" else _UNITS.get(units, "value")
+        unknown = literal(", ".join(map(symbol, names))) if len(names) <= FEW else "value"
+        label = "endemic level" if name == "y_star" else _UNITS.get(units, unknown)
     finite = values[np.isfinite(values)]
     is_law = name.endswith("pmf") and finite.size > 0 and finite.max() > 0
     is_level = "units" in result[name].attrs or name.startswith("extinct")
-    label_axis(ax, "y", label, is_law or (not is_level and spans_decades(values)))
+    log = panel.value_axis(label, is_law or (not is_level and spans_decades(values)))
     if not finite.size:
         panel.remark("no values")
-    elif is_law:
-        ax.set_ylim(max(finite.max() * _FAINTEST, finite[finite > 0].min() / 2), finite.max() * 1.5)
+    elif log:
+        if is_law:
+            ax.set_ylim(max(finite.max() * _FAINTEST, finite.min() / 2), finite.max() * 1.5)
+    elif is_flat(finite) or (is_probability(name, label, finite) and np.ptp(finite) > 0.5):
+        low, high = flat_range(finite[0])
+        ax.update_datalim([(0, low), (0, high)], updatex=False)
+        ax.autoscale(axis="y")
     elif units == "proportion" and np.abs(finite).max() > 2:
         ax.set_ylim(-0.25, 1.25)  # a path that has left its bounds would flatten everything else
     elif name.startswith("lyapunov"):
@@ -123,9 +147,10 @@ def draw_law(panel: Panel, result: Result, x: str, name: str) -> None:
     else:
         steps = cell_edges(counts), np.append(chances, 0)
         panel.ax.fill_between(*steps, step="post", color=BLUE, linewidth=0.6)
-    label_axis(panel.ax, "y", result.label(name))
+    log = panel.value_axis(result.label(name))
     add_facts(panel, result, "final_size_mean", "log10_extinction_time")
-    panel.ax.set_ylim(bottom=0)
+    if not log:
+        panel.ax.set_ylim(bottom=0)
 
 
 def add_facts(panel: Panel, result: Result, *names: str) -> None:
@@ -151,9 +176,9 @@ def draw_fan(panel: Panel, result: Result, state: str) -> None:
     if (name := f"{state}_mean_surviving") in result:
         surviving = result[name].values
         if not np.allclose(surviving, mean, rtol=1e-3, equal_nan=True):
-            panel.line(time, surviving, "mean among survivors", color=VERMILION, linewidth=2)
+            panel.line(time, surviving, "mean among survivors", color=VERMILION, linestyle="--")
     label = result.label(f"{state}_mean").removeprefix("mean of ").removeprefix("mean ")
-    label_axis(panel.ax, "y", label)
+    panel.value_axis(label)
 
 
 def _spread(panel: Panel, result: Result, state: str, mean: np.ndarray) -> None:

@@ -6,13 +6,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba_array
 
-from jaxepi.plots.panel import FAILED, PENDING, Panel
+from jaxepi.plots.panel import FAILED, Panel
 from jaxepi.plots.quantities import Kinds, Measure
 from jaxepi.plots.result import MOST_VERTICES, Result
-from jaxepi.plots.scales import cell_edges, coordinate_axis, drawable, label_axis
+from jaxepi.plots.scales import cell_edges, drawable
 from jaxepi.plots.style import BLUE
 from jaxepi.results import POINT
-from jaxepi.status import Status
 
 MOST_CELLS = 1024
 """Along each side: about one for each pixel."""
@@ -25,7 +24,7 @@ def draw_map(
     quantity, status = measure(result), result.status(y, x)
     panel.x, panel.y = x, y
     across, up = (
-        cell_edges(result[dim].values, coordinate_axis(panel.ax, side, result, dim))
+        cell_edges(result[dim].values, panel.coordinate_axis(side, result, dim))
         for side, dim in (("x", x), ("y", y))
     )
     values = quantity.values.transpose(y, x).values
@@ -70,34 +69,37 @@ def _numbers(panel: Panel, values: np.ndarray, status: np.ndarray) -> np.ndarray
 
 def _colours(panel: Panel, codes: np.ndarray, kinds: Kinds, status: np.ndarray) -> np.ndarray:
     """Red, green, blue and opacity for each kind and failure, and clear elsewhere."""
-    colours, places, fine = ["none", FAILED, PENDING], np.zeros(status.shape, np.uint8), status == 0
+    colours, places, fine = ["none"], np.zeros(status.shape, np.uint8), status == 0
     for code, (label, colour) in kinds.items():
         here = fine & (codes == code)
         if here.any():
             places[here] = len(colours)
             colours.append(colour)
             panel.key.patch(label, colour)
-    places[~fine] = 1
-    places[status == Status.PENDING] = 2
+    for code in np.unique(status[~fine]):
+        places[status == code] = len(colours)
+        colours.append(panel.key.failure_colour(code))
     return (to_rgba_array(colours) * 255).round().astype(np.uint8).take(places, axis=0)
 
 
 def draw_scatter(panel: Panel, result: Result, x: str, y: str | None, measure: Measure) -> None:
     """A list of points: colour over two parameters, or height over one if `y` is None."""
+    if (count := result.ds.sizes[POINT]) > MOST_VERTICES:
+        panel.key.line(f"{MOST_VERTICES:,} of {count:,} points, at random", linestyle="none")
     result = result.thinned(MOST_VERTICES, POINT)
     quantity, status, ax = measure(result), result.status(POINT), panel.ax
     panel.x, panel.y = x, y
     across, values = result[x].values, quantity.values.values
-    coordinate_axis(ax, "x", result, x)
+    panel.coordinate_axis("x", result, x)
     dots: dict[str, Any] = {"s": np.clip(2e4 / status.size, 3, 40), "linewidths": 0}
     dots["rasterized"] = status.size > 2000
     if y is None:
         ax.scatter(across, drawable(np.where(status == 0, values, np.nan)), color=BLUE, **dots)
-        label_axis(ax, "y", quantity.label)
+        panel.value_axis(quantity.label)
         bottom, colours = np.full(status.size, 0.02), _colours(panel, values, {}, status) / 255
         ax.scatter(across, bottom, c=colours, marker="|", transform=ax.get_xaxis_transform())
         return
-    coordinate_axis(ax, "y", result, y)
+    panel.coordinate_axis("y", result, y)
     up = result[y].values
     rims = dots | {"linewidths": dots["s"] / 40}
     ax.scatter(across, up, facecolors="none", edgecolors=FAILED, **rims)
@@ -112,7 +114,7 @@ def draw_bands(panel: Panel, result: Result, x: str, measure: Measure, alpha: fl
     result = result.thinned(MOST_CELLS * 4, x)
     quantity, fine = measure(result), result.status(x) == 0
     panel.x = x
-    edges = cell_edges(result[x].values, coordinate_axis(panel.ax, "x", result, x))
+    edges = cell_edges(result[x].values, panel.coordinate_axis("x", result, x))
     for code, (label, colour) in (quantity.kinds or {}).items():
         if _shade(panel.ax, edges, fine & (quantity.values.values == code), colour, alpha):
             panel.key.patch(label, colour, alpha)
@@ -127,15 +129,14 @@ def draw_strip(panel: Panel, result: Result, x: str, measure: Measure) -> None:
 
 
 def shade_failures(panel: Panel, result: Result, x: str, height: float = 1) -> None:
-    """Grey bands where points along `x` failed or are still to come."""
+    """Bands where points along `x` failed or are still to come."""
     if x not in result.swept:
         return
     result = result.thinned(MOST_VERTICES, x)
     status = result.status(x)
     edges = cell_edges(result[x].values, panel.ax.get_xscale() == "log")
-    pending = status == Status.PENDING
-    _shade(panel.ax, edges, pending, PENDING, height=height)
-    _shade(panel.ax, edges, (status != 0) & ~pending, FAILED, height=height)
+    for code in np.unique(status[status != 0]):
+        _shade(panel.ax, edges, status == code, panel.key.failure_colour(code), height=height)
 
 
 def _shade(

@@ -11,8 +11,8 @@ from jaxepi.plots.pictures.hysteresis import WAYS, draw_loop, steady_levels
 from jaxepi.plots.pictures.lines import add_facts, start_curves
 from jaxepi.plots.pictures.maps import paint
 from jaxepi.plots.result import MOST_VERTICES, Result
-from jaxepi.plots.scales import cell_edges, drawable, label_axis, spans_decades
-from jaxepi.plots.style import INK, symbol
+from jaxepi.plots.scales import cell_edges, drawable, log_range, spans_decades
+from jaxepi.plots.style import INK, literal, symbol
 from jaxepi.results import DIRECTION, pieces
 
 _COLUMNS, _ROWS = 1000, 600
@@ -37,16 +37,16 @@ def draw_orbits(panel: Panel, result: Result, x: str, name: str) -> None:
     parts = [(result, INK, "o")]
     if DIRECTION in result.dims(name):
         if (levels := steady_levels(result, x, name)) is not None:
-            label_axis(panel.ax, "y", result.label(name))
+            panel.value_axis(result.label(name))
             draw_loop(panel, result, x, levels)
             return
         parts = []
         for place, direction in enumerate(result[DIRECTION].values):
             colour, word, marker = WAYS[str(direction)]
             parts.append((result.at(**{DIRECTION: place}), colour, marker))
-            panel.key.patch(f"{symbol(x)} {word}", colour)
-    heights = _guess_heights(result, x, name)
-    label_axis(panel.ax, "y", result.label(name), heights.log)
+            panel.key.patch(f"{literal(symbol(x))} {word}", colour)
+    heights = _guess_heights(panel, result, x, name)
+    panel.value_axis(result.label(name), heights.log)
     if result.ds.sizes[x] >= _FEWEST_COLUMNS and result[name].size > MOST_VERTICES:
         _draw_density(panel, [part[:2] for part in parts], x, name, heights)
         return
@@ -59,15 +59,15 @@ def draw_orbits(panel: Panel, result: Result, x: str, name: str) -> None:
         panel.line(across, values.ravel(), color=colour, linestyle="none", **style)
 
 
-def _guess_heights(result: Result, x: str, name: str) -> Heights:
+def _guess_heights(panel: Panel, result: Result, x: str, name: str) -> Heights:
     """From a few places along the axis, so that the samples are usually read only once."""
     few = result.at(**{x: result.spread(x, 9)}).thinned(MOST_VERTICES, "sample")
     values = drawable(few[name].values)
     values = values[np.isfinite(values)]
     if not values.size:
         return Heights(0, 0, False)
-    log = spans_decades(values)
-    values = np.log(values) if log else values
+    log = panel.is_log(spans_decades(values))
+    values = np.log(log_range(values, result.label(name))) if log else values
     return Heights(values.min(), values.max(), log)
 
 
@@ -141,7 +141,7 @@ def _darkness(counts: np.ndarray) -> np.ndarray:
 
 def draw_portrait(panel: Panel, result: Result) -> None:
     """One attractor: two variables against each other, or one against its previous sample."""
-    names, ax = result.states()[:2], panel.ax
+    names = result.states()[:2]
     last = result.at(sample=slice(-10 * MOST_VERTICES, None))
     values = [drawable(last[name].values) for name in names]
     labels = [result.label(name) for name in names]
@@ -151,7 +151,7 @@ def draw_portrait(panel: Panel, result: Result) -> None:
     style = {"marker": "o", "markersize": np.clip(60 / distinct**0.5, 1, 6), "markeredgewidth": 0}
     panel.line(values[0], values[1], color=INK, linestyle="none", rasterized=True, **style)
     for side, label, along in zip("xy", labels, values, strict=True):
-        label_axis(ax, side, label, spans_decades(along))
+        panel.axis(side, label, spans_decades(along))
     add_facts(panel, result, "regime", "period", "lyapunov")
     if not np.isfinite(values).any():
         panel.remark("no values")

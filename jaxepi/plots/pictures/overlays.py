@@ -57,6 +57,8 @@ def add_overlay(panel: Panel, main: Result, overlay: Result, number: int) -> boo
             label = draw(panel, member, part, style | {"linewidth": 1.4})
             suits |= label is not None
             if label:
+                if panel.key.overlays.setdefault(label + suffix, number) != number:
+                    label += f" (overlay {number + 1})"
                 panel.key.line(label + suffix, color=INK, linestyle=style["linestyle"])
             if suffix:
                 following = (DASHES.index(style["linestyle"]) + 1) % len(DASHES)
@@ -81,7 +83,9 @@ def _parts(overlay: Result | None, free: tuple[str, ...]) -> list[tuple[Result, 
 def _add_boundary(panel: Panel, main: Result, overlay: Result, style: dict[str, Any]) -> str | None:
     name, ax = str(solved_for(overlay)), panel.ax
     if name in (panel.x, panel.y) and overlay.swept:
-        along, roots = boundary_curve(overlay, name, overlay.swept[0])
+        axis = main[name].values if name in main.ds.dims else None
+        within = None if axis is None else (axis.min(), axis.max())
+        along, roots = boundary_curve(overlay, name, overlay.swept[0], within)
         points = (roots, along) if name == panel.x else (along, roots)
         style = style | lone_markers(roots) | {"path_effects": _OUTLINE}
         label, among_curves = condition_of(overlay, name), bool(panel.members)
@@ -103,7 +107,7 @@ def _add_boundary(panel: Panel, main: Result, overlay: Result, style: dict[str, 
     low, high = ax.get_xlim() if side == panel.x else ax.get_ylim()
     places = places[(low <= places) & (places <= high)]
     for place in places:
-        (ax.axvline if side == panel.x else ax.axhline)(place, path_effects=_HALO, **style)
+        (ax.axvline if side == panel.x else ax.axhline)(place, path_effects=_OUTLINE, **style)
     return condition_of(overlay, name) if places.size else ""
 
 
@@ -179,7 +183,7 @@ def _add_contours(panel: Panel, main: Result, overlay: Result, style: dict[str, 
         linewidths=1.2,
         linestyles=[style["linestyle"]],
     )
-    contours.set_path_effects(list(_HALO))
+    contours.set_path_effects(list(_OUTLINE))
     if is_threshold:
         return "threshold R₀ = 1"
     for text in panel.ax.clabel(contours, fontsize=SMALL):

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxepi.plots.panel import Panel
 from jaxepi.plots.result import Result, number, status_name
-from jaxepi.plots.scales import coordinate_axis, drawable, label_axis
+from jaxepi.plots.scales import drawable
 from jaxepi.plots.style import BLUE, DASHES, GREY, INK, PALETTE, SMALL, literal, wrapped
 from jaxepi.results import POINT, SCENARIO
 
@@ -29,7 +29,7 @@ def draw_median(panel: Panel, result: Result, name: str, family: str | None) -> 
     result = result.thinned(_MOST_TIMES, "time")
     time, step = result["time"].values, max(_VALUES_AT_ONCE // result.ds.sizes[POINT], 1)
     panel.x = "time"
-    coordinate_axis(panel.ax, "x", result, "time")
+    panel.coordinate_axis("x", result, "time")
     panel.ax.margins(x=0)
     members = [("median", result)]
     if family:
@@ -49,7 +49,7 @@ def draw_median(panel: Panel, result: Result, name: str, family: str | None) -> 
         panel.key.line("median", color=GREY, linewidth=2)
     panel.key.patch(_INNER, GREY if family else BLUE, 0.36)
     panel.key.patch(_OUTER, GREY if family else BLUE, 0.15)
-    label_axis(panel.ax, "y", result.label(name))
+    panel.value_axis(result.label(name))
 
 
 def draw_scenarios(panel: Panel, result: Result, name: str) -> None:
@@ -61,8 +61,8 @@ def draw_scenarios(panel: Panel, result: Result, name: str) -> None:
         (_intervals if POINT in result.dims(name) else _bar)(panel, member, name, place, colour)
     ax.set_yticks(range(count), [wrapped(literal(x), 24) or " " for x in result.shown(SCENARIO)])
     ax.set_ylim(count - 0.4, -0.6)
-    ax.locator_params(axis="x", nbins=4)
-    label_axis(ax, "x", result.label(name))
+    if not panel.value_axis(result.label(name), side="x"):
+        ax.locator_params(axis="x", nbins=4)
 
 
 def _bar(panel: Panel, result: Result, name: str, place: int, colour: Any) -> None:

@@ -28,7 +28,9 @@ from jaxepi.engine.planning.fingerprint import differences, fingerprint
 from jaxepi.engine.planning.subsweeps import Subsweep
 from jaxepi.errors import InputError, SweepWarning
 from jaxepi.models.implied import is_implied
+from jaxepi.results import POINT_NAMES
 
+_LABELS = ("title", "spec", POINT_NAMES)
 _BLOCK_BYTES = 4096
 _LARGEST_FILE = 2**31 - 2**10  # Blosc's limit
 
@@ -75,13 +77,13 @@ class StoreSink(Sink):
         self.writer = Writer(self._contents)
         self.points = sum(region_size(task.region) for task in self._share())
         self.done = self.points - sum(region_size(task.region) for task in self.missing())
-        retitled = self._contents.attrs.get("title") != self._attrs["title"]
+        retitled = _looks(self._contents.attrs) != _looks(self._attrs)
         if self.done < self.points or retitled:
             self.writer.begin()
             self._warn_of_other_software()
         if retitled:
-            labels = {key: self._attrs[key] for key in ("title", "spec")}
-            attrs = self._contents.attrs | labels
+            attrs = {k: x for k, x in self._contents.attrs.items() if k not in _LABELS}
+            attrs |= {k: x for k, x in self._attrs.items() if k in _LABELS}
             self.writer.relabel(dataclasses.replace(self._contents, attrs=attrs))
 
     def missing(self) -> Iterator[Task]:
@@ -217,6 +219,12 @@ class StoreSink(Sink):
                 SweepWarning,
                 stacklevel=4,
             )
+
+
+def _looks(attrs: Mapping[str, Any]) -> list[Any]:
+    """What decides the picture but no number, and so may change in a finished store."""
+    plot = json.loads(attrs.get("spec", "{}")).get("plot")
+    return [attrs.get("title"), attrs.get(POINT_NAMES), plot]
 
 
 def _forms(subsweeps: Sequence[Sequence[Any]]) -> list[Any]:
