@@ -52,6 +52,11 @@ def _variables(analysis, u):
         },
         "boundary": lambda: {"k": ((u + root).where(root < 2), {"condition": "flip"})},
         "trajectory": lambda: {"x": (1 - path, SHARE), "y": (path, SHARE)},
+        "outcomes": lambda: {
+            "peak": (u, {"formula": "max(y)"}),
+            "peak_at_end": u > 0.8,
+            "size": (1 - u, {"formula": "final(y)"}),
+        },
         "attractor": lambda: {
             "y": (u * (1 + sample % period) / 5, SHARE),
             "period": period,

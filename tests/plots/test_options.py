@@ -110,6 +110,17 @@ def test_a_spec_gives_the_defaults_and_may_change_them_in_a_finished_store(tmp_p
     assert stored.get_cmap().name == "magma"
 
     picture = tmp_path / "r.svg"
-    flags = ["--var", "r0", "--var", "y_star", "--levels", "0.25,1.75,3", "--title", "Mine", "--xscale", "log"]
+    flags = [
+        "--var",
+        "r0",
+        "--var",
+        "y_star",
+        "--levels",
+        "0.25,1.75,3",
+        "--title",
+        "Mine",
+        "--xscale",
+        "log",
+    ]
     assert not main(["plot", str(store), "-o", str(picture), *flags])
     assert all(x in picture.read_text("utf-8") for x in ("Mine", "<!-- 1.75", "endemic level"))

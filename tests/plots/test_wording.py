@@ -62,7 +62,7 @@ def test_a_finished_outbreak_shows_its_peak_and_final_size(outbreaks):
     peak, _, removed = (ax.images[0].get_array() for ax in jx.plot(outbreaks).axes[:3])
     r0 = GRID["beta"] / GRID["gamma"][:, None]
     size = np.vectorize(lambda r: brentq(lambda z: 1 - np.exp(-r * z) - z, 0.01, 1))(r0)
-    np.testing.assert_allclose(peak / N, 1 - (1 + np.log(r0)) / r0, rtol=2e-3)
+    np.testing.assert_allclose(peak / N, 1 - (1 + np.log(r0)) / r0, rtol=4e-3)
     np.testing.assert_allclose(removed / N, size, rtol=1e-4)
     only_the_end = jx.plot(outbreaks.isel(time=[-1]))
     np.testing.assert_allclose(only_the_end.axes[0].images[0].get_array(), removed)

@@ -150,8 +150,8 @@ def draw_portrait(panel: Panel, result: Result) -> None:
     distinct = np.unique(values[0].astype(np.float32)).size
     style = {"marker": "o", "markersize": np.clip(60 / distinct**0.5, 1, 6), "markeredgewidth": 0}
     panel.line(values[0], values[1], color=INK, linestyle="none", rasterized=True, **style)
-    for side, label, along in zip("xy", labels, values, strict=True):
-        panel.axis(side, label, spans_decades(along))
+    panel.axis("x", labels[0], panel.is_log(spans_decades(values[0]), "x"))
+    panel.value_axis(labels[1], spans_decades(values[1]))
     add_facts(panel, result, "regime", "period", "lyapunov")
     if not np.isfinite(values).any():
         panel.remark("no values")
