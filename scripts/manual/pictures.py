@@ -24,8 +24,8 @@ WIDEST = 900
 GALLERY = """# Gallery
 
 These sweeps come with jaxepi as [specs](specs.md). `jaxepi run NAME` computes one and draws its
-picture, and `jaxepi list NAME > mine.toml` gives you a copy to change. They are in the folder
-`sweeps/`, with their model files.
+picture, and `jaxepi list NAME > mine.toml` gives you a copy to change. If it names a model file,
+copy that too, from the folder `sweeps/`.
 """
 
 
