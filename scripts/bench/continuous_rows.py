@@ -10,9 +10,10 @@ import numpy as np
 import own_models
 import solver_baselines as baselines
 import xarray as xr
+from numpy.testing import assert_allclose
 from races import Race, flat, sweep
 
-from jaxepi.analyses import Trajectory
+from jaxepi.analyses import Outcomes, Trajectory
 
 RTOL = 1e-8
 
@@ -54,6 +55,31 @@ def seir() -> Race:
     grid = {"beta": np.linspace(0.2, 1, 128), "g": np.linspace(0.1, 0.3, 256)}
     starts = np.tile([0.9998, 1e-4, 1e-4], (128 * 256, 1))
     return against_solvers(own_models.SEIR, baselines.seir, rates, grid, starts, 200.0)
+
+
+def outcomes(sides: tuple[int, int] = (128, 256)) -> Race:
+    """Four outcomes, against the bare path to the same time. The target is half its speed."""
+    grid = {"beta": np.linspace(0.5, 1, sides[0]), "g": np.linspace(0.1, 0.3, sides[1])}
+    four = {
+        "peak": "max(I)",
+        "attack": "final(1 - S)",
+        "days_ill": "integral(I)",
+        "days_over": "duration(I > 0.01)",
+    }
+
+    def check(ds: xr.Dataset, path: xr.Dataset) -> None:
+        end = path.isel(time=0)
+        assert_allclose(ds["attack"], 1 - end["S"], rtol=100 * RTOL)
+        recovered = 1 - end["S"] - end["E"] - end["I"]
+        assert_allclose(ds["days_ill"] * ds["g"], recovered, rtol=100 * RTOL)
+        assert np.array_equal(ds["days_over"] > 0, ds["peak"] > 0.01)
+
+    return Race(
+        sides[0] * sides[1],
+        sweep(own_models.SEIR, Outcomes(four, until=200, rtol=RTOL), grid=grid),
+        {"trajectory": sweep(own_models.SEIR, Trajectory([200], rtol=RTOL), grid=grid)},
+        check,
+    )
 
 
 def ages() -> Race:

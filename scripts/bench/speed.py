@@ -225,6 +225,7 @@ ROWS: dict[str, Callable[[], Race]] = {
     "own_seirs": seirs,
     "own_map": own_map,
     "seir": continuous_rows.seir,
+    "outcomes": continuous_rows.outcomes,
     "ages": continuous_rows.ages,
     "measles": continuous_rows.measles,
     "blowflies": continuous_rows.blowflies,
