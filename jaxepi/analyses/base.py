@@ -153,6 +153,10 @@ class Analysis:
         """Parameters that the analysis varies itself, and the user therefore may not give."""
         return ()
 
+    def reads(self, model: Model) -> set[str]:
+        """Names in the analysis's formulas, which the user may give though the model lacks them."""
+        return set()
+
     def options(self) -> dict[str, Any]:
         """The name and the options, as plain data shaped like the spec's table."""
         given = {option.name: getattr(self, option.name) for option in dataclasses.fields(self)}

@@ -1,6 +1,7 @@
 """The names that a formula about a model may use, and their values."""
 
 import warnings
+from collections.abc import Iterable
 from typing import Any
 
 import jax.numpy as jnp
@@ -20,7 +21,7 @@ class Names:
         self._model = model
         self._changing = [*model.state, *model.observables, "t"]
         parameters = [name for name in extent.names if "[" not in name]
-        starts = {name + end: name for name in model.state for end in ("0", "_initial")}
+        starts = _starts_of(model)
         self._starts = {k: x for k, x in starts.items() if k not in (*parameters, *self._changing)}
         self._fixed = [*parameters, *self._starts]
         self._listed = [name for name in parameters if not self._is_start(name)]
@@ -78,4 +79,15 @@ class Names:
     def _advice(self, name: str) -> str:
         if name.lower() == "r0":
             return " The reproduction number is a result of equilibrium."
-        return suggestion(name, [*self._changing, *self._fixed])
+        similar = suggestion(name, [*self._changing, *self._fixed])
+        return similar or " If it is a number of your own, give it in params or as an axis."
+
+
+def free_names(sentences: Iterable[Sentence], model: Model) -> set[str]:
+    """The names in them that only a parameter can give a value to."""
+    names = {x.node.id.partition("[")[0] for sentence in sentences for x in sentence.mentions}
+    return names - {*model.state, *model.observables, *_starts_of(model), "t"}
+
+
+def _starts_of(model: Model) -> dict[str, str]:
+    return {name + end: name for name in model.state for end in ("0", "_initial")}

@@ -14,6 +14,7 @@ from jaxepi.analyses.base import Analysis, Call, Extent, Plan, Results, Variable
 from jaxepi.analyses.derivatives import checked_derivatives, with_derivatives
 from jaxepi.analyses.monte_carlo.replicates import MAX_EVENTS, checked_quantiles, simulation_of
 from jaxepi.analyses.outcomes.grammar import Sentence
+from jaxepi.analyses.outcomes.names import free_names
 from jaxepi.analyses.outcomes.questions import Questions
 from jaxepi.analyses.outcomes.random_runs import runs_plan
 from jaxepi.analyses.times import steps_to
@@ -88,6 +89,9 @@ class Outcomes(Analysis):
         if self.replicates:
             return model.stochastic()
         return solved_with(model.deterministic(), self.stiff, self.rtol, self.max_step)
+
+    def reads(self, model: Model) -> set[str]:
+        return free_names(self._sentences().values(), model)
 
     def plan(self, model: Model, extent: Extent) -> Plan:
         questions = Questions(self._sentences(), model, extent, self.since, self.until)

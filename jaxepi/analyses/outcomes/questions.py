@@ -87,9 +87,7 @@ class Questions:
             maxima = sentence.having(*_MAXIMA)
             if ended := [self._at_end(x, tallies, last, p) for x in maxima]:
                 flags = (x if x.shape == value.shape else x.any() for x in ended)
-                at_end[name] = jnp.broadcast_to(
-                    functools.reduce(jnp.logical_or, flags), value.shape
-                )
+                at_end[name] = functools.reduce(jnp.logical_or, flags) & ~jnp.isnan(values[name])
         status = status_from(
             (monitor.lost, Status.NOT_CONVERGED),
             (jnp.stack([*undefined.values()]).any(), Status.NOT_FINITE),

@@ -25,6 +25,7 @@ from jaxepi.analyses.base import (
 )
 from jaxepi.analyses.derivatives import checked_derivatives, with_derivatives
 from jaxepi.analyses.outcomes.grammar import Sentence
+from jaxepi.analyses.outcomes.names import free_names
 from jaxepi.analyses.outcomes.outcomes import checked_window
 from jaxepi.analyses.outcomes.targets import equilibrium_target, lower_edge, outcome_target
 from jaxepi.analyses.steady.bifurcations import Crossings, starts_at_each_node
@@ -135,6 +136,10 @@ class Boundary(Analysis):
         if name is None:
             raise InputError("boundary needs solve_for: the parameter whose value is sought.")
         return (name,)
+
+    def reads(self, model: Model) -> set[str]:
+        names = free_names(filter(None, [self._equation()]), model)
+        return {name for name in names if name != "r0" and not name.endswith("_star")}
 
     def plan(self, model: Model, extent: Extent) -> Plan:
         (name,) = self.solves(model)

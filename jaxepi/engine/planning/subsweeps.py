@@ -236,12 +236,15 @@ def subsweeps_for(
     """The main subsweep, cut down to what there is to `keep`, then one for each overlay."""
     if not isinstance(model, Model):
         raise InputError(f"The model is {model!r}, but must be one like jx.models.DelaySIS().")
-    subsweeps: list[Subsweep] = []
-    for number, analysis in enumerate(analyses):
+    for analysis in analyses:
         if not isinstance(analysis, Analysis):
             raise InputError(
                 f"The analysis is {analysis!r}, but must be one like jx.analyses.Equilibrium()."
             )
+    read = frozenset(name for analysis in analyses for name in analysis.reads(model))
+    given = dataclasses.replace(given, read=read)
+    subsweeps: list[Subsweep] = []
+    for number, analysis in enumerate(analyses):
         main, kept = (subsweeps[0], None) if subsweeps else (None, keep)
         subsweeps.append(Subsweep(model, analysis, given, seed, dtype, main, number, kept, peers))
     return subsweeps

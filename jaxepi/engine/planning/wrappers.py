@@ -28,6 +28,9 @@ class Wrapper(Analysis):
     def solves(self, model: Model) -> tuple[str, ...]:
         return self.inner.solves(model)
 
+    def reads(self, model: Model) -> set[str]:
+        return self.inner.reads(model)
+
     def options(self) -> dict[str, Any]:
         return self.inner.options()
 

@@ -21,6 +21,8 @@ class Points:
     derived: dict[str, Formula]
     shared: frozenset[str] = frozenset()
     """Names that some scenario uses, and that this one may therefore have no use for."""
+    read: frozenset[str] = frozenset()
+    """Names that the analyses' own formulas use, such as a capacity that the model lacks."""
 
     @classmethod
     def checked(cls, params: Any, grid: Any, points: Any, derived: Any) -> "Points":
@@ -42,7 +44,7 @@ class Points:
         return given
 
     def tables(self) -> dict[str, Mapping[str, Any]]:
-        return {name: table for name, table in vars(self).items() if name != "shared"}
+        return {name: table for name, table in vars(self).items() if isinstance(table, Mapping)}
 
     @property
     def names(self) -> set[str]:

@@ -1,5 +1,6 @@
 """The parameter values of any rectangle of a sweep. The whole grid is never expanded."""
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping
@@ -45,7 +46,7 @@ class Space:
         self.parameters, self.groups, self._solves = arrays.parameters, arrays.groups, solves
         params = {name: arrays.checked(name, value) for name, value in given.params.items()}
         params, grid, points = (self._snapped(x) for x in (params, given.grid, given.points))
-        given = Points(params, grid, points, given.derived, given.shared)
+        given = dataclasses.replace(given, params=params, grid=grid, points=points)
         self.columns = {name: (POINT, column) for name, column in given.points.items()}
         self.columns |= {name: (name, axis) for name, axis in given.grid.items()}
         sizes = {dim: column.size for dim, column in self.columns.values()}
@@ -164,7 +165,7 @@ class Space:
 
     def _check_names(self, given: Points, owner: str) -> None:
         used = {name for formula in given.derived.values() for name in formula.names}
-        used |= {name.partition("[")[0] for name in used}
+        used |= {name.partition("[")[0] for name in used} | given.read
         for table, names in given.tables().items():
             check_names(set(names) - used - given.shared, self.parameters, f"[{table}]", owner)
         check_names(self._solves.keys() - used, self.parameters, "solve_for", owner)

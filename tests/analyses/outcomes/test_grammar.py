@@ -99,3 +99,26 @@ def test_initial_values_have_names_even_if_formulas_set_them():
     assert (ds.old, ds["d_old_d_N[old]"], ds.new) == (4, 0.5, 9)
     with pytest.warns(jx.SweepWarning, match="not the reproduction number"):
         assert jx.sweep(model, Outcomes({"v": "final(R) / R0"}, until=2)).v == 4
+
+
+HALVING = jx.Map(lambda s, p, t: {"x": s.x / 2}, state={"x": "2 * n"}, params={"n": 8})
+
+
+def test_a_name_that_only_an_outcome_uses_can_be_swept_set_and_solved_for():
+    over = Outcomes({"days": "duration(x > cap)"}, until=9)
+    assert jx.sweep(HALVING, over, grid={"cap": [1, 5]}).days.values.tolist() == [4, 2]
+    named = jx.sweep(HALVING, over, scenarios={"low": {"cap": 3}, "tied": {"cap": "n"}})
+    assert named.days.values.tolist() == [3, 1]
+    excess = jx.analyses.Boundary("integral(max(x - cap, 0)) = 14", "cap", [0, 16], until=9)
+    assert jx.sweep(HALVING, excess).cap == pytest.approx(5)
+
+
+def test_an_initial_value_that_a_formula_sets_cannot_be_given_through_an_outcome():
+    with pytest.raises(jx.InputError, match='has "x0"'):
+        jx.sweep(HALVING, Outcomes({"v": "final(x / x0)"}, until=2), grid={"x0": [1, 2]})
+
+
+def test_a_maximum_that_has_no_value_is_not_marked():
+    with pytest.warns(jx.SweepWarning):
+        ds = jx.sweep(HALVING, Outcomes({"v": "max(sqrt(x - 3))"}, until=5))
+    assert np.isnan(ds.v) and not ds.v_at_end
