@@ -51,8 +51,8 @@ def test_the_phase_diagram_has_a_million_points():
 
 
 def test_the_manual_lists_every_spec():
-    manual = (Path(__file__).parents[1] / "docs" / "plots.md").read_text(encoding="utf-8")
-    assert [path.stem for path in SPECS if f"| `{path.stem}` |" not in manual] == []
+    manual = (Path(__file__).parents[1] / "docs" / "gallery.md").read_text(encoding="utf-8")
+    assert [path.stem for path in SPECS if f"## {path.stem}\n" not in manual] == []
 
 
 CASES = ("I: dies out", "II: endemic", "III: endemic", "threshold", "onset of oscillation")

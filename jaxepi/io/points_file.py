@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxepi.errors import InputError, check_names, listed, suggestion
 from jaxepi.io.tables import Table, read_table
@@ -21,13 +22,21 @@ def read_points(
     base: Path,
     parameters: Mapping[str, Parameter],
     other_names: Collection[str],
-) -> dict[str, np.ndarray]:
-    """The columns of the table that `options` names. `other_names` are those that formulas use."""
-    check_names(options, ["file", "columns", *_READER_OPTIONS], "[points]", "With a file, it")
+) -> pd.DataFrame:
+    """The columns of the table that `options` names. `other_names` are those that formulas use.
+
+    The option `names` is the column that says what to call each point.
+    """
+    check_names(
+        options, ["file", "columns", "names", *_READER_OPTIONS], "[points]", "With a file, it"
+    )
     how = {key: value for key, value in options.items() if key in _READER_OPTIONS}
     for key, value in how.items():
         if not isinstance(value, str) and key not in ("sheet", "header_row", "where", "missing"):
             raise InputError(f"[points] {key} is {value!r}, but must be text in quotes.")
+    named_by = options.get("names")
+    if not isinstance(named_by, str | None):
+        raise InputError(f"[points] names is {named_by!r}, but must be a column's name in quotes.")
     try:
         table = read_table(base / Path(options["file"]).expanduser(), **how)
         if "columns" in options:
@@ -35,11 +44,13 @@ def read_points(
         else:
             names = list(dict.fromkeys([*parameters, *other_names]))
             choosing = [c.column for c in conditions(how.get("where"))]
+            choosing += [named_by] if named_by else []
             columns = _matched(table, names, table.column_list(choosing))
-        return {
+        values = {
             name: _numbers(table, column, name, parameters.get(name, Parameter(0)))
             for name, column in columns.items()
         }
+        return pd.DataFrame(values, table.text(named_by) if named_by else None)
     except InputError as error:
         raise InputError(_with_spec_keys(str(error))) from None
 

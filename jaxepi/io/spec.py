@@ -131,7 +131,7 @@ class Spec:
                 return sensitivity(model, analysis, **self.tables["sensitivity"], **given)
             return sweep(model, analysis, **given)
 
-    def _points_from_file(self, model: "Model", analysis: "Analysis") -> Mapping[str, Any]:
+    def _points_from_file(self, model: "Model", analysis: "Analysis") -> Any:
         from jaxepi.engine.points.scenarios import checked_table
         from jaxepi.io.points_file import read_points
 

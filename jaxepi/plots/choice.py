@@ -226,7 +226,7 @@ class _Choice:
         if not self.swept:
             return self.bars(level) or self.table()
         if outbreaks.always_burns_out(self.result):
-            return self.each("r0", "case")
+            return [replace(x, draw=partial(_draw_r0, draw=x.draw)) for x in self.each("r0")]
         if SCENARIO in self.swept and set(self.swept) <= {SCENARIO, POINT}:
             return self.each(level, "r0")
         if not self.has(level, "case") or (self.scattered and len(self.result.columns) > 2):
@@ -370,6 +370,11 @@ class _Choice:
         if not self.swept and "time" not in self.result.ds.dims:
             return self.table()
         return self.each("extinct_lower", "log10_extinct_lower")
+
+
+def _draw_r0(panel: Panel, result: Result, draw: Draw) -> None:
+    draw(panel, result)
+    panel.key.line("no endemic equilibrium: every outbreak dies out", linestyle="none")
 
 
 def _draw_basins(panel: Panel, result: Result, axes: Sequence[str]) -> None:

@@ -8,7 +8,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import BoundaryNorm, ListedColormap, LogNorm, Normalize
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import FuncFormatter
 
 from jaxepi.errors import InputError
 from jaxepi.plot_options import PlotOptions
@@ -109,11 +109,14 @@ class ColourScale:
         if levels is None:
             return None
         if isinstance(levels, int):
-            if log:
-                return np.geomspace(low, high, levels + 1)
             if self.options.vmin is not None or self.options.vmax is not None:
-                return np.linspace(low, high, levels + 1)
-            return np.asarray(MaxNLocator(levels, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high))
+                return (np.geomspace if log else np.linspace)(low, high, levels + 1)
+            if not log:
+                return _round_edges(low, high, levels)
+            edges = 10 ** _round_edges(np.log10(low), np.log10(high), levels)
+            rounded = np.array([float(f"{edge:.2g}") for edge in edges])
+            fits = np.diff(rounded).min() > 0 and rounded[0] <= low and high <= rounded[-1]
+            return rounded if fits else edges
         if len(levels) > 1:
             return np.array(levels)
         if not low < levels[0] < high:
@@ -121,6 +124,16 @@ class ColourScale:
                 f"levels has only {levels[0]:g}, but {self.label} runs from {low:g} to {high:g}."
             )
         return np.array([low, levels[0], high])
+
+
+def _round_edges(low: float, high: float, bands: int) -> np.ndarray:
+    """The edges of exactly so many equal bands, at round numbers, that cover the range."""
+    unit = 10 ** np.floor(np.log10((high - low) / bands))
+    for step in unit * np.array([1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10, 15, 20]):
+        edges = step * (np.floor(low / step + 1e-9) + np.arange(bands + 1))
+        if edges[-1] >= high - 1e-9 * step:
+            break
+    return edges
 
 
 def _banded(colours: Any, edges: np.ndarray, below: bool, above: bool) -> tuple[Any, Normalize]:

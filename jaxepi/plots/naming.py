@@ -74,7 +74,7 @@ def _point_names(ds: xr.Dataset) -> tuple[str, np.ndarray | None]:
     for name in (POINT, *ds.coords):
         coordinate = ds[name]
         is_along = coordinate.dims == (POINT,) or name == POINT
-        if is_along and coordinate.dtype.kind in "OUST":
+        if is_along and all(isinstance(each, str) for each in coordinate.values.ravel()):
             return str(name), np.array(coordinate.values.tolist(), str)
     recorded, rows = json.loads(ds.attrs.get(POINT_NAMES, "[]")), ds[POINT].values
     if rows.dtype.kind in "iu" and rows.min() >= 0 and rows.max() < len(recorded):

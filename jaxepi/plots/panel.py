@@ -39,6 +39,8 @@ class Key:
     failures: dict[int, str] = field(default_factory=dict)
     overlays: dict[str, int] = field(default_factory=dict)
     """The first overlay that each label was used for."""
+    colours: dict[str, str] = field(default_factory=dict)
+    """Of the variables that the legend names, which keep them in every panel."""
     words: dict[str, str] = field(default_factory=dict)
     """For the axes of classes that are known only by a letter."""
 

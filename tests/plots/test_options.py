@@ -39,6 +39,9 @@ def test_levels_are_bands_with_a_colour_for_what_lies_beyond():
     np.testing.assert_allclose(seen, shades[[0, 1, 1, 2, 3]])
     edges = layer(jx.plot(PRODUCT, levels=5)).norm.boundaries
     np.testing.assert_allclose(edges, np.linspace(0, 1, 6))
+    assert layer(jx.plot(1700 * PRODUCT, levels=6)).norm.boundaries.tolist() == [
+        *range(0, 1801, 300)
+    ]
 
 
 def test_zero_lies_below_a_logarithmic_scale_and_is_not_missing():

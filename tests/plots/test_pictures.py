@@ -168,7 +168,7 @@ def test_each_kind_of_failure_has_its_own_colour(made_up, failing):
 
 def test_the_tip_of_a_branch_is_joined_and_so_is_the_flat_end_of_a_contour():
     tip = np.array([[np.nan] * 2, [3, 7], [2, np.nan], [1.5, np.nan]])
-    assert [(1, 0), (1, 1)] in tracks(np.arange(4.0), tip)
+    assert tracks(np.arange(4.0), tip) == [[(1, 0), (2, 0), (3, 0)], [(1, 0), (1, 1)]]
     flat = np.array([[np.nan] * 2, [1, 9], [0.9, 9.1], [0.8, 9.2]])
     assert [len(tracks(np.arange(4.0), flat, closed)) for closed in (False, True)] == [2, 3]
 

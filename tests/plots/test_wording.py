@@ -71,8 +71,9 @@ def test_a_finished_outbreak_shows_its_peak_and_final_size(outbreaks):
 
 
 def test_infected_that_the_other_classes_dwarf_get_a_panel(one):
-    _, ill = jx.plot(one.sel(time=slice(15))).axes
+    every, ill = jx.plot(one.sel(time=slice(15))).axes
     np.testing.assert_array_equal(ill.lines[0].get_ydata(), one.I.sel(time=slice(15)))
+    assert ill.lines[0].get_color() == every.lines[1].get_color()
 
 
 def test_titles_are_words_and_tell_models_apart(one):
@@ -119,8 +120,17 @@ def test_names_of_points_are_in_the_legend(legend):
     del ds.attrs["point_names"]
     for named in (ds.assign_coords(point=names), ds.assign_coords(town=("point", names))):
         assert legend(jx.plot(named)) == drawn
-    both = xr.concat([named, named], pd.Index(["a", "b"], name="scenario"))
+    both = jx.sweep(SIR, COURSE, points=table, scenarios={"a": {}, "b": {"gamma": 0.1}})
     assert [ax.get_title("left") for ax in jx.plot(both).axes] == drawn
+
+
+def test_a_column_of_a_file_names_the_points(tmp_path):
+    (tmp_path / "sites.csv").write_text("Site,g\nHarbour,0.25\nNA,0.5\n")
+    spec = {"model": {"name": "contact_sis"}, "analysis": {"name": "equilibrium"}}
+    spec["points"] = {"file": tmp_path / "sites.csv", "names": "Site"}
+    ax = jx.plot(jx.run(spec, out=tmp_path / "r.zarr"), variable="r0").axes[0]
+    assert [tick.get_text() for tick in ax.get_yticklabels()] == ["Harbour", "NA"]
+    assert [bar.get_width() for bar in ax.patches] == [8, 4]
 
 
 def test_every_outcome_is_drawn_in_every_scenario():

@@ -86,7 +86,7 @@ def draw_curves(
             if name.endswith("pmf"):
                 values = np.where(values > 0, values, np.nan)  # the scale is logarithmic
             dashes = DASHES[place % len(DASHES) if family else place // len(PALETTE) % len(DASHES)]
-            own = PALETTE[place % len(PALETTE)] if colour is None else colour
+            own = _colour_of(panel, result, names, place) if colour is None else colour
             label = result.label(name) if len(names) > 1 else None
             if family and label:
                 panel.key.line(label, color=GREY, linestyle=dashes)
@@ -95,6 +95,13 @@ def draw_curves(
             _error_band(panel, member, x, name, own)
             drawn.append(values)
     _value_axis(panel, result, names, np.concatenate(drawn))
+
+
+def _colour_of(panel: Panel, result: Result, names: Sequence[str], place: int) -> str:
+    """A curve must not have a colour that the legend gives to something else."""
+    if len(names) > 1:
+        return panel.key.colours.setdefault(names[place], PALETTE[place % len(PALETTE)])
+    return panel.key.colours.get(names[0], INK if result.ds.attrs.get("groups") else BLUE)
 
 
 def _error_band(panel: Panel, result: Result, x: str, name: str, colour: Any) -> None:
@@ -118,6 +125,8 @@ def _value_axis(panel: Panel, result: Result, names: Sequence[str], values: np.n
     is_law = name.endswith("pmf") and finite.size > 0 and finite.max() > 0
     is_level = "units" in result[name].attrs or name.startswith("extinct")
     log = panel.value_axis(label, is_law or (not is_level and spans_decades(values)))
+    if name == "r0" and finite.size and finite.min() < 1 < finite.max():
+        ax.axhline(1, color=GREY, linewidth=0.7)
     if not finite.size:
         panel.remark("no values")
     elif log:

@@ -1,9 +1,10 @@
 """What outcomes add to a picture: marks where a maximum falls on the last day, and labels."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
-from matplotlib.patheffects import withStroke
 
 from jaxepi.plots.panel import Panel
 from jaxepi.plots.result import MOST_VERTICES, Result
@@ -13,7 +14,12 @@ from jaxepi.results import POINT, SCENARIO
 
 _AT_END = "maximum on the last day: it may still be rising"
 _MOST_MARKS, _HATCH = 40, "////"
-_MARK = {"marker": "^", "markersize": 7, "markerfacecolor": "white", "linestyle": "none"}
+_MARK: dict[str, Any] = {
+    "marker": "^",
+    "markersize": 7,
+    "markerfacecolor": "white",
+    "linestyle": "none",
+}
 
 
 def shown_outcomes(result: Result) -> list[str]:
@@ -90,7 +96,7 @@ def _points(panel: Panel, result: Result, flag: str, x: str, y: str, colour: obj
     if rows.size:
         stride = 1 if along == POINT else -(-len(flagged) // _MOST_MARKS)
         rows, columns = rows[::stride], columns[::stride]
-        size: dict[str, object] = {"markersize": 3} if rows.size > 2 * _MOST_MARKS else {}
+        size: dict[str, Any] = {"markersize": 3} if rows.size > 2 * _MOST_MARKS else {}
         if y == panel.y and along == POINT:  # It frames a dot, whose colour is the value.
             size = {"markersize": 4 if size else 11, "markerfacecolor": "none"}
         panel.ax.plot(result[x].values[rows], heights[rows, columns], color=colour, **_MARK | size)
@@ -135,7 +141,7 @@ def label_curve(ax: Axes, x: np.ndarray, y: np.ndarray, text: str) -> None:
     label = ax.annotate(
         text,
         (x[middle], y[middle]),
-        tuple(8 * normal),
+        tuple(9 * normal),
         textcoords="offset points",
         rotation=np.degrees(np.arctan2(normal[1], normal[0])) % 180 - 90,
         rotation_mode="anchor",
@@ -143,6 +149,6 @@ def label_curve(ax: Axes, x: np.ndarray, y: np.ndarray, text: str) -> None:
         va="center",
         fontsize=SMALL - 1,
         color=INK,
-        path_effects=[withStroke(linewidth=2.5, foreground="white")],
+        bbox={"facecolor": "white", "alpha": 0.85, "linewidth": 0, "pad": 1},
     )
     label.set_in_layout(False)

@@ -21,7 +21,9 @@ def tracks(along: np.ndarray, roots: np.ndarray, closed: bool = False) -> list[T
     A `closed` curve, such as a contour, cannot just stop: two converging ends of it must meet.
     """
     tracks = [part for track in _followed(roots) for part in _cut_at_jumps(track, along, roots)]
-    return tracks + _turns(tracks, along, roots, closed)
+    links = _turns(tracks, along, roots, closed)
+    linked = {vertex for link in links for vertex in link}
+    return [track for track in tracks if track[1:] or track[0] not in linked] + links
 
 
 def vertices(curves: list[Track], values: np.ndarray) -> np.ndarray:
