@@ -93,3 +93,9 @@ def test_a_spec_gives_arrays_inline_or_as_files(tmp_path, params):
         written(tmp_path, f"{head}[params]\n{params}\n", "spec.toml"), out=tmp_path / "x.zarr"
     )
     assert ds["x"].sel(time=1, age=AGES).values.tolist() == (np.array(MATRIX) @ [1, 10]).tolist()
+
+
+def test_totals_around_a_matrix_are_left_out(tmp_path):
+    text = ",0-17,18+,Total\n0-17,3.5,1.5,5\n18+,0.5,2,2.5\nTotal,4,3.5,7.5\n"
+    with pytest.warns(UserWarning, match="a total, was left out"):
+        assert jx.read_contacts(written(tmp_path, text)).values.tolist() == MATRIX

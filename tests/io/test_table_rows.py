@@ -46,6 +46,7 @@ def read(tmp_path):
         ({"age": slice(None, 15), "id": [2, 3]}, [2]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*another spelling")
 def test_where(read, where, ids):
     chosen = read(VISITS, where=where)
     assert chosen.numbers("id").tolist() == ids
@@ -140,3 +141,8 @@ def test_a_table_too_large_for_the_memory_is_refused(read, monkeypatch):
     monkeypatch.setattr(reading, "_MEMORY_PER_BYTE", 1e18)
     with pytest.raises(jx.InputError, match="the limit is"):
         read(VISITS)
+
+
+def test_rows_that_were_left_out_for_their_spelling_are_pointed_out(read):
+    with pytest.warns(UserWarning, match=r'left out "ASH" and "Ash\."'):
+        assert len(read("town,n\nAsh,1\nASH,2\nAsh.,3\nElm,4\n", where="town=Ash")) == 1

@@ -32,6 +32,7 @@ def mmwr_weeks(year, count=20):
         *("{0}-W{1:02}", "{0}W{1}", "{0}w{1:02}", "{0} week {1}", "{0}-EW{1:02}", "W{1} {0}"),
         *("Week {1}, {0}", "KW {1}/{0}", "{0}{1:02}", "{0}{1}", "{0}-{1:02}", "{0}/{1}"),
         *("{0}_{1}", "{1}/{0}", "{0}.{1:02}", "{0}-W{1:02}-1"),
+        *("Semana {1} ({0})", "W{1:02}{0}", "{0}-{1}W", "{0}年第{1}周"),
     ],
 )
 def test_spellings_of_weeks(spelling):
@@ -112,3 +113,19 @@ def test_times_in_several_columns(columns, days):
 def test_what_is_no_time_is_located(cells, message):
     with pytest.raises(InputError, match=message):
         table(t=cells).times("t")
+
+
+def test_weeks_that_lost_their_last_zero_as_decimals():
+    for numbers in ([2021.49, 2021.5, 2021.51], [2021.08, 2021.09, 2021.1], [2021.4, 2021.5]):
+        assert set(np.diff(table(week=numbers).times("week"))) == {7}
+
+
+def test_seasons_and_codes_that_are_not_read_are_pointed_out():
+    with pytest.warns(TableWarning, match="season"):
+        assert table(t=["2019/20", "2020/21"]).times("t").tolist() == [2019, 2020]
+    for header, codes in (("week", [2151, 2152, 2201]), ("date", [211224, 211231, 220107])):
+        with pytest.warns(TableWarning, match="read as a plain number"):
+            table(**{header: codes}).times(header)
+    assert table(date=[44536, 44543, 44650]).times("date")[0] == 44536
+    with pytest.raises(InputError, match="nor a time like 2024-01-31"):
+        table(date=["30 Nov"]).times("date")

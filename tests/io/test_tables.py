@@ -129,6 +129,15 @@ def test_ambiguous_dates_need_an_order(read):
     assert read(text, date_order="mdy").times("day").tolist() == [0, 1]
 
 
+def test_text_with_a_point_among_a_workbooks_counts_is_in_doubt(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["day", "cases"], [1, 980], [2, "1.290"]):
+        book.active.append(row)
+    book.save(tmp_path / "cases.xlsx")
+    with pytest.raises(InputError, match="could be 1290"):
+        read_table(tmp_path / "cases.xlsx").numbers("cases", whole=True)
+
+
 def test_workbook(tmp_path):
     book, path = openpyxl.Workbook(), tmp_path / "sites.xlsx"
     book.active.append(["About this survey"])

@@ -17,6 +17,8 @@ _SPAN = re.compile(r"(\d{4}-\d\d-\d\d)(/| - | to )\d{4}-\d\d-\d\d")
 _RUN_TOGETHER = re.compile(r"^(\d{1,2})([a-z]{3,})(\d{2}|\d{4})(:\d\d:\d\d:\d\d)?$")
 _CLOCK = re.compile(r",?[ t](\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?$")
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]* ")
+_WEEK_OF = re.compile(r"^(week (of|(end|start|beginn|commenc)ing)|w/[ce]):? ", re.I)
+_CHINESE = re.compile(r"^(\d{4})年(\d\d?)月(\d\d?)日")
 _FIELDS = re.compile(r"(\w+)[-/., ]+(\w+)[-/., ]+(\w+)")
 
 
@@ -73,7 +75,7 @@ def settled_order(cells: Sequence[str]) -> str | None:
 
 
 def _parse(cell: str, order: str) -> datetime | None:
-    text = trimmed(cell)
+    text = _CHINESE.sub(r"\1/\2/\3", _WEEK_OF.sub("", trimmed(cell)))
     if span := _SPAN.fullmatch(text):
         text = span[1]
     text = text.removesuffix(" UTC")

@@ -19,6 +19,7 @@ from jaxepi.io.tables.table import Table
 _NUMBER = re.compile(r"'?[-+−]?[.,]?\d[\d.,'’]*( \d{3}[\d.,]*)*([eE][-+]?\d+)? ?%?|[-+]?(?i:inf)")
 _STAND_IN = re.compile(r"(?:V|X|\.\.\.|\[,?)?(\d+)(?:\.0*)?,?\]?")
 """What R and pandas call rows and columns that have no names."""
+_TOTAL = re.compile(r"((grand|row|column) )?(totals?|sum):?", re.I)
 Row = tuple[int, list[str]]
 
 
@@ -52,6 +53,12 @@ def read_matrix(
     if len(rows[0][1]) == width - 1 and len(rows) > 1 and any(map(_is_text, rows[0][1])):
         rows[0] = rows[0][0], ["", *rows[0][1]]  # R's header has no cell above the row names.
     cells = np.array([[*cells, *[""] * (width - len(cells))] for _, cells in rows], object)
+    if len(rows) > 2 and _TOTAL.fullmatch(trimmed(cells[-1, 0])):
+        warnings.warn(f"{grid.source}: row {rows[-1][0]}, a total, was left out.", TableWarning, 3)
+        rows, cells = rows[:-1], cells[:-1]
+    if shape is None and width > 2 and _TOTAL.fullmatch(trimmed(cells[0, -1])):
+        warnings.warn(f"{grid.source}: the last column, a total, was left out.", TableWarning, 3)
+        width, cells = width - 1, cells[:, :-1]
     top, side = _margins(cells, shape, grid.source)
     names = [trimmed(cell) for cell in cells[0, side:]] if top else None
     numbered = [str(number + 1) for number in range(side, width)]
@@ -85,9 +92,9 @@ def _best_grid(path: Any, delimiter: str | None, encoding: str | None, sheet: An
     if not grids:
         raise problems[0]
 
-    def rows_of_numbers(grid: Grid) -> int:
+    def rows_of_numbers(grid: Grid) -> tuple[int, int]:
         rows = [cells for _, cells in _block(grid) if any(map(_is_number, cells[1:]))]
-        return sum(not any(map(_is_text, cells[1:])) for cells in rows)
+        return sum(not any(map(_is_text, cells[1:])) for cells in rows), len(rows)
 
     return max(grids, key=rows_of_numbers)
 

@@ -14,13 +14,18 @@ _MONTHS = (
     *("august", "september", "october", "november", "december"),
 )
 _YEAR, _NUMBER, _GAP = r"(?P<year>(?:1[6-9]|20)\d\d)", r"(?P<number>\d\d?)", r"[-_/., ]*"
-_WEEK = rf"(?:(?:epi|iso|mmwr|cdc){_GAP})?(?:week|wk|w|ew|kw|cw|se|s){_GAP}"
+_WEEK_WORDS = "week|woche|semaine|semana|settimana|vecka|uke|uge|wk|w|ew|kw|cw|se|s"
+_WEEK = rf"(?:(?:epi|iso|mmwr|cdc){_GAP})?(?:{_WEEK_WORDS}){_GAP}"
 _SPELLINGS = [
     (unit, re.compile(pattern))
     for unit, pattern in (
         ("week", rf"{_YEAR}{_GAP}{_WEEK}{_NUMBER}"),
         ("week", rf"{_WEEK}{_NUMBER}(?:[-_/., ]+(?:of )?{_YEAR})?"),
+        ("week", rf"{_WEEK}(?P<number>\d\d){_YEAR}"),
+        ("week", rf"(?P<short>\d\d)-?w{_NUMBER}"),
+        ("week", rf"{_YEAR}[-年]第?{_NUMBER}[w周週]"),
         ("month", rf"{_YEAR}{_GAP}m{_NUMBER}"),
+        ("month", rf"{_YEAR}年{_NUMBER}月"),
         ("month", rf"(?P<name>[a-z]{{3,9}}){_GAP}{_YEAR}?"),
         ("month", r"(?P<name>[a-z]{3,9})[-' ]?(?P<short>\d\d)"),
         ("month", rf"{_YEAR}{_GAP}(?P<name>[a-z]{{3,9}})"),
@@ -48,7 +53,7 @@ class Period(NamedTuple):
 
 
 def parse_period(cell: str) -> Period | None:
-    text = trimmed(cell).lower()
+    text = trimmed(re.sub(r"[()]", " ", cell)).lower()
     for unit, pattern in _SPELLINGS:
         if match := pattern.fullmatch(text):
             parts = match.groupdict()

@@ -4,7 +4,6 @@ import os
 from collections.abc import Sequence
 
 import numpy as np
-import psutil
 
 from jaxepi.errors import InputError, listed
 from jaxepi.io.tables.delimited import DELIMITERS, split_text
@@ -13,6 +12,7 @@ from jaxepi.io.tables.selection import Where, select
 from jaxepi.io.tables.table import Table
 from jaxepi.io.tables.workbook import read_sheet
 from jaxepi.io.text import decode, read_bytes
+from jaxepi.machine import free_memory
 
 _ZIP_SIGNATURE = b"PK\x03\x04"
 _OLD_EXCEL_SIGNATURE = b"\xd0\xcf\x11\xe0"
@@ -81,7 +81,7 @@ def read_grid(
 
 
 def _check_size(path: str | os.PathLike[str]) -> None:
-    limit = psutil.virtual_memory().available / _MEMORY_PER_BYTE
+    limit = free_memory() / _MEMORY_PER_BYTE
     if os.path.isfile(path) and (size := os.path.getsize(path)) > limit:
         raise InputError(
             f"{path} has {size / 1e6:,.0f} MB, and the limit is {limit / 1e6:,.0f} MB, a quarter "

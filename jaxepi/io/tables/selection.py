@@ -2,6 +2,7 @@
 
 import operator
 import re
+import unicodedata
 import warnings
 from collections.abc import Iterable, Mapping
 from datetime import datetime, timedelta
@@ -78,8 +79,25 @@ def select(table: Table, where: Where) -> Table:
         kept = np.logical_or.reduce([_meets(table, condition) for condition in group])
         if not kept.any():
             raise InputError(f"{table.source}: no row meets --where {listed(given)}.")
+        if group[0].relation == "=" and group[0].column in table:
+            _warn_of_lookalikes(table, group[0].column, kept)
         table = table.take(kept)
     return table
+
+
+def _warn_of_lookalikes(table: Table, column: str, kept: Mask) -> None:
+    def key(text: str) -> str:
+        return unicodedata.normalize("NFKC", text).casefold().replace("_", " ").strip(" .*")
+
+    cells = table.text(column)
+    chosen = set(map(key, pd.unique(cells[kept])))
+    if alike := [f'"{text}"' for text in pd.unique(cells[~kept]) if key(text) in chosen]:
+        warnings.warn(
+            f'{table.source}: --where left out {listed(alike)} in column "{table.name(column)}", '
+            "but kept another spelling. If they are the same, give --where for each.",
+            TableWarning,
+            stacklevel=3,
+        )
 
 
 def _meets(table: Table, condition: Condition) -> Mask:

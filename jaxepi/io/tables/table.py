@@ -18,7 +18,13 @@ from jaxepi.io.tables.cells import CellError, TableWarning, name_key, trimmed
 from jaxepi.io.tables.dates import DATE_ORDERS, settled_order
 from jaxepi.io.tables.periods import WEEK_CALENDARS
 from jaxepi.io.tables.rows import PackedCells
-from jaxepi.io.tables.timeline import TIME_FORMATS, Timeline, TimeReading, read_timeline
+from jaxepi.io.tables.timeline import (
+    TIME_FORMATS,
+    Timeline,
+    TimeReading,
+    in_plain_numbers,
+    read_timeline,
+)
 from jaxepi.io.tables.workbook import StoredNumber
 
 _DECIMAL_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
@@ -174,7 +180,9 @@ class Table:
             codes, distinct = pd.factorize(cells[stored])
             values[stored] = numbers.parse_written(distinct, ".", percent)[codes]
             codes, distinct = pd.factorize(cells[~stored])
-            mark = self._mark(distinct, whole)
+            # A workbook's whole numbers cast the same doubt on "1.290" as a file's do.
+            integers = ["1"] * bool(stored.any() and not np.any(values[stored] % 1))
+            mark = self._mark(np.append(distinct, np.array(integers, object)), whole)
             values[~stored] = numbers.parse_written(distinct, mark, percent)[codes]
             if not percent:
                 numbers.check_percent_signs(cells, values)
@@ -204,7 +212,9 @@ class Table:
         with self._locating_errors(*columns):
             cells = {self.name(name): self._present(name) for name in columns}
             timeline = read_timeline(cells, reading)
-        return Timeline(self.numbers(columns[0])) if timeline is None else timeline
+        if timeline is None and self.time_format == "number":
+            return Timeline(self.numbers(columns[0]))
+        return timeline or in_plain_numbers(self.name(columns[0]), self.numbers(columns[0]))
 
     def column_list(self, columns: str | Sequence[str]) -> list[str]:
         """Names from a list, or from between commas unless one column's name has those."""

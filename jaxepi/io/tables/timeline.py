@@ -25,6 +25,7 @@ TIME_FORMATS = ("week", "month", "number")
 Cells = NDArray[np.object_]
 
 _PLAIN_NUMBER = re.compile(r"\s*\d+(\.\d*)?\s*")
+_ANY_NUMBER = re.compile(r"[^\w/]*[\d.,'’\s]+([eE][-+]?\d+)?\W*")
 _WHOLE = re.compile(r"\s*(\d+)(\.0)?\s*")
 _SEASON = re.compile(r"\s*(\d{4})[-/–_](\d\d|\d{4})\s*")
 _CALENDAR_NAMES = {
@@ -69,8 +70,15 @@ def read_timeline(columns: Mapping[str, Cells], reading: TimeReading) -> Timelin
     if looks_like_date(distinct[0]):
         return _spread(_dated(parse_dates(distinct, reading.date_order)), codes)
     if parse_period(distinct[0]) is None:
+        if re.search(r"\d", distinct[0]) and not _ANY_NUMBER.fullmatch(distinct[0]):
+            raise CellError(
+                distinct[0],
+                "which is not a number, nor a time like 2024-01-31, 2024-W05 or Jan 2024.",
+            )
         return None
-    periods = [parse_period(cell) for cell in distinct]
+    if reading.time_format is None and (seasons := _seasons(distinct, header)):
+        return _spread(seasons, codes)
+    periods = [parse_period(cell) for cell in _with_last_zeros(distinct)]
     numbered = bool(_PLAIN_NUMBER.fullmatch(distinct[0]))
     named = reading.time_format or unit_in_header(header)
     if numbered and not _are_periods(distinct, periods, named):
@@ -96,6 +104,52 @@ def _spread(timeline: Timeline, codes: NDArray[np.intp]) -> Timeline:
 def _dated(dates: Sequence[datetime]) -> Timeline:
     origin = min(dates)
     return Timeline(np.array([(date - origin) / timedelta(days=1) for date in dates]), origin)
+
+
+def _seasons(cells: list[str], header: str) -> Timeline | None:
+    """2019/20 and 2020/21 are no weeks 20 and 21."""
+    matches = [match for cell in cells if (match := _SEASON.fullmatch(cell))]
+    if len(matches) < max(len(cells), 2) or any(
+        (int(m[2]) - int(m[1])) % 100 != 1 for m in matches
+    ):
+        return None
+    note = f'In column "{header}", the season "{cells[0]}" was read as the year {matches[0][1]}.'
+    return Timeline(np.array([float(match[1]) for match in matches]), notes=(note,))
+
+
+def _with_last_zeros(cells: list[str]) -> list[str]:
+    """A spreadsheet turns 2021.50 into 2021.5, as its neighbours 2021.49 and 2021.51 show."""
+    known = {cell.strip() for cell in cells}
+    if any(re.fullmatch(r"\d{4}\.\d0", cell) for cell in known):
+        return cells
+    padded = any(re.fullmatch(r"\d{4}\.0\d", cell) for cell in known)
+
+    def mended(cell: str) -> str:
+        if not (match := re.fullmatch(r"(\d{4})\.([1-5])", cell.strip())):
+            return cell
+        near, near_tenfold = (
+            {f"{match[1]}.{number + step}" for step in (-1, 1)} & known
+            for number in (int(match[2]), 10 * int(match[2]))
+        )
+        return f"{match[0]}0" if padded or (near_tenfold and not near) else cell
+
+    return list(map(mended, cells))
+
+
+def in_plain_numbers(header: str, values: NDArray[np.float64]) -> Timeline:
+    """With a note if they look like a code that is not read, such as 31122020 or 2152."""
+    distinct = np.unique(values[np.isfinite(values)])
+    if distinct.size < 3 or np.any(distinct % 1):
+        return Timeline(values)
+    dates = re.search("date|datum|fecha", header, re.I) and 1e5 <= distinct[0] < 1e8
+    weeks = unit_in_header(header) == "week" and distinct[0] > 100 and (distinct % 100).max() <= 53
+    if not (dates or weeks) or np.diff(distinct).max() < 48:
+        return Timeline(values)
+    kind = "dates, write them as 2024-01-31" if dates else "weeks of a year, write them as 2024-W05"
+    note = (
+        f'In column "{header}", {distinct[0]:.0f} was read as a plain number. If they are {kind}.'
+    )
+    return Timeline(values, notes=(note,))
 
 
 def _are_periods(cells: list[str], periods: list[Period | None], named: str | None) -> bool:
