@@ -173,7 +173,8 @@ def _counts(data: xr.DataArray) -> Counter[int]:
 def _contents(data: xr.DataArray) -> str:
     """The shares of named codes, or else the range of values."""
     if data.dtype.kind not in "fiub":
-        return listed(data.values.ravel())
+        labels = data.values.ravel()
+        return listed(labels) if labels.size <= 8 else f"{', '.join(labels[:3])} ... {labels[-1]}"
     if names := _meanings(data) or (data.dtype.kind == "b" and {0: "false", 1: "true"}):
         shares = [
             f"{names[code].replace('_', ' ')} {100 * count / data.size:.3g}%"

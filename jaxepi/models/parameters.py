@@ -87,6 +87,14 @@ class Constraint:
         holds = self._smaller(values, xp) <= larger + 4 * xp.finfo(larger.dtype).eps * abs(larger)
         return in_every_group(holds, len(self._larger.dims))
 
+    def refusal(self, values: Mapping[str, Any]) -> str:
+        known = listed(f"{name} is {_brief(values[name])}" for name in sorted(self.names))
+        return f"The model needs {self.text}, but {known}."
+
+
+def _brief(value: Any) -> str:
+    return np.array2string(value, threshold=12) if np.ndim(value) else f"{value:g}"
+
 
 def in_every_group(holds: Any, dimensions: int) -> Any:
     """`holds` for each point, given that its last axes run over so many `dimensions` of groups."""

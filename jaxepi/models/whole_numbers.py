@@ -39,4 +39,7 @@ class WholeFormula(Formula):
         value = self._formula(values, xp)
         if self.text in self.names:
             return value
-        return snapped(1.0 * value, self._formula.scales(values, xp), xp)
+        return snapped(1.0 * value, self.scales(values, xp), xp)
+
+    def scales(self, values: Mapping[str, Any], xp: ModuleType = np) -> list[Any]:
+        return self._formula.scales(values, xp)

@@ -22,7 +22,7 @@ from jaxepi.engine.points.optional import with_named_options
 from jaxepi.engine.points.space import Space
 from jaxepi.errors import InputError, SweepWarning
 from jaxepi.models.base import Model
-from jaxepi.models.groups.arrays import check_start
+from jaxepi.models.groups.starts import nonnegative_starts
 from jaxepi.models.tracing.identity import identity_of
 from jaxepi.models.tracing.table_reads import table_reads
 from jaxepi.models.tracing.traces import trace, traced_once
@@ -55,7 +55,6 @@ class Subsweep:
         self.view = analysis.view(model)
         self.analysis = analysis = analysis.with_defaults(self.view)
         self.space = self._space(model, given, main, peers)
-        check_start(self.view, self.space.constants())
         with jax.enable_x64(True):
             plan = analysis.plan(self.view, self.space)
         self.plan = plan = narrowed(plan, keep, analysis.name) if keep else plan
@@ -122,7 +121,7 @@ class Subsweep:
             given,
             model.name,
             parameters,
-            self.view.constraints,
+            [*self.view.constraints, *nonnegative_starts(self.view)],
             {name: spans.get(name) for name in solves},
             strict=main is None,
             peers=peers,

@@ -11,10 +11,11 @@ import numpy as np
 from jaxepi.chunks import Region, chunk_shape, regions
 from jaxepi.engine.points.arrays import Arrays
 from jaxepi.engine.points.given import Points
-from jaxepi.errors import InputError, check_names, listed
+from jaxepi.errors import InputError, check_names
 from jaxepi.models.groups.arrays import check_entries
 from jaxepi.models.groups.dimensions import Groups
 from jaxepi.models.groups.formulas import formula_in
+from jaxepi.models.groups.starts import NonnegativeStart
 from jaxepi.models.parameters import Constraint, Parameter, in_every_group
 from jaxepi.models.whole_numbers import WholeFormula, snapped
 from jaxepi.numerics.formulas import Formula, downstream, in_dependency_order
@@ -34,7 +35,7 @@ class Space:
         given: Points,
         owner: str,
         parameters: Mapping[str, Parameter],
-        constraints: Iterable[Constraint],
+        constraints: Iterable[Constraint | NonnegativeStart],
         solves: Mapping[str, tuple[float, float] | None],
         strict: bool = True,
         peers: Iterable["Space"] = (),
@@ -194,8 +195,7 @@ class Space:
             _check_range(where, name, self.parameters.get(name), np.asarray(constants[name]))
         for rule in self._constraints:
             if rule.names <= constants.keys() and not rule.holds(constants):
-                known = listed(f"{k} is {_brief(constants[k])}" for k in sorted(rule.names))
-                raise InputError(f"The model needs {rule.text}, but {known}.")
+                raise InputError(rule.refusal(constants))
 
     def _check_array(self, where: str, name: str, values: np.ndarray) -> None:
         check_entries(where, name, self.parameters.get(name, Parameter(0)), values, self.groups)
@@ -206,10 +206,6 @@ def _as_fixed(default: Any) -> Any:
     if isinstance(default, np.ndarray):
         return default
     return 1.0 if isinstance(default, str) else float(default)
-
-
-def _brief(value: Any) -> str:
-    return np.array2string(value, threshold=12) if np.ndim(value) else f"{value:g}"
 
 
 def _in_range(parameter: Parameter, values: np.ndarray) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -50,18 +49,6 @@ def check_entries(
         if value < 0 == parameter.low and math.isinf(parameter.high) and not parameter.meaning:
             rule = f"cannot be negative. If it can, declare it as jx.Parameter({name}, low=...)"
         raise InputError(f"{where}{entry} is {value:.12g}, but {name} {rule}.")
-
-
-def check_start(model: Any, constants: Mapping[str, Any]) -> None:
-    """Refuse a group of an epidemic model that starts with fewer than nobody at every point."""
-    for name, start in model.initial.items() if model.infected else ():
-        if start.dims and start.names <= constants.keys():
-            values = start(constants)
-            for place in np.argwhere(~(values >= -1e-12 * np.abs(values).max()))[:1]:
-                raise InputError(
-                    f"{model.groups.element_name(name, place)} would start at "
-                    f'{values[tuple(place)]:.12g}, by "{start.text}", but cannot be negative.'
-                )
 
 
 def element_parameter(parameter: Parameter, element: Element, name: str) -> Parameter:

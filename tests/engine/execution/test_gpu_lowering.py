@@ -62,7 +62,7 @@ KINDS = {
     ),
     "ode": (
         jx.ODE(change, **SIR),
-        "trajectory stiff outcomes equilibrium fixed_points boundary",
+        "trajectory stiff outcomes attractor equilibrium fixed_points boundary contour",
         "b",
     ),
     "forced ode": (
@@ -109,6 +109,19 @@ KINDS = {
         "ensemble replicates risks",
         "b",
     ),
+    "seasonal jumps in groups, with an action": (
+        jx.JumpProcess(
+            events=[jx.Event({"I": 1}, lambda s, p, t: p.b * (1 + jnp.cos(t)) * s.I)],
+            actions=[jx.When(lambda s, p, t: s.I.sum() > 99, lambda s, p, t: {"I": s.I / 3})],
+            state={"I": 1},
+            params={"b": 2.0},
+            coords={"age": list("abcdefghijkl")},
+            dims={"I": "age"},
+            infected="I",
+        ),
+        "trajectory replicates",
+        "b",
+    ),
     "contact_sis": (jx.models.ContactSIS(), "equilibrium endemic_bounds replicates", "g"),
     "delay_sis": (jx.models.DelaySIS(), "trajectory ensemble", "gamma"),
     "vertical_sis": (jx.models.VerticalSIS("bernoulli"), "ensemble extinction_bounds", "b"),
@@ -125,6 +138,7 @@ ANALYSES = {
     "equilibrium": lambda x: analyses.Equilibrium(),
     "fixed_points": lambda x: analyses.FixedPoints(),
     "boundary": lambda x: analyses.Boundary(solve_for=x, bracket=[0.1, 0.9]),
+    "contour": lambda x: analyses.Boundary("max(I) = 50", until=9, solve_for=x, bracket=[1, 9]),
     "ensemble": lambda x: analyses.Ensemble(replicates=100),
     "replicates": lambda x: analyses.Ensemble(replicates=10**7),
     "outcomes": lambda x: analyses.Outcomes(OUTCOMES, until=50),
@@ -179,6 +193,7 @@ def test_wide_and_without_library_calls(kind, name):
         "replicates": {},
         "risks": {},
         "boundary": {other: many},
+        "contour": {other: many},
         "hysteresis": {other: many, swept: [1, 2, 3]},
     }.get(name, {swept: many})
     params = {"n": 20} if name == "final_size" else None

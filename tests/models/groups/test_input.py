@@ -13,6 +13,21 @@ from jaxepi.engine.execution.kernels import cache
 BRIEF = Trajectory([0, 5])
 
 
+@pytest.mark.parametrize("kind", ["ode", "chain"])
+def test_a_point_that_vaccinates_more_people_than_there_are_is_impossible(sir, kind):
+    with pytest.warns(jx.SweepWarning, match="2 of 6"):
+        ds = jx.sweep(sir.made(kind), BRIEF, grid={"cover[old]": [0.5, 1, 1.02], "I0[old]": [0, 1]})
+    impossible = ds["status"] == jx.Status.IMPOSSIBLE_PARAMETERS
+    assert impossible.values.tolist() == [[False, False], [False, False], [True, True]]
+
+
+def test_a_variable_that_is_declared_signed_may_start_below_0():
+    state = {"I": 1, "mood": jx.Parameter(np.array([-1.0, 2.0]))}
+    groups = {"coords": {"town": ["a", "b"]}, "dims": {"mood": "town"}, "infected": "I"}
+    model = jx.Map(lambda s, p, t: {"I": s.I, "mood": 2 * s.mood}, state=state, **groups)
+    assert jx.sweep(model, BRIEF)["mood"][1].values.tolist() == [-32, 64]
+
+
 def test_labelled_input_is_aligned_and_compiles_nothing(sir):
     model = sir.made("map")
     expected, compiled = jx.sweep(model, BRIEF), len(cache._compiled)
