@@ -28,12 +28,3 @@ class Implied:
 
 def implied_among(observables: Mapping[str, Any]) -> dict[str, Implied]:
     return {name: rule for name, rule in observables.items() if isinstance(rule, Implied)}
-
-
-def is_implied(variable: str, observables: Mapping[str, Any]) -> bool:
-    """Whether a variable of a result comes from one of these, as a summary or a derivative."""
-    return any(
-        f"_{stem}_" in f"_{variable}_"
-        for name, rule in implied_among(observables).items()
-        for stem in (name, rule.per_infective)
-    )

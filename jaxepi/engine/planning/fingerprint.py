@@ -11,7 +11,7 @@ from jaxepi.engine.planning.stacks import Stack
 from jaxepi.engine.planning.subsweeps import Subsweep
 from jaxepi.results import POINT
 
-_MODEL = "the model's formulas"
+_MODEL, _OBSERVABLES = "the model's formulas", "the observables"
 _LONGEST_TEXT, _MOST_DIFFERENCES = 60, 8
 
 
@@ -47,6 +47,9 @@ def _of_scenarios(main: Stack, stacks: Sequence[Any]) -> dict[str, str]:
 
 def differences(stored: Mapping[str, str], given: Mapping[str, str]) -> list[str]:
     """One indented line for each thing that differs."""
+    if not any(key.startswith(_OBSERVABLES) for key in stored):
+        # The first release neither stored these nor noted them.
+        given = {key: text for key, text in given.items() if not key.startswith(_OBSERVABLES)}
     lines = []
     for key in dict.fromkeys([*given, *stored]):
         there, here = stored.get(key, "absent"), given.get(key, "absent")
@@ -61,8 +64,8 @@ def _of_subsweep(subsweep: Subsweep) -> dict[str, str]:
     space = subsweep.space
     parts = {_MODEL: f"digest {subsweep.digest[:16]}", "the state": ", ".join(subsweep.view.state)}
     if subsweep.view.sources() and subsweep.view.own_observables.keys() & subsweep.variables.keys():
-        # The digest of a mean field or of rate equations leaves them out.
-        parts["the observables"] = f"digest {subsweep.observables_digest[:16]}"
+        # The digest of a mean field or of rate equations leaves out their formulas.
+        parts[_OBSERVABLES] = f"digest {subsweep.observables_digest[:16]}"
     if subsweep.analysis_digest:
         parts["the analysis's formulas"] = f"digest {subsweep.analysis_digest[:16]}"
     parts |= {f"[params] {name}": _fixed(space.fixed[name]) for name in sorted(space.fixed)}

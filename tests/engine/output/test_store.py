@@ -92,6 +92,25 @@ def test_resuming_computes_what_is_missing_in_the_stores_chunks(out, computed):
     assert sorted(computed) == [0, 2, 4]
 
 
+def test_a_store_from_before_a_variable_was_added_is_finished_without_it(out):
+    observed = jx.ChainBinomial(
+        state={"x": 9},
+        params={"a": 0, "b": 0},
+        flows=[jx.Flow("x", None, lambda s, p, t: p.a / 10)],
+        observables={"half": lambda s, p, t: s.x / 2},
+    )
+    run(out, observed, part="1/2", keep="x")
+    metadata = json.loads((out / "zarr.json").read_text())
+    noted = json.loads(metadata["attributes"]["fingerprint"])
+    del noted["keep"]
+    metadata["attributes"]["fingerprint"] = json.dumps(noted)
+    (out / "zarr.json").write_text(json.dumps(metadata))
+    with pytest.warns(jx.SweepWarning, match="before jaxepi gave half"):
+        ds = run(out, observed)
+    assert list(ds) == ["x", "status"] and not ds.status.any()
+    np.testing.assert_allclose(ds.x[:, 0], 9 * (1 - A[:, None] / 10) ** [1, 2])
+
+
 def test_by_default_every_part_has_work_and_the_last_completes_the_store(out):
     pending = [int((run(out, part=(i, 4), chunk_size=None).status > 0).sum()) for i in (3, 1, 4, 2)]
     assert pending == [12, 6, 3, 0] and np.array_equal(jx.open(out).x, ANSWER)
@@ -200,10 +219,10 @@ def test_resuming_with_other_software_warns(out, monkeypatch):
 def test_a_run_cannot_write_into_the_store_that_replaced_its_own(out, monkeypatch):
     run_here = runner.run_here
 
-    def overtaken(sink, progress):
+    def overtaken(*arguments):
         monkeypatch.undo()
         run(out, params={"c": 7}, overwrite=True)
-        run_here(sink, progress)
+        run_here(*arguments)
 
     monkeypatch.setattr("jaxepi.engine.sweep.run_here", overtaken)
     with pytest.raises(OSError, match="replaced during the run"):
@@ -219,7 +238,7 @@ def test_a_lazy_result_does_not_read_the_store_that_replaced_its_own(out):
 
 
 def test_a_part_that_loses_the_race_to_make_the_store_adopts_it(out, monkeypatch):
-    def overtaken(subsweeps):
+    def overtaken(*arguments):
         monkeypatch.undo()
         run(out, part="1/2")
 

@@ -26,8 +26,7 @@ from jaxepi.engine.output.store.reading import open, store_path
 from jaxepi.engine.output.store.writer import Writer
 from jaxepi.engine.planning.fingerprint import differences, fingerprint
 from jaxepi.engine.planning.subsweeps import Subsweep
-from jaxepi.errors import InputError, SweepWarning
-from jaxepi.models.implied import is_implied
+from jaxepi.errors import InputError, SweepWarning, listed
 from jaxepi.results import POINT_NAMES
 
 _LABELS = ("title", "spec", POINT_NAMES)
@@ -142,20 +141,30 @@ class StoreSink(Sink):
             )
         for subsweep, arrays in zip(self.subsweeps, contents.subsweeps, strict=True):
             subsweep.chunk = arrays[-1].chunk
-        expected = creation.planned(self._path, self.subsweeps, {}, {}, {}).subsweeps
-        stored = {array.name for array in contents.arrays}
-        observables = self.subsweeps[0].view.observables
-        expected = [
-            [x for x in arrays if x.name in stored or not is_implied(x.name, observables)]
-            for arrays in expected
-        ]
-        if _forms(expected) != _forms(contents.subsweeps):
-            raise damaged(self._path, "its variables are not those that this sweep gives")
+        self._check_variables()
         for array in contents.coordinates:
             for index in np.ndindex(array.counts):
                 if not array.is_sound(self._path, index):
                     raise damaged(self._path, f"{array.key(index)} is missing or corrupt")
         self._find_done()
+
+    def _check_variables(self) -> None:
+        """A store from an earlier release may lack some. It is finished as it was begun."""
+        planned = creation.planned(self._path, self.subsweeps, {}, {}, {})
+        stored = {array.name for array in self._contents.arrays}
+        expected = [
+            [*(array for array in arrays if array.name in stored), status]
+            for *arrays, status in planned.subsweeps
+        ]
+        if _forms(expected) != _forms(self._contents.subsweeps):
+            raise damaged(self._path, "its variables are not those that this sweep gives")
+        if newer := [array.name for array in planned.arrays if array.name not in stored]:
+            warnings.warn(
+                f"{self._path} was begun before jaxepi gave {listed(newer)}, and stays as it was "
+                "begun. For the whole result, start afresh with --overwrite.",
+                SweepWarning,
+                stacklevel=5,
+            )
 
     def _find_done(self) -> None:
         """A chunk is done if it has a status, and every one of its files passes its checksum."""
