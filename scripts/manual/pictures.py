@@ -19,7 +19,10 @@ from PIL import Image
 import jaxepi as jx
 
 DOCS = ROOT / "docs"
-SPECS = sorted((ROOT / "sweeps").glob("*.toml"))
+# Those with a model file of their own come first, as they are the nearest to a user's work.
+SPECS = sorted(
+    (ROOT / "sweeps").glob("*.toml"), key=lambda spec: (b".py:" not in spec.read_bytes(), spec)
+)
 WIDEST = 900
 GALLERY = """# Gallery
 
@@ -47,8 +50,9 @@ def draw_page(page: Path, folder: Path) -> None:
         save_small(folder / name, DOCS / "pictures" / name)
 
 
-def draw_spec(spec: Path, folder: Path) -> None:
-    jx.plot(jx.run(spec)).savefig(folder / "spec.png")
+def draw_spec(spec: Path, folder: Path, stores: Path | None) -> None:
+    result = jx.run(spec, out=stores and stores / f"{spec.stem}.zarr")
+    jx.plot(result).savefig(folder / "spec.png")
     save_small(folder / "spec.png", DOCS / "gallery" / f"{spec.stem}.png")
 
 
@@ -68,15 +72,19 @@ def main() -> None:
     sources = {path.stem: path for path in (*pages, *SPECS)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("names", nargs="*", help="pages and specs, without their endings")
-    names = parser.parse_args().names or list(sources)
+    parser.add_argument("--stores", type=Path, help="keep the specs' results here, for next time")
+    arguments = parser.parse_args()
+    names = arguments.names or list(sources)
     if unknown := [name for name in names if name not in sources]:
         parser.error(f"{unknown[0]} is not one of {', '.join(sources)}.")
 
     for name in names:
         print(f"Drawing {name}", flush=True)
         with tempfile.TemporaryDirectory() as folder:
-            draw = draw_page if sources[name] in pages else draw_spec
-            draw(sources[name], Path(folder))
+            if sources[name] in pages:
+                draw_page(sources[name], Path(folder))
+            else:
+                draw_spec(sources[name], Path(folder), arguments.stores)
     entries = "".join(map(gallery_entry, SPECS))
     (DOCS / "gallery.md").write_text(GALLERY + entries, encoding="utf-8")
 
