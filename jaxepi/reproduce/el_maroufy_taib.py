@@ -1,13 +1,21 @@
-"""El Maroufy and Taib: figures 1 to 3."""
+"""El Maroufy and Taib: figures 1 to 3, and a general removal rate."""
 
 from collections.abc import Iterator
 
 import xarray as xr
 from matplotlib.figure import Figure
 
-import jaxepi as jx
-from jaxepi.plots.style import DASHES, PALETTE, SMALL
-from jaxepi.reproduce.items import Comparison, Item, Paper, add_legend, panels, table_of
+from jaxepi.plots.style import SMALL
+from jaxepi.reproduce.comparisons import Comparison
+from jaxepi.reproduce.items import (
+    Item,
+    Paper,
+    add_legend,
+    draw_distributions,
+    panels,
+    run,
+    table_of,
+)
 
 _SPEC = "el_maroufy_taib_figures"
 # For each figure: our rho, what it shows, and the caption's μ/β for α = 0, 1/2, 1 and 2.
@@ -34,29 +42,27 @@ _REMARKS = {
 def _shapes(modes: xr.DataArray) -> str:
     counts = (f"{', '.join(map(str, each.values))} with a = {int(each['a'])}" for each in modes)
     return (
-        f"For α = 0, ½, 1 and 2 the laws have this many peaks: {'; '.join(counts)}. "
+        f"For α = 0, ½, 1 and 2 the distributions have this many peaks: {'; '.join(counts)}. "
         "The J shape has one, at 0, and the U shape two."
     )
 
 
-def _picture(pmf: xr.DataArray) -> Figure:
-    """The laws on a linear scale and, below, on one that shows their spikes and tails."""
-    starts = pmf["a"].values
-    titles = [f"a = {a} at the start" for a in starts] + ["the same, on a log scale"] * starts.size
-    figure, axes = panels(titles, "final size", "probability", columns=starts.size, same_y=False)
-    for linear, logarithmic, laws in zip(axes, axes[starts.size :], pmf, strict=False):
-        sizes = laws["final_size"]
-        shown = laws.sel(final_size=slice(sizes[(laws > _SMALLEST).any("alpha")].values[-1]))
+def _picture(pmf: xr.DataArray, title: str, label: str) -> Figure:
+    """A column for each value of the first axis: on a linear scale and, below, on a log scale."""
+    columns = pmf[pmf.dims[0]].values
+    titles = [*map(title.format, columns), *["the same, on a log scale"] * columns.size]
+    labels = [label.format(value) for value in pmf[pmf.dims[1]].values]
+    figure, axes = panels(titles, "final size", "probability", columns=columns.size, same_y=False)
+    for linear, logarithmic, pmfs in zip(axes, axes[columns.size :], pmf, strict=False):
+        likely = pmfs["final_size"][(pmfs > _SMALLEST).any(pmfs.dims[:1])]
+        shown = pmfs.sel(final_size=slice(likely.values[-1]))
         for ax in (linear, logarithmic):
-            for law, colour, dashes in zip(shown, PALETTE, DASHES, strict=False):
-                label = f"α = {float(law['alpha']):g}"
-                ax.plot(law["final_size"], law, color=colour, ls=dashes, lw=1.3, label=label)
-            ax.locator_params(axis="x", integer=True)
+            draw_distributions(ax, shown, labels)
         logarithmic.set(yscale="log", ylim=(_SMALLEST, 1.5))
         linear.set_ylim(bottom=0)
-        if shown.shape == laws.shape:  # A spike at either end would flatten all between.
+        if shown.shape == pmfs.shape:  # A spike at either end would flatten all between.
             linear.set_ylim(0, 0.06)
-            linear.set_title("spikes are cut off", loc="right", fontsize=SMALL)
+            linear.set_title("values above 0.06 are cut off", loc="right", fontsize=SMALL)
     add_legend(figure)
     return figure
 
@@ -75,9 +81,9 @@ def _figure(number: int, title: str, ds: xr.Dataset, printed: tuple[str, ...]) -
     none = pmf.sel(a=1, final_size=0).values
     return Item(
         f"Figure {number}",
-        f"the law of the final size, with {title}",
+        f"the distribution of the final size, with {title}",
         [_SPEC],
-        _picture(pmf),
+        _picture(pmf, "a = {} at the start", "α = {:g}"),
         table_of(pmf=pmf),
         [Comparison("susceptibles n", "1000", n, _WRONG_SIZE), *ratios],
         [
@@ -91,10 +97,32 @@ def _figure(number: int, title: str, ds: xr.Dataset, printed: tuple[str, ...]) -
     )
 
 
+def _removal() -> Item:
+    spec = "el_maroufy_taib_removal"
+    ds = run(spec)
+    low = ds.isel(R0=0)
+    means = (f"{float(low['final_size_mean'].sel(c=c)):.1f} for c = {c:g}" for c in ds["c"].values)
+    return Item(
+        "Conclusion",
+        "the distribution of the final size, with removal at the rate μy/(1 + cy)",
+        [spec],
+        _picture(ds["pmf"], "βn/μ = {:g}", "c = {:g}"),
+        table_of(pmf=ds["pmf"]),
+        notes=[
+            "The paper says that its theorems hold for any removal rate that is proportional to y "
+            "in a large population. This one is not, and a major outbreak can then happen below "
+            f"the threshold: for βn/μ = {float(low['R0']):g} the mean final size is "
+            f"{', '.join(means)}."
+        ],
+        choices="The paper gives no example. We take n = 120, a = 1, α = 0 and μ = 1.",
+    )
+
+
 def _items() -> Iterator[Item]:
-    ds = jx.run(_SPEC)
+    ds = run(_SPEC)
     for number, (rho, title, printed) in enumerate(_FIGURES, 1):
         yield _figure(number, title, ds.sel(rho=rho), printed)
+    yield _removal()
 
 
 PAPER = Paper(

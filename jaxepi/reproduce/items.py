@@ -4,43 +4,18 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxepi.plots.style import SMALL, TEXT, new_figure, tidy
+import jaxepi as jx
+from jaxepi.plots.style import PALETTE, SMALL, TEXT, new_figure, tidy
+from jaxepi.reproduce.comparisons import Comparison, FormulaCheck
 
-UNEXPLAINED = "We know of no reason for this difference."
-
-
-@dataclass(frozen=True)
-class Comparison:
-    """A number as printed, and ours. Those with a `column` are set out as the paper's table is."""
-
-    row: str
-    printed: str
-    ours: float
-    known_fault: str = ""
-    column: str = ""
-
-    @property
-    def decimals(self) -> int:
-        return len(self.printed.partition(".")[2])
-
-    @property
-    def difference(self) -> str:
-        """Why ours does not round to the printed number, or '' if it does."""
-        last_digits = (self.ours - float(self.printed)) * 10**self.decimals
-        if abs(last_digits) <= 0.5:
-            return ""
-        if self.known_fault:
-            return self.known_fault
-        if abs(last_digits) < 0.55:
-            return "Ours is very nearly halfway, and the paper rounds it the other way."
-        if 0 < last_digits < 1:
-            return "The paper cuts the digits off, and does not round."
-        return UNEXPLAINED
+_ERRORS = 1.96
+"""So many standard errors on either side make a 95% interval."""
 
 
 @dataclass(frozen=True)
@@ -56,6 +31,7 @@ class Item:
     notes: Sequence[str] = ()
     choices: str = ""
     """What we chose where the paper is silent."""
+    checks: Sequence[FormulaCheck] = ()
 
 
 @dataclass(frozen=True)
@@ -63,6 +39,11 @@ class Paper:
     authors: str
     title: str
     items: Callable[[], Iterable[Item]]
+
+
+def run(spec: str) -> xr.Dataset:
+    """With no bar of its own: the time that one spec has left says nothing about the report's."""
+    return jx.run(spec, progress=False)
 
 
 def panels(
@@ -97,6 +78,43 @@ def add_legend(figure: Figure) -> None:
         fontsize=SMALL,
         frameon=False,
     )
+
+
+def draw_estimate(
+    ax: Axes, mean: xr.DataArray, error: xr.DataArray, colour: str, label: str = "", ls: str = "-"
+) -> None:
+    """A Monte Carlo estimate over time. Bars show its 95% interval where the band is too thin."""
+    time, reach = mean["time"].values, _ERRORS * error.values
+    ax.fill_between(time, mean - reach, mean + reach, color=colour, alpha=0.25, lw=0)
+    every = max(time.size // 10, 1)
+    ax.errorbar(
+        time,
+        mean,
+        reach,
+        errorevery=(every // 2, every),
+        color=colour,
+        ls=ls,
+        lw=1.3,
+        elinewidth=0.8,
+        capsize=2,
+        label=label and f"{label}, with 95% interval",
+    )
+
+
+def draw_distributions(ax: Axes, pmfs: xr.DataArray, labels: Sequence[str]) -> None:
+    """A mark for each whole number, on a stem if there is room. Nothing lies between them."""
+    values = pmfs[pmfs.dims[-1]].values
+    has_room = values.size <= 40
+    shifts = np.linspace(-0.27, 0.27, len(labels)) * has_room
+    for pmf, label, shift, colour, marker in zip(
+        pmfs, labels, shifts, PALETTE, "os^d", strict=False
+    ):
+        # A spike at either end would be a lone dot, so the ends always have stems.
+        places, stems = values + shift, slice(None) if has_room else [0, -1]
+        ax.vlines(places[stems], 0, pmf.values[stems], color=colour, lw=0.8)
+        ax.plot(places, pmf, marker, color=colour, ms=2.5, mew=0)
+        ax.plot(places[stems], pmf.values[stems], marker, color=colour, ms=4, mew=0, label=label)
+    ax.locator_params(axis="x", integer=True)
 
 
 def table_of(**columns: xr.DataArray) -> pd.DataFrame:

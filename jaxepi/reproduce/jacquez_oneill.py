@@ -1,17 +1,27 @@
-"""Jacquez and O'Neill: figures 2 to 7, and runs of the models that they only analyse."""
+"""Jacquez and O'Neill: figures 2 to 7, their ξ, and runs of the models that they only analyse."""
 
 import json
 from collections.abc import Iterator, Sequence
 
+import numpy as np
 import xarray as xr
-from matplotlib.axes import Axes
+from scipy.integrate import simpson
 
-import jaxepi as jx
 from jaxepi.plots.style import BLUE, DASHES, GREY, INK, PALETTE, VERMILION
-from jaxepi.reproduce.items import Comparison, Item, Paper, add_legend, overlay, panels, table_of
+from jaxepi.reproduce.comparisons import Comparison, FormulaCheck
+from jaxepi.reproduce.items import (
+    Item,
+    Paper,
+    add_legend,
+    draw_estimate,
+    overlay,
+    panels,
+    run,
+    table_of,
+)
 
 _SPEC, _CONJECTURE = "jacquez_oneill_figures", "jacquez_oneill_conjecture"
-_TIME = "time"
+_TIME, _SURVIVORS = "time", "mean among survivors"
 _SPAN = "The captions give no span of time, and we take 0 to 200."
 _WRONG_RATE = "0.16 would make R₀ = cβ/(k + μ) equal 2, which is figure 3."
 _NO_MINUS_ONE = "Equation 36 has X + Y for the model's X + Y − 1."
@@ -29,7 +39,12 @@ def _ode_fraction(ds: xr.Dataset) -> xr.DataArray:
     return overlay(ds, "y") / (overlay(ds, "x") + overlay(ds, "y"))
 
 
-def _fractions(number: int, ds: xr.Dataset, comparisons: Sequence[Comparison] = ()) -> Item:
+def _fractions(
+    number: int,
+    ds: xr.Dataset,
+    comparisons: Sequence[Comparison] = (),
+    checks: Sequence[FormulaCheck] = (),
+) -> Item:
     r0, ode = float(ds["R0"]), _ode_fraction(ds)
     means = ds["y_mean"] / (ds["x_mean"] + ds["y_mean"])
     figure, axes = panels(_titles(ds), _TIME, "fraction infected", columns=2, same_y=r0 > 1)
@@ -51,13 +66,8 @@ def _fractions(number: int, ds: xr.Dataset, comparisons: Sequence[Comparison] = 
         comparisons,
         notes if number > 2 else [],
         _SPAN,
+        checks,
     )
-
-
-def _draw_means(ax: Axes, ds: xr.Dataset, surviving: xr.DataArray) -> None:
-    ax.plot(ds["time"], overlay(ds, "y"), color=INK, ls="--", label="ODE")
-    ax.plot(ds["time"], ds["y_mean"], color=BLUE, label="mean")
-    ax.plot(ds["time"], surviving, color=VERMILION, ls="-.", label="mean among survivors")
 
 
 def _conjecture(ds: xr.Dataset) -> str:
@@ -72,7 +82,10 @@ def _conjecture(ds: xr.Dataset) -> str:
 def _infectives(number: int, ds: xr.Dataset, notes: Sequence[str] = ()) -> Item:
     figure, axes = panels(_titles(ds), _TIME, "infectives", columns=2, same_y=False)
     for ax, n in zip(axes, ds["x0"].values, strict=True):
-        _draw_means(ax, ds.sel(x0=n), ds["y_mean_surviving"].sel(x0=n))
+        at = ds.sel(x0=n)
+        ax.plot(ds["time"], overlay(at, "y"), color=INK, ls="--", label="ODE")
+        ax.plot(ds["time"], at["y_mean"], color=BLUE, label="mean")
+        ax.plot(ds["time"], at["y_mean_surviving"], color=VERMILION, ls="-.", label=_SURVIVORS)
     add_legend(figure)
     return Item(
         f"Figure {number}",
@@ -112,21 +125,58 @@ def _extinction(ds: xr.Dataset) -> Item:
     )
 
 
+def _xi(ds: xr.Dataset) -> Item:
+    xi, r0s = ds["xi"], ds["R0"].values
+    figure, axes = panels([f"R₀ = {r0:g}" for r0 in r0s], _TIME, "susceptible share of contacts ξ")
+    for ax, r0, curves in zip(axes, r0s, xi, strict=True):
+        for curve, label, colour, dashes in zip(curves, _sizes(ds), PALETTE, DASHES, strict=False):
+            ax.plot(ds["time"], curve, color=colour, ls=dashes, label=label)
+        if r0 > 1:
+            ax.axhline(1 / r0, color=GREY, lw=0.8, label="1/R₀")
+        ax.set_ylim(0, 1.02)
+    add_legend(figure)
+    given, middle = json.loads(ds.attrs["params"]), ds.sel(R0=2)
+    growth = (given["k"] + given["mu"]) * (2 * middle["xi"] - 1)
+    means = given["y0"] * np.exp(simpson(growth, x=ds["time"]))
+    return Item(
+        "Equation 29",
+        "ξ, the mean of x y/(x + y − 1) over the mean of y, in the SI model",
+        [_SPEC],
+        figure,
+        table_of(xi=xi, y_mean=ds["y_mean"]),
+        notes=[
+            "By equation 30 the mean number of infectives grows while ξ is above 1/R₀. The table "
+            "integrates that equation with our ξ, by Simpson's rule. Equation 34 has ξ tend to "
+            "1/R₀. For small n it stays below, and the mean goes on falling towards 0."
+        ],
+        choices=f"The paper draws no figure of this. {_SPAN}",
+        checks=[
+            FormulaCheck(f"mean of y at time 200, R₀ = 2, {size}", mean, ours, tolerance=1e-5)
+            for size, mean, ours in zip(
+                _sizes(ds), means, middle["y_mean"].values[:, -1], strict=True
+            )
+        ],
+    )
+
+
 def _unmade_runs(model: str, rates: str) -> Item:
     spec = f"jacquez_oneill_{model.lower()}"
-    ds = jx.run(spec)
+    ds = run(spec)
     r0s = ds["R0"].values
     titles = [f"{model}, R₀ = {r0:g}" for r0 in r0s] + [""] * r0s.size
     figure, axes = panels(titles, _TIME, "infectives", columns=r0s.size, same_y=False)
     for above, below, r0 in zip(axes[: r0s.size], axes[r0s.size :], r0s, strict=True):
         runs = ds.sel(R0=r0)
-        _draw_means(above, runs, runs["y_mean_surviving"].where(runs["extinct"] < 0.98))
-        below.plot(ds["time"], runs["extinct"], color=BLUE)
+        above.plot(ds["time"], overlay(runs, "y"), color=INK, ls="--", label="ODE")
+        draw_estimate(above, runs["y_mean"], runs["y_se"], BLUE, "mean")
+        surviving = runs["y_mean_surviving"].where(runs["extinct"] < 0.98)
+        draw_estimate(above, surviving, runs["y_mean_surviving_se"], VERMILION, _SURVIVORS, "-.")
+        draw_estimate(below, runs["extinct"], runs["extinct_se"], BLUE)
         below.axhline(min(1, 1 / r0), color=GREY, ls=":", label="min(1, 1/R₀)")
         below.set_ylim(0, 1.02)
     axes[r0s.size].set_ylabel("probability of extinction")
     add_legend(figure)
-    names = ("y_mean", "y_se", "y_mean_surviving", "extinct")
+    names = ("y_mean", "y_se", "y_mean_surviving", "y_mean_surviving_se", "extinct", "extinct_se")
     replicates = json.loads(ds.attrs["spec"])["analysis"]["replicates"]
     late = float(ds["extinct"].sel(R0=2)[-1])
     mend = ["The recovery term of equations A8 and A14 needs z − 1."] if model != "SIS" else []
@@ -147,18 +197,19 @@ def _unmade_runs(model: str, rates: str) -> Item:
 
 
 def _items() -> Iterator[Item]:
-    ds, limits = jx.run(_SPEC), jx.run(_CONJECTURE)
+    ds, limits = run(_SPEC), run(_CONJECTURE)
     low, middle, high = (ds.sel(R0=r0) for r0 in (0.5, 2, 8))
     ode_limits = [
-        Comparison(f"the ODE's limit, 1 − 1/R₀, for {size}", "0.500", limit, _NO_MINUS_ONE)
+        FormulaCheck(f"the ODE's limit, 1 − 1/R₀, for {size}", 1 - 1 / 2, limit, _NO_MINUS_ONE)
         for size, limit in zip(_sizes(limits), _ode_fraction(limits).values.ravel(), strict=True)
     ]
     yield _fractions(2, low, [Comparison("cβ", "0.16", float(low["cbeta"]), _WRONG_RATE)])
-    yield _fractions(3, middle, ode_limits)
+    yield _fractions(3, middle, checks=ode_limits)
     yield _fractions(4, high)
     yield _infectives(5, middle, [_conjecture(limits)])
     yield _infectives(6, high)
     yield _extinction(ds)
+    yield _xi(ds)
     yield _unmade_runs("SIS", "with recovery at rate 0.08")
     yield _unmade_runs("SIR", "with recovery at rate 0.08")
     yield _unmade_runs("SIRS", "with recovery at rate 0.08 and loss of immunity at rate 0.05")

@@ -1,5 +1,6 @@
-"""Lara-Sagahón, Kharchenko and José: table 1, and figures 1 to 4."""
+"""Lara-Sagahón, Kharchenko and José: table 1, figures 1 to 4, histories and perturbations."""
 
+import json
 import warnings
 from collections.abc import Iterator
 
@@ -8,7 +9,17 @@ import xarray as xr
 
 import jaxepi as jx
 from jaxepi.plots.style import BLUE, DASHES, GREEN, GREY, INK, PALE, PALETTE, SKY, SMALL, VERMILION
-from jaxepi.reproduce.items import Comparison, Item, Paper, add_legend, panels, table_of
+from jaxepi.reproduce.comparisons import Comparison
+from jaxepi.reproduce.items import (
+    Item,
+    Paper,
+    add_legend,
+    draw_estimate,
+    overlay,
+    panels,
+    run,
+    table_of,
+)
 
 _PRINTED_GAMMA0 = {
     1: "2.46", 2: "1.12", 3: "0.72", 4: "0.53", 5: "0.41", 7: "0.29",
@@ -21,7 +32,7 @@ _DAY, _INFECTED = "day", "proportion infected y"
 
 def _by_day(spec: str) -> xr.DataArray:
     """The paper's first cases appear on day 1, and ours at time 0."""
-    y = jx.run(spec)["y"]
+    y = run(spec)["y"]
     return y.assign_coords(time=y["time"] + 1).rename(time="day")
 
 
@@ -108,8 +119,8 @@ def _figure_2(gamma0: float) -> Item:
 
 def _figure_3() -> Item:
     specs = ["lara_sagahon_figure3_incidence", "lara_sagahon_figure3_levels"]
-    incidence = jx.run(specs[0])["y"].squeeze("time", drop=True).rename(y0="y")
-    levels, y = jx.run(specs[1]), incidence["y"]
+    incidence = run(specs[0])["y"].squeeze("time", drop=True).rename(y0="y")
+    levels, y = run(specs[1]), incidence["y"]
     titles = [
         f"{panel}, with γ = {gamma:g}"
         for panel, gamma in zip(("A: y* < y⁺", "B: y* > y⁺"), levels["gamma"].values, strict=True)
@@ -169,13 +180,72 @@ def _figure_4() -> Item:
     )
 
 
+def _paths(label: str, title: str, spec: str, name: str, note: str) -> Item:
+    """A curve for each value along the spec's one axis, which `name` formats for the legend."""
+    y = run(spec)["y"]
+    figure, (ax,) = panels([""], "time t", _INFECTED)
+    for path, colour, dashes in zip(y, PALETTE, DASHES, strict=False):
+        which = name.format(path[y.dims[0]].item())
+        ax.plot(y["time"], path, color=colour, ls=dashes, lw=1.2, marker=".", ms=3, label=which)
+    ax.set_ylim(bottom=0)
+    add_legend(figure)
+    choices = "The paper draws no figure of this. We take γ = 0.5 and σ = 5."
+    return Item(label, title, [spec], figure, table_of(y=y), notes=[note], choices=choices)
+
+
+def _importation() -> Item:
+    spec = "lara_sagahon_importation"
+    ds = run(spec)
+    given = json.loads(ds.attrs["params"])
+    limit = given["N"] * overlay(ds, "y")
+    titles = [f"R₀ = γσ = {gamma * given['sigma']:g}" for gamma in ds["gamma"].values]
+    figure, axes = panels(titles, "time t", f"infectives among {given['N']:g}", same_y=False)
+    for ax, gamma in zip(axes, ds["gamma"].values, strict=True):
+        runs = ds.sel(gamma=gamma)
+        ax.step(ds["time"], runs["y_paths"][0], where="post", color=GREY, lw=0.8, label="one run")
+        ax.plot(ds["time"], limit.sel(gamma=gamma), color=INK, ls="--", label="map")
+        draw_estimate(ax, runs["y_mean"], runs["y_se"], BLUE, "mean of the runs")
+        ax.locator_params(axis="y", integer=True)
+    add_legend(figure)
+    return Item(
+        "Importation",
+        "the random perturbation of the paper's discussion",
+        [spec],
+        figure,
+        table_of(y_mean=ds["y_mean"], y_se=ds["y_se"], map=limit),
+        notes=[
+            "Below the threshold, each imported case starts a small outbreak, so the disease never "
+            "stays away. Above it, a run waits for a case that takes hold, and the mean lags "
+            "behind the map, in which a fraction of a case arrives at once."
+        ],
+        choices="The paper gives no distribution for its random perturbation. In ours each "
+        f"susceptible is infected from outside with probability {given['importation']:g} a step.",
+    )
+
+
 def _items() -> Iterator[Item]:
-    gamma0 = jx.run("lara_sagahon_table1")["gamma"]
+    gamma0 = run("lara_sagahon_table1")["gamma"]
     yield _table_1(gamma0)
     yield _figure_1()
     yield _figure_2(float(gamma0.sel(sigma=_SIGMA)))
     yield _figure_3()
     yield _figure_4()
+    yield _paths(
+        "Histories",
+        "the same proportion infected, with different ages of infection (equations 8 and 9)",
+        "lara_sagahon_history",
+        "{}",
+        "y(0) alone does not decide the path. As theorem 3 says, every history leads to one level.",
+    )
+    yield _paths(
+        "Perturbation",
+        "preventive action that depends on time and the state (section 3)",
+        "lara_sagahon_perturbation",
+        "cut = {:g}",
+        "At its height, at t = 50, the campaign prevents the share cut of new cases. As theorem 3 "
+        "says, the level returns once it has faded.",
+    )
+    yield _importation()
 
 
 PAPER = Paper(

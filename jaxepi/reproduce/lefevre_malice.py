@@ -1,6 +1,8 @@
-"""Lefèvre and Malice: tables 1 and 2, and figures 1 and 2."""
+"""Lefèvre and Malice: tables 1 and 2, figures 1 and 2, and theorem 4."""
 
+import json
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 import xarray as xr
@@ -8,12 +10,15 @@ from matplotlib.figure import Figure
 from scipy.optimize import brentq
 
 import jaxepi as jx
-from jaxepi.plots.style import DASHES, INK, PALETTE, TEXT
-from jaxepi.reproduce.items import Comparison, Item, Paper, add_legend, overlay, panels, table_of
+from jaxepi.plots.style import DASHES, GREY, INK, ORANGE, PALE, PALETTE, PURPLE, SKY, TEXT, YELLOW
+from jaxepi.reproduce.comparisons import Comparison, FormulaCheck
+from jaxepi.reproduce.items import Item, Paper, add_legend, overlay, panels, run, table_of
 
 _BOUNDS = ("y_l", "y_bl", "y_star", "y_bu", "y_u")
 _SYMBOLS = ("$y_l$", "$y_{bl}$", "$y^*$", "$y_{bu}$", "$y_u$")
 _RECOVERIES = (0.25, 0.75)
+_RISES, _FALLS, _OSCILLATES, _UNDERSHOOTS = SKY, YELLOW, ORANGE, PURPLE
+_TINT = 0.55
 
 # As printed: p0, and then the five levels for each recovery probability.
 _TABLE_1 = """
@@ -43,7 +48,7 @@ _PHASE_CHOICES = (
 
 def _table(number: int, law: str, as_printed: str) -> Item:
     spec = f"lefevre_malice_table{number}"
-    ds = jx.run(spec)
+    ds = run(spec)
     rows = [line.split() for line in as_printed.strip().splitlines()]
     digits = np.array([row[1:] for row in rows]).reshape(len(rows), 2, 5).transpose(2, 1, 0)
     printed = {name: ds[name].copy(data=each) for name, each in zip(_BOUNDS, digits, strict=True)}
@@ -80,12 +85,12 @@ def _table(number: int, law: str, as_printed: str) -> Item:
     )
 
 
-def _printed_h2(p0: float) -> float:
+def _formula_h2(p0: float) -> float:
     excess = (1 - p0) / p0 - 1
     return (excess - np.sqrt(excess**2 - 4)) / 2
 
 
-def _printed_k3_and_k2(m1: float) -> list[float]:
+def _formula_k3_and_k2(m1: float) -> list[float]:
     def equation(y: np.ndarray) -> np.ndarray:
         return (1 - y) * (np.exp(m1 * y) - m1 * y) - 1
 
@@ -103,7 +108,7 @@ def _name_curve(figure: Figure, name: str, curve: xr.DataArray, place: float) ->
 
 def _figure_1() -> Item:
     spec = "lefevre_malice_figure1"
-    ds = jx.run(spec)
+    ds = run(spec)
     figure = jx.plot(ds)
     figure.axes[0].set_xlabel("chance of no contact 1 − c")
     h1, h2 = overlay(ds, "g", 1), overlay(ds, "g", 2)
@@ -115,22 +120,24 @@ def _figure_1() -> Item:
         [spec],
         figure,
         table_of(m1=ds["m1"], g_threshold=h1, g_oscillation=h2),
-        [
-            Comparison(f"h₂ at 1 − c = {p0}", f"{_printed_h2(p0):.6f}", float(h2.sel(p0=p0)))
-            for p0 in (0.05, 0.1, 0.2)
-        ]
-        + [Comparison("h₁ at 1 − c = 0.8", f"{0.2 / 0.8:.6f}", float(h1.sel(p0=0.8)))],
-        [
-            "The paper gives its curves as formulas, and the printed values here are theirs. Ours "
-            "come from the model's slope by root-finding, with no use of those formulas."
+        notes=[
+            "The paper gives its curves as formulas, and prints no values of them. Ours come from "
+            "the model's slope by root-finding, with no use of those formulas."
         ],
-        _PHASE_CHOICES,
+        choices=_PHASE_CHOICES,
+        checks=[
+            FormulaCheck("h₁ at 1 − c = 0.8", 0.2 / 0.8, float(h1.sel(p0=0.8))),
+            *(
+                FormulaCheck(f"h₂ at 1 − c = {p0}", _formula_h2(p0), float(h2.sel(p0=p0)))
+                for p0 in (0.05, 0.1, 0.2)
+            ),
+        ],
     )
 
 
 def _figure_2() -> Item:
     spec = "lefevre_malice_figure2"
-    ds = jx.run(spec)
+    ds = run(spec)
     k1, roots = overlay(ds, "g", 1), overlay(ds, "g", 2)
     k3, k2 = (roots.isel(root=root, drop=True) for root in (0, 1))
     figure = jx.plot(ds)
@@ -142,20 +149,64 @@ def _figure_2() -> Item:
         [spec],
         figure,
         table_of(g_threshold=k1, g_oscillation_lower=k3, g_oscillation_upper=k2),
-        [Comparison("k₁ at m₁ = 0.5", f"{0.5:.6f}", float(k1.sel(m1=0.5)))]
+        checks=[FormulaCheck("k₁ at m₁ = 0.5", 0.5, float(k1.sel(m1=0.5)))]
         + [
-            Comparison(f"{name} at m₁ = {m1}", f"{value:.6f}", float(ours.sel(m1=m1)))
+            FormulaCheck(f"{name} at m₁ = {m1}", value, float(ours.sel(m1=m1)))
             for m1 in (2.25, 2.4, 4)
             for name, ours, value in zip(
-                ("k₃", "k₂"), (k3, k2), _printed_k3_and_k2(m1), strict=True
+                ("k₃", "k₂"), (k3, k2), _formula_k3_and_k2(m1), strict=True
             )
             if value <= 1
         ],
-        [
-            "The printed values are those of the paper's formulas. Its curves k₂ and k₃ are the "
-            "upper and lower branches of one boundary, which turns back near m₁ = 2.245."
+        notes=[
+            "The paper's curves k₂ and k₃ are the upper and lower branches of one boundary, which "
+            "turns back near m₁ = 2.245."
         ],
-        _PHASE_CHOICES,
+        choices=_PHASE_CHOICES,
+    )
+
+
+def _theorem_4() -> Item:
+    specs = ["lefevre_malice_theorem4", "lefevre_malice_theorem4_paths"]
+    ds, paths = map(run, specs)
+    given = json.loads(paths.attrs["params"])
+    titles = [f"g = {given['g']:g}", f"g = {given['g']:g}, m₁ = {given['m1']:g}"]
+    figure, (starts, course) = panels(titles, "step t", "proportion infected")
+    starts.set(xlabel="mean number of contacts m₁", xlim=(0, float(ds["m1"][-1])), ylim=(0, 1))
+    m1, enter, leave = ds["m1"], ds["y_enter"], ds["y_leave"]
+    starts.axvspan(0, float(m1[ds["case"] > 1][0]), color=PALE, lw=0, label="dies out")
+    for low, high, where, colour, label in (
+        (0, enter, None, _RISES, "rises"),
+        (enter, leave, (ds["case"] == 2) | (ds["case"].shift(m1=1) == 2), _FALLS, "falls to y*"),
+        (enter, leave, ds["case"] == 3, _OSCILLATES, "oscillates about y*"),
+        (leave, 1, None, _UNDERSHOOTS, "undershoots, then rises"),
+    ):
+        starts.fill_between(
+            m1, low, high, where=where, color=colour, alpha=_TINT, lw=0, label=label
+        )
+    starts.plot(m1, ds["y_star"], color=INK, ls="--", lw=1, label="y*")
+    starts.axvline(given["m1"], color=GREY, ls=":", lw=1)
+    at = ds.sel(m1=given["m1"])
+    ends = 0, float(at["y_enter"]), float(at["y_leave"]), 1
+    for span, colour in zip(pairwise(ends), (_RISES, _OSCILLATES, _UNDERSHOOTS), strict=True):
+        course.axhspan(*span, color=colour, alpha=_TINT, lw=0)
+    course.axhline(float(at["y_star"]), color=INK, ls="--", lw=1)
+    for path, marker in zip(paths["y"], "os^", strict=True):
+        course.plot(path["time"], path, color=INK, lw=0.8, marker=marker, ms=3.5, clip_on=False)
+    add_legend(figure)
+    return Item(
+        "Theorem 4",
+        "how the level is approached from each start, with Poisson contacts",
+        specs,
+        figure,
+        table_of(**{name: ds[name] for name in ("y_enter", "y_star", "y_leave", "case")}),
+        notes=[
+            "The colour at a height says what a path does from there. The middle band runs from "
+            "y_enter to y_leave: in case II from y* to the paper's y₀, and in case III from its "
+            "y₀⁻ to its y₀⁺. The text prints y₀⁻ for both. On the right, three paths are iterated "
+            f"where the band runs from {ends[1]:.4f} to {ends[2]:.4f}."
+        ],
+        choices="The paper draws no figure of this. We take φ = 1, and a g that has all its cases.",
     )
 
 
@@ -164,6 +215,7 @@ def _items() -> Iterator[Item]:
     yield _table(2, "geometric", _TABLE_2)
     yield _figure_1()
     yield _figure_2()
+    yield _theorem_4()
 
 
 PAPER = Paper(

@@ -7,8 +7,11 @@ from typing import NamedTuple
 
 import jaxepi
 from jaxepi.io.catalogue import bundled_specs
+from jaxepi.io.spec import read_spec
 from jaxepi.io.text import read_text
-from jaxepi.reproduce.items import Comparison, Item, Paper
+from jaxepi.io.user_files import is_reference
+from jaxepi.reproduce.comparisons import Comparison, FormulaCheck, Verdict
+from jaxepi.reproduce.items import Item, Paper
 
 GENERATOR = '<meta name="generator" content="jaxepi">'
 _PIXELS_PER_INCH = 96
@@ -22,7 +25,7 @@ img { display: block; max-width: 100%; }
 .table, pre { overflow-x: auto; margin: 1rem 0; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 0.92rem; }
 th, td { padding: 0.2rem 0.8rem; border-bottom: 1px solid #ddd; text-align: left; }
-td:first-child, .number { white-space: nowrap; }
+.number { white-space: nowrap; }
 mark { background: #ffe9c7; font-weight: 600; }
 pre { background: #f5f5f5; padding: 0.8rem; }
 summary { cursor: pointer; }
@@ -45,10 +48,15 @@ def page(sections: Mapping[Paper, Sequence[Entry]]) -> str:
         f"<title>The papers, computed again</title>\n<style>{_STYLE}</style>\n</head>\n<body>",
         "<h1>The papers, computed again</h1>",
         f"<p>Every table and figure here was computed by jaxepi {jaxepi.__version__}, from the "
-        "bundled specs shown below it. A printed number agrees with ours if ours rounds to it. "
-        "Any other is <mark>marked</mark>, and explained. The printed numbers are those of the "
-        "papers' tables, captions, formulas and text: none was read off a curve.</p>",
-        _table(["Paper", "Items", "Numbers", "Agree"], map(_overview, sections.items())),
+        "bundled specs shown below it.</p>",
+        "<p>The counts are of the numbers that the papers print in tables, captions and text. None "
+        "was read off a curve. A printed number agrees if it is ours rounded, or ours truncated to "
+        "its printed digits. Any other is <mark>marked</mark>. Values that we evaluated from a "
+        "paper's formulas stand in tables of their own, and are not counted.</p>",
+        _table(
+            ["Paper", "Items", "Printed numbers", *(verdict.value for verdict in Verdict)],
+            map(_overview, sections.items()),
+        ),
     ]
     for paper, entries in sections.items():
         parts += [f"<h2>{escape(paper.authors)}</h2>", f"<p><cite>{escape(paper.title)}</cite></p>"]
@@ -60,8 +68,10 @@ def _overview(section: tuple[Paper, Sequence[Entry]]) -> list[str]:
     paper, entries = section
     links = ", ".join(f'<a href="#{e.stem}">{escape(e.item.label)}</a>' for e in entries)
     compared = [comparison for entry in entries for comparison in entry.item.comparisons]
-    agree = sum(not comparison.difference for comparison in compared)
-    return [escape(paper.authors), links, str(len(compared)), str(agree)]
+    counts = {verdict: str(sum(x.verdict is verdict for x in compared)) for verdict in Verdict}
+    if truncated := sum(comparison.is_truncated for comparison in compared):
+        counts[Verdict.AGREES] += f" ({truncated}&nbsp;truncated)"
+    return [escape(paper.authors), links, str(len(compared)), *counts.values()]
 
 
 def _entry(entry: Entry) -> str:
@@ -75,23 +85,31 @@ def _entry(entry: Entry) -> str:
     listed = item.comparisons
     if any(comparison.column for comparison in listed):
         parts.append(_as_in_print(listed))
-        listed = [comparison for comparison in listed if comparison.difference]
+        listed = [x for x in listed if x.is_truncated or x.verdict is not Verdict.AGREES]
     if listed:
-        parts.append(_table(["", "Printed", "Ours", "Difference"], map(_comparison, listed)))
+        parts.append(_table(["", "Printed", "Ours", "Verdict"], map(_comparison, listed)))
+    if item.checks:
+        header = ["", "From the paper's formula", "Ours", "Verdict"]
+        parts.append(_table(header, map(_check, item.checks)))
     parts += [f"<p>{escape(note)}</p>" for note in item.notes]
     if item.choices:
         parts.append(f"<p><b>Our choices.</b> {escape(item.choices)}</p>")
     parts.append(f'<p>Files: <a href="{stem}.png">PNG</a>, <a href="{stem}.csv">CSV</a>.</p>')
-    parts += [
-        f"<details><summary><code>jaxepi run {name}</code></summary>"
-        f"<pre>{escape(read_text(bundled_specs()[name]))}</pre></details>"
-        for name in item.specs
-    ]
-    return "\n".join(parts)
+    return "\n".join([*parts, *map(_spec, item.specs)])
+
+
+def _spec(name: str) -> str:
+    """A spec, with any file that holds its model."""
+    paths = [bundled_specs()[name]]
+    if is_reference(model := read_spec(paths[0]).tables["model"]["name"]):
+        paths.append(paths[0].parent / model.rpartition(":")[0])
+    texts = "".join(f"<pre>{escape(read_text(path))}</pre>" for path in paths)
+    return f"<details><summary><code>jaxepi run {name}</code></summary>{texts}</details>"
 
 
 def _printed(comparison: Comparison) -> str:
-    return f"<mark>{comparison.printed}</mark>" if comparison.difference else comparison.printed
+    agrees = comparison.verdict is Verdict.AGREES
+    return comparison.printed if agrees else f"<mark>{comparison.printed}</mark>"
 
 
 def _ours(comparison: Comparison) -> str:
@@ -102,8 +120,11 @@ def _ours(comparison: Comparison) -> str:
 
 def _comparison(comparison: Comparison) -> list[str]:
     name = ", ".join(filter(None, [comparison.row, comparison.column]))
-    why = comparison.difference or "None."
-    return [escape(name), _printed(comparison), _ours(comparison), escape(why)]
+    return [escape(name), _printed(comparison), _ours(comparison), escape(comparison.remark)]
+
+
+def _check(check: FormulaCheck) -> list[str]:
+    return [escape(check.row), f"{check.evaluated:.8g}", f"{check.ours:.8g}", escape(check.remark)]
 
 
 def _as_in_print(comparisons: Sequence[Comparison]) -> str:

@@ -4,6 +4,7 @@ import importlib
 import io
 import re
 import sys
+import time
 from pathlib import Path
 
 from jaxepi.errors import InputError, check_choice
@@ -19,15 +20,18 @@ def write_report(folder: Path, only: str | None = None) -> Path:
     index = folder / "index.html"
     _check_ours(index)
     sections: dict[Paper, list[Entry]] = {}
-    for name in names:
+    began = time.monotonic()
+    for number, name in enumerate(names, 1):
         paper = importlib.import_module(f"jaxepi.reproduce.{name.replace('-', '_')}").PAPER
-        print(f"{paper.authors} ...", file=sys.stderr)
+        print(f"Paper {number} of {len(names)}: {paper.authors}", file=sys.stderr)
         sections[paper] = []
         for item in paper.items():
             png = io.BytesIO()
             item.figure.savefig(png, format="png")
             stem = f"{name}_{item.label.lower().replace(' ', '-')}"
             sections[paper].append(Entry(item, stem, png.getvalue()))
+            minutes, seconds = divmod(round(time.monotonic() - began), 60)
+            print(f"  {minutes}:{seconds:02}  {item.label} done", file=sys.stderr)
 
     # The page goes first, because it is what marks the files beside it as ours.
     folder.mkdir(parents=True, exist_ok=True)

@@ -1,6 +1,7 @@
 """One report of all five papers, checked through its files against independent numbers."""
 
 import copy
+import dataclasses
 import html
 import re
 
@@ -12,36 +13,43 @@ import jaxepi as jx
 from jaxepi.cli.main import main
 from jaxepi.io.catalogue import bundled_specs
 from jaxepi.io.spec import read_spec
-from jaxepi.reproduce.items import UNEXPLAINED
+from jaxepi.reproduce.comparisons import NO_REASON
 
 ITEMS = {
-    "lefevre-malice": "table-1 table-2 figure-1 figure-2",
-    "lara-sagahon": "table-1 figure-1 figure-2 figure-3 figure-4",
-    "jacob-viet": "figure-2 figure-3 figure-4",
-    "el-maroufy-taib": "figure-1 figure-2 figure-3",
+    "lefevre-malice": "table-1 table-2 figure-1 figure-2 theorem-4",
+    "lara-sagahon": "table-1 figure-1 figure-2 figure-3 figure-4 "
+    "histories perturbation importation",
+    "jacob-viet": "figure-2 figure-3 figure-4 remark-6 migration",
+    "el-maroufy-taib": "figure-1 figure-2 figure-3 conclusion",
     "jacquez-oneill": "figure-2 figure-3 figure-4 figure-5 figure-6 figure-7 "
-    "sis-model sir-model sirs-model",
+    "equation-29 sis-model sir-model sirs-model",
 }
 STEMS = [f"{paper}_{item}" for paper, items in ITEMS.items() for item in items.split()]
 REPLICATES = 500
 
 
 def shrunk(name):
-    tables = copy.deepcopy(read_spec(name).tables)
+    spec = read_spec(name)
+    tables = copy.deepcopy(spec.tables)
     if name.startswith("lefevre_malice_figure"):
         tables["grid"]["g"]["step"] = 0.05
     if name == "jacquez_oneill_figures":
         tables["grid"]["x0"] = [10, 20, 30, 40]
-    if "replicates" in tables["analysis"]:
+    if tables["analysis"].get("replicates", 0) > REPLICATES:
         tables["analysis"]["replicates"] = REPLICATES
-    return tables
+    return dataclasses.replace(spec, tables=tables)
 
 
 class Report:
     def __init__(self, folder):
-        self.folder, self.specs, run = folder, set(), jx.run
+        self.folder, self.specs = folder, set()
+
+        def run(name, **options):
+            self.specs.add(name)
+            return shrunk(name).run(**options)
+
         with pytest.MonkeyPatch.context() as patch:
-            patch.setitem(vars(jx), "run", lambda name: self.specs.add(name) or run(shrunk(name)))
+            patch.setitem(vars(jx), "run", run)
             assert main(["reproduce", "-o", str(folder)]) == 0
         self.page = html.unescape((folder / "index.html").read_text(encoding="utf-8"))
 
@@ -74,19 +82,21 @@ def test_every_spec_of_the_papers_is_run_and_shown(report):
 
 
 def test_only_the_known_differences_are_marked_and_all_are_explained(report):
-    assert UNEXPLAINED not in report.page
+    assert NO_REASON not in report.page
     assert {stem: marks for stem in STEMS if (marks := report.marked(stem))} == {
-        "lefevre-malice_table-1": {"0.698", "0.224"},  # 0.698514 and 0.224509
-        "lefevre-malice_table-2": {"0.610", "0.210"},  # 0.610501 and 0.210526
-        "lara-sagahon_table-1": {"2.46", "0.41", "0.29", "0.22", "0.13", "0.04"},
-        "lara-sagahon_figure-2": {"0.41"},
+        "lara-sagahon_table-1": {"0.04"},
         "jacob-viet_figure-4": {"0.67"},
-        "el-maroufy-taib_figure-1": {"1000", "54.7", "0.041"},
+        "el-maroufy-taib_figure-1": {"1000"},
         "el-maroufy-taib_figure-2": {"1000"},
-        "el-maroufy-taib_figure-3": {"1000", "5.54", "0.0041"},
+        "el-maroufy-taib_figure-3": {"1000", "5.54"},
         "jacquez-oneill_figure-2": {"0.16"},
-        "jacquez-oneill_figure-3": {"0.500"},
     }
+
+
+def test_migrants_seed_the_healthy_herd_as_one_step_by_hand_says(report):
+    rows = report.table("jacob-viet_migration").query("time == 1 and herd == 'healthy at first'")
+    np.testing.assert_allclose(rows["map"], 20 * rows.migration)
+    assert (abs(rows.y_mean - rows["map"]) < 4 * np.sqrt(rows["map"] / 400)).all()
 
 
 def test_geometric_levels_have_their_closed_form(report):

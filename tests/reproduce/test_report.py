@@ -1,33 +1,53 @@
+import dataclasses
+import re
+
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
 from jaxepi import InputError
 from jaxepi.reproduce import jacob_viet
-from jaxepi.reproduce.items import UNEXPLAINED, Comparison, Item, Paper
+from jaxepi.reproduce.comparisons import NO_REASON, Comparison, FormulaCheck, Verdict
+from jaxepi.reproduce.items import Item, Paper
 from jaxepi.reproduce.report import write_report
 
 
 @pytest.fixture(autouse=True)
 def small_paper(monkeypatch):
     item = Item("Figure 2", "y < 1 & more", [], Figure((1, 1)), pd.DataFrame({"y": [0.5]}))
+    printed = [("0.42", "A slip."), ("0.41", ""), ("0.52", "A slip."), ("0.9", ""), ("0.8", "")]
+    item = dataclasses.replace(
+        item,
+        comparisons=[Comparison("y", text, 0.4199, fault) for text, fault in printed],
+        checks=[FormulaCheck("z", 0.125, 0.125), FormulaCheck("z", 0.125, 0.126)],
+    )
     monkeypatch.setattr(jacob_viet, "PAPER", Paper("A and B", "Title", lambda: [item]))
 
 
 @pytest.mark.parametrize(
     ("printed", "ours", "expected"),
     [
-        ("0.42", 0.4199, ""),
-        ("0.41", 0.4199, "The paper cuts"),
-        ("0.224", 0.224509, "Ours is very nearly halfway"),
-        ("0.43", 0.4199, UNEXPLAINED),
-        ("0.40", 0.4199, UNEXPLAINED),
-        ("0.40", float("nan"), UNEXPLAINED),
+        ("0.42", 0.4199, Verdict.AGREES),
+        ("0.41", 0.4199, Verdict.AGREES),
+        ("-0.41", -0.4199, Verdict.AGREES),
+        ("-0.42", -0.4101, Verdict.UNEXPLAINED),
+        ("0.225", 0.22449, Verdict.UNEXPLAINED),
+        ("0.43", 0.4199, Verdict.UNEXPLAINED),
+        ("0.40", 0.4199, Verdict.UNEXPLAINED),
+        ("0", 0.9, Verdict.UNEXPLAINED),
+        ("0.40", float("nan"), Verdict.UNEXPLAINED),
     ],
 )
-def test_a_difference_is_explained_only_by_what_could_cause_it(printed, ours, expected):
-    difference = Comparison("γ₀", printed, ours).difference
-    assert difference.startswith(expected) and bool(difference) == bool(expected)
+def test_a_printed_number_agrees_only_if_it_is_ours_rounded_or_truncated(printed, ours, expected):
+    assert Comparison("γ₀", printed, ours).verdict is expected
+
+
+def test_printed_numbers_are_counted_three_ways_and_formulas_are_kept_apart(tmp_path):
+    page = write_report(tmp_path, "jacob").read_text(encoding="utf-8")
+    overview, printed, evaluated = re.findall("<table>(.*?)</table>", page, re.DOTALL)
+    assert re.findall("<td>(.*?)</td>", overview)[2:] == ["5", "2 (1&nbsp;truncated)", "1", "2"]
+    assert "0.125" not in printed and "Printed" not in evaluated
+    assert evaluated.count(NO_REASON) == 1
 
 
 @pytest.mark.parametrize("name", ["jacob-viet", "Jacob_Viet", "jacob"])

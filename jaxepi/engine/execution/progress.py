@@ -10,6 +10,8 @@ from typing import Any, Self
 _QUIET_SECONDS = 2.0
 _SECONDS_BETWEEN_FRAMES = 0.2
 _SECONDS_BETWEEN_LOG_LINES = 30.0
+_TELLING_SHARE, _TELLING_SECONDS = 0.05, 60.0
+"""The first few points may be an overlay's, or wait for a compiler, and so do not set the pace."""
 _FORMAT = "{percentage:3.0f}%|{bar}| {n:,.0f}/{total:,} points, {remaining} left"
 _GUESS = "{percentage:3.0f}%|{bar}| a guess, after {elapsed}"
 
@@ -97,6 +99,8 @@ class Progress:
 
         stream: Any = sys.stderr
         is_live = stream.isatty() or "ipykernel" in sys.modules
+        share = (self._done - before) / (self._total - before)
+        has_pace = share >= _TELLING_SHARE or (share > 0 and elapsed >= _TELLING_SECONDS)
         line = tqdm.format_meter(
             self._drawn,
             self._total,
@@ -104,7 +108,7 @@ class Progress:
             ncols=78,
             ascii=not str(getattr(stream, "encoding", "")).lower().startswith("utf"),
             rate=(self._drawn - before) / elapsed,
-            bar_format=_FORMAT if self._done > before else _GUESS,
+            bar_format=_FORMAT if has_pace else _GUESS,
         )
         print("\r" * is_live + line, end="" if is_live else "\n", file=stream, flush=True)
         self._width = len(line) * is_live

@@ -69,3 +69,13 @@ def test_only_long_work_shows_progress_and_earlier_work_is_not_its_pace(monkeypa
     lines = capsys.readouterr().err.splitlines()
     assert len(lines) == 2 * shown and all("500 of 1,000" in line for line in lines[:1])
     assert all(" 70%" in line and "700/1,000 points, 00:30 left" in line for line in lines[1:])
+
+
+def test_a_few_slow_points_at_the_start_predict_nothing(monkeypatch, capsys):
+    clock = iter([0, 0, 10, 70])
+    monkeypatch.setattr(progress, "monotonic", lambda: next(clock))
+    bar = progress.Progress(500_000, 0, True)
+    for points in (0, 1000, 6000):
+        bar.add(points)
+    early, later = capsys.readouterr().err.splitlines()
+    assert "a guess" in early and "left" not in early and "1:22:10 left" in later
