@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from matplotlib.axes import Axes
 
-from jaxepi.plots.choice import Chart
+from jaxepi.plots.charts import Chart
 from jaxepi.plots.result import FEW, Result
 from jaxepi.plots.style import literal, new_figure, symbol, tidy
 from jaxepi.results import POINT, SCENARIO

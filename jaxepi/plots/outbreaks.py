@@ -62,7 +62,7 @@ def always_burns_out(result: Result) -> bool:
     if "case" not in result or "r0" not in result:
         return False
     some = result.thinned(256, *result.swept[:2]).thinned(FEW, *result.swept[2:])
-    return bool((some["case"].values <= 1).all() and (some["r0"].values > 1).any())
+    return bool((some["case"].values == 1).all() and (some["r0"].values > 1).any())
 
 
 def has_course(result: Result) -> bool:
