@@ -24,7 +24,7 @@ class SISMap(Map):
     formula_methods = ("infection", "recovery")
     confined = True
     units = "proportion"
-    pairing = Pairing("y0", "i0 / N", "i0")
+    pairing: Pairing | None = Pairing("y0", "i0 / N", "i0")
     concave = True
     """There is at most one endemic level, and only above the threshold."""
     turning_point = "turning point of the map y_M"

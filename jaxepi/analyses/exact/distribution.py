@@ -145,7 +145,8 @@ class _Summary:
     def _observed(
         self, pmfs: Distributions, point: Point, times: np.ndarray, counts: Results
     ) -> Results:
-        moments_of, columns = {}, dict(counts)
+        moments_of: Results = {}
+        columns = dict(counts)
         observed = np.stack(
             [self._observe(pmfs.counts, point, t) for t in (times if self._varies else times[:1])]
         )

@@ -112,7 +112,8 @@ def _sis_plan(model: SISMap, intervals: bool) -> Plan:
     def compute(p: Named, call: Call) -> Results:
         gain, loss = gain_and_loss(model, p)
         level, turn = sis_level(model, p), turning_point(model, p, 1 - loss + gain)
-        ends, converged = {}, level.converged & turn.converged
+        ends: Results = {}
+        converged = level.converged & turn.converged
         if intervals:
             ends, found = approach_intervals(model, p, level, turn.x)
             converged &= found

@@ -32,7 +32,7 @@ def threshold_theorems(
     if model.is_power_law:
         birth, fastest, slowest = _power_law_rates(model, p)
     else:
-        infection = model.infection
+        infection: Rate = model.infection
         if model.own_removal is not None:
             infection, p = _at_unit_removal(model, p), Named({**values_of(p), "mu": jnp.ones(())})
         birth = infection(p.n, jnp.ones(()), p)

@@ -25,6 +25,7 @@ def by_hand(cohorts, sigma, extra=lambda y, t: 0, gamma=0.5, steps=30):
     return path
 
 
+@pytest.mark.usefixtures("lowered_for_cuda")
 def test_a_history_recovers_oldest_first_whether_it_is_shorter_or_longer_than_sigma():
     history = [0.2, 0, 0.05, 0.1, 0.01, 0, 0.03, 0.1, 0.02, 0.04]
     model, sigmas = DelaySIS(history=history), [1, 3, 8, 10, 14]

@@ -12,6 +12,7 @@ from jaxepi.analyses import Distribution, Ensemble, Equilibrium, FinalSize, Traj
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
 
+@pytest.mark.usefixtures("lowered_for_cuda")
 def test_iterating_from_either_side_of_each_interval_does_what_theorem_4_says():
     grid = {"m1": [0.1, 1.2, 2.3, 3, 8, 1e4], "g": [0.15, 0.3, 0.6, 0.9, 1]}
     ds = jx.sweep(models.ContactSIS(), Equilibrium(intervals=True), grid=grid)
