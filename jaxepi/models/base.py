@@ -172,8 +172,8 @@ class Model(Remakeable):
         if isinstance(cycle, str | None):
             return cycle
         if isinstance(cycle, bool) or not (
-            isinstance(cycle, numbers.Real) and 0 < cycle < math.inf
-        ):  # type: ignore[operator]
+            isinstance(cycle, numbers.Real) and 0 < cycle < math.inf  # type: ignore[operator]
+        ):
             raise InputError(
                 f"cycle is {cycle!r}, but must be a number above 0 or the name of a parameter: "
                 'cycle=365, or cycle="year".'

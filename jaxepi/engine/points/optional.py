@@ -18,7 +18,7 @@ def with_named_options(model: Model, analysis: Analysis, given: Points) -> tuple
     idle = tuple(
         name
         for name, x in model.optional.items()
-        if np.array_equal(given.params.get(name), x.default)
+        if np.array_equal(given.params.get(name, np.nan), x.default)
     )
     named = given.without(idle).names | {
         word for text in texts for word in re.findall(r"\w+", text)

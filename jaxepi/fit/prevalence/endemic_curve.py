@@ -81,7 +81,7 @@ def endemic_curve(sites: pd.DataFrame, model: Model | None = None) -> xr.Dataset
 def _distinct_settings(sites: pd.DataFrame, columns: Mapping[str, str]) -> dict[str, np.ndarray]:
     if sites.empty or not columns:
         return {}
-    table = as_table(sites, columns.values())
+    table = as_table(sites, columns.values(), {})
     values = {name: table.numbers(column) for name, column in columns.items()}
     first, _ = distinct_rows(values.values(), len(sites))
     first = first[np.lexsort([column[first] for column in reversed(values.values())])]

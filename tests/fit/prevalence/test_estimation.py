@@ -126,3 +126,9 @@ def test_other_shapes_of_a_survey_give_the_same_answers():
         np.testing.assert_allclose(found, expected)
     found = answers({"p": [0.5], "n": [None]}, prevalence="p", examined="n")
     np.testing.assert_allclose(found[0], [expected[1, 0], np.nan, np.nan])
+
+
+def test_each_setting_gets_its_own_curve():
+    sites = jx.fit.endemic(positive=[30], examined=[100], params={"sigma": [2, 5]})
+    curves = jx.fit.endemic_curve(sites)["curve"].sel(level=0.5)
+    np.testing.assert_allclose(curves, -2 * np.log(1 - 1 / np.array([2, 5])))
