@@ -190,11 +190,14 @@ def test_derivatives_and_observables_pass_through_actions():
     assert shares["I"].item() == pytest.approx(ds["share"][1].item())
 
 
-def test_a_store_is_not_resumed_with_an_edited_observable(tmp_path):
+@pytest.mark.parametrize(
+    "analysis", [Trajectory(times=[0]), jx.analyses.Outcomes({"load": "min(beds)"}, until=1)]
+)
+def test_a_store_is_not_resumed_with_an_edited_observable(tmp_path, analysis):
     def observed(share):
         model = vaccinated_sis(observables={"beds": lambda s, p, t: share * s.I})
-        return run(model, Trajectory(times=[0]), out=tmp_path / "beds.zarr")
+        return run(model, analysis, out=tmp_path / "beds.zarr")
 
-    assert observed(0.5)["beds"].item() == observed(0.5)["beds"].item() == 5
+    assert observed(0.5).equals(observed(0.5))
     with pytest.raises(jx.InputError, match="the observables"):
         observed(0.1)

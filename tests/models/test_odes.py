@@ -113,6 +113,25 @@ def test_pulses_act_at_their_times_and_move_with_them(stiff):
     assert ds.d_x_d_first[2] == pytest.approx(1e5 * left[2] @ (1 + 0.3 * given), rel=1e-7)
 
 
+def test_actions_that_set_each_other_off_do_so_as_in_a_map():
+    """The first is due again as soon as the second has undone it, `rounds` times in all."""
+    actions = [
+        jx.When(
+            lambda s, p, t: (s.shut == 0) & (t > 1) & (s.n < p.rounds),
+            lambda s, p, t: {"shut": 1, "n": s.n + 1},
+        ),
+        jx.When(lambda s, p, t: s.shut == 1, lambda s, p, t: {"shut": 0}),
+    ]
+    options = {"state": {"shut": 0, "n": 0}, "params": {"rounds": 3}, "actions": actions}
+    for model in (
+        jx.ODE(lambda s, p, t: {"shut": 0, "n": 0}, **options),
+        jx.Map(lambda s, p, t: {"shut": s.shut, "n": s.n}, **options),
+    ):
+        with pytest.warns(jx.SweepWarning, match="1 endless_action"):
+            ds = jx.sweep(model, Trajectory([5]), grid={"rounds": [3, 1e9]})
+        assert ds.n[0].item() == 3 and ds.status[1] == Status.ENDLESS_ACTION
+
+
 def test_a_trigger_fires_each_time_and_one_without_end_has_a_status():
     refill = jx.When(lambda s, p, t: s.x < 2.5e5, lambda s, p, t: {"x": p.factor * s.x})
     model = decay(lambda s, p, t: np.log(2), params={"factor": 4.0}, actions=[refill])

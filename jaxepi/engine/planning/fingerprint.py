@@ -48,7 +48,7 @@ def _of_scenarios(main: Stack, stacks: Sequence[Any]) -> dict[str, str]:
 def differences(stored: Mapping[str, str], given: Mapping[str, str]) -> list[str]:
     """One indented line for each thing that differs."""
     if not any(key.startswith(_OBSERVABLES) for key in stored):
-        # The first release neither stored these nor noted them.
+        # The first release did not note them.
         given = {key: text for key, text in given.items() if not key.startswith(_OBSERVABLES)}
     lines = []
     for key in dict.fromkeys([*given, *stored]):
@@ -63,7 +63,7 @@ def differences(stored: Mapping[str, str], given: Mapping[str, str]) -> list[str
 def _of_subsweep(subsweep: Subsweep) -> dict[str, str]:
     space = subsweep.space
     parts = {_MODEL: f"digest {subsweep.digest[:16]}", "the state": ", ".join(subsweep.view.state)}
-    if subsweep.view.sources() and subsweep.view.own_observables.keys() & subsweep.variables.keys():
+    if subsweep.view.sources() and subsweep.view.own_observables:
         # The digest of a mean field or of rate equations leaves out their formulas.
         parts[_OBSERVABLES] = f"digest {subsweep.observables_digest[:16]}"
     if subsweep.analysis_digest:

@@ -65,20 +65,25 @@ def _after_actions(problem: Problem, now: Progress, lagged: Any) -> tuple[Array,
     if not problem.jumps:
         return now.y, now.fired, jnp.ones(())
 
+    triggered = [place for place, jump in enumerate(problem.jumps) if not jump.time_of]
+
     def one_round(state: tuple[Array, ...]) -> tuple[Array, ...]:
         y, before, rounds, _ = state
-        fired, any_fired, condition = [], jnp.array(False), 0
-        for jump, count in zip(problem.jumps, before, strict=True):
+        fired, any_fired = list(before), jnp.array(False)
+        for place, jump in enumerate(problem.jumps):
+            # A condition that one action turns false may be turned true again by the next.
+            conditions = problem.rates.read(None, t, y, lagged).results[1] if triggered else ()
+            holds = dict(zip(triggered, conditions, strict=True))
+            for other in triggered:
+                fired[other] *= holds[other]
             if jump.time_of:
-                moment = jump.time_of(count)
+                moment = jump.time_of(fired[place])
                 passed = reached(moment, t)
-                fires, count = passed & (moment >= t - 2 * INSTANT * jnp.abs(t)), count + passed
+                fires = passed & (moment >= t - 2 * INSTANT * jnp.abs(t))
             else:
-                holds = problem.rates.read(None, t, y, lagged).results[1][condition]
-                fires, count, condition = holds & (count == 0), holds * 1.0, condition + 1
-                passed = fires
+                fires = passed = holds[place] & (fired[place] == 0)
+            fired[place] += passed
             y, any_fired = jnp.where(fires, jump.applied(t, y), y), any_fired | passed
-            fired.append(count)
         return y, jnp.stack(fired), rounds + 1, any_fired
 
     first: tuple[Array, ...] = now.y, now.fired, jnp.zeros(()), jnp.array(True)

@@ -102,7 +102,7 @@ def test_a_store_from_before_a_variable_was_added_is_finished_without_it(out):
     run(out, observed, part="1/2", keep="x")
     metadata = json.loads((out / "zarr.json").read_text())
     noted = json.loads(metadata["attributes"]["fingerprint"])
-    del noted["keep"]
+    del noted["keep"], noted["the observables"]
     metadata["attributes"]["fingerprint"] = json.dumps(noted)
     (out / "zarr.json").write_text(json.dumps(metadata))
     with pytest.warns(jx.SweepWarning, match="before jaxepi gave half"):
