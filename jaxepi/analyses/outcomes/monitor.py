@@ -49,7 +49,7 @@ class Agenda:
     def noise(self) -> float:
         """The share of a height that may be the solver's error."""
         solved = hasattr(self.model, "accuracy")
-        return min(max(100 * self.rtol, 1e-8), 1e-4) if solved else 0
+        return max(min(100 * self.rtol, 1e-4), 30 * self.rtol, 1e-8) if solved else 0
 
     def monitor(self) -> "Tallies":
         tallies = tuple(track.kind.none(jnp.zeros(track.shape)) for track in self.tracks)

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import legendre
 
+from jaxepi.analyses.outcomes.plateaus import is_level, stays_level, told_by_ends
 from jaxepi.analyses.outcomes.tallies import FirstTime, Highest, Segment, Tally, Total
 from jaxepi.models.state import State
 from jaxepi.numerics.integration.kinks import with_kinks_as_switches
@@ -80,21 +81,33 @@ class Scanner:
         self._active = piece.taken & (piece.end > since * (1 + _SHORTEST))
         if isinstance(tally, FirstTime):
             self._active &= tally.value == jnp.inf
-        self._walks = self._active
-        if not self._curved.any():
+        self._walks, self._level = self._active, None
+        may_level = isinstance(tally, Highest) and not (switches.count or follows_time(switches))
+        if may_level or not self._curved.any():
             first = self._look(None, piece.start, piece.first, piece.first_slope)
             self._ends = first, self._look(first.modes, piece.end, piece.last, piece.last_slope)
+        if may_level:
+            self._level = is_level(self._segment(*self._ends), noise) & (piece.start >= since)
+            self._level &= self._active
+        if not self._curved.any():
             doubts = self._doubts(*self._ends, tally)
             self._walks &= doubts.changes | doubts.wavy | (piece.start < since)
+            self._walks &= ~self._level if may_level else True
         self.needs_curve = self._active if self._integrates else self._walks
 
     def scanned(self, curve: Curve) -> tuple[Tally, Array]:
         """The new tally, and whether the quantity was too rough to follow."""
-        tally = self._tally
-        if not self._curved.any():
-            first, last = self._ends
-            area = self._samples(curve, first, last, 5)[1] if self._integrates else None
-            tally = either(self._active, self._told(tally, first, last, area, None), tally)
+        tally, level = self._tally, self._level
+        if level is not None:
+            if self._curved.any():
+                level = only_if(level, lambda: self._stays_level(curve), level) & level
+                self._walks &= ~level
+            told = told_by_ends(tally, self._segment(*self._ends), level, self._noise)
+            tally = either(self._active, told, tally)
+        elif not self._curved.any():
+            area = self._samples(curve, *self._ends, 5)[1] if self._integrates else None
+            told = tally.along(self._segment(*self._ends, area), self._noise)
+            tally = either(self._active, told, tally)
         if not (
             self._switches.count or self._curved.any() or self._since or isinstance(tally, Highest)
         ):
@@ -133,12 +146,14 @@ class Scanner:
             & (width > 1e-4 * self._step),
         )
 
-    def _told(self, tally: Tally, first: Look, last: Look, area: Any, closing: Any) -> Tally:
+    def _stays_level(self, curve: Curve) -> Array:
+        return stays_level(self._samples(curve, *self._ends, 9)[0][:, -1], self._noise)
+
+    def _segment(self, first: Look, last: Look, area: Any = None, closing: Any = None) -> Segment:
         values, slopes = (first.levels[-1], last.levels[-1]), (first.slopes[-1], last.slopes[-1])
         area = values[0] * (last.t - first.t) if area is None else area
         closing = values[1] if closing is None else closing
-        segment = Segment(first.t, last.t, *values, *slopes, area, closing, self._step)
-        return tally.along(segment, self._noise)
+        return Segment(first.t, last.t, *values, *slopes, area, closing, self._step)
 
     def _samples(self, curve: Curve, first: Look, last: Look, count: int) -> tuple[Array, Array]:
         """The signals at Lobatto's nodes, and the integral. Five are exact for the state itself."""
@@ -193,7 +208,7 @@ class Scanner:
         closing = (
             self._closing(curve, first, last, after) if isinstance(walk.tally, FirstTime) else None
         )
-        told = self._told(walk.tally, first, last, area, closing)
+        told = walk.tally.along(self._segment(first, last, area, closing), self._noise)
         tally, t = either(rough, (walk.tally, walk.t), (told, last.t))
         stride = jnp.where(rough, width / 2, jnp.where(cuts, walk.stride, 1.5 * walk.stride))
         return _Walk(tally, t, stride, walk.count + 1)

@@ -71,10 +71,12 @@ class Highest(NamedTuple):
     """The height at `time`, which is within the noise of `value`."""
     creeping: Array
     """It has levelled off from below."""
+    crest: Array
+    """While it is creeping, the time since which it has fallen ever faster, if only a little."""
 
     @classmethod
     def none(cls, zero: Array) -> "Highest":
-        return cls(zero - jnp.inf, zero, zero - jnp.inf, zero > 0)
+        return cls(zero - jnp.inf, zero, zero - jnp.inf, zero > 0, zero)
 
     def held(self, value: Array, start: Array, length: Any, noise: float) -> "Highest":
         higher = (value > self.value) | jnp.isnan(value)
@@ -82,7 +84,8 @@ class Highest(NamedTuple):
         if not noise:
             return top._replace(time=jnp.where(higher, start, self.time))
         clearly = (value * (1 - noise * jnp.sign(value))) > self.at_time
-        return either(clearly, top._replace(time=start + 0 * self.time, at_time=value), top)
+        time = start + 0 * self.time
+        return either(clearly, top._replace(time=time, at_time=value, crest=time), top)
 
     def along(self, segment: Segment, noise: float) -> "Highest":
         top = self.held(segment.first, segment.start, 0, noise)
@@ -93,9 +96,14 @@ class Highest(NamedTuple):
         # is in truth still rising.
         steepest = jnp.maximum(jnp.abs(segment.first_slope), jnp.abs(segment.last_slope))
         creeping = (climbing | (on_top & top.creeping)) & (steepest * segment.step <= noise * size)
-        risen = Highest(
-            jnp.where(climbing | (last > top.value), last, top.value), segment.end, last, creeping
-        )
+        # In short steps a broad peak looks like a plateau, until the fall after it is clear.
+        drop = (segment.first_slope + segment.last_slope) / 2 * (segment.start - segment.end)
+        smooth = jnp.abs(segment.first - last - drop) <= 0.1 * drop + _ROUNDING * size
+        falls = smooth & (segment.last_slope < jnp.minimum(segment.first_slope, 0))
+        highest = jnp.where(climbing | (last > top.value), last, top.value)
+        crest = jnp.where(falls & top.creeping, top.crest, segment.end)
+        risen = Highest(highest, segment.end, last, creeping, crest)
+        top = top._replace(time=jnp.where(top.creeping, top.crest, top.time))
         top = top.held(last, segment.end, 0, noise)._replace(creeping=creeping)
         return either(climbing | creeping, risen, top)
 

@@ -183,3 +183,28 @@ def test_an_outcome_that_is_not_defined_has_a_status_and_spares_the_others():
     assert_allclose(ds.root[::2], [np.nan, (3**1.5 - 1) / 1.5], rtol=1e-9)
     assert_allclose(ds.end, [-1, 0, 1], atol=1e-12)
     assert ds.late.values.tolist() == [1, 1, 1]
+
+
+@pytest.mark.parametrize("rtol", [1e-10, 1e-5])
+def test_an_endemic_level_is_the_maximum_whatever_the_steps_do_on_it(rtol):
+    sis = jx.ODE(
+        lambda s, p, t: {"I": p.k * s.I * (0.7 - s.I / 1e6)}, state={"I": 10}, params={"k": 1}
+    )
+    asked = Outcomes({"top": "max(I)", "square": "max(I * I)"}, until=100, rtol=rtol)
+    ds = jx.sweep(sis, asked, grid={"k": np.geomspace(0.6, 50, 64)})
+    assert_allclose(ds.top, 7e5, rtol=10 * rtol)
+    assert_allclose(ds.square, 7e5**2, rtol=20 * rtol)
+    assert ds.top_at_end.all() and ds.square_at_end.all()
+
+
+def test_a_broad_peak_is_timed_between_short_steps():
+    # x = t exp(-kt), whose top is at 1/k.
+    bump = jx.ODE(
+        lambda s, p, t: {"u": -p.k * s.u, "x": s.u - p.k * s.x},
+        state={"u": 1, "x": 0},
+        params={"k": 1},
+    )
+    asked = Outcomes({"day": "time_of_max(x)"}, 200, rtol=1e-6, max_step=0.1, derivatives="k")
+    ds = jx.sweep(bump, asked, grid={"k": [0.007, 0.03, 0.3]})
+    assert_allclose(ds.day, 1 / ds.k, rtol=1e-5)
+    assert_allclose(ds.d_day_d_k, -1 / ds.k**2, rtol=2e-3)
