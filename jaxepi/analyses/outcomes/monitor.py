@@ -83,7 +83,7 @@ class Tallies:
         first, last = jnp.maximum(start, agenda.since), jnp.minimum(end, agenda.until)
         counts = (first < last) | ((start == end) & (first == last))
         still = jax.tree.map(jnp.zeros_like, state)
-        piece = Piece(first, last, state, state, still, still, lambda _: lambda t: state)  # type: ignore[arg-type]
+        piece = Piece(first, last, state, state, still, still, lambda _: lambda t: state)
         for track, old in zip(agenda.tracks, self.kept, strict=True):
             new = old.held(track.whole(state, p, first), first, last - first, agenda.noise)
             new = either(counts, new, old)

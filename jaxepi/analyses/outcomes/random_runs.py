@@ -1,6 +1,7 @@
 """The outcomes of many random runs, and their statistics."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Iterator, Sequence
 
@@ -38,7 +39,7 @@ def runs_plan(
         stop = jnp.asarray(simulation.stops[-1])
         runs = method.advance(runs, streams, jnp.zeros_like(stop), stop)
         monitors = final_monitors(model, runs, p, agenda.until)
-        found = jax.vmap(lambda *run: questions.answers(*run, p))(monitors, runs.counts)
+        found = jax.vmap(functools.partial(questions.answers, p=p))(monitors, runs.counts)
         return {
             **{f"value {name}": x for name, x in found.values.items()},
             **{f"at end {name}": x for name, x in found.at_end.items()},
@@ -60,7 +61,7 @@ def runs_plan(
                 else:
                     worst[key] = np.maximum(worst.get(key, 0), x.max(axis=1))
         failed = worst["status"] != Status.OK
-        found = {"status": np.where(failed, worst["status"], worst["outcome status"])}
+        found: Results = {"status": np.where(failed, worst["status"], worst["outcome status"])}
         for name in names:
             own = samples[f"value {name}"].statistics(count, quantiles)
             if name in questions.with_maxima:

@@ -51,7 +51,7 @@ class _Walk(NamedTuple):
     tally: Any
     t: Array
     stride: Array
-    count: Array
+    tries: Array
 
 
 class Scanner:
@@ -92,7 +92,7 @@ class Scanner:
         if not self._curved.any():
             doubts = self._doubts(*self._ends, tally)
             self._walks &= doubts.changes | doubts.wavy | (piece.start < since)
-            self._walks &= ~self._level if may_level else True
+            self._walks &= True if self._level is None else ~self._level
         self.needs_curve = self._active if self._integrates else self._walks
 
     def scanned(self, curve: Curve) -> tuple[Tally, Array]:
@@ -171,11 +171,11 @@ class Scanner:
 
         def busy(walk: _Walk) -> Array:
             open_ = walk.tally.value == jnp.inf if isinstance(walk.tally, FirstTime) else True
-            return self._walks & (walk.t < piece.end) & open_ & (walk.count < _MOST_SEGMENTS)
+            return self._walks & (walk.t < piece.end) & open_ & (walk.tries < _MOST_SEGMENTS)
 
         first = _Walk(self._tally, start, self._step, jnp.zeros(()))
         walk = lax.while_loop(busy, lambda walk: self._next(curve, walk, busy(walk), scale), first)
-        return walk.tally, walk.count >= _MOST_SEGMENTS
+        return walk.tally, walk.tries >= _MOST_SEGMENTS
 
     def _next(self, curve: Curve, walk: _Walk, wanted: Array, scale: Any) -> _Walk:
         """Take one segment, or find that it must be shorter."""
@@ -211,7 +211,7 @@ class Scanner:
         told = walk.tally.along(self._segment(first, last, area, closing), self._noise)
         tally, t = either(rough, (walk.tally, walk.t), (told, last.t))
         stride = jnp.where(rough, width / 2, jnp.where(cuts, walk.stride, 1.5 * walk.stride))
-        return _Walk(tally, t, stride, walk.count + 1)
+        return _Walk(tally, t, stride, walk.tries + 1)
 
     def _closing(self, curve: Curve, first: Look, last: Look, after: Array) -> Array:
         """A threshold that is met counts, though an action may at once take the state back."""
@@ -269,7 +269,7 @@ class Scanner:
 
     def _scale(self) -> tuple[Array, Array]:
         """How large each signal is in this step, and how much the state's rounding moves it."""
-        piece = lax.stop_gradient(self._piece._replace(curve_if=None))
+        piece = lax.stop_gradient(self._piece._replace(curve_if=None))  # type: ignore[arg-type]
         # Unlike weights, so that the effects of the variables do not cancel.
         nudge = {name: x * 0.73**k for k, (name, x) in enumerate(piece.last.items())}
         last = self._look(None, piece.end, piece.last, nudge)

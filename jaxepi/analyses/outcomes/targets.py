@@ -97,7 +97,7 @@ def lower_edge(
     "duration(I > 500) = 0" does so. Also gives the flag that `gap` has there.
     """
 
-    def halved(search: tuple[Array, ...]) -> tuple[Array, ...]:
+    def halved(search: Any) -> Any:
         x, low, high, _, count = search
         value, flag = gap(x)
         low, high = jnp.where(value == 0, low, x), jnp.where(value == 0, x, high)

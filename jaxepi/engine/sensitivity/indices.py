@@ -147,7 +147,7 @@ def _warn(ds: xr.Dataset, failures: Counter[int], points: int, outputs: Sequence
         warnings.warn(message, SweepWarning, stacklevel=5)
 
 
-def mark_of(output: str, variables: Container[str]) -> str | None:
+def mark_of(output: str, variables: Container[Any]) -> str | None:
     """The variable that says where a maximum in `output` falls at the last time, if it has one."""
     marks = (f"{stem}_at_end" for stem in (output, output.removesuffix("_mean")))
     return next((mark for mark in marks if mark in variables), None)
@@ -155,7 +155,7 @@ def mark_of(output: str, variables: Container[str]) -> str | None:
 
 def _warn_of_rising(runs: xr.Dataset, outputs: Sequence[str]) -> None:
     # Of random runs, a mark is a share. As in the pictures, it counts if it is most of them.
-    marks = {name: mark for name in outputs if (mark := mark_of(name, runs))}
+    marks = {name: mark for name in outputs if (mark := mark_of(name, runs.variables))}
     if rising := [name for name, mark in marks.items() if (runs[mark].values > 0.5).any()]:
         warnings.warn(
             f"At some points the maximum in {listed(rising)} falls at the last time, so the "

@@ -74,11 +74,12 @@ class Piece(NamedTuple):
 
     start: Array
     end: Array
-    first: Array
-    last: Array
-    first_slope: Array
-    last_slope: Array
-    curve_if: Callable[[Any], Callable[[Array], Array]]
+    first: Any
+    """This and the next three are vectors for the solver, and dicts of variables for a monitor."""
+    last: Any
+    first_slope: Any
+    last_slope: Any
+    curve_if: Callable[[Any], Callable[[Array], Any]]
     """The state as a function of time, where it is wanted. It costs a quarter of a step."""
 
     @property
