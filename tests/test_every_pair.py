@@ -39,7 +39,7 @@ OWN_JUMPS = jx.JumpProcess(
     ],
 )
 
-ANY = "trajectory equilibrium boundary"
+ANY = "trajectory outcomes equilibrium boundary"
 MAP = f"{ANY} attractor fixed_points"
 CHANCE = "ensemble distribution quasi_stationary"
 OPEN = f"{ANY} fixed_points {CHANCE}", {"x0": 8}, "cbeta"
@@ -74,7 +74,9 @@ NO_ANSWER = {
 
 def quick(kind, model, solve_for):
     condition = "threshold" if model.infected else "flip"
+    first = next(iter(model.deterministic().state))
     options = {
+        "outcomes": {"of": {"top": f"max({first})", "end": f"final({first})"}, "until": 3},
         "boundary": {"condition": condition, "solve_for": solve_for, "bracket": [0.001, 0.999]},
         "attractor": {"transient": 50, "steps": 64, "max_period": 4},
         "ensemble": {"replicates": 8, "times": [0, 3]},
