@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,12 +16,15 @@ from jaxepi.models.actions import At, When
 from jaxepi.models.parameters import Named
 from jaxepi.models.state import State, real
 from jaxepi.numerics.integration.past import Delays
+from jaxepi.numerics.integration.methods import pace_of
 from jaxepi.numerics.integration.problems import Accuracy, Jump, Observer, Piece, Problem, Run
 from jaxepi.numerics.integration.solver import Solver
 from jaxepi.numerics.integration.switches import Switches
 
 Slopes = Callable[[State, list[State], Named, Array], State]
 """From the state, the state at each delay, the parameters and the time."""
+_STABLE_STEP = 3.0
+"""Times the fastest rate. The explicit method turns unstable at about twice this."""
 
 
 class InitialValueProblem:
@@ -64,6 +68,22 @@ class InitialValueProblem:
 
     def entries_of(self, names: Any) -> np.ndarray:
         return np.array([i for name in names for i in range(*self._places[name])], int)
+
+    def keep_steps_stable(self, t: Array, y: Array, shortest: Array) -> None:
+        """For derivatives along a run without delays from `y`.
+
+        The solver judges a step by the solution alone. Where that is all but at rest, the steps
+        would grow until they amplify the fastest mode of a derivative.
+        """
+
+        def slope(y: Array) -> Array:
+            return self.switches.read(None, t, y, None).results[0]
+
+        pace = pace_of(jax.jacfwd(slope)(y))
+        quiet = jnp.all(jnp.abs(slope(y)) <= pace / 10 * jnp.abs(y)) & jnp.isfinite(pace)
+        stable = jnp.where(quiet, jnp.maximum(_STABLE_STEP / pace, shortest), jnp.inf)
+        longest = jnp.minimum(self.problem.longest_step, jax.lax.stop_gradient(stable))
+        self.problem = self.problem._replace(longest_step=longest)
 
     def solver(self, span: Any, accuracy: Accuracy | None = None) -> Solver:
         return Solver(self.problem, accuracy or self.model.accuracy, span)

@@ -81,8 +81,9 @@ class StroboscopicMap(ForcedIteration):
         """A trace of infection can grow by e^500 in a year, and must not become an epidemic. So it
         is scaled down on the way, and back up at the end as far as it stays a trace."""
         problem, cycle = InitialValueProblem(self.model, p, slopes), self.model.cycle_length(p)
-        solver, start = problem.solver(cycle, _ACCURACY), self.late(p)
-        y = problem.packed(self.unpacked(phase))
+        start, y = self.late(p), problem.packed(self.unpacked(phase))
+        problem.keep_steps_stable(start, lax.stop_gradient(y), shortest=cycle / 4096)
+        solver = problem.solver(cycle, _ACCURACY)
         sizes = lax.stop_gradient(jnp.abs(y) / jnp.abs(y).sum())
         ill = sizes[problem.entries_of(self.model.infected)].sum()
         traces = (sizes < _TRACE) & (ill > 0) & (ill < _NO_INFECTION)

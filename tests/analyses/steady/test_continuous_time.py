@@ -200,6 +200,18 @@ def test_the_annual_cycle_and_the_periodic_r0():
         assert rare[1] == pytest.approx(rare[0], rel=1e-7)
 
 
+def test_faint_seasons_leave_the_multipliers_of_the_equilibrium():
+    """The orbit is then all but at rest, which tempts a solver into unstable steps."""
+    grid = {"beta": [1490, 1850], "epsilon": [0, *np.geomspace(1e-10, 1e-7, 7)]}
+    ds = jx.sweep(measles(cycle=1), FixedPoints(2), grid=grid)
+    for beta in grid["beta"]:
+        S = 35.86 * 100.02 / (35.84 * beta)
+        force = 0.02 / S - 0.02
+        jacobian = [[-0.02 / S, 0, -beta * S], [force, -35.86, beta * S], [0, 35.84, -100.02]]
+        radius = np.exp(np.linalg.eigvals(jacobian).real.max())
+        assert_allclose(ds.spectral_radius.sel(beta=beta).isel(root=0), radius, rtol=1e-6)
+
+
 def test_the_annual_cycle_of_measles_flips():
     ds = jx.sweep(measles(cycle=1), Boundary("flip", solve_for="epsilon", bracket=[0, 0.2]))
     assert ds.epsilon == pytest.approx(0.05417, abs=5e-6)
