@@ -7,7 +7,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,8 +14,8 @@ from jax import Array
 from jaxepi.models.actions import At, When
 from jaxepi.models.parameters import Named
 from jaxepi.models.state import State, real
-from jaxepi.numerics.integration.past import Delays
 from jaxepi.numerics.integration.methods import pace_of
+from jaxepi.numerics.integration.past import Delays
 from jaxepi.numerics.integration.problems import Accuracy, Jump, Observer, Piece, Problem, Run
 from jaxepi.numerics.integration.solver import Solver
 from jaxepi.numerics.integration.switches import Switches

@@ -201,3 +201,11 @@ def test_leaving_the_bounds_and_reading_past_a_table_have_statuses():
 def test_mistakes_are_named(make, message):
     with pytest.raises(jx.InputError, match=message):
         make()
+
+
+def test_a_step_whose_error_estimate_vanishes_by_chance_is_not_trusted():
+    """For a decay, that is a step of 5.655 lifetimes. The first is a thousandth of the run."""
+    decay = jx.ODE(lambda s, p, t: {"I": -p.rate * s.I}, state={"I": 1}, params={"rate": 1})
+    rate = np.linspace(5654, 5656, 41)
+    ds = jx.sweep(decay, Trajectory([0.002, 1], rtol=1e-6), grid={"rate": rate})
+    assert_allclose(ds["I"][:, 0], np.exp(-0.002 * rate), rtol=1e-4)

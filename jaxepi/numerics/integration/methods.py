@@ -21,15 +21,18 @@ Field = Callable[[Array, Array], Array]
 TERMS = 8
 IMPLICIT_ORDER = 7
 _COARSE_WEIGHT = 2e-5
-"""Of the estimate of order 3. Hairer's 0.01 trusts long steps too far, as in the tail of an outbreak."""
+"""Of the estimate of order 3. Hairer's 0.01 trusts long steps too far, as in an outbreak's tail."""
+_COARSE_LIMIT = 0.2
+"""Beside a variable's size. The finer estimate can vanish by chance in far too long a step."""
 
 
 class Trial(NamedTuple):
     y: Array
     slope: Array
     """At the end of the step."""
-    error: Callable[[Array], Array]
-    """Takes what each variable is allowed, and gives the square of the largest share of that."""
+    error: Callable[..., Array]
+    """Takes what each variable is allowed, and gives the square of the largest share of that.
+    It may also be told `rtol`, the share of a variable's size that this allowance is."""
     polynomial: Callable[[], list[Array]]
     """The terms that `along` takes."""
 
@@ -81,11 +84,12 @@ def explicit_step(f: Field, t: Array, y: Array, slope: Array, h: Array, compact:
     known = jnp.zeros((16, y.size)).at[0].set(slope) if compact else [slope]
     stages, mean_slope = with_stages(known, 1, 13)
 
-    def error(allowed: Array) -> Array:
+    def error(allowed: Array, rtol: float = 0) -> Array:
         inverse = 1 / allowed
         fine, coarse = (jnp.abs(_combined(row, stages) * inverse).max() for row in errors)
         fine, coarse = (h * fine) ** 2, (h * coarse) ** 2
-        return fine * (fine / (fine + _COARSE_WEIGHT * coarse + 1e-300))
+        usual = fine * (fine / (fine + _COARSE_WEIGHT * coarse + 1e-300))
+        return jnp.maximum(usual, coarse * (rtol / _COARSE_LIMIT) ** 2)
 
     def polynomial() -> list[Array]:
         every, rise = with_stages(stages, 13, 16)[0], h * mean_slope
@@ -144,6 +148,7 @@ def implicit_step(f: Field, t: Array, y: Array, slope: Array, h: Array) -> Trial
         inner = lax.map(lambda u: extrapolated(f, t, y, slope, jacobian, u * h)[0], _SHARES[:-1])
         return [y, *product(_FITTING, jnp.concatenate([inner, change[None]]))]
 
-    return Trial(
-        y + change, f(t + h, y + change), lambda x: jnp.abs(error / x).max() ** 2, polynomial
-    )
+    def excess(allowed: Array, rtol: float = 0) -> Array:
+        return jnp.abs(error / allowed).max() ** 2
+
+    return Trial(y + change, f(t + h, y + change), excess, polynomial)

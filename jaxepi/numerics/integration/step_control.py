@@ -40,7 +40,7 @@ class StepControl:
         is_short = jnp.maximum(h, now.length) <= 1.5 * self.short
         size += now.slack + jnp.where(is_short, 1e-3 * size.sum(), 0)
         allowed = jnp.where(now.trough.at_floor, size, self._rtol * size)
-        excess = lax.stop_gradient(trial.error(allowed + 1e-12 * FLOOR))
+        excess = lax.stop_gradient(trial.error(allowed + 1e-12 * FLOOR, self._rtol))
         excess = jnp.where(jnp.isfinite(size.sum()) & ~jnp.isnan(excess), excess, jnp.inf)
         accepted = (excess <= 1) | (h == 0)
         length = h * jnp.clip(0.85 * _inverse_sixteenth_root(excess), 0.2, 6)
