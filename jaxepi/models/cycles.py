@@ -1,4 +1,4 @@
-"""The cycle with which a model in discrete time repeats: a season, or the interval of an action."""
+"""The cycle with which a model repeats: a season, or the interval of an action."""
 
 from collections.abc import Callable
 
@@ -63,9 +63,10 @@ def check_whole_steps(model: Model, largest: Callable[[str], float]) -> None:
     `largest` gives the largest value of a formula over the sweep.
     """
     cycle = cycle_of(model)
-    if cycle is None or model.time_step is None:
+    if cycle is None:
         return
-    parts = {repr(model.time_step): f"steps of {model.time_step:g}"}
+    step = model.time_step
+    parts = {} if step is None else {repr(step): f"steps of {step:g}"}
     for action in model.actions.timed:
         if action.every is not None and action.until is None and action.every != cycle.text:
             parts[str(action.every)] = f"intervals of its action (every {action.every})"

@@ -147,6 +147,17 @@ def test_a_cycle_may_be_a_number(unoptimised):
         (vaccinated_sis(), Equilibrium(), {"gap": 2.5}, "whole number of steps"),
         (vaccinated_sis(), Equilibrium(), {"gap": 0}, "above 0"),
         (vaccinated_sis(cycle=12), Equilibrium(), {}, "whole number of intervals"),
+        (
+            jx.ODE(
+                lambda s, p, t: {"n": -s.n},
+                state={"n": 0},
+                actions=[jx.At(0, tally, every=5)],
+                cycle=12,
+            ),
+            Equilibrium(),
+            {},
+            "whole number of intervals",
+        ),
         (vaccinated_sis(), QuasiStationary(), {}, "cannot follow the actions"),
         (vaccinated_sis(), Distribution(), {}, "cannot follow the actions"),
     ],
