@@ -16,11 +16,14 @@ SPECS = sorted((Path(__file__).parents[1] / "sweeps").glob("*.toml"))
 CHECKS = {}
 
 
-def spec(*legend, num=24, **analysis):
-    """Register the check of a spec: what its legend names, and how it is shrunk."""
+def spec(*legend, num=24, overlays=True, **analysis):
+    """Register the check of a spec: what its legend names, and how it is shrunk.
+
+    Overlays are dropped only where they are slow, and the same curve has a test of its own.
+    """
 
     def register(check):
-        CHECKS[check.__name__] = check, legend, num, analysis
+        CHECKS[check.__name__] = check, legend, num, overlays, analysis
 
     return register
 
@@ -28,13 +31,14 @@ def spec(*legend, num=24, **analysis):
 @pytest.mark.filterwarnings("error::jaxepi.SweepWarning")
 @pytest.mark.parametrize("path", SPECS, ids=lambda path: path.stem)
 def test_bundled_spec(path, unoptimised):
-    check, legend, num, options = CHECKS[path.stem]
+    check, legend, num, overlays, options = CHECKS[path.stem]
     whole = read_spec(path)
     grid = {
         name: axis | {"num": num} if isinstance(axis, dict) and "num" in axis else axis
         for name, axis in whole.tables.get("grid", {}).items()
     }
     tables = {**whole.tables, "grid": grid, "analysis": whole.tables["analysis"] | options}
+    tables |= {} if overlays else {"overlay": []}
     ds = dataclasses.replace(whole, tables=tables).run(progress=False)
     check(*layers_of(ds))
 
@@ -279,3 +283,39 @@ def lockdown_capacity(ds, capacity):
     within = (early < ds["start"]) & (ds["start"] < late)
     assert within.sum() > 20
     assert (within == (ds["peak"] < 150000)).all() and (within == (ds["days_over"] == 0)).all()
+
+
+@spec("infectious", "Lyapunov", num=9, transient=200, steps=100, samples=8)
+def measles_orbits(ds):
+    assert ds["period"][:5].values.tolist() == [1, 1, 2, 2, 2]
+    assert ds["regime"][-1] == 5
+
+
+@spec("steady", "period 2", "chaotic", num=3, overlays=False)
+def measles_regimes(ds):
+    assert (ds["period"][:, 0] == 1).all()
+    assert ds["period"][:2, 1].values.tolist() == [1, 2]
+
+
+@spec("steady", "periodic", num=6)
+def sirws_hopf(ds, hopf):
+    ends = hopf["nu"].isel(immunity=2)
+    np.testing.assert_allclose(ends, [2.0636238, 13.616930], rtol=1e-6)
+    within = (ds["nu"] > ends[0]) & (ds["nu"] < ends[1])
+    assert (ds["regime"].isel(immunity=2) == 2 + within).all()
+
+
+@spec("infectious", num=4, transient=4000)
+def fixed_immunity(ds, hopf):
+    steady = ds["tau"] < hopf["tau"]
+    assert (ds["regime"] == 3 - steady).all()
+    # Half are susceptible, and the ill and the immune share the rest as their durations do.
+    assert ds["I"][0, -1] == pytest.approx(5e5 * 5 / (5 + 10))
+
+
+@spec("dies out", "chaotic", num=4, overlays=False)
+def pulse_vaccination(ds):
+    cover, lifetimes = ds["cover"], 0.02 * ds["interval"]
+    births = np.expm1(lifetimes)
+    susceptible = 1 - cover * births / (lifetimes * (births + cover))
+    assert ((ds["regime"] == 1) == (1800 * susceptible < 100.02)).all()

@@ -93,8 +93,8 @@ def regimes_and_periods(result: Result) -> Quantity:
     regime, period, first = result["regime"].compute(), result["period"].values, len(_REGIMES)
     cycles = {first + n: (f"period {n}", colour) for n, colour in _CYCLES.items()}
     # The samples may be too sparse or too dense to show a cycle's period.
-    cycles[3] = ("other periods", _LONGER_CYCLE)
     named = (regime.values == 3) & np.isin(period, list(_CYCLES))
+    cycles[3] = ("other periods" if named.any() else "periodic", _LONGER_CYCLE)
     kinds = {code: _REGIMES[code] for code in (1, 2)} | cycles
     kinds |= {code: _REGIMES[code] for code in (4, 5, 0)}
     codes = np.where(named, first + period, regime.values)
