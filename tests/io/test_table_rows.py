@@ -99,7 +99,7 @@ def test_points_from_chosen_rows(tmp_path):
         ("Cases by week\n\nPlace;2021-W52;2022-W01\nA;1;5\nB;2;7\n", "2022-W01"),
         ("Cases\nPlace,202152,202201\nA,1,5\nB,2,7\n", "202201"),
         (
-            "Source,An office,\n\nUpdated,2024-05-01,\n\nPlace,Code,2019,2020,\nA,a,,5,\nB,b,2,7,\n",
+            "Source,Office,\n\nUpdated,2024-05-01,\n\nPlace,Code,2019,2020,\nA,a,,5,\nB,b,2,7,\n",
             "2020",
         ),
         ("Source,An office,Table A\n\nPlace,2019,2020\nA,1,5\nB,2,7\n", "2020"),

@@ -14,10 +14,12 @@ the Clopper-Pearson interval of the prevalence, carried through the model. A row
 stays in the output, with a note."""
 _SERIES = """Fit a map or a differential equation to a time course, by maximum likelihood with
 profile-likelihood intervals. Initial values such as y0, and the fraction "reporting", can be
-fitted like any parameter."""
-_OUTBREAKS = """Fit the exact law of the final size to outbreaks in households or other small
-groups, by maximum likelihood with profile-likelihood intervals. The columns are initial_infectives,
-initial_susceptibles, further_cases and households. Without the last, each row is one outbreak."""
+fitted like any parameter. In a model with groups, I[old] is one group, sum(I) is the total, and a
+bare I is fitted in each group that a column of the table names."""
+_OUTBREAKS = """Fit the exact distribution of the final size to outbreaks in households or other
+small groups, by maximum likelihood with profile-likelihood intervals. The columns are
+initial_infectives, initial_susceptibles, further_cases and households. Without the last, each row
+is one outbreak."""
 
 
 def add_parser(commands: Any) -> None:
@@ -65,8 +67,8 @@ def _series(parser: argparse.ArgumentParser) -> None:
     change = "a variable whose change since the row before is observed, such as new cases"
     change += "; x=1 if each row is one case"
     add("--change", metavar="x=COL", help=change, **_REPEATED)
-    laws = "poisson (default), binomial, negative_binomial or normal"
-    add("--noise", metavar="LAW", default="poisson", help=laws)
+    noises = "poisson (default), binomial, negative_binomial or normal"
+    add("--noise", metavar="KIND", default="poisson", help=noises)
     add("--examined", metavar="COL|N", help="the size of the sample behind each count")
     add("--percent", action="store_true", help="the observations are in percent")
     add("--start-time", metavar="T", help="when the model starts (default: the first row)")

@@ -148,6 +148,8 @@ def _settings(
     check_names(params, model.nameable, "--set", model.name)
     if sought in params:
         raise InputError(f"{sought} is what is solved for, so it cannot also be set.")
+    for name in (name for name in params if model.dims_of(model.spelt_out(name))):
+        raise InputError(f"fit endemic cannot set the array {name}. Give its values in the model.")
     for name in model.delays:
         if name not in params and name != sought:
             params[name] = name if name in table else model.parameters[name].default

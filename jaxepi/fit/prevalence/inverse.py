@@ -24,6 +24,7 @@ from jaxepi.numerics.roots.scanning import scan_nodes
 from jaxepi.status import Status
 
 LEVEL = "observed_level"
+_LARGEST_SHARE = 1.5
 _NEARLY_NOBODY = 1e-9
 """Stands for a level of 0, whose answer is then the threshold."""
 
@@ -92,7 +93,7 @@ class LevelInverse(Analysis):
         # The SIS maps' levels move one way with each parameter, so two ends bracket the root.
         direct = isinstance(model, SISMap)
         nodes = np.array([low, high]) if direct else scan_nodes(low, high, 24)
-        prevalence = _prevalence(model)
+        prevalence = _prevalence(model, extent)
 
         def compute(p: Named, call: Call) -> Results:
             level = jnp.where(p[LEVEL] == 0, _NEARLY_NOBODY, p[LEVEL])
@@ -171,19 +172,41 @@ def _without_rounding(heights: Array, level: Array, endless: Array) -> Array:
     return jnp.where(unclear, instead, heights)
 
 
-def _prevalence(model: Model) -> Callable[[Results], Array]:
+def _prevalence(model: Model, extent: Extent) -> Callable[[Results], Array]:
     """The proportion infected, from the results of `equilibrium`. NaN if those failed."""
     infected = model.infected or (model.state if len(model.state) == 1 else ())
     if not infected:
         raise InputError(f'A prevalence needs to know who is ill: give {model.name} infected="y".')
+    in_counts = model.units == "individuals" or (
+        model.units == "1" and _is_in_counts(model, extent)
+    )
 
     def prevalence(found: Results) -> Array:
-        ill = sum(found[f"{name}_star"] for name in infected)
-        if model.units == "individuals":
-            ill /= sum(found[f"{name}_star"] for name in model.state)
+        ill = sum(found[f"{name}_star"].sum() for name in infected)
+        if in_counts:  # A class that only counts cases has no level.
+            ill /= sum(jnp.nansum(found[f"{name}_star"]) for name in model.state)
         return jnp.where(found["status"] == Status.OK, ill, jnp.nan)
 
     return prevalence
+
+
+def _is_in_counts(model: Model, extent: Extent) -> bool:
+    """Whether a model that does not say so counts people, as its initial state shows."""
+    for values in extent.sample(1):
+        starts = [np.asarray(start(values)) for start in model.initial.values()]
+        in_counts = max(x.max() for x in starts) > _LARGEST_SHARE
+        if in_counts and set(model.state) <= set(model.infected or model.state):
+            raise InputError(
+                f"{model.name} counts only the infected, so it has no prevalence. Add the other "
+                "classes, or write it in proportions."
+            )
+        if not in_counts and model.groups and sum(x.sum() for x in starts) > _LARGEST_SHARE:
+            raise InputError(
+                f"{model.name} is in proportions of each group, which give no prevalence in the "
+                "whole population. Write it in counts."
+            )
+        return bool(in_counts)
+    return False
 
 
 def _allowed_ends(

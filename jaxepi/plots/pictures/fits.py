@@ -192,6 +192,8 @@ def _course(ax: Axes, ds: xr.Dataset) -> None:
         # Months go by name: under a column of weeks, 2021-12 would read as week 12.
         ax.xaxis.set_major_locator(dates := AutoDateLocator(None, 3, 7))
         ax.xaxis.set_major_formatter(ConciseDateFormatter(dates))
+    elif not np.any(time % 1):
+        ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     ax.set_xlabel(literal(ds["time"].attrs["long_name"]), fontsize=TEXT)
     ax.set_ylabel(literal(ds["series"].item()), fontsize=TEXT)
 

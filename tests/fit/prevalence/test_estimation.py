@@ -132,3 +132,20 @@ def test_each_setting_gets_its_own_curve():
     sites = jx.fit.endemic(positive=[30], examined=[100], params={"sigma": [2, 5]})
     curves = jx.fit.endemic_curve(sites)["curve"].sel(level=0.5)
     np.testing.assert_allclose(curves, -2 * np.log(1 - 1 / np.array([2, 5])))
+
+
+def test_a_users_model_in_counts_and_groups_has_the_prevalence_of_everyone():
+    def step(s, p, t):
+        change = p.beta * s.S * s.I / p.N - p.g * s.I
+        return {"S": s.S - change, "I": s.I + change}
+
+    model = jx.Map(
+        step,
+        state={"S": "N - 10", "I": 10},
+        params={"beta": jx.Parameter(0.4, low=0.25, high=1), "g": [0.1, 0.2], "N": [1e6, 3e6]},
+        coords={"age": ["young", "old"]},
+        dims=dict.fromkeys(["S", "I", "g", "N"], "age"),
+        infected="I",
+    )
+    sites = jx.fit.endemic(prevalence=[0.65], model=model, solve_for="beta")
+    assert sites["beta"][0] == pytest.approx((0.1 + 3 * 0.2) / 4 / 0.35)
