@@ -39,7 +39,7 @@ class Outputs(NamedTuple):
 
 def model_and_params(arguments: argparse.Namespace) -> tuple[Model, dict[str, Any]]:
     """A setting is a parameter, unless the model is built from it."""
-    name, settings = arguments.model, {}
+    name, settings = arguments.model, dict[str, Any]()
     for key, value in map(parse_setting, arguments.set):
         if key in settings:
             raise InputError(f"--set has {key} twice, as {settings[key]} and as {value}. Keep one.")

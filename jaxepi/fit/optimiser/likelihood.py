@@ -174,7 +174,7 @@ class Objective:
         """Whether each point keeps every range and constraint of the model."""
         view, formulas = self._program.view, self._program.formulas
 
-        def allowed(free: Mapping[str, Array]) -> Array:
+        def allowed(free: Mapping[str, Any]) -> Array:
             return view.allows(values_of(replaced(Named(self.held, formulas), free)), jnp)
 
         with jax.enable_x64(True):

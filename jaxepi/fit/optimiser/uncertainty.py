@@ -128,7 +128,7 @@ def _aim(
     miss[~usable], slopes[~usable] = 0, 0
     moves = (np.linalg.pinv(slopes, rtol=1e-7) @ miss[:, :, None])[:, :, 0]
     removable = ((slopes @ moves[:, :, None]) ** 2).sum((1, 2))
-    return moves, *(np.where(usable, x, np.inf) for x in (removable, (miss**2).sum(1)))
+    return moves, np.where(usable, removable, np.inf), np.where(usable, (miss**2).sum(1), np.inf)
 
 
 def _along_the_ridge(

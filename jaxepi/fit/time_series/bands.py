@@ -38,7 +38,7 @@ def fitted_course(
         values = objective.held | objective.columns(points)
         return np.broadcast_to(values.get(noise.spread or "", 0.0), len(points))[:, None]
 
-    expected, trials = predictor.expected(*best.extras, cells)
+    expected, trials = predictor.expected(best.extras[0], best.extras[1], cells)
     scatter = noise.quantile(chances[:, None], expected, trials, spreads(maximum.point[None]))
     points, (curves, totals), notes = _drawn_curves(objective, outlook, maximum, seed)
     band = predicted = np.full((2, expected.size), np.nan)

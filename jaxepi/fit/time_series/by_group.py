@@ -52,7 +52,8 @@ class GroupFits(Mapping[Any, Fit]):
                 row |= {"log_likelihood": found.log_likelihood, "aic": found.aic}
                 row |= {"converged": found.converged, "note": " ".join(found.notes)}
             rows.append(self._labels(group, row) | row)
-        return pd.DataFrame(rows, columns=list(max(rows, key=len)))
+        fullest = max(rows, key=len)
+        return pd.DataFrame(rows, columns=list(fullest))
 
     @property
     def table(self) -> pd.DataFrame:

@@ -174,7 +174,8 @@ def _course(ax: Axes, ds: xr.Dataset) -> None:
     time, future = ds["time"].values, ds["forecast"].values.astype(bool)
     ends = ("predicted_low", "predicted_high") if ds["fit_low"].notnull().any() else ("low", "high")
     label = f"{_percent(ds)} of observations ({ds.attrs['noise']} noise)"
-    ax.fill_between(time, *(ds[k] for k in ends), color=SKY, alpha=0.3, linewidth=0, label=label)
+    low, high = (ds[end] for end in ends)
+    ax.fill_between(time, low, high, color=SKY, alpha=0.3, linewidth=0, label=label)
     smooth = np.isfinite(ds["curve"]).any()
     x, y, band = (
         (ds["curve_time"], ds["curve"], "curve") if smooth else (time, ds["expected"], "fit")
