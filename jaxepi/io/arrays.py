@@ -64,7 +64,7 @@ def _square(matrix: Matrix) -> xr.DataArray:
                 f'{source} has a row "{label}", but its columns are {some(matrix.columns)}.'
                 + suggestion(label, matrix.columns)
             )
-        values = values[:, [places.get(x, places.get(_as_r_names(x))) for x in labels]]
+        values = values[:, [places[x if x in places else _as_r_names(x)] for x in labels]]
     return xr.DataArray(values, {"group": labels, "contact": labels}, ("group", "contact"))
 
 

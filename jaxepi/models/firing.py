@@ -122,8 +122,8 @@ def after_step(
     keys = [f"_when {number}" for number in range(len(actions.triggered))]
     marks = [phase.get(key, real(_FALSE)) for key in keys]
     held = tuple(mark > (_FALSE + _TRUE) / 2 for mark in marks)
-    before = Instant(without_marks(phase), tuple(fired), held, _marked_endless(phase))
-    after = fire(actions, before, due, p, t, effect)
+    instant = Instant(without_marks(phase), tuple(fired), held, _marked_endless(phase))
+    after = fire(actions, instant, due, p, t, effect)
     return after.phase | {
         key: real(jnp.where(after.endless, _ENDLESS, jnp.where(held, _TRUE, _FALSE)))
         for key, held in zip(keys, after.held, strict=True)

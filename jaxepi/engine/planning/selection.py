@@ -23,7 +23,7 @@ def narrowed(plan: Plan, keep: tuple[str, ...], analysis: str) -> Plan:
     check_names(keep, [*plan.variables, "status"], "keep", f"For {analysis} of this model, it")
     variables = {name: variable for name, variable in plan.variables.items() if name in keep}
     if len(variables) == 1:
-        plan = plan.alone.get(*variables, plan)
+        plan = plan.alone.get(next(iter(variables)), plan)
     dims = {dim for variable in variables.values() for dim in variable.dims}
     coords = {dim: coordinate for dim, coordinate in plan.coords.items() if dim in dims}
     # A dimension that is dropped may still decide the numbers, so its length stays in the key.

@@ -32,7 +32,7 @@ def names_in(model: Counts, name: str) -> list[str]:
 
 def class_by_class(model: Counts) -> Counts:
     """The same process. Its parameters are still arrays."""
-    state = {}
+    state: dict[str, str] = {}
     for name, start in model.initial.items():
         formula = GroupFormula(start.text, model.groups, start.dims)
         texts = map(formula.text_at, np.ndindex(model.shape_of(name)))
@@ -110,9 +110,9 @@ def _flows(chain: ChainBinomial, flow: Flow) -> Iterator[Flow]:
         )
 
     def chances(s: State, p: Named, t: Array) -> Array:
-        return route.returned(
-            flow.probability, "a probability", call(flow.probability, Named(s), p, t), True
-        )  # type: ignore[arg-type]
+        assert flow.probability is not None
+        given = call(flow.probability, Named(s), p, t)
+        return route.returned(flow.probability, "a probability", given, True)
 
     for place, one in _single_moves(route):
         source = names_in(chain, flow.source)[int(route.leaving(one).argmax())]

@@ -94,7 +94,10 @@ class Rules:
     """Functions of a model at many states at once. Equal models share the two compiled lengths."""
 
     def __init__(
-        self, model: Counts, kind: str, rules: Callable[[State, Named, Array], Sequence[Array]]
+        self,
+        model: Counts,
+        kind: str,
+        rules: Callable[[State, Named, Array], Sequence[Array] | Array],
     ) -> None:
         self._names = names = tuple(model.parameters)
         self._time = np.float64 if model.time_step is None else np.int64

@@ -42,6 +42,7 @@ def over_tiles(subsweep: Subsweep, size: int, platform: str = "gpu") -> Callable
         varying, shared = jax.tree.map(lambda x: x[index], (batch.varying, batch.shared))
 
         def lane(own: dict[str, Array]) -> Results:
+            block: Callable[..., Results]
             block = functools.partial(one_lane, subsweep, size, own, shared, batch.fixed)
             if platform != "cpu":
                 block = with_masked_writes(block)

@@ -59,7 +59,8 @@ def _is_counted(loop: Any) -> bool:
     """Whether the end depends on single numbers alone, so that looking ahead costs nothing."""
     test, body = loop.params["cond_jaxpr"].jaxpr, loop.params["body_jaxpr"].jaxpr
     tested, state = test.invars[loop.params["cond_nconsts"] :], body.invars[-len(body.outvars) :]
-    in_test, in_body = _needed(test, test.outvars), set()
+    in_test = _needed(test, test.outvars)
+    in_body: set[Any] = set()
     while True:
         read = zip(body.outvars, tested, state, strict=True)
         found = _needed(body, [new for new, x, y in read if x in in_test or y in in_body])

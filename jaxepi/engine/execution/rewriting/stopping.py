@@ -32,7 +32,7 @@ def new_flag() -> ctypes.c_bool:
 
 def as_argument(flag: ctypes.c_bool) -> np.ndarray:
     """The byte of a `new_flag`, and the 0 after it."""
-    return np.frombuffer((ctypes.c_uint8 * 2).from_address(ctypes.addressof(flag)), np.uint8)
+    return np.ctypeslib.as_array((ctypes.c_uint8 * 2).from_address(ctypes.addressof(flag)))
 
 
 def stoppable(function: Callable[..., Any]) -> Callable[..., Any]:
