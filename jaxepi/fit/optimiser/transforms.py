@@ -48,7 +48,8 @@ class Scale:
             return np.arcsinh(values / self.unit)
         with np.errstate(all="ignore"):
             above = np.log(values - self.low) if math.isfinite(self.low) else 0
-            return above - (np.log(self.high - values) if math.isfinite(self.high) else 0)
+            below = np.log(self.high - values) if math.isfinite(self.high) else 0
+            return np.asarray(above - below)
 
     def start(self, value: float) -> float:
         """The coordinate of `value`, or one well inside the range if it lies on an end."""

@@ -49,6 +49,9 @@ class Rows:
             self._open = block, list(zip(*(self._cells(block, p) for p in places), strict=True))
         return self._open[1][row][: self.widths[index]]
 
+    def __iter__(self) -> Iterator[Row]:
+        return map(self.__getitem__, range(len(self)))
+
     def head(self, count: int) -> list[Row]:
         return [self[index] for index in range(min(count, len(self)))]
 
@@ -66,7 +69,7 @@ class Rows:
         edges = np.searchsorted(rows, np.arange(len(self._blocks) + 1) * BLOCK_ROWS)
         for block in np.flatnonzero(np.diff(edges)):
             chosen = rows[edges[block] : edges[block + 1]] - block * BLOCK_ROWS
-            cells = np.array(self._cells(block, place), dtype=object)[chosen]
+            cells = np.array(self._cells(int(block), place), dtype=np.object_)[chosen]
             if self.packed:
                 codes, distinct = pd.factorize(cells)
                 cells = distinct[codes]

@@ -182,7 +182,7 @@ class Table:
             codes, distinct = pd.factorize(cells[~stored])
             # A workbook's whole numbers cast the same doubt on "1.290" as a file's do.
             integers = ["1"] * bool(stored.any() and not np.any(values[stored] % 1))
-            mark = self._mark(np.append(distinct, np.array(integers, object)), whole)
+            mark = self._mark([*distinct, *integers], whole)
             values[~stored] = numbers.parse_written(distinct, mark, percent)[codes]
             if not percent:
                 numbers.check_percent_signs(cells, values)

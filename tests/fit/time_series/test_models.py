@@ -162,3 +162,13 @@ def test_a_delay_is_fitted():
     data = {"t": np.arange(11), "x": [pieces[int(t / 2.6)](t)[0] for t in range(11)]}
     found = jx.fit.series(data, model, time="t", observe={"x": "x"}, fit=["r", "tau"], starts=2)
     assert_allclose([x.value for x in found.estimates.values()], [0.5, 2.6], rtol=1e-4)
+
+
+def test_a_model_that_the_vector_compiler_cannot_take_is_fitted():
+    def implicit(s, p, t):
+        return {"x": jnp.linalg.solve(jnp.array([[1 + p.g, 0], [-p.g, 1]]), s.x * jnp.ones(2))[0]}
+
+    model = jx.Map(implicit, state={"x": 1000.0}, params={"g": jx.Parameter(0.5, low=0)})
+    data = {"t": np.arange(6), "x": 1000 / 1.25 ** np.arange(6)}
+    found = jx.fit.series(data, model, time="t", observe={"x": "x"}, fit="g", starts=1)
+    assert found.estimates["g"].value == pytest.approx(0.25, rel=1e-6)

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxepi.engine.execution.rewriting.cpu import for_cpu
 from jaxepi.engine.execution.simd.kernel import FIXED, LANE, Kernel, doubles_in_a_register
 from jaxepi.engine.execution.simd.program import UnsupportedError, program_of
 
@@ -19,11 +20,13 @@ def over_rows(function: Callable[[Any, Any], Any], rows: Any, fixed: Any) -> Cal
     """
     one = jax.tree.map(lambda x: x[0], rows)
     traced, results = jax.make_jaxpr(function, return_shape=True)(one, fixed)
+    batched = jax.vmap(function, (0, None))
     if jax.default_backend() == "cpu":
         with contextlib.suppress(UnsupportedError):
             return _vectorised(traced, jax.tree.structure(results), rows, fixed)
-    batched = jax.jit(jax.vmap(function, (0, None)))
-    return lambda *arguments: jax.tree.map(np.asarray, batched(*arguments))
+        batched = for_cpu(batched)
+    compiled = jax.jit(batched)
+    return lambda *arguments: jax.tree.map(np.asarray, compiled(*arguments))
 
 
 def _vectorised(traced: Any, structure: Any, rows: Any, fixed: Any) -> Callable[..., Any]:
