@@ -1,7 +1,7 @@
 """The directions of a map that say nothing of its attractor: counters and conserved totals."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jaxepi.models.maps import Map, past_of
 from jaxepi.models.parameters import Named
 from jaxepi.models.tracing.identity import signature
 
+Key = TypeVar("Key")
 _SAMPLES, _HISTORY = 48, 4
 _KNOWN: dict[Any, "Invariants"] = {}
 
@@ -238,7 +239,7 @@ def _sampled_changes(
     return {name: gradients[:, place] for place, name in enumerate(model.state)}
 
 
-def conserved_totals(changes: np.ndarray, names: list[str]) -> list[tuple[tuple[str, float], ...]]:
+def conserved_totals(changes: np.ndarray, names: list[Key]) -> list[tuple[tuple[Key, float], ...]]:
     """The weights that every row of `changes` is at right angles to, in reduced echelon form."""
     changes = changes / np.maximum(np.abs(changes).max(1, keepdims=True), 1)
     padded = np.vstack([changes, np.zeros((len(names),) * 2)])

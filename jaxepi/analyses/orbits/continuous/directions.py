@@ -139,9 +139,9 @@ def _sources(model: ODE) -> tuple[dict[str, set[str]], dict[str, set[str]], set[
 class _Samples(NamedTuple):
     """By sample and entry, and then by whatever the entry's change is differentiated by."""
 
-    slopes: np.ndarray
-    changes: np.ndarray
-    changes_at_rest: np.ndarray
+    slopes: Any
+    changes: Any
+    changes_at_rest: Any
     """Where the past is the same as the present, and is disturbed with it."""
 
 

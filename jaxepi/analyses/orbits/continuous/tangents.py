@@ -26,13 +26,13 @@ _LOST = 1e-13
 
 
 class Smooth(NamedTuple):
-    """The parts of a run that have derivatives. The last two are those of a `Past`."""
+    """The parts of a run that have derivatives. The last two are those of any `Past`."""
 
     t: Array
     y: Array
     slope: Array
-    knots: Array | None
-    polynomials: Array | None
+    knots: Any
+    polynomials: Any
 
     @classmethod
     def of(cls, run: Run) -> "Smooth":
