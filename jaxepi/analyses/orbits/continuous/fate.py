@@ -234,6 +234,8 @@ def _averages(
         tangents = frame.advance(blank, jnp.where(needed, until, -jnp.inf))
         return tangents, (tangents.growth, tangents.lost)
 
+    growth: Array
+    lost: Array
     last, (growth, lost) = lax.scan(leg, frame.seeded(start), times)
     growth = jnp.where(lost[1:], -jnp.inf, growth[1:])
     averages = growth.sum(0) / (times[2] - times[0])

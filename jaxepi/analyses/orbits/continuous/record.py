@@ -1,6 +1,7 @@
 """What is kept of a long orbit as its steps go by. Its size does not depend on their number."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -33,7 +34,7 @@ class Samples(NamedTuple):
     """
 
     rows: Array
-    count: Array
+    count: Array  # type: ignore[assignment]
     weight: Array
     total: Array
     apart: Array
@@ -78,7 +79,8 @@ class Record(NamedTuple):
         return cls(Samples.none(room, y), y, y, jnp.zeros_like(y), y, jnp.array(False))
 
 
-class Recorder(NamedTuple):
+@dataclass(frozen=True)
+class Recorder:
     """An observer for one window of time."""
 
     window: tuple[Array, Array]
