@@ -36,8 +36,10 @@ from jaxepi.status import Status
 
 @dataclass(frozen=True)
 class Distribution(Analysis):
-    """The pmf π of the counts at `times`: π(t+1) = π(t) P for a chain, and dπ/dt = π Q for a
-    jump process, as in the appendix of Jacquez and O'Neill.
+    """The exact distribution of the counts at `times`, with its means and chance of extinction.
+
+    The distribution π follows π(t+1) = π(t) P for a chain, and dπ/dt = π Q for a jump process, as
+    in the appendix of Jacquez and O'Neill.
 
     A jump process is followed on the states that hold all but `tolerance` of the probability,
     and the rest is `lost_mass`. `max_infectives` sets the end of the dimension `infectives`.

@@ -32,7 +32,9 @@ _VARIABLES = {
 
 @dataclass(frozen=True)
 class EndemicBounds(Analysis):
-    """y_l ≤ y_bl ≤ y* ≤ y_bu ≤ y_u, for `contact_sis` with a linear response or `pairwise_sis`.
+    """Lefèvre and Malice's bounds on the endemic level, from three moments of the contacts.
+
+    y_l ≤ y_bl ≤ y* ≤ y_bu ≤ y_u, for `contact_sis` with a linear response or `pairwise_sis`.
 
     With `contacts="moments"` the bounds come from m1, m2 and p0 alone, and `y_star` is NaN.
 

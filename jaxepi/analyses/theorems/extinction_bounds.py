@@ -30,7 +30,9 @@ _GENERATIONS = 96
 
 @dataclass(frozen=True)
 class ExtinctionBounds(Analysis):
-    """P(extinct at time n) ≥ 1 − (1 − Ψ₁) ... (1 − Ψₙ), where Ψₖ is at most the chance of
+    """Lower bounds on the probability that an infection in a growing population has died out.
+
+    P(extinct at time n) ≥ 1 − (1 − Ψ₁) ... (1 − Ψₙ), where Ψₖ is at most the chance of
     extinction in step k from any state. Jacob and Viet's propositions 1 and 5, for `vertical_sis`.
 
     With litters of at most L, Ψₖ = min c(u) ^ (N (L + 1)^(k − 1)) over the proportion infected u.
