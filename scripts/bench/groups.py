@@ -73,7 +73,9 @@ def main() -> None:
     for name in arguments.cases or CASES:
         with tempfile.TemporaryDirectory() as empty:
             command = [sys.executable, __file__, name, "--here", f"--points={arguments.points}"]
-            subprocess.run(command, check=True, env=os.environ | {"JAX_COMPILATION_CACHE_DIR": empty})
+            subprocess.run(
+                command, check=True, env=os.environ | {"JAX_COMPILATION_CACHE_DIR": empty}
+            )
 
 
 if __name__ == "__main__":

@@ -88,7 +88,7 @@ def test_derivatives_move_the_moments_of_switches():
 
 def test_a_control_that_holds_cases_at_its_trigger_slides_along_it():
     def rates(s, p, t):
-        new = jnp.where(s.I > p.limit, 0.05, 0.6) * s.S * s.I
+        new = jnp.where(p.limit < s.I, 0.05, 0.6) * s.S * s.I
         return {"S": -new, "I": new - 0.2 * s.I}
 
     model = jx.ODE(rates, state={"S": 0.99, "I": 0.01}, params={"limit": 0.05}, infected="I")

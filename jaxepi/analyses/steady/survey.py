@@ -113,14 +113,16 @@ class Surveyor:
         agrees = jnp.where(root.converged, from_above == new, root.vanished & invasion.resists)
         return survey._replace(doubtful=survey.doubtful | (first_look & wanted & ~agrees))
 
-    def _root_from(self, x: Array, wanted: Array, level: Level, from_above: Array) -> Solution:
+    def _root_from(
+        self, x: Array, wanted: Array, level: Level | None, from_above: Array
+    ) -> Solution:
         """With groups, a search from above that goes astray starts again from a lower level.
 
         Where hardly anyone is susceptible the groups come apart, and Newton's method is singular.
         """
         assert self.invasion
         system, model, no = self.equations.system, self.dynamics.model, jnp.array(False)
-        if not any(map(model.dims_of, model.infected)):
+        if level is None or not any(map(model.dims_of, model.infected)):
             return newton(system, x, wanted, level)
         healthy, may_retreat = self._first_start(~no), from_above & self.invasion.clear.isolated
         steps = jnp.where(may_retreat, _STEPS_BEFORE_RETREAT, MOST_STEPS)

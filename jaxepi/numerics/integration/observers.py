@@ -14,7 +14,7 @@ class Saved(NamedTuple):
     """The states at ascending times. One at the moment of an action is the state after it."""
 
     rows: Array
-    count: Array
+    filled: Array
 
     @classmethod
     def none(cls, times: np.ndarray, y: Array) -> "Saved":
@@ -25,15 +25,15 @@ class Saved(NamedTuple):
 
         def due(saved: Saved) -> Array:
             return piece.taken & (
-                row_of(ahead, saved.count) < piece.end - INSTANT * jnp.abs(piece.end)
+                row_of(ahead, saved.filled) < piece.end - INSTANT * jnp.abs(piece.end)
             )
 
         curve = piece.curve_if(due(self))
 
         def save(saved: Saved) -> Saved:
             return Saved(
-                with_row(saved.rows, saved.count, curve(row_of(ahead, saved.count))),
-                saved.count + 1,
+                with_row(saved.rows, saved.filled, curve(row_of(ahead, saved.filled))),
+                saved.filled + 1,
             )
 
         return lax.while_loop(due, save, self)

@@ -46,7 +46,7 @@ class Past(NamedTuple):
     """For each step and the next: its start, and the lowest derivative that jumps there."""
     polynomials: Array
     """For each step: 1 over its length, and its terms."""
-    count: Array
+    written: Array
     reading: Array
     """For each delay, the step that it has reached. −1 is the time before the start."""
 
@@ -62,13 +62,13 @@ class Past(NamedTuple):
 
     @property
     def overflows(self) -> Array:
-        return self.count - self.reading.min() >= len(self.knots) - 2
+        return self.written - self.reading.min() >= len(self.knots) - 2
 
     def caught_up(self, t: Array, delays: Delays) -> "Past":
         def reached(number: Array, length: Array) -> Array:
             def passed(k: Array) -> Array:
                 start = row_of(self.knots, self.slot(k + 1))[0]
-                return (k + 1 < self.count) & (start + length <= t + _SAME_INSTANT * jnp.abs(t))
+                return (k + 1 < self.written) & (start + length <= t + _SAME_INSTANT * jnp.abs(t))
 
             return lax.while_loop(passed, lambda k: k + 1, number)
 
@@ -77,14 +77,14 @@ class Past(NamedTuple):
 
     def resumed(self, t: Array, delays: Delays) -> "Past":
         """The steps up to `t`, as the history of a run that starts at 0 and has these delays."""
-        knots = with_row(self.knots - jnp.stack([t, 0 * t]), self.slot(self.count), jnp.zeros(2))
+        knots = with_row(self.knots - jnp.stack([t, 0 * t]), self.slot(self.written), jnp.zeros(2))
 
         def reaching(length: Array) -> Array:
             def later(k: Array) -> Array:
-                kept = (k >= 0) & (self.count - k < len(knots))
+                kept = (k >= 0) & (self.written - k < len(knots))
                 return kept & (row_of(knots, self.slot(k))[0] > -length)
 
-            return lax.while_loop(later, lambda k: k - 1, self.count)
+            return lax.while_loop(later, lambda k: k - 1, self.written)
 
         return self._replace(knots=knots, reading=jnp.stack([*map(reaching, delays.lengths)]))
 
@@ -92,21 +92,21 @@ class Past(NamedTuple):
         parts = [
             self._window(*pair, delays) for pair in zip(self.reading, delays.lengths, strict=True)
         ]
-        ends, orders = (jnp.stack([part[i] for part in parts]) for i in (1, 2))
+        ends, orders = jnp.stack([x.end for x in parts]), jnp.stack([x.order for x in parts])
         end = row_of(ends, jnp.argmin(ends))
         order = jnp.where(ends <= end + _SAME_INSTANT * jnp.abs(end), orders, SMOOTH).min()
         return Window(lambda t: jnp.stack([part.lagged(t) for part in parts]), end, order)
 
     def _window(self, first: Array, length: Array, delays: Delays) -> Window:
         knots = [row_of(self.knots, self.slot(first + k)) for k in range(_READ + 1)]
-        rows = [row_of(self.polynomials, self.slot(first + k)) for k in range(_READ)]
+        stored = [row_of(self.polynomials, self.slot(first + k)) for k in range(_READ)]
         rows = [
             [knot[0], row[0], *row[1:].reshape(TERMS, -1)]
-            for knot, row in zip(knots, rows, strict=False)
+            for knot, row in zip(knots, stored, strict=False)
         ]
         end, opens, turns = knots[1], jnp.array(True), []
         for k in range(1, _READ):
-            opens &= (first + k < self.count) & (knots[k][1] >= SMOOTH - 1)
+            opens &= (first + k < self.written) & (knots[k][1] >= SMOOTH - 1)
             turns.append(jnp.where(opens, knots[k][0], jnp.inf))
             end = jnp.where(opens, knots[k + 1], end)
 
@@ -125,9 +125,9 @@ class Past(NamedTuple):
         """With a step of that `length`, which counts up to `end` if it was `taken`."""
         row = jnp.concatenate([(1 / length)[None], *terms])
         return self._replace(
-            polynomials=with_row(self.polynomials, self.slot(self.count), row),
-            knots=with_row(self.knots, self.slot(self.count + 1), jnp.stack([end, order])),
-            count=self.count + taken.astype(np.int32),
+            polynomials=with_row(self.polynomials, self.slot(self.written), row),
+            knots=with_row(self.knots, self.slot(self.written + 1), jnp.stack([end, order])),
+            written=self.written + taken.astype(np.int32),
         )
 
 

@@ -5,6 +5,7 @@ LAPACK would take the points one at a time, and can deadlock XLA's threads when 
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 
@@ -12,7 +13,7 @@ def times(matrix: Array, vector: Array) -> Array:
     return (matrix * vector).sum(-1)
 
 
-def product(a: Array, b: Array) -> Array:
+def product(a: Array | np.ndarray, b: Array) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 
@@ -25,7 +26,7 @@ def row_of(matrix: Array, index: Array) -> Array:
     return lax.dynamic_index_in_dim(matrix, index, keepdims=False, allow_negative_indices=False)
 
 
-def with_row(matrix: Array, index: Array, row: Array) -> Array:
+def with_row(matrix: Array, index: Array | int, row: Array) -> Array:
     return lax.dynamic_update_index_in_dim(matrix, row, index, 0, allow_negative_indices=False)
 
 

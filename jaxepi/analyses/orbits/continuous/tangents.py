@@ -88,7 +88,7 @@ class Frame:
                 return self._with_rows(polynomials, past.slot(k), jnp.pad(value, rest))
 
             first = jnp.maximum(past.reading.min(), 0)
-            polynomials = lax.fori_loop(first, past.count, wave, vectors.polynomials)
+            polynomials = lax.fori_loop(first, past.written, wave, vectors.polynomials)
             vectors = vectors._replace(polynomials=polynomials)
         return self.of(run, vectors)
 
@@ -208,7 +208,7 @@ class Frame:
                 return tuple(self._with_rows(x, slot, mixed(self._rows(x, slot))) for x in rings)
 
             rings = lax.fori_loop(
-                jnp.maximum(past.reading.min(), 0), past.count + 1, mix_step, rings
+                jnp.maximum(past.reading.min(), 0), past.written + 1, mix_step, rings
             )
         return Tangents(
             tangents.run,
@@ -237,7 +237,7 @@ class Frame:
             length = jnp.maximum(end - jnp.maximum(start, now.t - delays.lengths.max()), 0)
             return total + length / delays.lengths.max() * products(values / sizes)
 
-        return lax.fori_loop(jnp.maximum(past.reading.min(), 0), past.count, add_step, present)
+        return lax.fori_loop(jnp.maximum(past.reading.min(), 0), past.written, add_step, present)
 
     def _kept_on_threshold(self, now: Progress, vectors: Smooth) -> Smooth:
         """An orbit that slides along a threshold is put back on it at once, if it is disturbed."""
