@@ -39,30 +39,29 @@ OWN_JUMPS = jx.JumpProcess(
     ],
 )
 
-ANY = "trajectory outcomes equilibrium boundary"
-MAP = f"{ANY} attractor fixed_points"
+ANY = "trajectory outcomes equilibrium boundary attractor fixed_points"
 CHANCE = "ensemble distribution quasi_stationary"
-OPEN = f"{ANY} fixed_points {CHANCE}", {"x0": 8}, "cbeta"
+OPEN = f"{ANY} {CHANCE}", {"x0": 8}, "cbeta"
 # The analyses that suit each model, small sizes, and the parameter that a boundary solves for.
 MODELS = {
-    models.ContactSIS(): (f"{MAP} {CHANCE} endemic_bounds", {"N": 9}, "m1"),
-    models.PairwiseSIS(): (f"{MAP} {CHANCE} endemic_bounds", {"N": 9}, "p"),
-    models.DelaySIS(): (f"{MAP} {CHANCE}", {"N": 5, "sigma": 2}, "gamma"),
-    models.VerticalSIS("bernoulli"): (f"{MAP} ensemble extinction_bounds", {"m": 0.5}, "b"),
-    models.ReedFrost(): (f"{MAP} {CHANCE} final_size", {"n": 4}, "p"),
-    models.GeneralSIR(): (f"{ANY} fixed_points {CHANCE} final_size", {"n": 4}, "beta"),
+    models.ContactSIS(): (f"{ANY} {CHANCE} endemic_bounds", {"N": 9}, "m1"),
+    models.PairwiseSIS(): (f"{ANY} {CHANCE} endemic_bounds", {"N": 9}, "p"),
+    models.DelaySIS(): (f"{ANY} {CHANCE}", {"N": 5, "sigma": 2}, "gamma"),
+    models.VerticalSIS("bernoulli"): (f"{ANY} ensemble extinction_bounds", {"m": 0.5}, "b"),
+    models.ReedFrost(): (f"{ANY} {CHANCE} final_size", {"n": 4}, "p"),
+    models.GeneralSIR(): (f"{ANY} {CHANCE} final_size", {"n": 4}, "beta"),
     models.OpenSI(): OPEN,
     models.OpenSIS(): OPEN,
     models.OpenSIR(): OPEN,
     models.OpenSIRS(): OPEN,
-    models.SeasonalSIR(): (MAP, {}, "beta"),
-    models.Logistic(): (MAP, {}, "r"),
-    models.Ricker(): (MAP, {}, "r"),
-    models.Henon(): (MAP, {}, "a"),
-    OWN_MAP: (MAP, {}, "r"),
-    OWN_DELAY: (MAP, {}, "r"),
-    OWN_CHAIN: (f"{MAP} {CHANCE}", {}, "r"),
-    OWN_JUMPS: (f"{ANY} fixed_points {CHANCE}", {}, "r"),
+    models.SeasonalSIR(): (ANY, {}, "beta"),
+    models.Logistic(): (ANY, {}, "r"),
+    models.Ricker(): (ANY, {}, "r"),
+    models.Henon(): (ANY, {}, "a"),
+    OWN_MAP: (ANY, {}, "r"),
+    OWN_DELAY: (ANY, {}, "r"),
+    OWN_CHAIN: (f"{ANY} {CHANCE}", {}, "r"),
+    OWN_JUMPS: (f"{ANY} {CHANCE}", {}, "r"),
 }
 # Every state without infectives is fixed in a closed SIR, and Reed–Frost ends within n + 1 steps.
 NO_ANSWER = {

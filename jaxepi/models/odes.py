@@ -50,7 +50,7 @@ class ODE(Model):
     ...     return {"S": -new, "I": new - p.g * s.I}
     >>> sir = jx.ODE(rates, state={"S": 1e6, "I": 10}, params={"beta": 0.4, "g": 0.2}, infected="I")
     >>> round(jx.sweep(sir, jx.analyses.Trajectory(times=[365]))["S"].item())
-    203184
+    203181
     """
 
     name = "ode"

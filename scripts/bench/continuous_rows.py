@@ -41,9 +41,13 @@ def against_solvers(
             lambda t, y, p: jnp.stack(rates(t, y, p, jnp)), starts, params, end, RTOL, stiff=False
         ),
     }
-    if importlib.util.find_spec("heyoka"):
-        rivals["heyoka"] = baselines.by_heyoka(rates, starts, params, end, 1e-3 * RTOL)
-    check = as_accurate("SEI", truth, abs(rivals["Numba"]() / truth - 1).max())
+    allowed = abs(rivals["Numba"]() / truth - 1).max()
+    # heyoka's tolerance is absolute for small values, so it gets the loosest that is as accurate.
+    for tolerance in np.logspace(-8, -22, 15) if importlib.util.find_spec("heyoka") else ():
+        rivals["heyoka"] = baselines.by_heyoka(rates, starts, params, end, tolerance)
+        if abs(rivals["heyoka"]().reshape(truth.shape) / truth - 1).max() <= allowed:
+            break
+    check = as_accurate("SEI", truth, allowed)
     return Race(len(params), sweep(model, Trajectory([end], rtol=RTOL), grid=grid), rivals, check)
 
 

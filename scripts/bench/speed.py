@@ -84,7 +84,8 @@ def level_and_case(model: Any, side: int) -> Race:
 
     def check(ds: xr.Dataset, found: tuple[np.ndarray, ...]) -> None:
         assert_allclose(ds["y_star"], found[0], atol=1e-8)
-        assert np.array_equal(ds["case"], found[1])
+        # Within rounding of the threshold, either case is right.
+        assert np.all((ds["case"] == found[1]) | (abs(ds["m1"] - ds["g"]) < 1e-12))
 
     ours = sweep(model, analyses.Equilibrium(), grid=grid, keep=["y_star", "case"])
     return Race(side**2, ours, {"Numba": lambda: baselines.level_and_case(*grid.values())}, check)
@@ -258,7 +259,7 @@ def report(row: str, race: Race, repeats: int) -> None:
     best = dict(zip(sides, np.min(rounds, axis=0), strict=True))
     ours = best.pop("jaxepi")
     ratios = ", ".join(f"{t / ours:.2f}× {name} ({1e3 * t:.0f} ms)" for name, t in best.items())
-    print(f"{row:12} {1e3 * ours:7.1f} ms {race.work / ours / 1e6:7.0f} M/s   {ratios}", flush=True)
+    print(f"{row:12} {1e3 * ours:7.1f} ms {race.work / ours:9.2g}/s   {ratios}", flush=True)
 
 
 def main() -> None:

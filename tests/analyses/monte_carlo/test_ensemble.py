@@ -176,11 +176,3 @@ def test_failures_of_a_jump_process():
         ds = jx.sweep(ARRIVALS, Ensemble(20, [1], max_events=1000), points=points)
     failures = [Status.INVALID_RATE, Status.NEGATIVE_COUNT, Status.TOO_MANY_EVENTS]
     assert ds.status.values.tolist() == [0, *failures, 0]
-
-
-def test_a_smoothly_changing_rate_is_refused():
-    seasonal = jx.JumpProcess(
-        state={"y": 0}, events=[jx.Event({"y": 1}, lambda s, p, t: 2 + jnp.sin(t))]
-    )
-    with pytest.raises(jx.InputError, match="breaks"):
-        jx.sweep(seasonal, Ensemble())

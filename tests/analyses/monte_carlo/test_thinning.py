@@ -210,10 +210,10 @@ PULSED = jx.JumpProcess(
 def test_fractions_of_people_are_rounded_without_bias_or_loss(model):
     points = {"cover": [0.3, 0.3, 0.3, 1.5], "gap": [0.1, 0, 0.1, 0.1], "flip": [0, 0, 1, 0]}
     with pytest.warns(jx.SweepWarning, match="3 of 4"):
-        ds = jx.sweep(model, Ensemble(4000, [0, 0.3], paths=4000), points=points)
+        ds = jx.sweep(model, Ensemble(8, [0, 0.3]), points=points)
     failures = [Status.ENDLESS_ACTION, Status.ENDLESS_ACTION, Status.NEGATIVE_COUNT]
     assert ds["status"].values.tolist() == [0, *failures]
-    ds, left = ds.isel(point=0), 0.7 ** np.array([1, 4])
+    ds, left = jx.sweep(model, Ensemble(4000, [0, 0.3], paths=4000)), 0.7 ** np.array([1, 4])
     for name, mean in {"S": 7 * left, "W": 1.75 * (1 - left), "U": 5 * (1 - left)}.items():
         assert np.all(abs(ds[f"{name}_mean"] - mean) < 4 * ds[f"{name}_se"])
         assert np.all(ds[f"{name}_paths"] % 1 == 0)

@@ -127,5 +127,5 @@ def test_rates_that_never_stop_changing_are_refused():
     seasonal = jx.JumpProcess(
         state={"y": 1}, events=[jx.Event({"y": -1}, lambda s, p, t: (2 + jnp.sin(t)) * s.y)]
     )
-    with pytest.raises(jx.InputError, match="changes with t"):
+    with pytest.raises(jx.InputError, match="keeps changing with t"):
         jx.sweep(seasonal, Equilibrium())

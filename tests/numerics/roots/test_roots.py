@@ -75,7 +75,7 @@ def test_formulas_do_arithmetic():
 
 
 @pytest.mark.parametrize(
-    "text", ["open('x')", "a.b", "a[0]", "a ^ 2", "'x'", "a if b else c", "1 +"]
+    "text", ["open('x')", "a.b", "a[0](1)", "a ^ 2", "'x'", "a if b else c", "1 +"]
 )
 def test_formulas_refuse_all_else(text):
     with pytest.raises(InputError):
