@@ -7,7 +7,7 @@ from jaxepi.analyses.base import Plan
 FILLS_A_GPU, _WIDEST = 2**16, 2**20
 """In runs side by side, be they points or replicates."""
 GPU_CHUNK_BYTES = 2**30
-_NUMBERS_IN_CACHE = 2**15
+_NUMBERS_IN_CACHE, _MOST_NUMBERS, _FILLS_REGISTERS = 2**15, 2**20, 8
 _NUMBERS_IN_A_RUN = 32
 # What a plan says that it works on is rough, and XLA holds several copies of it.
 _COPIES, _SHARE_OF_MEMORY = 4, 0.25
@@ -22,10 +22,11 @@ class Hardware(NamedTuple):
 
 
 def lanes_on_cpu(plan: Plan) -> int:
-    """As many points as fit in the cache of a core."""
+    """As many points as fit in the cache of a core, but enough to fill its vector registers."""
     if plan.on_host:
         return plan.lanes or 1
-    return plan.lanes or max(int(_NUMBERS_IN_CACHE / plan.working_set), 1)
+    fewest = 1 if plan.vectorised else min(_FILLS_REGISTERS, _MOST_NUMBERS / plan.working_set)
+    return plan.lanes or int(max(_NUMBERS_IN_CACHE / plan.working_set, fewest, 1))
 
 
 def blocks_on_gpu(plan: Plan, hardware: Hardware, in_all: int, results: int, history: int) -> int:

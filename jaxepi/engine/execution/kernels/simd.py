@@ -13,6 +13,8 @@ from jaxepi.engine.execution.simd.kernel import FIXED, LANE, TILE, Kernel, doubl
 from jaxepi.engine.execution.simd.program import program_of
 from jaxepi.engine.planning.subsweeps import Subsweep
 
+_LONG_PROGRAM = 5000
+
 
 class SimdKernel:
     """Our own machine code, for a plan whose operations `simd` knows."""
@@ -35,8 +37,8 @@ class SimdKernel:
             + [TILE] * len(batch.shared)
             + [FIXED] * (len(batch.fixed) + 1)
         )
-        lanes = min(batch.lanes, _width(program.length, subsweep.optimised))
-        self._kernel = Kernel(program, kinds, lanes, subsweep.optimised)
+        widest = _width(program.length, subsweep.plan.working_set, subsweep.optimised)
+        self._kernel = Kernel(program, kinds, min(batch.lanes, widest), subsweep.optimised)
         self.bytes_needed = self._kernel.scratch_bytes
 
     def __call__(self, batch: Batch, into: Arrays, stop: ctypes.c_bool) -> Arrays:
@@ -60,8 +62,11 @@ class SimdKernel:
         return results
 
 
-def _width(operations: int, optimised: bool) -> int:
-    """Several registers of points hide each other's waiting, but take longer to compile."""
+def _width(operations: int, working_set: float, optimised: bool) -> int:
+    """Several registers of points hide each other's waiting, as long as a point works on few
+    numbers. They also take longer to compile."""
     if not optimised:
         return doubles_in_a_register()
-    return doubles_in_a_register() * (8 if operations < 600 else 4 if operations < 1500 else 2)
+    roomy = operations < _LONG_PROGRAM
+    registers = 8 if roomy and working_set <= 32 else 4 if roomy and working_set <= 64 else 2
+    return registers * doubles_in_a_register()

@@ -47,7 +47,7 @@ def _cut(a: Any, b: Any) -> Any:
 
 
 class Arithmetic(Code):
-    def binary(self, name: str, a: Value, b: Value | float) -> Value:
+    def binary(self, name: str, a: Value, b: Value | float, promise: str = "") -> Value:
         b = b if isinstance(b, Value) else constant(b, a.dtype)
         if name in ("max", "min"):
             return self._extreme("gt" if name == "max" else "lt", a, b)
@@ -61,8 +61,15 @@ class Arithmetic(Code):
         if (short := _shortcut(name, a, b)) is not None:
             return short
         a, b = self.alike(a, b)
-        text = f"{spellings[_COLUMN[a.dtype.kind]]} {self.typed(a)}, {b.text}"
+        text = f"{spellings[_COLUMN[a.dtype.kind]]}{promise} {self.typed(a)}, {b.text}"
         return self.pure(text, dtype, a.varying, a, b)
+
+    def offset(self, index: Value, by: Value | int) -> Value:
+        """Told that an index cannot overflow, LLVM steps a pointer in place of computing it."""
+        return self.binary("add", index, by, " nsw")
+
+    def scaled(self, index: Value, by: int) -> Value:
+        return self.binary("mul", index, by, " nsw")
 
     def _extreme(self, beyond: str, a: Value, b: Value) -> Value:
         """NaN if either is."""
@@ -151,7 +158,7 @@ class Arithmetic(Code):
         return self.loop(
             [constant(0, INDEX), *first],
             lambda values: self.binary("lt", values[0], count),
-            lambda values: [self.binary("add", values[0], 1), *step(values[0], values[1:])],
+            lambda values: [self.offset(values[0], 1), *step(values[0], values[1:])],
         )[1:]
 
 

@@ -91,7 +91,7 @@ class Arrays(Arithmetic):
         place, stride = constant(0), math.prod(shape)
         for i, n in zip(index, shape, strict=True):
             stride //= max(n, 1)
-            place = self.binary("add", place, self.binary("mul", i, stride))
+            place = self.offset(place, self.scaled(i, stride))
         return place
 
     def unflat(self, place: Value, shape: Shape) -> Index:
@@ -230,7 +230,7 @@ class Arrays(Arithmetic):
 
     def _place(self, buffer: Buffer, place: Value, dtype: np.dtype) -> Value:
         if buffer.varying:
-            place = self.binary("mul", place, self.lanes)
+            place = self.scaled(place, self.lanes)
             place = self.binary("add", place, self.lane_numbers()) if place.varying else place
         return self.address(buffer.pointer, dtype, place)
 

@@ -24,7 +24,7 @@ def _put(index: Index, axis: int, i: Value) -> Index:
 
 
 def _moved(code: Arrays, index: Index, starts: Sequence[Any]) -> Index:
-    return [code.binary("add", i, start) for i, start in zip(index, starts, strict=True)]
+    return [code.offset(i, start) for i, start in zip(index, starts, strict=True)]
 
 
 def _broadcast(code: Arrays, out: Slot, x: Array, broadcast_dimensions: Shape, **_: Any) -> Array:
@@ -75,7 +75,7 @@ def _slice(
 def _split(code: Arrays, out: Slot, x: Array, sizes: Shape, axis: int, **_: Any) -> list[Array]:
     def part(start: int, size: int) -> Array:
         shape = (*x.shape[:axis], int(size), *x.shape[axis + 1 :])
-        return view(x, shape, lambda i: _put(i, axis, code.binary("add", i[axis], start)))
+        return view(x, shape, lambda i: _put(i, axis, code.offset(i[axis], start)))
 
     return list(map(part, itertools.accumulate(sizes, initial=0), sizes))
 
@@ -111,7 +111,7 @@ def _assembled(code: Arrays, out: Slot, parts: Sequence[tuple[Array, Callable]])
 
 def _concatenate(code: Arrays, out: Slot, *parts: Array, dimension: int, **_: Any) -> Array:
     def placed(part: Array, start: int) -> tuple[Array, Callable]:
-        return part, lambda i: _put(i, dimension, code.binary("add", i[dimension], start))
+        return part, lambda i: _put(i, dimension, code.offset(i[dimension], start))
 
     starts = itertools.accumulate((part.shape[dimension] for part in parts), initial=0)
     return _assembled(code, out, list(map(placed, parts, starts)))

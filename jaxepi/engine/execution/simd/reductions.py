@@ -1,17 +1,19 @@
 """JAX's operations that combine many elements: sums, products of matrices, extremes and sorting."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxepi.engine.execution.simd.arrays import Array, Arrays, Index, Shape, ruled
+from jaxepi.engine.execution.simd.arrays import SMALL, Array, Arrays, Index, Shape, ruled
 from jaxepi.engine.execution.simd.code import BOOL, INDEX, Value, Values, constant
 from jaxepi.engine.execution.simd.elementwise import in_total_order
 from jaxepi.engine.execution.simd.indexing import Rule
 from jaxepi.engine.execution.simd.program import Slot
 
 _COMBINED_BY = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
+_SUMS_AT_ONCE = 4
 
 
 def _neutral(combine: str, dtype: np.dtype) -> Value:
@@ -55,20 +57,54 @@ def _dot(code: Arrays, out: Slot, a: Array, b: Array, dimension_numbers: Any, **
     (summed_a, summed_b), (batch_a, batch_b) = dimension_numbers
     a, b = code.reusable(a), code.reusable(b)
     first, second = len(batch_a), len(a.shape) - len(summed_a)
+    shape, combine = tuple(a.shape[i] for i in summed_a), "or" if out.dtype == BOOL else "add"
 
-    def at(index: Index) -> Value:
+    def terms(index: Index) -> Array:
         def term(summed: Index) -> Value:
             both = [*index[:first], *summed]
             x = a.at(_merged(index[first:second], [*batch_a, *summed_a], both))
             y = b.at(_merged(index[second:], [*batch_b, *summed_b], both))
             return code.binary("mul", code.convert(x, out.dtype), code.convert(y, out.dtype))
 
-        shape = tuple(a.shape[axis] for axis in summed_a)
-        return _total(
-            code, "or" if out.dtype == BOOL else "add", ruled(shape, out.dtype, term, a, b)
-        )
+        return ruled(shape, out.dtype, term, a, b)
 
-    return ruled(out.shape, out.dtype, at, a, b)
+    if math.prod(shape) <= SMALL or max(out.shape, default=0) < _SUMS_AT_ONCE:
+        return ruled(out.shape, out.dtype, lambda i: _total(code, combine, terms(i)), a, b)
+    # Along the free axes of an operand that is the same for all points, as that loads fastest.
+    axes = [axis for axis, n in enumerate(out.shape) if n >= _SUMS_AT_ONCE]
+    axis = max(axes, key=lambda axis: (not (a if axis < second else b).varying, axis))
+    totals = code.empty(out.shape, out.dtype, a.varying or b.varying)
+    _fill_with_totals(code, totals, axis, combine, terms)
+    return totals
+
+
+def _fill_with_totals(
+    code: Arrays, totals: Array, axis: int, combine: str, terms: Callable[[Index], Array]
+) -> None:
+    """Several sums go on side by side, so that none waits for its own last addition."""
+    length = totals.shape[axis]
+
+    def block(kept: Index, start: Value, count: int) -> None:
+        places = [_merged(kept, [axis], [code.offset(start, k)]) for k in range(count)]
+        rows = [terms(place) for place in places]
+
+        def step(index: Index, so_far: Values) -> Values:
+            return [code.binary(combine, x, y.at(index)) for x, y in zip(so_far, rows, strict=True)]
+
+        nothing = code.spread(_neutral(combine, totals.dtype), totals.varying)
+        for place, x in zip(places, code.fold(rows[0].shape, step, [nothing] * count), strict=True):
+            assert totals.buffer
+            code.store(totals.buffer, code.flat(place, totals.shape), x)
+
+    def line(kept: Index) -> None:
+        blocks, rest = divmod(length, _SUMS_AT_ONCE)
+        code.for_each(
+            (blocks,), lambda i: block(kept, code.scaled(i[0], _SUMS_AT_ONCE), _SUMS_AT_ONCE)
+        )
+        if rest:
+            block(kept, constant(length - rest), rest)
+
+    code.for_each(totals.shape[:axis] + totals.shape[axis + 1 :], line)
 
 
 def _place_of(extreme: str) -> Rule:
