@@ -9,7 +9,8 @@ from jax import Array, lax
 from jaxepi.models.dynamics.base import Dynamics
 from jaxepi.numerics.lanes import only_if
 from jaxepi.numerics.linear.eigenvalues import Complex, balanced, eigenvalues
-from jaxepi.numerics.linear.matrices import row_of, solve
+from jaxepi.numerics.linear.matrices import row_of
+from jaxepi.numerics.linear.responses import Response
 
 _FAINTEST = 1e-6
 """A mode that moves the infected by less than this share is one that they do not feel."""
@@ -76,13 +77,14 @@ def infected_oscillate(
         exponents, (matrix, units) = dynamics.exponents(modes), balanced(jacobian)
         present = dynamics.infected & (index < dynamics.states) & (phase > 0)
         seen = jnp.where(present, units / jnp.where(present, phase, 1), 0) / present.sum()
+        response = Response.of(matrix, (phase - disease_free) / units, seen)
         lasting = _VISIBLE_TURNS * 2 * np.pi / jnp.abs(exponents.imag)
 
         def weigh_next(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             waiting, straight, _ = state
             k = jnp.argmax(jnp.where(waiting, exponents.real, -jnp.inf))
             mode, turns = modes.each(lambda x: row_of(x, k)), row_of(turning, k)
-            size = _amplitude(matrix, mode, (phase - disease_free) / units, seen)
+            size = response.amplitude(mode)
             felt = ~(size < _FAINTEST)
             # What is left of each turning mode by then, against what is left of this one.
             left = jnp.exp((exponents.real - row_of(exponents.real, k)) * lasting)
@@ -98,13 +100,3 @@ def infected_oscillate(
         return lax.while_loop(undecided, weigh_next, first)[2]
 
     return only_if(wanted & turning.any(), by_modes, jnp.array(False))
-
-
-def _amplitude(matrix: Array, mode: Complex, push: Array, seen: Array) -> Array:
-    """The residue of seen · (z − matrix)⁻¹ push at an eigenvalue, from a z just beside it."""
-    n, gap = len(matrix), 1e-8 * abs(mode)
-    eye = jnp.eye(n)
-    shifted = (mode.real + gap) * eye - matrix
-    both = jnp.block([[shifted, -mode.imag * eye], [mode.imag * eye, shifted]])
-    response = solve(both, jnp.append(push, jnp.zeros(n))).reshape(2, n)
-    return gap * jnp.hypot(*(response * seen).sum(1))

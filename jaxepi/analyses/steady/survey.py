@@ -124,6 +124,7 @@ class Surveyor:
         system, model, no = self.equations.system, self.dynamics.model, jnp.array(False)
         if level is None or not any(map(model.dims_of, model.infected)):
             return newton(system, x, wanted, level)
+        level = level._replace(cautious=level.steered)
         healthy, may_retreat = self._first_start(~no), from_above & self.invasion.clear.isolated
         steps = jnp.where(may_retreat, _STEPS_BEFORE_RETREAT, MOST_STEPS)
 

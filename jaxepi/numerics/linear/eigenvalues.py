@@ -78,7 +78,7 @@ def _by_lapack(a: Array) -> Complex:
 def _in_lanes(a: Array) -> Complex:
     a = balanced(_isolated(a))[0]
     size = jnp.maximum(row_norm(a), jnp.finfo(a.dtype).tiny)
-    return _by_qr(_hessenberg(a / size)).each(lambda x: x * size)
+    return _by_qr(hessenberg(a / size)).each(lambda x: x * size)
 
 
 def _of_two(a: Array) -> Complex:
@@ -120,7 +120,7 @@ def balanced(a: Array) -> tuple[Array, Array]:
     return lax.fori_loop(0, 8, level, (a, jnp.ones_like(a[0])))
 
 
-def _hessenberg(a: Array) -> Array:
+def hessenberg(a: Array) -> Array:
     """By Householder's reflections."""
     index = jnp.arange(len(a))
 

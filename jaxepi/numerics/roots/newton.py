@@ -12,7 +12,7 @@ from jaxepi.numerics.roots.bracketing import Function
 
 # A triple root takes a third off the error in each step.
 MOST_STEPS, _MOST_STALLS = 128, 14
-_STEEPEST_FALL, _CLIMB = -7 / 8, 7.0
+_STEEPEST_FALL, _CLIMB, _SHARE_OF_ROOM = -7 / 8, 7.0, 0.6
 
 
 class Box(NamedTuple):
@@ -52,6 +52,8 @@ class Level(NamedTuple):
     """The level at which the search gives up."""
     steered: Any
     """Go up where θ is positive and down where it is negative, as an orbit would."""
+    cautious: Any = False
+    """Climb no further than leaves something of each unknown, and give up far above the level 1."""
 
 
 class Solution(NamedTuple):
@@ -130,7 +132,7 @@ def newton(
         )
         summit = (s.step.slant < -1e-3) & (step.slant > 1e-3) & (s.iterations > 1)
         busy = ~stops & (move < jnp.inf) & (stalls < _MOST_STALLS) & (s.iterations + 1 < most_steps)
-        busy &= ~_has_fallen(x, level)
+        busy &= ~_has_fallen(x, level) & ~_has_soared(x, level)
         return _Search(
             x, step, move, stalls, s.iterations + 1, s.passed_summit | summit, exact | settled, busy
         )
@@ -151,6 +153,10 @@ def _has_fallen(x: Array, level: Level | None) -> Any:
     if level is None:
         return jnp.array(False)
     return ((level.weights * x).sum() < level.floor) & jnp.any(level.weights > 0)
+
+
+def _has_soared(x: Array, level: Level | None) -> Any:
+    return np.False_ if level is None else ((level.weights * x).sum() > _CLIMB) & level.cautious
 
 
 def _uneven(noise: Array) -> Array:
@@ -181,10 +187,15 @@ def _level_step(
     solutions = solve(bordered, jnp.concatenate([sides, np.array([[0.0, 0.0, 1.0]])]))
     theta, error, slope = solutions[-1]
     inverse = -1 / slope
-    against = level.steered & ~(slope < 0)
+    # Those whom θ removes can return to a closed population, so even a stable root may slope up.
+    against = level.steered & ~(slope < 0) & ~(jnp.abs(theta * inverse) < 1)
     rise = jnp.where(against, jnp.where(theta > 0, _CLIMB, -1), theta * inverse)
-    rise = jnp.where(plain, 0, jnp.clip(rise, _STEEPEST_FALL, jnp.maximum(1 / height - 1, _CLIMB)))
     change, spread, tangent = solutions[:-1].T * size
+    steepest = jnp.maximum(1 / height - 1, _CLIMB)
+    if level.cautious is not False:
+        room = jnp.where((tangent < 0) & (x > 0), (x + change) / -tangent, jnp.inf).min()
+        steepest = jnp.where(level.cautious, jnp.clip(_SHARE_OF_ROOM * room, 0, _CLIMB), steepest)
+    rise = jnp.where(plain, 0, jnp.clip(rise, _STEEPEST_FALL, steepest))
     spread = jnp.abs(spread) + jnp.abs(tangent * error * inverse)
     return _Step(change + rise * tangent, spread, rise, slope / jnp.abs(theta))
 
