@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,7 @@ import xarray as xr
 from jaxepi.errors import InputError, listed
 from jaxepi.fit.data import warn
 from jaxepi.fit.result import Fit
+from jaxepi.machine import usable_cores
 
 _MOST_PANELS = 24
 
@@ -110,19 +112,25 @@ def collected(
     """Read every group's rows, and then fit them. A group that fails does not stop the others."""
     failures: dict[Any, str] = {}
 
-    def each(work: Callable[[Any], Any], inputs: Mapping[Any, Any]) -> dict[Any, Any]:
-        results = {}
-        for group, given in inputs.items():
-            try:
-                results[group] = work(given)
-            except InputError as error:
-                failures[group] = str(error)
-        if not results:
-            raise InputError(failures[next(iter(inputs))])
-        return results
+    def attempt(work: Callable[[Any], Any], group: Any, given: Any) -> Any:
+        try:
+            return work(given)
+        except InputError as error:
+            failures[group] = str(error)
 
-    courses = each(read, members)
-    fits = each(fitter(list(courses.values())), courses)
+    def each(work: Callable[[Any], Any], inputs: Mapping[Any, Any], threads: int) -> dict[Any, Any]:
+        """The first goes alone, as it compiles what the others use."""
+        first, *others = inputs
+        results = [attempt(work, first, inputs[first])]
+        with ThreadPoolExecutor(threads) as pool:
+            results += pool.map(lambda group: attempt(work, group, inputs[group]), others)
+        if all(group in failures for group in inputs):
+            raise InputError(failures[first])
+        return {group: x for group, x in zip(inputs, results, strict=True) if group not in failures}
+
+    courses = each(read, members, 1)
+    fits = each(fitter(list(courses.values())), courses, usable_cores())
+    failures = {group: failures[group] for group in members if group in failures}
     notes = {group: found.notes for group, found in fits.items()}
     _warn_once({group: (f"Not fitted. {why}",) for group, why in failures.items()} | notes)
     return GroupFits(tuple(by), tuple(members), fits, failures)
