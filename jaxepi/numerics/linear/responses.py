@@ -26,7 +26,7 @@ class Response(NamedTuple):
         return gap * self._size_at(mode._replace(real=mode.real + gap))
 
     def _size_at(self, z: Complex) -> Array:
-        """Columns are combined from the right, until only the rows of `seen` and `push` are left."""
+        """Combine columns from the right, until only the rows of `seen` and `push` are left."""
         n, index = len(self.columns) - 1, jnp.arange(len(self.columns))
 
         def shifted(k: Array) -> Complex:
