@@ -182,7 +182,7 @@ class Crossings:
             return root, root.converged & moved, state[2] + 1
 
         no = jnp.array(False)
-        first = Solution(start, start, no, no), wanted, jnp.int32(0)
+        first = Solution(start, start, no, no, no), wanted, jnp.int32(0)
         root, moved, _ = lax.while_loop(lambda s: s[1] & (s[2] < _MOST_PASSES), another_pass, first)
         value, x, _ = self._split(root.x)
         equations = Equations(self.dynamics, replaced(p, {self.name: value}))

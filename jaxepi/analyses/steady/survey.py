@@ -111,6 +111,7 @@ class Surveyor:
         root = self._root_from(x, wanted, level, from_above)
         survey, new = self._noted(survey._replace(scale=scale), root)
         agrees = jnp.where(root.converged, from_above == new, root.vanished & invasion.resists)
+        agrees &= ~root.may_have_skipped
         return survey._replace(doubtful=survey.doubtful | (first_look & wanted & ~agrees))
 
     def _root_from(
@@ -134,7 +135,7 @@ class Surveyor:
             astray = ~root.converged & ~((level.weights * root.x).sum() < level.floor)
             return root, share * _RETREAT, astray & may_retreat & (share > _LOWEST_RETREAT)
 
-        first = Solution(x, jnp.zeros_like(x), no, no), jnp.ones(()), jnp.asarray(wanted)
+        first = Solution(x, jnp.zeros_like(x), no, no, no), jnp.ones(()), jnp.asarray(wanted)
         return lax.while_loop(lambda state: state[2], attempt, first)[0]
 
     def _first_start(self, from_below: Array) -> Array:

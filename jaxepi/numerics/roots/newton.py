@@ -62,7 +62,9 @@ class Solution(NamedTuple):
     """How far rounding could have moved `x`."""
     converged: Array
     vanished: Array
-    """The level fell to its floor, and θ had no summit on the way that could hide two roots."""
+    """The level fell to its floor."""
+    may_have_skipped: Array
+    """θ rose with the level somewhere on the way, so a long step may have passed two roots."""
 
 
 class _Step(NamedTuple):
@@ -81,7 +83,7 @@ class _Search(NamedTuple):
     """The last step, relative to each unknown."""
     stalls: Array
     iterations: Array
-    passed_summit: Array
+    may_have_skipped: Array
     converged: Array
     busy: Array
 
@@ -130,11 +132,12 @@ def newton(
         stalls = s.stalls + jnp.where(
             shrinks | (nearing & ~by_level) | (travels & (move > 0.05)), 0.0, 1.0
         )
-        summit = (s.step.slant < -1e-3) & (step.slant > 1e-3) & (s.iterations > 1)
+        # The first slope is taken far from the curve of θ, and a steep one leads to a root.
+        skips = s.may_have_skipped | ((step.slant > 1e-3) & (step.slant <= 1) & (s.iterations > 0))
         busy = ~stops & (move < jnp.inf) & (stalls < _MOST_STALLS) & (s.iterations + 1 < most_steps)
         busy &= ~_has_fallen(x, level) & ~_has_soared(x, level)
         return _Search(
-            x, step, move, stalls, s.iterations + 1, s.passed_summit | summit, exact | settled, busy
+            x, step, move, stalls, s.iterations + 1, skips, exact | settled, busy
         )
 
     zero, no = jnp.zeros((), start.dtype), jnp.array(False)
@@ -146,7 +149,7 @@ def newton(
     spread = jnp.where(spread < widest, spread, widest)
     lost_in_rounding = jnp.abs(end.x) <= jnp.minimum(spread, 1e-7 * unit)
     x = jnp.where(lost_in_rounding, box.clip(jnp.zeros_like(start)), end.x)
-    return Solution(x, spread, end.converged & ~fallen, fallen & ~end.passed_summit)
+    return Solution(x, spread, end.converged & ~fallen, fallen, end.may_have_skipped)
 
 
 def _has_fallen(x: Array, level: Level | None) -> Any:
