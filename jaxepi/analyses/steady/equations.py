@@ -126,12 +126,13 @@ class Equations:
     def rescaled(self, scale: Array) -> "Equations":
         return Equations(self.dynamics, self.p, self.structure._replace(scale=scale))
 
-    def pulled_drift(self, phase: Array) -> Array:
+    def pulled_drift(self, phase: Array, pull: float = 1) -> Array:
         drift = jnp.where(self.counters, 0, self.dynamics.drift(phase, self.p))
-        return drift * (1 / self.structure.pace) - times(self._held, phase - self.structure.start)
+        excess = times(self._held, phase - self.structure.start)
+        return drift * (1 / self.structure.pace) - pull * excess
 
-    def residual(self, x: Array) -> Array:
-        return self.pulled_drift(self.dynamics.phase(x, self.p))[: x.size]
+    def residual(self, x: Array, pull: float = 1) -> Array:
+        return self.pulled_drift(self.dynamics.phase(x, self.p), pull)[: x.size]
 
     @property
     def system(self) -> System:

@@ -25,6 +25,8 @@ from jaxepi.numerics.roots.newton import MOST_STEPS, Level, Solution, newton
 
 _MOST_ROOTS, _LOW_START, _EMPTY = 8, 1e-7, 1e-11
 _RETREAT, _LOWEST_RETREAT, _STEPS_BEFORE_RETREAT = 0.25, 1e-5, 18
+_FIRM_PULL = 64
+"""Totals must hold on the way too, or the growth at a level is misjudged and roots are passed."""
 _FROM_ABOVE, _FROM_BELOW = -2, -1
 """The searches are numbered: these two come first, and the wide ones count from 0."""
 
@@ -122,7 +124,8 @@ class Surveyor:
         Where hardly anyone is susceptible the groups come apart, and Newton's method is singular.
         """
         assert self.invasion
-        system, model, no = self.equations.system, self.dynamics.model, jnp.array(False)
+        model, no = self.dynamics.model, jnp.array(False)
+        system = self.equations.system._replace(f=lambda x: self.equations.residual(x, _FIRM_PULL))
         if level is None or not any(map(model.dims_of, model.infected)):
             return newton(system, x, wanted, level)
         level = level._replace(cautious=level.steered)

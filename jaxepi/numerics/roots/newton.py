@@ -136,9 +136,7 @@ def newton(
         skips = s.may_have_skipped | ((step.slant > 1e-3) & (step.slant <= 1) & (s.iterations > 0))
         busy = ~stops & (move < jnp.inf) & (stalls < _MOST_STALLS) & (s.iterations + 1 < most_steps)
         busy &= ~_has_fallen(x, level) & ~_has_soared(x, level)
-        return _Search(
-            x, step, move, stalls, s.iterations + 1, skips, exact | settled, busy
-        )
+        return _Search(x, step, move, stalls, s.iterations + 1, skips, exact | settled, busy)
 
     zero, no = jnp.zeros((), start.dtype), jnp.array(False)
     blank = _Step(jnp.zeros_like(start), jnp.zeros_like(start), zero, zero)
