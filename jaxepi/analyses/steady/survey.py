@@ -113,7 +113,8 @@ class Surveyor:
         root = self._root_from(x, wanted, level, from_above)
         survey, new = self._noted(survey._replace(scale=scale), root)
         agrees = jnp.where(root.converged, from_above == new, root.vanished & invasion.resists)
-        agrees &= ~root.may_have_skipped
+        # With several stages θ often rises near a lone endemic state, by the shift between them.
+        agrees &= ~(root.may_have_skipped & (root.vanished | (self.ill.sum() == 1)))
         return survey._replace(doubtful=survey.doubtful | (first_look & wanted & ~agrees))
 
     def _root_from(
