@@ -25,6 +25,7 @@ from jaxepi.numerics.roots.newton import MOST_STEPS, Level, Solution, newton
 
 _MOST_ROOTS, _LOW_START, _EMPTY = 8, 1e-7, 1e-11
 _RETREAT, _LOWEST_RETREAT, _STEPS_BEFORE_RETREAT = 0.25, 1e-5, 18
+_MOST_SEARCHED_WIDELY = 12
 _FIRM_PULL = 64
 """Totals must hold on the way too, or the growth at a level is misjudged and roots are passed."""
 _FROM_ABOVE, _FROM_BELOW = -2, -1
@@ -115,6 +116,9 @@ class Surveyor:
         agrees = jnp.where(root.converged, from_above == new, root.vanished & invasion.resists)
         # With several stages θ often rises near a lone endemic state, by the shift between them.
         agrees &= ~(root.may_have_skipped & (root.vanished | (self.ill.sum() == 1)))
+        if self.ill.sum() > 1 and self.dynamics.states <= _MOST_SEARCHED_WIDELY:
+            # A slow stage can hide the rise of θ that betrays a backward bifurcation.
+            agrees &= ~root.vanished
         return survey._replace(doubtful=survey.doubtful | (first_look & wanted & ~agrees))
 
     def _root_from(

@@ -67,3 +67,22 @@ def test_an_upper_state_counts_only_where_it_has_not_begun_to_oscillate():
     level, bistable = swept(rates, points)
     assert_allclose(level[attracts], y[attracts], rtol=1e-9)
     assert np.array_equal(bistable, attracts & (b < 0.1 + k / h))
+
+
+def test_a_latent_stage_does_not_hide_the_upper_state():
+    def rates(s, p, t):
+        new, cured = p.b * s.S * s.I / N, 0.1 * s.I + p.k * s.I / (p.h + s.I / N)
+        return {"S": 0.05 * (N - s.S) - new, "E": new - 0.3 * s.E, "I": 0.3 * s.E - cured}
+
+    b, k, h = (points := drawn(b=(0.3, 1), k=(0.005, 0.03), h=(3e-3, 0.06))).values()
+    middle = (0.05 * b - 0.005 - b * (0.1 * h + k)) / (0.2 * b)
+    square = middle**2 + 0.05 * (b * h - 0.1 * h - k) / (0.1 * b)
+    y = np.where(square > 0, middle + np.sqrt(abs(square)), 0).clip(0)
+    spread, curing, zero = b * 0.05 / (0.05 + b * y), 0.1 + k * h / (h + y) ** 2, 0 * y
+    rows = [-0.05 - b * y, zero, -spread], [b * y, zero - 0.3, spread], [zero, zero + 0.3, -curing]
+    attracts = (y > 0) & (np.linalg.eigvals(np.moveaxis(rows, 2, 0)).real.max(1) < 0)
+    state = {"S": N - 1, "E": 0, "I": 1}
+    model = jx.ODE(rates, state=state, params=dict.fromkeys(points, 1.0), infected=["E", "I"])
+    ds = jx.sweep(model, Equilibrium(), points=points, progress=False)
+    assert_allclose(ds["I_star"].values[attracts], N * y[attracts], rtol=1e-9)
+    assert np.array_equal(ds["case"] == 4, attracts & (b < 0.1 + k / h))
