@@ -114,12 +114,18 @@ class Surveyor:
         root = self._root_from(x, wanted, level, from_above)
         survey, new = self._noted(survey._replace(scale=scale), root)
         agrees = jnp.where(root.converged, from_above == new, root.vanished & invasion.resists)
-        # With several stages θ often rises near a lone endemic state, by the shift between them.
-        agrees &= ~(root.may_have_skipped & (root.vanished | (self.ill.sum() == 1)))
-        if self.ill.sum() > 1 and self.dynamics.states <= _MOST_SEARCHED_WIDELY:
-            # A slow stage can hide the rise of θ that betrays a backward bifurcation.
-            agrees &= ~root.vanished
-        return survey._replace(doubtful=survey.doubtful | (first_look & wanted & ~agrees))
+        doubt = ~agrees | self._may_hide_roots(root)
+        return survey._replace(doubtful=survey.doubtful | (first_look & wanted & doubt))
+
+    def _may_hide_roots(self, root: Solution) -> Array:
+        """Whether a first search could have passed a pair of endemic states."""
+        if self.ill.sum() == 1:
+            return root.may_have_skipped
+        # With several stages θ often rises near a lone endemic state, by the shift between them,
+        # and a slow stage can hide the rise that betrays a backward bifurcation.
+        if self.dynamics.states <= _MOST_SEARCHED_WIDELY:
+            return root.vanished
+        return root.vanished & root.may_have_skipped
 
     def _root_from(
         self, x: Array, wanted: Array, level: Level | None, from_above: Array
@@ -140,7 +146,7 @@ class Surveyor:
         def attempt(state: tuple[Solution, Array, Array]) -> tuple[Solution, Array, Array]:
             _, share, _ = state
             root = newton(system, share * x + (1 - share) * healthy, True, level, steps)
-            astray = ~root.converged & ~((level.weights * root.x).sum() < level.floor)
+            astray = ~root.converged & ~root.vanished
             return root, share * _RETREAT, astray & may_retreat & (share > _LOWEST_RETREAT)
 
         first = Solution(x, jnp.zeros_like(x), no, no, no), jnp.ones(()), jnp.asarray(wanted)
