@@ -14,7 +14,7 @@ from jax import Array
 from jaxepi.models.actions import At, When
 from jaxepi.models.parameters import Named
 from jaxepi.models.state import State, real
-from jaxepi.numerics.integration.methods import pace_of
+from jaxepi.numerics.integration.methods import STABLE_STEP, pace_of
 from jaxepi.numerics.integration.past import Delays
 from jaxepi.numerics.integration.problems import Accuracy, Jump, Observer, Piece, Problem, Run
 from jaxepi.numerics.integration.solver import Solver
@@ -22,8 +22,6 @@ from jaxepi.numerics.integration.switches import Switches
 
 Slopes = Callable[[State, list[State], Named, Array], State]
 """From the state, the state at each delay, the parameters and the time."""
-_STABLE_STEP = 3.0
-"""Times the fastest rate. The explicit method turns unstable at about twice this."""
 
 
 class InitialValueProblem:
@@ -80,7 +78,7 @@ class InitialValueProblem:
 
         pace = pace_of(jax.jacfwd(slope)(y))
         quiet = jnp.all(jnp.abs(slope(y)) <= pace / 10 * jnp.abs(y)) & jnp.isfinite(pace)
-        stable = jnp.where(quiet, jnp.maximum(_STABLE_STEP / pace, shortest), jnp.inf)
+        stable = jnp.where(quiet, jnp.maximum(STABLE_STEP / pace, shortest), jnp.inf)
         longest = jnp.minimum(self.problem.longest_step, jax.lax.stop_gradient(stable))
         self.problem = self.problem._replace(longest_step=longest)
 
@@ -116,7 +114,7 @@ class InitialValueProblem:
         """A time from which on the equations stay as they are, or repeat."""
         times = [real(0)]
         if self.switches.once.any():
-            lagged = None if not self.problem.delays else self._any_past(self.problem.delays)
+            lagged = self.still_past(self.start)
 
             def guards(t: Array) -> Array:
                 return self.switches.read(None, t, self.start, lagged).guards[self.switches.once]
@@ -127,8 +125,10 @@ class InitialValueProblem:
             times.append(action.value_of("time" if action.until is None else "until", self.p))
         return functools.reduce(jnp.fmax, times)
 
-    def _any_past(self, delays: Delays) -> Array:
-        return jnp.tile(self.start[delays.entries], (delays.lengths.size, 1))
+    def still_past(self, y: Array) -> Array | None:
+        """What the delays read if the state has always been `y`."""
+        delays = self.problem.delays
+        return delays and jnp.tile(y[delays.entries], (delays.lengths.size, 1))
 
     def _rates(self, t: Array, y: Array, past: Array | None) -> tuple[Array, list[Array]]:
         model, p, state = self.model, self.p, self.unpacked(y)

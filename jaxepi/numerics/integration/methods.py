@@ -20,6 +20,9 @@ from jaxepi.numerics.linear.matrices import product, row_of, solve, times, with_
 Field = Callable[[Array, Array], Array]
 TERMS = 8
 IMPLICIT_ORDER = 7
+STABLE_STEP = 3.0
+"""Times the fastest rate. Up to this length an explicit step damps a fast mode about as it should,
+and at about twice this it turns unstable."""
 _COARSE_WEIGHT = 2e-5
 """Of the estimate of order 3. Hairer's 0.01 trusts long steps too far, as in an outbreak's tail."""
 _COARSE_LIMIT = 0.2

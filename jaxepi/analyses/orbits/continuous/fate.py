@@ -142,7 +142,7 @@ def _equilibrium(
     y = jnp.where(seen.fading, 0, mean if orbit.directions.hidden_totals else now.state)
     sizes = orbit.sizes(y, seen.floor)
     limit = limits.nearest_equilibrium(orbit, y, sizes, wanted)
-    modes = rates.read(None, now.t, limit.point, orbit.still_past(limit.point)).modes
+    modes = rates.read(None, now.t, limit.point, orbit.problem.still_past(limit.point)).modes
     smooth = jnp.all(modes == now.modes) & (now.last_event <= orbit.stops[2])
 
     weights = jnp.where(orbit.directions.judged & ~seen.fading, 1 / sizes, 0)

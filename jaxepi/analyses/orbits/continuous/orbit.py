@@ -103,10 +103,6 @@ class Orbit:
     def compact_solver(self) -> Solver:
         return self.problem.solver(self.span, self.model.accuracy._replace(compact=True))
 
-    def still_past(self, y: Array) -> Array | None:
-        """What the delays read if the state has always been `y`."""
-        return self.delays and jnp.tile(y[self.delays.entries], (self.delays.lengths.size, 1))
-
     def floor(self, low: Array, high: Array) -> Array:
         """What to add to an entry's magnitude to get a scale. It is 0 for what keeps its sign."""
         meets_zero = jnp.where(self.infected, (low < 0) & (high > 0), (low <= 0) & (high >= 0))

@@ -12,6 +12,7 @@ from jaxepi.analyses.orbits.continuous.orbit import Orbit
 from jaxepi.models.state import real
 from jaxepi.numerics.functions.special import log
 from jaxepi.numerics.integration.crossings import Held
+from jaxepi.numerics.integration.methods import STABLE_STEP
 from jaxepi.numerics.integration.problems import Progress, Run
 from jaxepi.numerics.integration.solver import Solver
 from jaxepi.numerics.lanes import only_if
@@ -19,8 +20,6 @@ from jaxepi.numerics.linear.matrices import row_of
 
 _LONGEST_TURN = 0.8
 """The most that a vector may change in one step, for an error like that of an `rtol` of 1e-10."""
-_STABLE = 3.0
-"""Up to this length times its rate, an explicit step damps a fast mode about as it should."""
 _LOST = 1e-13
 """A square that shrinks to this share at once is only rounding."""
 
@@ -153,7 +152,7 @@ class Frame:
         pace = jnp.sqrt((speeds / jnp.maximum(squares, 0.1)).max())
         longest = self._turn / jnp.where(now.unsettled, fastest_pace, pace)
         if not self.solver.accuracy.stiff:
-            longest = jnp.fmin(longest, _STABLE / fastest_pace)
+            longest = jnp.fmin(longest, STABLE_STEP / fastest_pace)
         return jnp.maximum(longest, 1e-8 * self.orbit.span)
 
     def _fastest_mode(self, now: Progress, mode: Array) -> tuple[Array, Array]:
@@ -161,7 +160,8 @@ class Frame:
         orbit, sizes = self.orbit, self.orbit.sizes(now.y, self.floor)
 
         def slope(y: Array) -> Array:
-            return orbit.problem.switches.read(None, now.t, y, orbit.still_past(now.y)).results[0]
+            lagged = orbit.problem.still_past(now.y)
+            return orbit.problem.switches.read(None, now.t, y, lagged).results[0]
 
         def iterate(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             moved = jax.jvp(slope, (now.y,), (state[0] * sizes,))[1] / sizes
