@@ -6,9 +6,11 @@ import jax
 import numpy as np
 import pytest
 
+from jaxepi.compiler.cpu import Kernel
+from jaxepi.compiler.frontend.reading import program_of
+from jaxepi.compiler.translation.arguments import Kind
+from jaxepi.compiler.translation.translation import translatable
 from jaxepi.engine.execution.kernels import cache, xla
-from jaxepi.engine.execution.simd.kernel import FIXED, LANE, Kernel
-from jaxepi.engine.execution.simd.program import program_of
 from jaxepi.engine.planning.subsweeps import Subsweep
 
 # Tracing makes many objects and little garbage.
@@ -56,12 +58,23 @@ def across_points():
     """Runs a function of one point over the rows of arrays, in the CPU's own kernel."""
 
     def run(function, *arrays, fixed=(), lanes=4, optimised=True):
-        traced = jax.make_jaxpr(function)(*(x[0] for x in arrays), *fixed)
-        kinds = [LANE] * len(arrays) + [FIXED] * len(fixed)
-        kernel = Kernel(program_of(traced), kinds, lanes, optimised)
+        program = translatable(program_of(function, *(x[0] for x in arrays), *fixed))
+        kinds = [Kind.LANE] * len(arrays) + [Kind.FIXED] * len(fixed)
+        kernel = Kernel(program, kinds, lanes, optimised)
         found = [np.empty((len(arrays[0]), *x.shape), x.dtype) for x in kernel.outputs]
         given = [np.ascontiguousarray(x) for x in (*arrays, *fixed)]
         kernel([*given, *found], len(arrays[0]) // lanes, ctypes.c_bool())
         return found
 
     return run
+
+
+@pytest.fixture
+def across_threads(across_points):
+    return across_points
+
+
+@pytest.fixture(scope="session")
+def ours():
+    """The name of our compiler's target on this machine."""
+    return "cpu" if jax.default_backend() == "cpu" else "cuda"

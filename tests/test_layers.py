@@ -7,7 +7,7 @@ from pathlib import Path
 import jaxepi
 
 PACKAGE = Path(jaxepi.__file__).parent
-RANKS = ["numerics", "models", "analyses", "engine", "io", "fit", "reproduce", "cli"]
+RANKS = ["compiler", "numerics", "models", "analyses", "engine", "io", "fit", "reproduce", "cli"]
 # Modules at the top, such as errors and results, serve every layer and so import none.
 MAY_IMPORT = {layer: set(RANKS[: rank + 1]) for rank, layer in enumerate(RANKS)}
 MAY_IMPORT |= {"plots": {"plots"}, "__main__": {"cli"}, "__init__": {*RANKS, "plots"}}

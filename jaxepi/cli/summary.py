@@ -92,9 +92,11 @@ class Summary:
         attrs = self._ds.attrs
         versions = json.loads(attrs.get("versions", "{}"))
         dtype = spec_of(self._ds).get("run", {}).get("dtype")
+        compiler = f" (compiler: {attrs['compiler']})" if "compiler" in attrs else ""
         return (
             f"Store format {attrs.get('format_version')}, {dtype}, seed {attrs.get('seed')}, "
-            f"on {attrs.get('device')}, with {listed(f'{k} {v}' for k, v in versions.items())}."
+            f"on {attrs.get('device')}{compiler}, "
+            f"with {listed(f'{k} {v}' for k, v in versions.items())}."
         )
 
 

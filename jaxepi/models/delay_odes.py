@@ -3,10 +3,10 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxepi.compiler.frontend.reading import program_of
 from jaxepi.errors import InputError, check_names
 from jaxepi.models.base import State, real
 from jaxepi.models.dynamics.base import Dynamics
@@ -82,10 +82,10 @@ class DelayODE(ODE):
     def _reads(self, formulas: Callable[..., Any], p: Named) -> list[list[str]]:
         """For each delay, the variables that `formulas` reads at it."""
         state = self.initial_state(p)
-        trace = jax.make_jaxpr(lambda lagged: formulas(state, p, real(0), lagged))
-        jaxpr = trace([state] * len(self.lags)).jaxpr
-        used = {id(v) for v in (*jaxpr.outvars, *(v for eqn in jaxpr.eqns for v in eqn.invars))}
-        read = iter([id(variable) in used for variable in jaxpr.invars])
+        trace = program_of(
+            lambda lagged: formulas(state, p, real(0), lagged), [state] * len(self.lags)
+        )
+        read = map(trace.reads, trace.inputs)
         return [[name for name in sorted(state) if next(read)] for _ in self.lags]
 
     def before(self, p: Named, t: Array) -> State:

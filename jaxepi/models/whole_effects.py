@@ -1,10 +1,10 @@
 """Actions on whole individuals. A fraction of one is rounded up with that probability."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxepi.compiler.frontend.reading import traced
 from jaxepi.models.actions import At, When
 from jaxepi.models.counts import Counts
 from jaxepi.models.parameters import Named
@@ -39,10 +39,9 @@ def _classes(model: Counts, action: At | When, state: State, p: Named, t: Array)
     A class is changed by events too, or the action changes one that is, and adds to this one.
     """
     with inspecting():
-        traced = jax.make_jaxpr(lambda s: action.changed(s, p, t), return_shape=True)
-        trace, returned = traced(state)
+        trace, returned = traced(lambda s: action.changed(s, p, t), state)
     names = sorted(state)
-    inputs = dict(zip(sorted(returned), reaching(trace.jaxpr), strict=True))
+    inputs = dict(zip(sorted(returned), reaching(trace), strict=True))
     moving = model.moving_classes & inputs.keys()
 
     def fed(name: str) -> bool:

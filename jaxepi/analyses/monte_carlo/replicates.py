@@ -17,6 +17,7 @@ from jaxepi.analyses.monte_carlo.runs.thinning import check_bounded_in_time, exa
 from jaxepi.analyses.monte_carlo.summaries import FOLDS
 from jaxepi.analyses.times import steps_to
 from jaxepi.axes import axis_values
+from jaxepi.compiler.lanes import for_each
 from jaxepi.errors import InputError
 from jaxepi.models.chains import ChainBinomial
 from jaxepi.models.counts import Counts
@@ -24,7 +25,6 @@ from jaxepi.models.jumps import JumpProcess
 from jaxepi.models.monitors import Monitor
 from jaxepi.models.parameters import Named
 from jaxepi.models.state import real
-from jaxepi.numerics.lanes import for_each
 from jaxepi.numerics.sampling.streams import bits
 
 MAX_EVENTS = 10**7

@@ -10,9 +10,9 @@ from jax.flatten_util import ravel_pytree
 
 from jaxepi.analyses.orbits.lyapunov import rescaled
 from jaxepi.analyses.orbits.periods import Stride, rounding
+from jaxepi.compiler.lanes import any_lane, largest_lane
 from jaxepi.models.base import State, real
 from jaxepi.numerics.functions.special import log
-from jaxepi.numerics.lanes import any_lane, largest_lane
 from jaxepi.numerics.linear.eigenvalues import eigenvalues
 from jaxepi.numerics.linear.matrices import solve
 

@@ -9,11 +9,13 @@ import numpy as np
 from jax import Array
 
 from jaxepi.analyses.orbits.group_totals import GroupTotals, group_totals, sampled_slopes
+from jaxepi.compiler.frontend.reading import program_of
 from jaxepi.models.actions import When
 from jaxepi.models.base import Model, State, real
 from jaxepi.models.firing import marks_of, without_marks
 from jaxepi.models.maps import Map, past_of
 from jaxepi.models.parameters import Named
+from jaxepi.models.tracing.dependence import reaching
 from jaxepi.models.tracing.identity import signature
 
 Key = TypeVar("Key")
@@ -198,15 +200,10 @@ def _sources(model: Map, shapes: Any, values: dict[str, Any]) -> dict[str, set[s
     def any_move(x: State, t: Array, v: dict[str, Any]) -> State:
         return jax.tree.map(lambda *options: sum(options), *_moves(model, x, Named(v), t))
 
-    traced = jax.make_jaxpr(any_move)(shapes, 0, values).jaxpr
     keys = sorted(shapes)
-    reach: dict[int, set[str | None]] = {
-        id(variable): {key} for variable, key in zip(traced.invars, [*keys, None], strict=False)
-    }
-    for equation in traced.eqns:
-        sources = set().union(*(reach.get(id(x), ()) for x in equation.invars))
-        reach |= {id(x): sources for x in equation.outvars}
-    return {key: reach.get(id(x), set()) for key, x in zip(keys, traced.outvars, strict=True)}
+    inputs = dict(enumerate([*keys, None]))
+    reached = reaching(program_of(any_move, shapes, 0, values))
+    return {k: {inputs[i] for i in x if i in inputs} for k, x in zip(keys, reached, strict=True)}
 
 
 def _sampled_changes(

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxepi.compiler.lanes import any_lane
 from jaxepi.models.base import State, real
-from jaxepi.numerics.lanes import any_lane
 
 Stride = Callable[[State, Any], State]
 """Takes an orbit from its k-th point to the next."""

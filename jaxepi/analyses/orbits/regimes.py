@@ -12,9 +12,9 @@ from jax import Array, lax
 
 from jaxepi.analyses.orbits.cycles import Cycle
 from jaxepi.analyses.orbits.periods import Envelope, Stride, rounding
+from jaxepi.compiler.lanes import any_lane, largest_lane
 from jaxepi.models.base import State, real
 from jaxepi.numerics.functions.special import log
-from jaxepi.numerics.lanes import any_lane, largest_lane
 
 
 class Regime(IntEnum):

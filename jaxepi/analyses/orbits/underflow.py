@@ -6,9 +6,9 @@ from jax import Array, lax
 
 from jaxepi.analyses.orbits.lyapunov import rescaled
 from jaxepi.analyses.orbits.periods import Envelope, Stride, largest, rounding
+from jaxepi.compiler.lanes import any_lane, largest_lane
 from jaxepi.models.base import State, real
 from jaxepi.numerics.functions.special import log
-from jaxepi.numerics.lanes import any_lane, largest_lane
 
 
 def underflowed(

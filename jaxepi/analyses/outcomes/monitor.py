@@ -13,11 +13,11 @@ from jax import Array, lax
 
 from jaxepi.analyses.outcomes.segments import Scanner, follows_time, switches_of
 from jaxepi.analyses.outcomes.tallies import Tally
+from jaxepi.compiler.lanes import either
 from jaxepi.models.base import Model
 from jaxepi.models.parameters import Named
 from jaxepi.models.state import State, real
 from jaxepi.numerics.integration.problems import Accuracy, Piece
-from jaxepi.numerics.lanes import either
 
 
 class Track(NamedTuple):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxepi.analyses.outcomes.tallies import Segment, Tally
-from jaxepi.numerics.lanes import only_if
+from jaxepi.compiler.lanes import only_if
 
 _ENDS, _CURVE = 4, 100
 """How many times the noise the ends, and the curve, of a level step may vary."""

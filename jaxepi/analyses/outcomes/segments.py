@@ -18,11 +18,11 @@ from numpy.polynomial import legendre
 
 from jaxepi.analyses.outcomes.plateaus import is_level, stays_level, told_by_ends
 from jaxepi.analyses.outcomes.tallies import FirstTime, Highest, Segment, Tally, Total
+from jaxepi.compiler.lanes import either, only_if
 from jaxepi.models.state import State
 from jaxepi.numerics.integration.kinks import with_kinks_as_switches
 from jaxepi.numerics.integration.problems import Piece
 from jaxepi.numerics.integration.switches import CURVED, TIME, Switches
-from jaxepi.numerics.lanes import either, only_if
 from jaxepi.numerics.linear.matrices import row_of
 from jaxepi.numerics.roots.bracketing import undifferentiated
 

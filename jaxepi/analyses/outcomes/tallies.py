@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxepi.numerics.lanes import either
+from jaxepi.compiler.lanes import either
 
 _ROUNDING = 1e-12
 

@@ -25,10 +25,10 @@ from jaxepi.analyses.steady.stability import (
     slowest_mode_turns,
 )
 from jaxepi.analyses.steady.survey import Candidate, Survey, Surveyor
+from jaxepi.compiler.lanes import either, only_if
 from jaxepi.models.dynamics.base import Dynamics
 from jaxepi.models.parameters import Named, values_of
 from jaxepi.numerics.integration.relaxation import End
-from jaxepi.numerics.lanes import either, only_if
 from jaxepi.numerics.linear.eigenvalues import Complex
 from jaxepi.numerics.roots.bracketing import with_slopes_of
 from jaxepi.numerics.roots.newton import attached

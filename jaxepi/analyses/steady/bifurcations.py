@@ -16,10 +16,10 @@ from jax import Array, lax
 from jaxepi.analyses.steady.equations import Equations, structure_of
 from jaxepi.analyses.steady.search import Roots, WideSearch
 from jaxepi.analyses.steady.stability import growth_rates
+from jaxepi.compiler.lanes import either, only_if
 from jaxepi.models.base import real
 from jaxepi.models.dynamics.base import Dynamics
 from jaxepi.models.parameters import Named, Parameter, formulas_of, replaced, values_of
-from jaxepi.numerics.lanes import either, only_if
 from jaxepi.numerics.linear.eigenvalues import Complex, eigenvalues, eigenvector
 from jaxepi.numerics.linear.matrices import row_of, solve
 from jaxepi.numerics.roots.bracketing import Root, with_slopes_of

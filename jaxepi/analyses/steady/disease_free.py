@@ -13,10 +13,10 @@ from jax import Array, lax
 
 from jaxepi.analyses.steady.equations import Equations
 from jaxepi.analyses.steady.stability import stability_of
+from jaxepi.compiler.lanes import either, only_if
 from jaxepi.models.dynamics.base import Dynamics
 from jaxepi.models.parameters import Named, values_of
 from jaxepi.numerics.integration.relaxation import End, relaxed
-from jaxepi.numerics.lanes import either, only_if
 from jaxepi.numerics.linear.matrices import product, times
 from jaxepi.numerics.roots.bracketing import with_slopes_of
 from jaxepi.numerics.roots.newton import MOST_STEPS, System, attached, newton

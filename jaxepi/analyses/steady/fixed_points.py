@@ -26,10 +26,10 @@ from jaxepi.analyses.steady.plans import check_has_laps, search_plan
 from jaxepi.analyses.steady.search import WideSearch
 from jaxepi.analyses.steady.stability import growth_rates, stability_of
 from jaxepi.axes import whole_number
+from jaxepi.compiler.lanes import only_if
 from jaxepi.models.base import Model
 from jaxepi.models.dynamics.base import Dynamics
 from jaxepi.models.parameters import Named, values_of
-from jaxepi.numerics.lanes import only_if
 from jaxepi.numerics.roots.bracketing import with_slopes_of
 from jaxepi.numerics.roots.newton import attached
 from jaxepi.status import Status

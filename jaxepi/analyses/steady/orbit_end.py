@@ -7,8 +7,8 @@ from jax import Array, lax
 
 from jaxepi.analyses.steady.search import RAREST
 from jaxepi.analyses.steady.survey import Candidate, Surveyor
+from jaxepi.compiler.lanes import either
 from jaxepi.numerics.integration.relaxation import End
-from jaxepi.numerics.lanes import either
 from jaxepi.numerics.roots.newton import newton
 
 

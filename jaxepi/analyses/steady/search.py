@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.analyses.steady.equations import Equations
-from jaxepi.numerics.lanes import largest_lane, only_if
+from jaxepi.compiler.lanes import largest_lane, only_if
 from jaxepi.numerics.linear.matrices import row_of
 from jaxepi.numerics.roots.newton import Box, Level, Solution, newton
 from jaxepi.numerics.roots.starts import Scatter

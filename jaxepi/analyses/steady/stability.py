@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.compiler.lanes import only_if
 from jaxepi.models.dynamics.base import Dynamics
-from jaxepi.numerics.lanes import only_if
 from jaxepi.numerics.linear.eigenvalues import Complex, balanced, eigenvalues
 from jaxepi.numerics.linear.matrices import row_of
 from jaxepi.numerics.linear.responses import Response

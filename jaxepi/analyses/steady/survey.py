@@ -18,8 +18,8 @@ from jaxepi.analyses.steady.stability import (
     Stability,
     stability_of,
 )
+from jaxepi.compiler.lanes import any_lane, either, only_if
 from jaxepi.models.dynamics.base import Dynamics
-from jaxepi.numerics.lanes import any_lane, either, only_if
 from jaxepi.numerics.linear.eigenvalues import Complex
 from jaxepi.numerics.roots.newton import MOST_STEPS, Level, Solution, newton
 

@@ -11,8 +11,8 @@ import psutil
 
 import jaxepi
 from jaxepi.cli.doctor.gpus import cuda_plugins, present_gpus, why_unused
+from jaxepi.compiler.cpu import doubles_in_a_register
 from jaxepi.engine.execution.devices import hardware_of
-from jaxepi.engine.execution.simd.kernel import doubles_in_a_register
 from jaxepi.engine.output.sinks import readable_bytes
 from jaxepi.machine import free_memory, total_memory, usable_cores
 

@@ -16,7 +16,7 @@ from jaxepi.analyses.base import Call, Results
 from jaxepi.chunks import Region, region_shape
 from jaxepi.engine.execution.devices import Devices
 from jaxepi.engine.execution.inputs import Inputs, in_rows
-from jaxepi.engine.execution.kernels.arguments import POSSIBLE, STREAM, Arrays, Batch
+from jaxepi.engine.execution.kernels.arguments import POSSIBLE, STREAM, Arrays, Batch, Compiler
 from jaxepi.engine.execution.kernels.cache import compiled
 from jaxepi.engine.execution.progress import Progress
 from jaxepi.engine.execution.threads import awaited
@@ -51,6 +51,8 @@ class Computer:
         self.devices = devices.host if subsweep.plan.on_host else devices
         self._identity = subsweep.identity()
         self._tiling = functools.cache(functools.partial(tiling_for, subsweep, devices.hardware))
+        self.compilers = {Compiler("host")} if subsweep.plan.on_host else set()
+        """Those that have computed any of its points."""
         self._room = math.inf
         """The most blocks in a batch, once one has proved too large for the memory."""
 
@@ -144,7 +146,8 @@ class Computer:
             room = self._room_for(kernel.bytes_needed, tiling)
             if room >= math.prod(tiling):
                 with work.timed():
-                    arrays = kernel(batch, into, self.devices.stop)
+                    arrays = kernel(batch, work.rows, into, self.devices.stop)
+                self.compilers.add(kernel.compiler)
                 return _by_block(arrays, work, tiling)
         except jax.errors.JaxRuntimeError as error:
             if "RESOURCE_EXHAUSTED" not in str(error):

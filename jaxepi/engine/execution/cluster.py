@@ -79,11 +79,11 @@ def _run(distributed: Any, client: Any, packed: bytes, sink: Sink, progress: Pro
     try:
         submit(max(4 * threads, _FEWEST_TASKS_QUEUED))
         for future in awaited():
-            failures, arrays = future.result()
+            report, arrays = future.result()
             task = running.pop(future)
             if arrays is not None:
                 sink.write(task, arrays)
-            sink.failures += failures
+            sink.count(report)
             progress.add(region_size(task.region))
             future.release()
             submit(1)

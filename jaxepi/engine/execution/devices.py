@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from jaxepi.engine.execution.rewriting.stopping import new_flag
+from jaxepi.compiler.xla.stopping import new_flag
 from jaxepi.engine.execution.threads import Pool
 from jaxepi.engine.planning.widths import Hardware
 from jaxepi.forks import jax_has_started

@@ -10,7 +10,6 @@ import sys
 import sysconfig
 import threading
 import warnings
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -27,7 +26,7 @@ from jaxepi.engine.execution.batches import Computer
 from jaxepi.engine.execution.devices import Devices, start_without_reserving
 from jaxepi.engine.execution.kernels.arguments import Arrays
 from jaxepi.engine.execution.stacks import StackComputer, computer_for
-from jaxepi.engine.output.sinks import failures_in
+from jaxepi.engine.output.sinks import Report, Task, failures_in
 from jaxepi.engine.planning.fingerprint import differences, fingerprint
 from jaxepi.engine.planning.stacks import stacks_for
 from jaxepi.engine.points.given import Points
@@ -98,12 +97,14 @@ def _users_modules() -> list[ModuleType]:
 
 def compute_chunk(
     token: str, packed: bytes, writer: "Writer | None", subsweep: int, region: Region
-) -> tuple[Counter[int], Arrays | None]:
-    """On a worker: the chunk's failures, and its arrays unless they went straight to a store."""
-    arrays = _computers(token, packed)[subsweep].chunk(region)
+) -> tuple[Report, Arrays | None]:
+    """On a worker: the chunk's report, and its arrays unless they went straight to a store."""
+    computer = _computers(token, packed)[subsweep]
+    arrays = computer.chunk(region)
     if writer:
         writer.write(subsweep, region, arrays)
-    return failures_in(arrays["status"]), None if writer else arrays
+    report = Report(Task(subsweep, region), failures_in(arrays["status"]), set(computer.compilers))
+    return report, None if writer else arrays
 
 
 _unpacked: dict[str, list[Computer | StackComputer]] = {}

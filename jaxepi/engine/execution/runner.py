@@ -14,7 +14,7 @@ from jaxepi.engine.execution.progress import Progress
 from jaxepi.engine.execution.sharing import Sharing
 from jaxepi.engine.execution.stacks import computer_for
 from jaxepi.engine.execution.threads import Pool, awaited
-from jaxepi.engine.output.sinks import Sink, Task, failures_in
+from jaxepi.engine.output.sinks import Report, Sink, Task, failures_in
 from jaxepi.engine.planning.subsweeps import Subsweep
 from jaxepi.errors import SweepWarning, listed
 from jaxepi.machine import free_memory
@@ -65,21 +65,21 @@ def run_here(sharing: Sharing, sink: Sink, progress: Progress) -> None:
     at_once = _chunks_at_once(sink.subsweeps, devices)
     pool = Pool(at_once, "jaxepi-chunk")
 
-    def one_chunk(task: Task) -> Counter[int]:
+    def one_chunk(task: Task) -> Report:
         place = sink.place(task)
         arrays = computers[task.subsweep].chunk(task.region, place, progress)
         if place is None:
             sink.write(task, arrays)
-        return failures_in(arrays["status"])
+        return Report(task, failures_in(arrays["status"]), set(computers[task.subsweep].compilers))
 
-    running: deque[Future[Counter[int]]] = deque()
+    running: deque[Future[Report]] = deque()
     try:
         for task in sink.missing():
             running.append(pool.submit(one_chunk, task))
             if len(running) > 2 * at_once:
-                sink.failures += awaited(running.popleft())
+                sink.count(awaited(running.popleft()))
         while running:
-            sink.failures += awaited(running.popleft())
+            sink.count(awaited(running.popleft()))
     finally:
         pool.close()
         devices.close()

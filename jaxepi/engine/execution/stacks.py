@@ -5,7 +5,7 @@ import numpy as np
 from jaxepi.chunks import Region, region_shape
 from jaxepi.engine.execution.batches import Computer
 from jaxepi.engine.execution.devices import Devices
-from jaxepi.engine.execution.kernels.arguments import Arrays, Batch
+from jaxepi.engine.execution.kernels.arguments import Arrays, Batch, Compiler
 from jaxepi.engine.execution.progress import Progress
 from jaxepi.engine.planning.stacks import Stack
 from jaxepi.engine.planning.subsweeps import Subsweep
@@ -15,6 +15,10 @@ class StackComputer:
     def __init__(self, stack: Stack, devices: Devices) -> None:
         self._stack = stack
         self._computers = [Computer(member, devices) for member in stack.members.values()]
+
+    @property
+    def compilers(self) -> set[Compiler]:
+        return set().union(*(computer.compilers for computer in self._computers))
 
     def chunk(
         self,

@@ -70,6 +70,7 @@ def attributes(subsweeps: Sequence[Subsweep], spec: Mapping[str, Any]) -> dict[s
         "spec": json.dumps(spec, default=_plain),
         "seed": subsweeps[0].seed,
         "device": jax.local_devices()[0].device_kind,
+        "compiler": "none",
         "versions": json.dumps(versions | {"xarray": xr.__version__}),
     }
     for subsweep in subsweeps:

@@ -85,6 +85,5 @@ class MemorySink(Sink):
         return 'Nothing is kept. With out="x.zarr", a sweep can resume where it stopped.'
 
     def result(self) -> xr.Dataset:
-        return dataset(
-            self.subsweeps, self._attrs, lambda subsweep, k: self._arrays[subsweep.prefix][k]
-        )
+        attrs = {**self._attrs, "compiler": self.compiler or self._attrs["compiler"]}
+        return dataset(self.subsweeps, attrs, lambda subsweep, k: self._arrays[subsweep.prefix][k])

@@ -1,5 +1,6 @@
 """What all places for a result have in common: the chunks to compute, and the count of them."""
 
+import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
@@ -8,12 +9,17 @@ import numpy as np
 import xarray as xr
 
 from jaxepi.chunks import Region
-from jaxepi.engine.execution.kernels.arguments import Arrays
+from jaxepi.engine.execution.kernels.arguments import Arrays, Compiler
 from jaxepi.engine.planning.subsweeps import Subsweep
+from jaxepi.errors import SweepWarning
 from jaxepi.status import Status
 
 if TYPE_CHECKING:
     from jaxepi.engine.output.store.writer import Writer
+
+_SLOWEST_LAST = ("cuda", "cpu", "xla", "host")
+_LONG_NANOSECONDS = 2e7
+"""Of a plan's cost in our compiler. XLA takes several times as long, which is then noticed."""
 
 
 class Task(NamedTuple):
@@ -21,6 +27,14 @@ class Task(NamedTuple):
 
     subsweep: int
     region: Region
+
+
+class Report(NamedTuple):
+    """Of a chunk that is finished."""
+
+    task: Task
+    failures: Counter[int]
+    compilers: set[Compiler]
 
 
 class Sink:
@@ -32,6 +46,9 @@ class Sink:
         self.failures: Counter[int] = Counter()
         self.writer: Writer | None = None
         """What other processes may write chunks with."""
+        self.compiler: str | None = None
+        """The slowest that has computed a part of the main analysis."""
+        self._warned = False
 
     def begin(self, rehearse: Callable[[], None]) -> None:
         """Get ready for chunks. `rehearse` raises for bad input that only compiling shows."""
@@ -46,6 +63,23 @@ class Sink:
 
     def write(self, task: Task, arrays: Arrays) -> None:
         raise NotImplementedError
+
+    def count(self, report: Report) -> None:
+        self.failures += report.failures
+        for compiler in report.compilers:
+            if report.task.subsweep == 0:
+                known = self.compiler or compiler.name
+                self.compiler = max(known, compiler.name, key=_SLOWEST_LAST.index)
+            subsweep = self.subsweeps[report.task.subsweep]
+            is_long = subsweep.space.size * subsweep.plan.cost >= _LONG_NANOSECONDS
+            if compiler.why and (is_long or compiler.fault) and not self._warned:
+                self._warned = True
+                warnings.warn(
+                    f"{subsweep.analysis.name} runs through XLA, which is usually several times "
+                    f"slower: {compiler.why}.",
+                    SweepWarning,
+                    stacklevel=5,
+                )
 
     def stop(self) -> str:
         """Take no more chunks, and say how to go on."""

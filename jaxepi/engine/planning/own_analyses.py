@@ -5,9 +5,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr
 
 from jaxepi.analyses.base import Analysis, Call, Plan
+from jaxepi.compiler.frontend.reading import program_of
+from jaxepi.compiler.program import Program
 from jaxepi.engine.planning.wrappers import unwrapped
 from jaxepi.engine.points.space import Space
 from jaxepi.models.parameters import Named
@@ -54,7 +55,7 @@ def _sizes(plan: Plan, space: Space) -> list[int]:
     return sorted(sizes)
 
 
-def _traced(plan: Plan, space: Space, size: int) -> ClosedJaxpr:
+def _traced(plan: Plan, space: Space, size: int) -> Program:
     def at_point(values: dict[str, Any], stream: Any, block: Any) -> Any:
         p, call = Named(values, space.formulas), Call(size, stream, block)
         if plan.carry:
@@ -66,6 +67,6 @@ def _traced(plan: Plan, space: Space, size: int) -> ClosedJaxpr:
         k: jax.ShapeDtypeStruct(space.groups.shape(k), jnp.result_type(float)) for k in space.names
     }
     try:
-        return jax.make_jaxpr(at_point)(values, np.uint64(0) if plan.random else None, np.int32(0))
+        return program_of(at_point, values, np.uint64(0) if plan.random else None, np.int32(0))
     except jax.errors.JAXTypeError as error:
         raise blamed_on_user(error) from error

@@ -63,7 +63,7 @@ class Subsweep:
         with jax.enable_x64(self.float64):
             identity = identity_of(self.view)
             own = plan_identity(analysis, plan, self.space)
-            self._trace = trace(self.view)
+            self.trace = trace(self.view)
             if main is None:
                 warn_of_r0(self.view, self.space.formulas)
         self.digest, self.analysis_digest = identity.digest, own and own.digest
@@ -181,7 +181,7 @@ class Subsweep:
 
     def table_reads(self) -> list[str]:
         """The places where the user's functions read a table."""
-        return list(dict.fromkeys(table_reads(self._trace)))
+        return list(dict.fromkeys(table_reads(self.trace)))
 
     def identity(self) -> tuple[Any, ...]:
         """All that decides what is compiled, apart from the shape of a batch."""

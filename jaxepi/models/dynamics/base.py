@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxepi.compiler.frontend.reading import program_of
 from jaxepi.models.parameters import Named, values_of
 from jaxepi.models.state import State, real
 from jaxepi.models.tracing.dependence import unseen_by_slopes
@@ -84,12 +85,12 @@ class Dynamics:
 
     def switching(self, p: Named) -> np.ndarray:
         """Which entries of the state affect another variable in a way that no slope shows."""
-        traced = jax.make_jaxpr(
-            lambda parts: self._one_step(dict(zip(self._shapes, parts, strict=True)), p)
+        trace = program_of(
+            lambda parts: self._one_step(dict(zip(self._shapes, parts, strict=True)), p),
+            [jnp.zeros(shape) for shape in self._shapes.values()],
         )
-        jaxpr = traced([jnp.zeros(shape) for shape in self._shapes.values()]).jaxpr
         owner = [self.owners[place.start] for place in self._places.values()]
-        unseen = zip(owner, unseen_by_slopes(jaxpr), strict=False)
+        unseen = zip(owner, unseen_by_slopes(trace), strict=False)
         found = {owner[i] for own, inputs in unseen for i in inputs if owner[i] != own}
         names = [name for name in self.model.state if self._places[name].start in found]
         return self.entries_of(names)[: self.states]

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.polynomial import legendre
 
+from jaxepi.compiler.lanes import only_if
 from jaxepi.models.dynamics.continuous import VectorField
 from jaxepi.models.dynamics.stroboscopic import StroboscopicMap
 from jaxepi.models.initial_value_problem import InitialValueProblem
@@ -21,7 +22,6 @@ from jaxepi.models.parameters import Named
 from jaxepi.models.state import State, real
 from jaxepi.numerics.integration.problems import Accuracy, Run
 from jaxepi.numerics.integration.relaxation import RUNAWAY, End
-from jaxepi.numerics.lanes import only_if
 from jaxepi.numerics.linear.eigenvalues import eigenvalues
 from jaxepi.numerics.linear.matrices import product, solve
 from jaxepi.numerics.roots.newton import System

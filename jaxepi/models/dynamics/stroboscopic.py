@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxepi.compiler.lanes import only_if
 from jaxepi.models.dynamics.base import Dynamics
 from jaxepi.models.dynamics.discrete import ForcedIteration
 from jaxepi.models.initial_value_problem import InitialValueProblem
 from jaxepi.models.parameters import Named, values_of
 from jaxepi.models.state import State, real
 from jaxepi.numerics.integration.problems import Accuracy
-from jaxepi.numerics.lanes import only_if
 
 _ACCURACY = Accuracy(1e-11, compact=True)
 # Shares of the population. Slopes at a disease-free state are taken at a trace of infection.

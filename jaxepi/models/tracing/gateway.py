@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxepi.compiler.frontend.reading import program_of
 from jaxepi.errors import InputError
 from jaxepi.models.parameters import Named, values_of
 from jaxepi.models.tracing.table_reads import overran, table_reads
@@ -75,7 +76,7 @@ def through_gateway(method: Callable[..., Any]) -> Callable[..., Any]:
 
 def overruns(function: Callable[..., Any], *arguments: Any) -> Array | None:
     """Whether the result comes from beyond a table's ends. None if no table is read."""
-    trace = jax.make_jaxpr(lambda: function(*arguments))()
+    trace = program_of(lambda: function(*arguments))
     return overran(trace) if any(table_reads(trace)) else None
 
 
@@ -89,7 +90,7 @@ def without_chance(function: Any, run: Callable[[], Any]) -> Any:
     if all(map(_same, before, after)):
         return found
     # Another thread may have drawn them, or the function may fill a cache at its first call.
-    jax.make_jaxpr(lambda: run())()
+    program_of(lambda: run())
     if all(map(_same, after, map(_state, generators))):
         return found
     for generator, state in zip(generators, before, strict=True):

@@ -1,8 +1,4 @@
-"""What tells one model from another, so that no two share a kernel or a store.
-
-Stores hold these digests. So whatever only some models have, such as a callback, is a separate
-part that adds nothing to the digest of the others.
-"""
+"""What tells one model from another, so that no two share a kernel or a store."""
 
 import hashlib
 import itertools
@@ -11,24 +7,22 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
+from jaxepi.compiler.frontend.binding import derivative_of
+from jaxepi.compiler.frontend.origins import clips_on_request
+from jaxepi.compiler.program import Operation, Program, Slot
 from jaxepi.errors import InputError, SweepWarning
 from jaxepi.models.base import Model
 from jaxepi.models.tracing.gateway import CHANCE_ADVICE
-from jaxepi.models.tracing.stored_forms import stored_options
-from jaxepi.models.tracing.table_reads import clips_on_request, inner_traces
 from jaxepi.models.tracing.traces import new_trace, trace
 from jaxepi.models.tracing.user_code import (
-    JAX_FOLDER,
-    OUR_FOLDER,
     as_array,
     contents,
     defined_in,
     generators_of,
+    is_from_jax,
     is_ours,
     place_of,
 )
@@ -66,13 +60,13 @@ def identity_of(model: Model) -> Identity:
     data = {key: x for key, x in extras.items() if not callable(x)}
     rest = [*(contents(data) if data else ()), *_overrides(model)]
 
-    def identified(main: ClosedJaxpr) -> Identity:
+    def identified(main: Program) -> Identity:
         traces = [main, *(new_trace(model, function) for function in functions)]
         return identify(traces, rest, json.dumps(model.layout(), sort_keys=True))
 
     found = identified(trace(model))
     check_repeatable(found, lambda: identified(new_trace(model)), f"A function of {model.name}")
-    constants = (x for x in _tokens(trace(model)) if isinstance(x, np.ndarray))
+    constants = (x for x in _tokens(trace(model), 0) if isinstance(x, np.ndarray))
     if jnp.result_type(float) == jnp.float64 and any(map(_rounded_to_single, constants)):
         warnings.warn(
             f"{model.name} uses a float32 constant in a float64 step, so 0.1 enters as "
@@ -86,17 +80,17 @@ def identity_of(model: Model) -> Identity:
     return Identity(found.digest, found.callbacks or observed.callbacks, observed.digest)
 
 
-def identify(traces: list[ClosedJaxpr], rest: Iterable[Any], heading: str = "") -> Identity:
+def identify(traces: list[Program], rest: Iterable[Any], heading: str = "") -> Identity:
     """The identity of some traces, with the `rest`: further texts and arrays."""
     digest = hashlib.sha256(heading.encode())
-    equations = [equation for one in traces for equation in _equations(one)]
-    hidden = (token for at, one in enumerate(equations) for token in _hidden(at, one))
-    for token in itertools.chain(_tokens(traces), hidden, rest):
+    for token in itertools.chain(*map(_tokens, traces), rest):
         if isinstance(token, np.ndarray):
             digest.update(f"{token.dtype}{token.shape}".encode() + token.tobytes())
         else:
             digest.update(f"{token};".encode())
-    callbacks = any(equation.primitive.name == "pure_callback" for equation in equations)
+    callbacks = any(
+        x.name == "callback" or _runs_foreign_code(x) for one in traces for x in one.walk()
+    )
     return Identity(digest.hexdigest(), callbacks)
 
 
@@ -138,62 +132,6 @@ def _overrides(model: Model) -> Iterator[Any]:
         yield from _overrides(source)
 
 
-def _equations(traced: ClosedJaxpr) -> Iterator[JaxprEqn]:
-    for equation in traced.eqns:
-        yield equation
-        for inner in inner_traces(equation):
-            yield from _equations(inner)
-
-
-def _hidden(place: int, equation: JaxprEqn, orders: int = _ORDERS_OF_DERIVATIVE) -> Iterator[Any]:
-    """What an equation does that its operation and constants do not show."""
-    name, options = equation.primitive.name, equation.params
-    if name in ("pure_callback", "io_callback"):
-        function = getattr(options["callback"], "callback_func", options["callback"])
-        if name == "io_callback" or generators_of(function):
-            raise InputError(
-                f"{place_of(function)}this callback may give another answer each time, but is "
-                "called any number of times and in any order. Use jax.pure_callback, and no "
-                "random numbers."
-            )
-        yield from (f"callback at {place}", *contents(function))
-    elif clips_on_request(equation):
-        yield f"clips at {place}"
-    elif name in ("custom_jvp_call", "custom_vjp_call") and orders and _has_users_rule(equation):
-        derivative = _derivative(equation)
-        yield from (f"rule at {place}", *_tokens(derivative))
-        for at, inner in enumerate(_equations(derivative)):
-            yield from _hidden(at, inner, orders - 1)
-
-
-def _has_users_rule(equation: JaxprEqn) -> bool:
-    rule = equation.params.get("jvp_jaxpr_fun") or equation.params.get("bwd")
-    source = getattr(getattr(rule, "debug_info", None), "func_src_info", None) or ""
-    return JAX_FOLDER not in source and OUR_FOLDER not in source
-
-
-def _derivative(equation: JaxprEqn) -> ClosedJaxpr:
-    """The trace of a custom rule. The values that the function closes over have no derivative."""
-    primitive, fixed = equation.primitive, equation.params["num_consts"]
-
-    def derivative(*given: Any) -> Any:
-        def function(varied: dict[int, Any]) -> list[Any]:
-            values = [varied.get(at, x) for at, x in enumerate(given)]
-            found = primitive.bind(*values, **primitive.get_bind_params(equation.params))
-            return [x for x in found if x.dtype.kind == "f"]
-
-        varied = {at: x for at, x in enumerate(given) if at >= fixed and x.dtype.kind == "f"}
-        if primitive.name == "custom_jvp_call":
-            return jax.jvp(function, (varied,), (varied,))
-        found, pull_back = jax.vjp(function, varied)
-        return pull_back(found)
-
-    try:
-        return jax.make_jaxpr(derivative)(*(var.aval for var in equation.invars))
-    except Exception:  # A rule that cannot be traced has no part in any result.
-        return jax.make_jaxpr(lambda: ())()
-
-
 def _rounded_to_single(constant: np.ndarray) -> bool:
     """Whether a constant has lost digits to float32, even if JAX has widened it again since."""
     if constant.dtype not in (np.float32, np.float64):
@@ -205,30 +143,49 @@ def _rounded_to_single(constant: np.ndarray) -> bool:
     return bool(np.all((single == constant) | np.isnan(constant)) and long.any())
 
 
-def _tokens(item: Any) -> Iterator[Any]:
-    """The operations, wiring and constants of a trace, without names or addresses."""
-    if isinstance(item, ClosedJaxpr):
-        yield from (as_array(constant) for constant in item.consts)
-        item = item.jaxpr
-    if isinstance(item, Jaxpr):
-        numbers = {var: index for index, var in enumerate([*item.constvars, *item.invars])}
+def _tokens(program: Program, orders: int = _ORDERS_OF_DERIVATIVE) -> Iterator[Any]:
+    """The operations, wiring and constants of a trace, and so many `orders` of custom rules."""
+    numbers = {slot: number for number, slot in enumerate(program.inputs)}
 
-        def wires(variables: Any) -> Iterator[Any]:
-            return (np.asarray(v.val) if isinstance(v, Literal) else numbers[v] for v in variables)
+    def wires(slots: list[Slot]) -> Iterator[Any]:
+        return (numbers[x] if x.known is None else as_array(x.known) for x in slots)
 
-        for equation in item.eqns:
-            yield equation.primitive.name
-            yield from wires(equation.invars)
-            for key, option in sorted(stored_options(equation).items()):
-                if key != "name":
-                    yield from _tokens(option)
-            for var in equation.outvars:
-                numbers[var] = len(numbers)
-        yield from wires(item.outvars)
-    elif isinstance(item, tuple | list):
-        for element in item:
-            yield from _tokens(element)
-    elif isinstance(item, np.ndarray):
-        yield item
-    elif " at 0x" not in (text := repr(item)):
-        yield text
+    for operation in program.operations:
+        yield operation.name
+        yield from wires(operation.inputs)
+        yield from _options(operation)
+        for inner in operation.programs:
+            yield from _tokens(inner, orders)
+        if operation.name == "custom_call" and orders and (rule := derivative_of(operation)):
+            yield from _tokens(rule, orders - 1)
+        for slot in operation.outputs:
+            numbers[slot] = len(numbers)
+            yield f"{slot.dtype}{slot.shape}"
+    yield "gives"
+    yield from wires(program.outputs)
+
+
+def _options(operation: Operation) -> Iterator[Any]:
+    options = operation.options
+    if operation.name == "callback":
+        function = options["function"]
+        if options["impure"] or generators_of(function):
+            raise InputError(
+                f"{place_of(function)}this callback may give another answer each time, but is "
+                "called any number of times and in any order. Use jax.pure_callback, and no "
+                "random numbers."
+            )
+        yield from contents([function, options["batching"]])
+    elif operation.name in ("unknown", "effect"):
+        theirs = [x for x in options["implementations"] if not is_from_jax(x)]
+        yield from contents([options["primitive"], theirs])
+        for key, value in sorted(options["parameters"].items()):
+            plain = is_from_jax(type(value)) and " at 0x" not in repr(value)
+            yield from contents([key, repr(value) if plain else value])
+    else:
+        yield sorted((key, x) for key, x in options.items() if key != "library")
+        yield clips_on_request(operation)
+
+
+def _runs_foreign_code(operation: Operation) -> bool:
+    return not all(map(is_from_jax, operation.options.get("implementations", ())))

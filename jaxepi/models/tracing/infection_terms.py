@@ -14,17 +14,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn
 
+from jaxepi.compiler.frontend.binding import bound
+from jaxepi.compiler.frontend.reading import traced
+from jaxepi.compiler.program import Operation
 from jaxepi.models.state import State
-from jaxepi.numerics.jaxprs import bound, interpreted
 
 # Linear in all their real operands together.
 _LINEAR = {
-    "add", "add_any", "sub", "neg", "select_n", "concatenate", "stack", "unstack", "split", "pad",
-    "slice", "squeeze", "reshape", "broadcast_in_dim", "transpose", "rev", "reduce_sum", "cumsum",
-    "gather", "dynamic_slice", "dynamic_update_slice", "scatter", "scatter-add", "copy",
-    "convert_element_type",
+    "add", "sub", "neg", "select", "concatenate", "stack", "unstack", "split", "pad", "slice",
+    "reshape", "broadcast", "transpose", "reverse", "tile", "reduce_add", "running_add", "gather",
+    "window", "put_window", "scatter", "scatter_add", "same", "convert",
 }  # fmt: skip
 _SIGN_KEEPING = {"expm1", "log1p", "tanh", "sinh", "atan", "asinh", "erf", "cbrt"}
 
@@ -64,13 +64,13 @@ def infection_terms(
     only_lagged: bool = False,
 ) -> State:
     """The new infections in each infected class's entry of slopes(state, *lagged states)."""
-    trace, shapes = jax.make_jaxpr(slopes, return_shape=True)(*states)
+    trace, shapes = traced(slopes, *states)
     given = [
         _Sum(x, {_Kind(True, name not in infected, name in infected, lag > 0): x})
         for lag, state in enumerate(states)
         for name, x in sorted(state.items())
     ]
-    sums = dict(zip(sorted(shapes), interpreted(trace, given, _constant, _apply), strict=True))
+    sums = dict(zip(sorted(shapes), trace.interpreted(given, _constant, _apply), strict=True))
     # Early growth, dI/dt = βI − γI, has no susceptibles at all.
     linear = not any(k.added and k.susceptible for name in infected for k in sums[name].terms)
 
@@ -103,36 +103,36 @@ def _collected(value: Any, terms: Sequence[tuple[_Kind, Any]]) -> _Sum:
     return _Sum(value, {kind: functools.reduce(jnp.add, parts) for kind, parts in like.items()})
 
 
-def _apply(equation: JaxprEqn, given: list[_Sum]) -> list[_Sum]:
-    name = equation.primitive.name
-    if name == "jit":
-        return interpreted(equation.params["jaxpr"], given, _constant, _apply)
-    found = bound(equation, [x.value for x in given])
+def _apply(operation: Operation, given: list[_Sum]) -> list[_Sum]:
+    name = operation.name
+    if name == "call":
+        return operation.programs[0].interpreted(given, _constant, _apply)
+    found = bound(operation, [x.value for x in given])
     if not _is_real(found[0]):
         return [_Sum(x, {_Kind(True): x}) for x in found]
-    if name in ("mul", "dot_general"):
+    if name in ("mul", "dot"):
         pairs = itertools.product(*(x.terms.items() for x in given))
-        terms = [(a.times(b), bound(equation, [x, y])[0]) for (a, x), (b, y) in pairs]
+        terms = [(a.times(b), bound(operation, [x, y])[0]) for (a, x), (b, y) in pairs]
         return [_collected(found[0], terms)]
     if name == "div":
         over = given[0].terms.items()
-        return [_Sum(found[0], {k: bound(equation, [x, given[1].value])[0] for k, x in over})]
-    if name in _LINEAR and any(_is_real(x.value) for x in given):
-        return _term_by_term(equation, given, found)
+        return [_Sum(found[0], {k: bound(operation, [x, given[1].value])[0] for k, x in over})]
+    if name in _LINEAR and not operation.programs and any(_is_real(x.value) for x in given):
+        return _term_by_term(operation, given, found)
     kinds = (kind._replace(added=True) for x in given for kind in x.terms)
     negative = name in _SIGN_KEEPING and not any(kind.added for kind in given[0].terms)
     kind = functools.reduce(_Kind.times, kinds, _Kind(not negative))
     return [_Sum(x, {kind: x}) for x in found]
 
 
-def _term_by_term(equation: JaxprEqn, given: list[_Sum], found: list[Any]) -> list[_Sum]:
-    name = equation.primitive.name
+def _term_by_term(operation: Operation, given: list[_Sum], found: list[Any]) -> list[_Sum]:
+    name = operation.name
     blank = [jnp.zeros_like(x.value) if _is_real(x.value) else x.value for x in given]
     terms = []
     for i, operand in enumerate(given):
         flips = name == "neg" or (name == "sub" and i == 1)
         for kind, x in operand.terms.items() if _is_real(operand.value) else ():
-            results = bound(equation, [*blank[:i], x, *blank[i + 1 :]])
+            results = bound(operation, [*blank[:i], x, *blank[i + 1 :]])
             terms.append((kind._replace(added=kind.added != flips), results))
     sums = [_collected(x, [(k, parts[i]) for k, parts in terms]) for i, x in enumerate(found)]
     return [_as_factor(x, name in ("add", "sub")) for x in sums]

@@ -3,17 +3,17 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import JaxprEqn
 
+from jaxepi.compiler.frontend.binding import bound
+from jaxepi.compiler.frontend.reading import program_of
+from jaxepi.compiler.program import Operation
 from jaxepi.errors import InputError
 from jaxepi.models.state import State, real
 from jaxepi.models.tracing.gateway import inspecting
 from jaxepi.numerics.intervals.enclosure import NoBounds, enclosure
 from jaxepi.numerics.intervals.rules import Interval
-from jaxepi.numerics.jaxprs import bound, interpreted
 
 _COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 _TIME, _STEADY, _VARYING = object(), object(), object()
@@ -32,33 +32,33 @@ def switches_of(function: Callable[[State, Array], Any], state: State) -> Switch
     """For function(state, t), which closes over the parameters."""
     times: list[Array] = []
 
-    def apply(equation: JaxprEqn, given: list[Any]) -> list[Any]:
-        name = equation.primitive.name
+    def apply(operation: Operation, given: list[Any]) -> list[Any]:
+        name = operation.name
         known = [x for x in given if not any(x is tag for tag in (_TIME, _STEADY, _VARYING))]
         if len(known) == len(given):
-            return bound(equation, given)
-        if name == "jit":
-            return interpreted(equation.params["jaxpr"], given, lambda x: x, apply)
+            return bound(operation, given)
+        if name == "call":
+            return operation.programs[0].interpreted(given, lambda x: x, apply)
         reads_time = any(x is _TIME for x in given)
         if reads_time and name in _COMPARISONS and known:
             times.append(real(known[0]).ravel())
             return [_STEADY]
-        if reads_time and _keeps_value(equation):
+        if reads_time and _keeps_value(operation):
             return [_TIME]
         varies = reads_time or any(x is _VARYING for x in given)
-        return [_VARYING if varies else _STEADY] * len(equation.outvars)
+        return [_VARYING if varies else _STEADY] * len(operation.outputs)
 
     with inspecting():
-        trace = jax.make_jaxpr(lambda s, t: function(s, t))(state, real(0))
-    results = interpreted(trace, [*[_STEADY] * len(state), _TIME], lambda x: x, apply)
+        trace = program_of(lambda s, t: function(s, t), state, real(0))
+    results = trace.interpreted([*[_STEADY] * len(state), _TIME], lambda x: x, apply)
     complete = not any(x is _TIME or x is _VARYING for x in results)
     return Switches(jnp.concatenate([jnp.zeros(0), *times]), complete)
 
 
-def _keeps_value(equation: JaxprEqn) -> bool:
-    if equation.primitive.name == "convert_element_type":
-        return equation.params["new_dtype"] == real(0).dtype
-    return equation.primitive.name == "broadcast_in_dim"
+def _keeps_value(operation: Operation) -> bool:
+    if operation.name == "convert":
+        return operation.outputs[0].dtype == real(0).dtype
+    return operation.name == "broadcast"
 
 
 def bounds_over(function: Callable[[Array], Any], start: Array, end: Array) -> list[Interval]:

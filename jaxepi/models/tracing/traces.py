@@ -1,7 +1,6 @@
 """Trace a model once before any work: to catch a user's mistakes, and to read its structure."""
 
 import contextlib
-import math
 import traceback
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
@@ -9,8 +8,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Jaxpr
 
+from jaxepi.compiler.frontend.reading import program_of
+from jaxepi.compiler.functions.elementary import POLYNOMIAL_FORMS
+from jaxepi.compiler.program import Operation, Program, work_of
 from jaxepi.errors import InputError
 from jaxepi.models.base import Model
 from jaxepi.models.parameters import Named
@@ -41,7 +42,8 @@ _FRACTIONAL_INDEX = (
     "An index must be a whole number, which t is not in continuous time. Write "
     "table[t.astype(int)], or table[(t // 7).astype(int)] for weeks, or use jnp.interp."
 )
-_traces: ContextVar[dict[Any, ClosedJaxpr]] = ContextVar("traces")
+_COST_OF_A_FUNCTION = 20
+_traces: ContextVar[dict[Any, Program]] = ContextVar("traces")
 
 
 @contextlib.contextmanager
@@ -54,7 +56,7 @@ def traced_once() -> Iterator[None]:
         _traces.reset(token)
 
 
-def trace(model: Model) -> ClosedJaxpr:
+def trace(model: Model) -> Program:
     """The model's formulas at one point, in the precision in force, with no checks on tables."""
     known, key = _traces.get({}), (model, jnp.result_type(float))
     if key not in known:
@@ -62,12 +64,12 @@ def trace(model: Model) -> ClosedJaxpr:
     return known[key]
 
 
-def new_trace(model: Model, formulas: Callable[..., Any] | None = None) -> ClosedJaxpr:
+def new_trace(model: Model, formulas: Callable[..., Any] | None = None) -> Program:
     formulas = formulas or model.formulas
     try:
         # A new function each time: JAX would remember an old one, whose globals may have changed.
         with inspecting():
-            return jax.make_jaxpr(lambda s, p, t: formulas(s, Named(p), t))(*model.arguments())
+            return program_of(lambda s, p, t: formulas(s, Named(p), t), *model.arguments())
     except InputError:
         raise
     except Exception as error:
@@ -76,47 +78,43 @@ def new_trace(model: Model, formulas: Callable[..., Any] | None = None) -> Close
 
 def depends_on_time(model: Model) -> bool:
     """Whether the value of any formula is computed from `t`."""
-    return _follows_time(trace(model).jaxpr)
+    return _follows_time(trace(model))
 
 
 def touches_time(model: Model) -> bool:
     """Whether any arithmetic is done with `t`, even if nothing comes of it."""
-    return _reads(trace(model).jaxpr, -1)
+    return _reads(trace(model), -1)
 
 
 def actions_depend_on_time(model: Model) -> bool:
     """Whether any effect or condition of an action reads `t`."""
-    return bool(model.actions) and _follows_time(new_trace(model, model.actions.formulas).jaxpr)
+    return bool(model.actions) and _follows_time(new_trace(model, model.actions.formulas))
 
 
 def depends_on(model: Model, parameter: str) -> bool:
     """Whether any formula reads a parameter."""
     place = len(model.state) + sorted(model.parameters).index(parameter)
     traces = [trace(model), *([new_trace(model, model.actions.formulas)] if model.actions else [])]
-    return any(_reads(one.jaxpr, place) for one in traces)
+    return any(_reads(one, place) for one in traces)
 
 
-def _follows_time(jaxpr: Jaxpr) -> bool:
-    return any(len(jaxpr.invars) - 1 in inputs for inputs in reaching(jaxpr))
+def _follows_time(program: Program) -> bool:
+    return any(len(program.inputs) - 1 in inputs for inputs in reaching(program))
 
 
-def _reads(jaxpr: Jaxpr, argument: int) -> bool:
-    read = [*jaxpr.outvars, *(var for equation in jaxpr.eqns for var in equation.invars)]
-    return any(var is jaxpr.invars[argument] for var in read)
+def _reads(program: Program, argument: int) -> bool:
+    return program.reads(program.inputs[argument])
 
 
 def operations(model: Model) -> int:
-    """Roughly how much arithmetic one evaluation takes. A call, such as to exp, counts as 20."""
+    """Roughly how much arithmetic one evaluation takes."""
 
-    def cost(equation: Any) -> int:
-        calls = any(isinstance(x, ClosedJaxpr | Jaxpr) for x in equation.params.values())
-        sizes = [var.aval.size for var in equation.outvars] if model.groups else []
-        if equation.primitive.name == "dot_general" and model.groups:
-            summed = equation.params["dimension_numbers"][0][0]
-            sizes[0] *= math.prod(equation.invars[0].aval.shape[axis] for axis in summed)
-        return (20 if calls else 1) * max(sizes, default=1)
+    def cost(operation: Operation) -> int:
+        long = operation.programs or operation.name in POLYNOMIAL_FORMS
+        size = work_of(operation._replace(programs=())) if model.groups else 1
+        return (_COST_OF_A_FUNCTION if long else 1) * size
 
-    return sum(map(cost, trace(model).jaxpr.eqns))
+    return sum(map(cost, trace(model).operations))
 
 
 def blamed_on_user(error: BaseException) -> InputError:

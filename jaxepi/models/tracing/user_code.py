@@ -13,12 +13,11 @@ from typing import Any
 import jax
 import numpy as np
 
-import jaxepi
+from jaxepi.compiler.frontend.origins import OUR_FOLDER
+from jaxepi.compiler.frontend.reading import JAX_FOLDER
 from jaxepi.errors import InputError
 from jaxepi.numerics.formulas import Formula
 
-OUR_FOLDER = os.path.dirname(jaxepi.__file__) + os.sep
-JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 LIBRARY_FOLDERS = (
     OUR_FOLDER,
     JAX_FOLDER,
@@ -34,6 +33,11 @@ _MOST_SEARCHED = 64
 def is_ours(thing: Any) -> bool:
     """Whether a function or a class is part of jaxepi."""
     return str(getattr(thing, "__module__", "")).partition(".")[0] == "jaxepi"
+
+
+def is_from_jax(thing: Any) -> bool:
+    module = getattr(getattr(thing, "func", thing), "__module__", "")
+    return str(module).partition(".")[0] in ("jax", "jaxlib")
 
 
 def place_of(function: Any) -> str:

@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxepi.compiler.lanes import either
 from jaxepi.errors import InputError, check_names
 from jaxepi.models.base import State, real
 from jaxepi.models.cycles import cycle_of
@@ -18,7 +19,6 @@ from jaxepi.models.parameters import Named
 from jaxepi.models.state import end_to_end
 from jaxepi.models.tracing.user_code import is_ours
 from jaxepi.numerics.history import by_cohort
-from jaxepi.numerics.lanes import either
 from jaxepi.status import Status
 
 

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.compiler.lanes import only_if
 from jaxepi.numerics.integration.switches import Reading, Switches
-from jaxepi.numerics.lanes import only_if
 from jaxepi.numerics.linear.matrices import row_of
 
 _SHARES = np.linspace(0, 1, 5)

@@ -5,10 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, JaxprEqn
-from jax.interpreters.partial_eval import dce_jaxpr
 
-from jaxepi.numerics.jaxprs import bound, interpreted
+from jaxepi.compiler.frontend.binding import bound
+from jaxepi.compiler.frontend.reading import program_of
+from jaxepi.compiler.program import Operation, Program
 
 _BY_COMPARISON: dict[str, Callable[..., Any]] = {
     "max": lambda a, b: jnp.where((a > b) | jnp.isnan(a), a, b),
@@ -21,21 +21,19 @@ def with_kinks_as_switches(function: Callable[..., Any]) -> Callable[..., Any]:
     """For a function with one result. What that does not depend on is left out."""
 
     def rewritten(*arguments: Any) -> Any:
-        trace = jax.make_jaxpr(function)(*arguments)
-        needed, _ = dce_jaxpr(trace.jaxpr, [True], instantiate=True)
-        return _run(ClosedJaxpr(needed, trace.consts), jax.tree.leaves(arguments))[0]
+        return _run(program_of(function, *arguments), jax.tree.leaves(arguments))[0]
 
     return rewritten
 
 
-def _run(trace: ClosedJaxpr, given: list[Any]) -> list[Any]:
-    return interpreted(trace, given, lambda x: x, _apply)
+def _run(trace: Program, given: list[Any]) -> list[Any]:
+    return trace.pruned().interpreted(given, lambda x: x, _apply)
 
 
-def _apply(equation: JaxprEqn, given: list[Any]) -> list[Any]:
-    name = equation.primitive.name
-    if name == "jit":
-        return _run(equation.params["jaxpr"], given)
+def _apply(operation: Operation, given: list[Any]) -> list[Any]:
+    name = operation.name
+    if name == "call":
+        return _run(operation.programs[0], given)
     if name in _BY_COMPARISON and jnp.result_type(given[0]).kind == "f":
         return [_BY_COMPARISON[name](*given)]
-    return bound(equation, given)
+    return bound(operation, given)

@@ -9,12 +9,12 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxepi.numerics.lanes import only_if
+from jaxepi.compiler.jacobians import jacobian_of
+from jaxepi.compiler.lanes import only_if
 from jaxepi.numerics.linear.matrices import product, row_of, solve, times, with_row
 
 Field = Callable[[Array, Array], Array]
@@ -143,7 +143,8 @@ def extrapolated(f: Field, t: Any, y: Array, slope: Array, jacobian: Array, h: A
 
 
 def implicit_step(f: Field, t: Array, y: Array, slope: Array, h: Array) -> Trial:
-    jacobian = lax.stop_gradient(jax.jacfwd(f, 1)(*lax.stop_gradient((t, y))))
+    then, there = lax.stop_gradient((t, y))
+    jacobian = lax.stop_gradient(jacobian_of(functools.partial(f, then))(there))
     change, error = extrapolated(f, t, y, slope, jacobian, h)
 
     def polynomial() -> list[Array]:

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.compiler.lanes import either, only_if
 from jaxepi.numerics.integration.methods import TERMS, along
-from jaxepi.numerics.lanes import either, only_if
 from jaxepi.numerics.linear.matrices import row_of, with_row
 
 SMOOTH = 8.0

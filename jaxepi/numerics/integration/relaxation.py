@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxepi.compiler.lanes import either
 from jaxepi.numerics.integration.methods import IMPLICIT_ORDER, explicit_step, extrapolated, pace_of
-from jaxepi.numerics.lanes import either
 from jaxepi.numerics.linear.matrices import times
 from jaxepi.numerics.roots.newton import System, value_and_jacobian
 

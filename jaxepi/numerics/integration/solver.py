@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.compiler.lanes import either, only_if
 from jaxepi.numerics.integration.crossings import Crossing, Held
 from jaxepi.numerics.integration.events import earliest, next_action, settled
 from jaxepi.numerics.integration.methods import TERMS, Trial, along, explicit_step, implicit_step
@@ -27,7 +28,6 @@ from jaxepi.numerics.integration.problems import (
 )
 from jaxepi.numerics.integration.step_control import StepControl, slack_for
 from jaxepi.numerics.integration.troughs import Trough
-from jaxepi.numerics.lanes import either, only_if
 from jaxepi.status import Status
 
 

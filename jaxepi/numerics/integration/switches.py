@@ -12,9 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr
 
-from jaxepi.numerics.jaxprs import bound, interpreted
+from jaxepi.compiler.frontend.binding import bound
+from jaxepi.compiler.frontend.reading import traced
+from jaxepi.compiler.program import Operation, Program
 
 TIME, STATE, CURVED = 1, 2, 4
 """What a value follows smoothly. A function of time is `CURVED` unless it is a straight line."""
@@ -22,11 +23,10 @@ TIME, STATE, CURVED = 1, 2, 4
 _ABOVE = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
 _ROUNDINGS = ("floor", "ceil", "round", "sign")
 # Of time alone, these make a brief pulse or a sharp step about the moment when their argument is 0.
-_LANDMARKS = ("integer_pow", "square", "pow", "abs", "exp", "tanh", "logistic", "erf", "atan")
-_STRAIGHT = ("add", "sub", "neg", "convert_element_type", "broadcast_in_dim", "reshape", "squeeze",
-             "concatenate", "stack", "slice", "select_n", "stop_gradient", "abs", "transpose",
-             "reduce_sum", "dynamic_slice")  # fmt: skip
-_UNHELD = ("eq", "ne", "is_finite", "bitcast_convert_type")
+_LANDMARKS = ("whole_power", "square", "pow", "abs", "exp", "tanh", "logistic", "erf", "atan")
+_STRAIGHT = ("add", "sub", "neg", "convert", "broadcast", "reshape", "concatenate", "stack", "abs",
+             "slice", "select", "stop_gradient", "transpose", "reduce_add", "window")  # fmt: skip
+_UNHELD = ("eq", "ne", "is_finite", "bitcast")
 
 
 class Reading(NamedTuple):
@@ -46,7 +46,7 @@ class Switches:
     """For function(t, *states), whose other inputs it closes over."""
 
     def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
-        self._trace, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
+        self._trace, shapes = traced(function, *examples)
         self._results = jax.tree.structure(shapes)
         survey = _Pass(None)
         follows: list[int] = []
@@ -89,8 +89,8 @@ class _Pass:
         self.guards: list[Array] = []
         self.kinds: list[tuple[int, bool]] = []
 
-    def run(self, trace: ClosedJaxpr, given: Sequence[_Value]) -> list[_Value]:
-        return interpreted(trace, given, _Value, self._apply)
+    def run(self, trace: Program, given: Sequence[_Value]) -> list[_Value]:
+        return trace.interpreted(given, _Value, self._apply)
 
     def _mode(self, value: Any, guard: Any, follows: int, compares: bool = False) -> Any:
         """Note a mode, and give the value to go on with."""
@@ -102,21 +102,21 @@ class _Pass:
             return lax.stop_gradient(value)
         return self.held[first : first + size].reshape(jnp.shape(value)).astype(value.dtype)
 
-    def _apply(self, equation: Any, given: list[_Value]) -> list[_Value]:
-        name, options, values = equation.primitive.name, equation.params, [x.value for x in given]
+    def _apply(self, operation: Operation, given: list[_Value]) -> list[_Value]:
+        name, values = operation.name, [x.value for x in given]
         follows = int(np.bitwise_or.reduce([0, *(x.follows for x in given)]))
-        if follows and name == "jit":
-            return self.run(options["jaxpr"], given)
-        if follows and name == "cond" and not options.get("branches_platforms"):
-            return self._all_branches(options["branches"], given)
-        found = bound(equation, values)
+        if follows and name == "call":
+            return self.run(operation.programs[0], given)
+        if follows and name == "cond":
+            return self._all_branches(operation.programs, given)
+        found = bound(operation, values)
         if not follows or name in _UNHELD:
             return [_Value(x) for x in found]
         if name in _ABOVE:
             return [
                 _Value(self._mode(found[0], _ABOVE[name] * (values[0] - values[1]), follows, True))
             ]
-        if name in _ROUNDINGS or (name == "convert_element_type" and found[0].dtype.kind != "f"):
+        if name in _ROUNDINGS or (name == "convert" and found[0].dtype.kind != "f"):
             return [_Value(self._mode(found[0], values[0], follows))]
         if name == "rem":
             turns = self._mode(
@@ -124,7 +124,7 @@ class _Pass:
             )
             return [_Value(values[0] - turns * values[1], follows | CURVED)]
         if not follows & STATE and len(found) == 1 and jnp.size(found[0]) == 1:
-            self._note_landmark(equation, given, follows)
+            self._note_landmark(operation, given, follows)
         linear = (name in ("mul", "div") and not given[1].follows) or (
             name == "mul" and not given[0].follows
         )
@@ -136,16 +136,16 @@ class _Pass:
             for x in found
         ]
 
-    def _note_landmark(self, equation: Any, given: list[_Value], follows: int) -> None:
-        name, first = equation.primitive.name, given[0]
+    def _note_landmark(self, operation: Operation, given: list[_Value], follows: int) -> None:
+        name, first = operation.name, given[0]
         if name in ("max", "min"):
             self._mode(first.value > given[1].value, first.value - given[1].value, follows, True)
         elif name in _LANDMARKS or (name == "mul" and all(x.follows for x in given)):
             self._mode(first.value > 0, first.value, first.follows or follows, True)
-        elif name == "custom_jvp_call":
+        elif name == "custom_call":
             self._mode(first.value > 0, first.value, follows, True)
 
-    def _all_branches(self, branches: Sequence[ClosedJaxpr], given: list[_Value]) -> list[_Value]:
+    def _all_branches(self, branches: Sequence[Program], given: list[_Value]) -> list[_Value]:
         which = jnp.clip(given[0].value, 0, len(branches) - 1)
         return [
             _Value(

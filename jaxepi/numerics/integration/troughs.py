@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxepi.numerics.lanes import only_if
+from jaxepi.compiler.lanes import only_if
 
 _LIFT, _RARE, _DEEP, _SEEDED = 2.0**332, 1e-100, 1e-220, 1e-80
 FLOOR = 1e-290

@@ -1,16 +1,15 @@
 """Bounds on a traced function of one number, over a range of that number."""
 
 import functools
-import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-from jaxepi.numerics.functions import special
+from jaxepi.compiler.frontend.binding import bound
+from jaxepi.compiler.frontend.reading import program_of
+from jaxepi.compiler.program import CALLS, Operation, Program
 from jaxepi.numerics.intervals.rules import (
     RULES,
     Interval,
@@ -22,10 +21,8 @@ from jaxepi.numerics.intervals.rules import (
     rising,
     selected,
 )
-from jaxepi.numerics.jaxprs import bound, interpreted
 
-_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
-_WRITES = {"scatter": (1,), "scatter-add": (1,), "dynamic_update_slice": range(2, 32)}
+_WRITES = {"scatter": (1,), "scatter_add": (1,), "put_window": range(2, 32)}
 """They rise with their values. These are the places of their indices."""
 _ROUNDINGS = ("floor", "ceil", "round", "sign")
 
@@ -45,32 +42,32 @@ def enclosure(function: Callable[[Array], Any], low: Array, high: Array) -> list
 
     They close in on the function as the range shrinks, and are infinite where nothing is known.
     """
-    found = _run(jax.make_jaxpr(function)(low), [_Value(Interval(low, high), True)])
+    found = _run(program_of(function, low), [_Value(Interval(low, high), True)])
     return [x.range for x in found]
 
 
-def _run(trace: ClosedJaxpr, given: list[_Value]) -> list[_Value]:
-    return interpreted(trace, given, lambda x: _Value(exactly(jnp.asarray(x))), _apply)
+def _run(trace: Program, given: list[_Value]) -> list[_Value]:
+    return trace.interpreted(given, lambda x: _Value(exactly(jnp.asarray(x))), _apply)
 
 
-def _apply(equation: JaxprEqn, given: list[_Value]) -> list[_Value]:
-    name, ranges = equation.primitive.name, [x.range for x in given]
+def _apply(operation: Operation, given: list[_Value]) -> list[_Value]:
+    name, ranges = operation.name, [x.range for x in given]
     if all(x.is_exact for x in ranges):
-        return [_Value(exactly(x)) for x in bound(equation, [x.low for x in ranges])]
-    rule, smooth = _rule_for(equation, ranges), any(x.smooth for x in given)
-    if rule is None and name in _CALLS:
-        return _run(equation.params[_CALLS[name]], given)
+        return [_Value(exactly(x)) for x in bound(operation, [x.low for x in ranges])]
+    rule, smooth = _rule_for(operation, ranges), any(x.smooth for x in given)
+    if rule is None and name in CALLS:
+        return _run(operation.programs[0], given)
     if name == "cond":
-        branches = [_run(branch, given[1:]) for branch in equation.params["branches"]]
+        branches = [_run(branch, given[1:]) for branch in operation.programs]
         return [
             _Value(selected(ranges[0], *(x.range for x in cases)), any(x.smooth for x in cases))
             for cases in zip(*branches, strict=True)
         ]
     if rule is None and smooth:
-        raise NoBounds(name)
+        raise NoBounds(operation.options.get("primitive", name))
 
     def result(place: int) -> _Value:
-        found = (rule or _between_jumps)(lambda *x: bound(equation, x)[place], *ranges)
+        found = (rule or _between_jumps)(lambda *x: bound(operation, x)[place], *ranges)
         if found.low.dtype.kind != "f":
             return _Value(found)
         low, high = found
@@ -79,31 +76,26 @@ def _apply(equation: JaxprEqn, given: list[_Value]) -> list[_Value]:
         )
         return _Value(known, smooth and name not in _ROUNDINGS)
 
-    return [result(place) for place in range(len(equation.outvars))]
+    return [result(place) for place in range(len(operation.outputs))]
 
 
-def _rule_for(equation: JaxprEqn, ranges: list[Interval]) -> Rule | None:
-    name = equation.primitive.name
-    if name == "jit":
-        return _rule_for_whole(equation, ranges)
+def _rule_for(operation: Operation, ranges: list[Interval]) -> Rule | None:
+    name = operation.name
+    if name in CALLS:
+        return _rule_for_whole(operation, ranges)
     if name in ("and", "or"):
         return rising if ranges[0].low.dtype == bool else None
     if name == "sort" and len(ranges) > 1:
         return None
     if name in _WRITES:
         indices = [x for place, x in enumerate(ranges) if place in _WRITES[name]]
-        return rising if all(x.is_exact for x in indices) else None
+        return rising if all(x.is_exact for x in indices) and not operation.programs else None
     return RULES.get(name)
 
 
-def _rule_for_whole(equation: JaxprEqn, ranges: list[Interval]) -> Rule | None:
+def _rule_for_whole(operation: Operation, ranges: list[Interval]) -> Rule | None:
     """Some library functions are monotone, though the steps that compute them are not."""
-    name = equation.params["name"]
-    source = equation.params["jaxpr"].jaxpr.debug_info.func_src_info or ""
-    if special.__file__ in source:
-        return RULES.get(name)
-    if os.path.dirname(jax.__file__) not in source:
-        return None
+    name = operation.options["library"]
     if name == "searchsorted" and ranges[0].is_exact:
         return rising
     return quotient if name == "floor_divide" else None

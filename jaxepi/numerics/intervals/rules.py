@@ -1,4 +1,4 @@
-"""Bounds on the result of each of JAX's primitives, from bounds on its operands.
+"""Bounds on the result of each of a program's operations, from bounds on its operands.
 
 Rounding is not directed outwards, so a bound may be passed by a few units in the last place.
 """
@@ -211,11 +211,11 @@ def _finite(f: Operation, x: Interval) -> Interval:
 
 
 _RISING = (
-    "add", "add_any", "max", "min", "clamp", "exp", "exp2", "expm1", "cbrt", "tanh", "logistic",
-    "erf", "atan", "sinh", "asinh", "floor", "ceil", "round", "sign", "sort", "reduce_sum",
-    "reduce_max", "reduce_min", "reduce_and", "reduce_or", "cumsum", "cummax", "cummin",
-    "broadcast_in_dim", "reshape", "squeeze", "slice", "concatenate", "stack", "transpose", "rev",
-    "pad", "tile", "split", "unstack", "copy", "stop_gradient",
+    "add", "max", "min", "clamp", "exp", "exp2", "expm1", "cbrt", "tanh", "logistic", "erf", "atan",
+    "sinh", "asinh", "floor", "ceil", "round", "sign", "sort", "reduce_add", "reduce_max",
+    "reduce_min", "reduce_and", "reduce_or", "running_add", "running_max", "running_min",
+    "broadcast", "reshape", "slice", "concatenate", "stack", "transpose", "reverse", "pad", "tile",
+    "split", "unstack", "same", "stop_gradient",
 )  # fmt: skip
 RULES: dict[str, Rule] = {
     **dict.fromkeys(_RISING, rising),
@@ -225,8 +225,8 @@ RULES: dict[str, Rule] = {
     **dict.fromkeys(("abs", "square", "cosh"), _lowest_at(0)),
     **dict.fromkeys(("sub", "gt", "ge"), _first_up_second_down),
     **dict.fromkeys(("lt", "le"), _first_down_second_up),
-    **dict.fromkeys(("pow", "integer_pow"), _power),
-    **dict.fromkeys(("dynamic_slice", "gather"), _table_read),
+    **dict.fromkeys(("pow", "whole_power"), _power),
+    **dict.fromkeys(("window", "gather"), _table_read),
     "mul": _product,
     "div": quotient,
     "rem": _remainder,
@@ -237,8 +237,8 @@ RULES: dict[str, Rule] = {
     "eq": _equal,
     "ne": _unequal,
     "is_finite": _finite,
-    "convert_element_type": _converted,
-    "dot_general": _bilinear,
-    "select_n": lambda f, *given: selected(*given),
+    "convert": _converted,
+    "dot": _bilinear,
+    "select": lambda f, *given: selected(*given),
 }
-"""By the names of the primitives."""
+"""By the names of the operations."""

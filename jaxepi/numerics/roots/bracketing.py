@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxepi.numerics.fusion import once
-from jaxepi.numerics.lanes import any_lane
+from jaxepi.compiler.frontend.reading import closure_converted
+from jaxepi.compiler.lanes import any_lane
+from jaxepi.compiler.xla.fusion import once
 
 Function = Callable[[Array], Array]
 Found = TypeVar("Found")
@@ -35,19 +36,20 @@ def midpoint(low: Array, high: Array) -> Array:
 
 def undifferentiated(search: Callable[[], Found]) -> Found:
     """search(), as a constant. Unlike `stop_gradient`, this spares JAX differentiating it first."""
-    traced, shapes = jax.make_jaxpr(search, return_shape=True)()
-    run = jax.custom_jvp(lambda closure: jax.core.eval_jaxpr(traced.jaxpr, closure))
+    converted, closure = closure_converted(search)
+    run = jax.custom_jvp(converted)
 
     @run.defjvp
     def no_change(primals: Any, tangents: Any) -> tuple[Any, Any]:
         found = run(*primals)
-        inexact = [jnp.issubdtype(x.dtype, jnp.inexact) for x in found]
-        return found, [
-            jnp.zeros_like(x) if smooth else np.zeros(x.shape, jax.dtypes.float0)
-            for x, smooth in zip(found, inexact, strict=True)
-        ]
+        return found, jax.tree.map(_no_change, found)
 
-    return jax.tree.unflatten(jax.tree.structure(shapes), run(traced.consts))
+    return run(closure)
+
+
+def _no_change(x: Array) -> Any:
+    smooth = jnp.issubdtype(x.dtype, jnp.inexact)
+    return jnp.zeros_like(x) if smooth else np.zeros(x.shape, jax.dtypes.float0)
 
 
 def implicit(f: Function, root: Array) -> Array:
@@ -55,14 +57,11 @@ def implicit(f: Function, root: Array) -> Array:
 
     `root` may be a row of several roots.
     """
-    traced = jax.make_jaxpr(f)(jax.ShapeDtypeStruct((), root.dtype))
+    converted, closure = closure_converted(f, jax.ShapeDtypeStruct((), root.dtype))
     at_root = jax.custom_jvp(lambda root, closure: root)
 
     def residual(x: Array, closure: Any) -> Array:
-        def at(x: Array) -> Array:
-            return jax.core.eval_jaxpr(traced.jaxpr, closure, x)[0]
-
-        return jax.vmap(at)(x) if x.ndim else at(x)
+        return (jax.vmap(converted, (None, 0)) if x.ndim else converted)(closure, x)
 
     @at_root.defjvp
     def moved(primals: Any, tangents: Any) -> tuple[Array, Array]:
@@ -70,7 +69,7 @@ def implicit(f: Function, root: Array) -> Array:
         _, push = jax.jvp(lambda closure: residual(x, closure), (closure,), (tangents[1],))
         return x, -push / derivative(lambda x: residual(x, closure))(x)
 
-    return at_root(root, traced.consts)
+    return at_root(root, closure)
 
 
 def with_slopes_of(

@@ -2,11 +2,11 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.compiler.jacobians import jacobian_of
 from jaxepi.numerics.linear.matrices import solve, times
 from jaxepi.numerics.roots.bracketing import Function
 
@@ -89,7 +89,7 @@ class _Search(NamedTuple):
 
 
 def value_and_jacobian(f: Function, x: Array) -> tuple[Array, Array]:
-    jacobian, value = jax.jacfwd(lambda x: (f(x),) * 2, has_aux=True)(x)
+    jacobian, value = jacobian_of(lambda x: (f(x),) * 2, has_aux=True)(x)
     return value, jacobian
 
 
@@ -211,5 +211,5 @@ def _kept_inside(x: Array, proposal: Array, box: Box) -> Array:
 def attached(f: Function, root: Array) -> Array:
     """`root`, with the first derivatives that f(root) = 0 implies for whatever `f` closes over."""
     root = lax.stop_gradient(root)
-    correction = solve(lax.stop_gradient(jax.jacfwd(f)(root)), f(root))
+    correction = solve(lax.stop_gradient(jacobian_of(f)(root)), f(root))
     return root - (correction - lax.stop_gradient(correction))

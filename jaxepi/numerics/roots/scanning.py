@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxepi.numerics.fusion import once
-from jaxepi.numerics.lanes import any_lane, either
+from jaxepi.compiler.lanes import any_lane, either
+from jaxepi.compiler.xla.fusion import once
 from jaxepi.numerics.roots.bracketing import (
     MOST_STEPS,
     Function,

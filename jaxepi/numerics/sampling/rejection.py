@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxepi.numerics.fusion import once
-from jaxepi.numerics.lanes import WIDE
+from jaxepi.compiler.lanes import WIDE
+from jaxepi.compiler.xla.fusion import once
 from jaxepi.numerics.sampling.streams import STRIDE
 
 # Deep queues even out more luck, and many queues spread the fixed cost of a round.

@@ -11,8 +11,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxepi.numerics.functions.special import exp, log, log1p, polynomial
-from jaxepi.numerics.fusion import once
+from jaxepi.compiler.functions.exponentials import polynomial
+from jaxepi.compiler.xla.fusion import once
+from jaxepi.numerics.functions.special import exp, log, log1p
 from jaxepi.numerics.sampling.rejection import elementwise, first_accepted
 from jaxepi.numerics.sampling.streams import bits, uniform
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxepi.numerics.fusion import once
+from jaxepi.compiler.xla.fusion import once
 
 STRIDE = np.uint64(0x9E3779B97F4A7C15)
 

@@ -13,15 +13,16 @@ import xarray as xr
 from jax import lax
 
 import jaxepi as jx
+from jaxepi.compiler.lanes import any_lane
+from jaxepi.compiler.xla.gpu import for_gpu
+from jaxepi.compiler.xla.masking import with_masked_writes
 from jaxepi.engine.execution import batches, cluster, devices
+from jaxepi.engine.execution.kernels.arguments import Compiler
 from jaxepi.engine.execution.kernels.xla import GpuKernel
-from jaxepi.engine.execution.rewriting.gpu import for_gpu
-from jaxepi.engine.execution.rewriting.masking import with_masked_writes
 from jaxepi.engine.execution.sharing import Sharing
 from jaxepi.engine.planning.subsweeps import subsweeps_for
 from jaxepi.engine.planning.widths import Hardware
 from jaxepi.engine.points.given import Points
-from jaxepi.numerics.lanes import any_lane
 
 
 def collatz(n):
@@ -94,7 +95,7 @@ def as_on_a_gpu(monkeypatch, unoptimised):
             if shape[0] * shape[1] > most:
                 raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
             if (size, shape) not in kernels:
-                kernels[size, shape] = GpuKernel(subsweep, size, batch, device)
+                kernels[size, shape] = GpuKernel(subsweep, size, batch, device, Compiler("xla"))
             ran.append(shape)
             return kernels[size, shape]
 

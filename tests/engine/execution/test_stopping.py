@@ -13,9 +13,9 @@ import pytest
 from jax import lax
 
 import jaxepi as jx
+from jaxepi.compiler.xla.stopping import as_argument, new_flag, stoppable
 from jaxepi.engine.execution import progress
-from jaxepi.engine.execution.kernels import simd, xla
-from jaxepi.engine.execution.rewriting.stopping import as_argument, new_flag, stoppable
+from jaxepi.engine.execution.kernels import cpu, xla
 
 INTERRUPTED_IN_PYTHON = """
 import _thread, signal, threading, jaxepi as jx
@@ -55,7 +55,7 @@ def sorting(s, p, t):
     return {"x": jnp.linalg.eigvalsh(jnp.eye(2) * logistic(s, p, t)["x"])[0]}
 
 
-@pytest.mark.parametrize(("step", "kind"), [(logistic, simd.SimdKernel), (sorting, xla.XlaKernel)])
+@pytest.mark.parametrize(("step", "kind"), [(logistic, cpu.CpuKernel), (sorting, xla.XlaKernel)])
 def test_ctrl_c_ends_the_kernel_and_the_bar_has_moved_meanwhile(step, kind, monkeypatch):
     ended, drawn, call = threading.Event(), [], kind.__call__
 

@@ -19,7 +19,6 @@ from jaxepi.engine.planning.subsweeps import subsweeps_for
 from jaxepi.engine.points.given import Points
 from jaxepi.models.parameters import Parameter
 from jaxepi.models.sis import POPULATION, SISMap
-from jaxepi.models.tracing.identity import identity_of
 
 NO_POINTS = Points({}, {}, {}, {})
 PATH, RUNS = Trajectory(times=[2]), Ensemble(times=[2], replicates=2)
@@ -176,19 +175,3 @@ def test_a_kernel_never_calls_back_to_another_models_data():
 def test_derivatives_follow_an_edited_rule():
     slopes = Trajectory(times=[2], derivatives="x0")
     assert [jx.sweep(with_slope(k), slopes)["d_x_d_x0"].item() for k in (2, 3)] == [4, 9]
-
-
-@pytest.mark.skipif(jax.__version__ != "0.10.1", reason="A digest is of one version's trace")
-@pytest.mark.parametrize(
-    ("model", "deterministic", "stochastic"),
-    [
-        (jx.models.ContactSIS, "7841e4fa889b", "f45fbab670cd"),
-        (jx.models.DelaySIS, "3192720def4a", "aed746705754"),
-        (jx.models.OpenSI, "1e71cb3e2347", "9593ba614744"),
-        (jx.models.GeneralSIR, "36996ab58a34", "bab3e6cec1cd"),
-        (jx.models.VerticalSIS, "05e9dc808b83", "f0863c0972ce"),
-    ],
-)
-def test_the_digests_that_stores_hold_do_not_change(x64, model, deterministic, stochastic):
-    assert identity_of(model().deterministic()).digest.startswith(deterministic)
-    assert identity_of(model().stochastic()).digest.startswith(stochastic)

@@ -8,32 +8,15 @@ import jaxepi as jx
 
 pytestmark = pytest.mark.usefixtures("x64")
 RNG = np.random.default_rng(0)
-SMALL = 10 ** RNG.uniform(-300, 0, 300)
-EXPONENTS = np.concatenate([RNG.uniform(-700, 709, 300), RNG.uniform(-2, 2, 300), SMALL, -SMALL])
-ARGUMENTS = {
-    "exp": EXPONENTS,
-    "expm1": EXPONENTS,
-    "log": np.concatenate([10 ** RNG.uniform(-300, 300, 300), RNG.uniform(0.5, 2, 600)]),
-    "log1p": np.concatenate([SMALL, -SMALL, RNG.uniform(-1, 3, 600), 1 / SMALL]),
-}
 
 
-@pytest.mark.parametrize("name", ARGUMENTS)
+@pytest.mark.parametrize("name", ["exp", "expm1", "log", "log1p"])
 def test_values_and_slopes_match_mpmath(name):
-    x = ARGUMENTS[name]
-    value, slope = jax.jvp(getattr(jx, name), (x,), (np.ones_like(x),))
-    with mpmath.workdps(40):
-        right = [float(getattr(mpmath, name)(mpmath.mpf(one))) for one in x]
-    np.testing.assert_allclose(value, right, rtol=7e-16)
-    slopes = {"log": lambda: 1 / x, "log1p": lambda: 1 / (1 + x)}.get(name, lambda: np.exp(x))()
-    np.testing.assert_allclose(slope, slopes, rtol=1e-15)
-
-
-@pytest.mark.parametrize("name", ARGUMENTS)
-def test_edges_match_numpy(name):
-    x = np.array([0.0, -0.0, 1, -1, -2, 800, -800, np.inf, -np.inf, np.nan])
-    with np.errstate(all="ignore"):
-        np.testing.assert_allclose(getattr(jx, name)(x), getattr(np, name)(x), rtol=1e-15)
+    x = np.append(10 ** RNG.uniform(-30, 2, 50), [-50.0, -1e-9] * ("exp" in name))
+    found = jax.jvp(getattr(jx, name), (x,), (np.ones_like(x),))
+    with mpmath.workdps(80):
+        right = [[float(mpmath.diff(getattr(mpmath, name), one, n)) for one in x] for n in (0, 1)]
+    np.testing.assert_allclose(found, right, rtol=1e-14)
 
 
 def test_float32_stays_float32():

@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import jaxpr_as_fun
 
 from jaxepi.analyses.base import Call, Coordinate, Plan, Results, Variable
+from jaxepi.compiler.frontend.reading import closure_converted
 from jaxepi.errors import SweepWarning
 from jaxepi.machine import free_memory
 from jaxepi.models.base import State
@@ -117,7 +117,8 @@ class Rules:
         if key not in _compiled:
             # Traced now, while the user's globals are those of the signature.
             example = np.ones(len(model.state)), np.ones(ends[-1]), self._time(0)
-            run = jaxpr_as_fun(jax.make_jaxpr(at_state)(*example))
+            converted, closure = closure_converted(at_state, *example)
+            run = functools.partial(converted, closure)
             _compiled[key] = jax.jit(jax.vmap(run, (0, None, None)))
         self._compiled = _compiled[key]
 
@@ -127,7 +128,7 @@ class Rules:
         padded = np.ones((-(-len(counts) // length), length, counts.shape[1]))
         padded.reshape(-1, counts.shape[1])[: len(counts)] = counts
         values = np.concatenate([np.empty(0), *(np.ravel(point[name]) for name in self._names)])
-        parts = [np.asarray(self._compiled(part, values, self._time(t))[0]) for part in padded]
+        parts = [np.asarray(self._compiled(part, values, self._time(t))) for part in padded]
         return np.concatenate(parts)[: len(counts)]
 
 

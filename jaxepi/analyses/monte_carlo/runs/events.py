@@ -11,6 +11,8 @@ from jax import Array, lax
 
 from jaxepi.analyses.base import status_from
 from jaxepi.analyses.monte_carlo.runs.base import Runs, start_status
+from jaxepi.compiler.lanes import any_lane
+from jaxepi.compiler.xla.fusion import once
 from jaxepi.models.base import State, real
 from jaxepi.models.counts import LARGEST_COUNT
 from jaxepi.models.jumps import JumpProcess
@@ -18,8 +20,6 @@ from jaxepi.models.monitors import Monitor
 from jaxepi.models.parameters import Named
 from jaxepi.models.state import end_to_end
 from jaxepi.numerics.functions.special import log
-from jaxepi.numerics.fusion import once
-from jaxepi.numerics.lanes import any_lane
 from jaxepi.numerics.sampling.streams import STRIDE, uniform
 from jaxepi.status import Status
 

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxepi.analyses.orbits.invariants import conserved_totals, generic_parameters
+from jaxepi.compiler.frontend.reading import traced
 from jaxepi.models.initial_value_problem import InitialValueProblem
 from jaxepi.models.odes import ODE
 from jaxepi.models.parameters import Named
@@ -128,9 +129,9 @@ def _sources(model: ODE) -> tuple[dict[str, set[str]], dict[str, set[str]], set[
             [action.holds(s, p, t) for action in model.actions.triggered],
         )
 
-    traced, results = jax.make_jaxpr(formulas, return_shape=True)(shapes, time, parameters)
+    trace, results = traced(formulas, shapes, time, parameters)
     inputs = dict(enumerate([*names, _CLOCK]))
-    found = [{inputs[i] for i in reached if i in inputs} for reached in reaching(traced.jaxpr)]
+    found = [{inputs[i] for i in reached if i in inputs} for reached in reaching(trace)]
     slopes, changes, conditions = jax.tree.unflatten(jax.tree.structure(results), found)
     effects = {x: set().union(*(new[x] | {x} for new in changes if x in new)) for x in names}
     return slopes, effects, set().union(*conditions)

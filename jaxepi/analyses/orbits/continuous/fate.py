@@ -16,11 +16,11 @@ from jaxepi.analyses.orbits.continuous.tangents import Frame, Tangents
 from jaxepi.analyses.orbits.cycles import Cycle
 from jaxepi.analyses.orbits.periods import rounding
 from jaxepi.analyses.orbits.regimes import Regime, Stretching, draws_in, first_that_holds
+from jaxepi.compiler.lanes import either
 from jaxepi.models.state import real
 from jaxepi.numerics.functions.special import log
 from jaxepi.numerics.integration.methods import TERMS
 from jaxepi.numerics.integration.problems import Run
-from jaxepi.numerics.lanes import either
 
 _LAPS_FOR_FAST_MODES, _FEWEST_FOR_A_TORUS = 16, 32
 

@@ -10,12 +10,12 @@ from jax.flatten_util import ravel_pytree
 
 from jaxepi.analyses.orbits.continuous.orbit import Orbit
 from jaxepi.analyses.orbits.continuous.tangents import Frame, Smooth, Tangents
+from jaxepi.compiler.lanes import either
 from jaxepi.models.dynamics.collocation import Collocated
 from jaxepi.models.state import real
 from jaxepi.numerics.functions.special import log
 from jaxepi.numerics.integration.problems import Progress, Run
 from jaxepi.numerics.integration.solver import Solver
-from jaxepi.numerics.lanes import either
 from jaxepi.numerics.linear.eigenvalues import eigenvalues
 from jaxepi.numerics.linear.matrices import row_of, solve, times
 

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxepi.analyses.orbits.continuous.directions import Directions
 from jaxepi.analyses.orbits.continuous.record import Record, Recorder, Sample, Samples
 from jaxepi.analyses.orbits.continuous.returns import closest_return
+from jaxepi.compiler.lanes import either
 from jaxepi.models.initial_value_problem import InitialValueProblem
 from jaxepi.models.odes import ODE
 from jaxepi.models.parameters import Named
@@ -17,7 +18,6 @@ from jaxepi.models.state import real
 from jaxepi.numerics.functions.special import log
 from jaxepi.numerics.integration.problems import Run
 from jaxepi.numerics.integration.solver import Solver
-from jaxepi.numerics.lanes import either
 
 DEFAULT_LENGTH, _DEFAULT_DELAYS = 1000, 100
 _SPANS = 16

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.compiler.lanes import either, only_if
 from jaxepi.models.state import real
 from jaxepi.numerics.integration.problems import Piece
-from jaxepi.numerics.lanes import either, only_if
 from jaxepi.numerics.linear.matrices import row_of, with_row
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)

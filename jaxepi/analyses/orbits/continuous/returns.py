@@ -5,8 +5,8 @@ from jax import Array, lax
 
 from jaxepi.analyses.orbits.continuous.record import Samples
 from jaxepi.analyses.orbits.periods import Return
+from jaxepi.compiler.lanes import either
 from jaxepi.models.state import real
-from jaxepi.numerics.lanes import either
 
 
 def distance(samples: Samples, weights: Array, later: Array | int, earlier: Array | int) -> Array:

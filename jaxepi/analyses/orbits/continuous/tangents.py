@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.analyses.orbits.continuous.orbit import Orbit
+from jaxepi.compiler.lanes import only_if
 from jaxepi.models.state import real
 from jaxepi.numerics.functions.special import log
 from jaxepi.numerics.integration.crossings import Held
 from jaxepi.numerics.integration.methods import STABLE_STEP
 from jaxepi.numerics.integration.problems import Progress, Run
 from jaxepi.numerics.integration.solver import Solver
-from jaxepi.numerics.lanes import only_if
 from jaxepi.numerics.linear.matrices import row_of
 
 _LONGEST_TURN = 0.8

@@ -1,11 +1,22 @@
 """What a kernel is called with."""
 
-from typing import Any, NamedTuple
+import ctypes
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 STREAM, POSSIBLE = "_stream", "_possible"
 Arrays = dict[str, np.ndarray]
+
+
+class Compiler(NamedTuple):
+    """What computes a plan: "cpu", "cuda", "xla" or "host"."""
+
+    name: str
+    why: str = ""
+    """If it is XLA in place of our own compiler, the reason."""
+    fault: bool = False
+    """The reason lies with the machine, and not with the model."""
 
 
 class Batch(NamedTuple):
@@ -24,3 +35,18 @@ class Batch(NamedTuple):
     @property
     def lanes(self) -> int:
         return next(iter(self.varying.values())).shape[1]
+
+
+class Compiled(Protocol):
+    """Called with a batch, it gives a row for each point. It may write them `into` arrays that fit.
+
+    Only the first `rows` are needed.
+    """
+
+    @property
+    def compiler(self) -> Compiler: ...
+
+    @property
+    def bytes_needed(self) -> int: ...
+
+    def __call__(self, batch: Batch, rows: int, into: Arrays, stop: ctypes.c_bool) -> Arrays: ...

@@ -1,6 +1,5 @@
 """Choose a compiler for a plan, and keep what it makes."""
 
-import contextlib
 import threading
 from collections import OrderedDict
 from typing import Any
@@ -8,16 +7,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxepi.engine.execution.kernels.arguments import Batch
-from jaxepi.engine.execution.kernels.simd import SimdKernel
+from jaxepi.compiler.frontend.origins import line_of, written_as
+from jaxepi.compiler.program import Operation, UnsupportedError
+from jaxepi.engine.execution.kernels.arguments import Batch, Compiled, Compiler
+from jaxepi.engine.execution.kernels.cpu import CpuKernel
+from jaxepi.engine.execution.kernels.point import Lane
 from jaxepi.engine.execution.kernels.xla import GpuKernel, XlaKernel
-from jaxepi.engine.execution.simd.program import UnsupportedError
 from jaxepi.engine.planning.subsweeps import Subsweep
 from jaxepi.errors import InputError
 from jaxepi.models.tracing.traces import blamed_on_user
-
-Compiled = SimdKernel | XlaKernel | GpuKernel
-"""Called with a batch, it gives a row for each point. It may write them `into` arrays that fit."""
 
 _MOST_KEPT = 256
 _compiled: OrderedDict[Any, Any] = OrderedDict()
@@ -40,13 +38,33 @@ def compiled(subsweep: Subsweep, identity: Any, size: int, batch: Batch, device:
 
 def _compile(subsweep: Subsweep, size: int, batch: Batch, device: Any) -> Compiled:
     try:
-        if device.platform != "cpu":
-            return GpuKernel(subsweep, size, batch, device)
-        if not subsweep.plan.vectorised:
-            with contextlib.suppress(UnsupportedError):
-                return SimdKernel(subsweep, size, batch)
-        return XlaKernel(subsweep, size, batch, device)
+        return _best_kernel(subsweep, size, batch, device)
     except jax.errors.JAXTypeError as error:
         raise blamed_on_user(error) from error
     except NotImplementedError as error:
         raise InputError(f"JAX cannot take this model through this analysis: {error}") from error
+
+
+def _best_kernel(subsweep: Subsweep, size: int, batch: Batch, device: Any) -> Compiled:
+    by_xla = XlaKernel if device.platform == "cpu" else GpuKernel
+    if subsweep.plan.vectorised or device.platform != "cpu":
+        return by_xla(subsweep, size, batch, device, Compiler("xla"))
+    try:
+        return CpuKernel(subsweep, Lane.traced(subsweep, size, batch), batch.lanes)
+    except UnsupportedError as error:
+        why = _obstacle(subsweep, error)
+    return by_xla(subsweep, size, batch, device, Compiler("xla", why))
+
+
+def _obstacle(subsweep: Subsweep, error: UnsupportedError) -> str:
+    """What our compiler lacks, with the place where the user's functions ask for it."""
+
+    def kind(operation: Operation | None) -> Any:
+        return operation and (operation.name, operation.options.get("primitive"))
+
+    written = written_as(subsweep.trace, lambda x: kind(x) == kind(error.operation))
+    if written is None:
+        return f"jaxepi's compiler does not have {error}"
+    function = written.options.get("library")
+    within = f", which JAX's {function} uses" if function else ""
+    return f"jaxepi's compiler does not have {error}{within} ({line_of(written)})"

@@ -8,9 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxepi.engine.execution.rewriting.cpu import for_cpu
-from jaxepi.engine.execution.simd.kernel import FIXED, LANE, Kernel, doubles_in_a_register
-from jaxepi.engine.execution.simd.program import UnsupportedError, program_of
+from jaxepi.compiler.cpu import Kernel, doubles_in_a_register
+from jaxepi.compiler.frontend.reading import traced
+from jaxepi.compiler.program import Program, UnsupportedError
+from jaxepi.compiler.translation.arguments import Kind
+from jaxepi.compiler.translation.translation import translatable
+from jaxepi.compiler.xla.cpu import for_cpu
+from jaxepi.compiler.xla.gpu import for_gpu
 
 
 def over_rows(function: Callable[[Any, Any], Any], rows: Any, fixed: Any) -> Callable[..., Any]:
@@ -19,21 +23,21 @@ def over_rows(function: Callable[[Any, Any], Any], rows: Any, fixed: Any) -> Cal
     The result takes arguments of the same shapes and types as these.
     """
     one = jax.tree.map(lambda x: x[0], rows)
-    traced, results = jax.make_jaxpr(function, return_shape=True)(one, fixed)
-    batched = jax.vmap(function, (0, None))
-    if jax.default_backend() == "cpu":
-        with contextlib.suppress(UnsupportedError):
-            return _vectorised(traced, jax.tree.structure(results), rows, fixed)
-        batched = for_cpu(batched)
+    program, results = traced(function, one, fixed)
+    # So few rows would leave a GPU idle, so they stay on the CPU wherever our compiler serves.
+    with contextlib.suppress(UnsupportedError):
+        return _vectorised(translatable(program), jax.tree.structure(results), rows, fixed)
+    batched = (for_cpu if jax.default_backend() == "cpu" else for_gpu)(
+        jax.vmap(function, (0, None))
+    )
     compiled = jax.jit(batched)
     return lambda *arguments: jax.tree.map(np.asarray, compiled(*arguments))
 
 
-def _vectorised(traced: Any, structure: Any, rows: Any, fixed: Any) -> Callable[..., Any]:
+def _vectorised(program: Program, structure: Any, rows: Any, fixed: Any) -> Callable[..., Any]:
     varying, count = len(jax.tree.leaves(rows)), len(jax.tree.leaves(rows)[0])
     lanes = np.gcd(count, doubles_in_a_register()).item()
-    kinds = [LANE] * varying + [FIXED] * len(jax.tree.leaves(fixed))
-    program = program_of(traced)
+    kinds = [Kind.LANE] * varying + [Kind.FIXED] * len(jax.tree.leaves(fixed))
     kernel = Kernel(program, kinds, lanes, optimised=True)
 
     def run(*arguments: Any) -> Any:

@@ -1,18 +1,56 @@
 """The function that every kernel runs in each lane: one point, or a line along a carried axis."""
 
+import functools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxepi.analyses.base import Call, Plan, Results
-from jaxepi.engine.execution.kernels.arguments import POSSIBLE, STREAM
+from jaxepi.compiler.frontend.reading import traced
+from jaxepi.compiler.program import Program
+from jaxepi.compiler.translation.arguments import Kind
+from jaxepi.compiler.translation.translation import translatable
+from jaxepi.engine.execution.kernels.arguments import POSSIBLE, STREAM, Arrays, Batch
 from jaxepi.engine.planning.subsweeps import Subsweep
 from jaxepi.models.parameters import Named
 from jaxepi.numerics.formulas import Formula
 from jaxepi.status import Status
+
+
+class Lane(NamedTuple):
+    """`one_lane` for our compiler. It takes a batch's arrays, and its outputs have `names`."""
+
+    program: Program
+    kinds: list[Kind]
+    names: list[str]
+
+    @classmethod
+    def traced(cls, subsweep: Subsweep, size: int, batch: Batch) -> "Lane":
+        def one(x: np.ndarray, axes: int) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct(np.shape(x)[axes:], x.dtype)
+
+        given = (batch.varying, 2), (batch.shared, 1), (batch.fixed, 0), (batch.block, None)
+        shapes = [
+            jax.tree.map(functools.partial(one, axes=np.ndim(x) if n is None else n), x)
+            for x, n in given
+        ]
+        program, results = traced(functools.partial(one_lane, subsweep, size), *shapes)
+        kinds = [Kind.LANE] * len(batch.varying) + [Kind.TILE] * len(batch.shared)
+        kinds += [Kind.FIXED] * (len(batch.fixed) + 1)
+        return cls(translatable(program), kinds, sorted(results))
+
+    def results(self, rows: int, into: Arrays) -> Arrays:
+        """Arrays to write: those of `into` where they fit, and otherwise new ones."""
+        results = {}
+        for name, slot in zip(self.names, self.program.outputs, strict=True):
+            shape, place = (rows, *slot.shape), into.get(name, np.empty(0, object))
+            fits = (place.shape, place.dtype) == (shape, slot.dtype) and place.flags.c_contiguous
+            results[name] = place if fits else np.empty(shape, slot.dtype)
+        return results
 
 
 def one_lane(

@@ -1,4 +1,4 @@
-"""The kernel for a GPU, and on a CPU for plans that are vectorised or that `simd` cannot take."""
+"""A plan under `vmap`, for XLA: one that is vectorised, or that our compiler cannot take."""
 
 import ctypes
 import functools
@@ -13,14 +13,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.analyses.base import Results
-from jaxepi.engine.execution.kernels.arguments import Arrays, Batch
+from jaxepi.compiler.lanes import WIDE
+from jaxepi.compiler.xla.cpu import for_cpu
+from jaxepi.compiler.xla.gpu import for_gpu
+from jaxepi.compiler.xla.masking import with_masked_writes
+from jaxepi.compiler.xla.stopping import as_argument, new_flag, stoppable
+from jaxepi.engine.execution.kernels.arguments import Arrays, Batch, Compiler
 from jaxepi.engine.execution.kernels.point import one_lane
-from jaxepi.engine.execution.rewriting.cpu import for_cpu
-from jaxepi.engine.execution.rewriting.gpu import for_gpu
-from jaxepi.engine.execution.rewriting.masking import with_masked_writes
-from jaxepi.engine.execution.rewriting.stopping import as_argument, new_flag, stoppable
 from jaxepi.engine.planning.subsweeps import Subsweep
-from jaxepi.numerics.lanes import WIDE
 
 # Our own threads keep each core on a tile that fits its cache. XLA's would split every step.
 _CPU_OPTIONS: dict[str, Any] = {
@@ -78,19 +78,25 @@ def over_tiles(subsweep: Subsweep, size: int, platform: str = "gpu") -> Callable
 class GpuKernel:
     """It runs to its end, whatever `stop` says."""
 
-    def __init__(self, subsweep: Subsweep, size: int, batch: Batch, device: Any) -> None:
+    def __init__(
+        self, subsweep: Subsweep, size: int, batch: Batch, device: Any, compiler: Compiler
+    ) -> None:
+        self.compiler = compiler
         jitted = jax.jit(over_tiles(subsweep, size), in_shardings=_sharding(device))
         self._kernel = jitted.lower(batch).compile()
         self.bytes_needed = _bytes_needed(self._kernel)
 
-    def __call__(self, batch: Batch, into: Arrays, stop: ctypes.c_bool) -> Arrays:
+    def __call__(self, batch: Batch, rows: int, into: Arrays, stop: ctypes.c_bool) -> Arrays:
         return _rows(self._kernel(batch))
 
 
 class XlaKernel:
     """For a CPU."""
 
-    def __init__(self, subsweep: Subsweep, size: int, batch: Batch, device: Any) -> None:
+    def __init__(
+        self, subsweep: Subsweep, size: int, batch: Batch, device: Any, compiler: Compiler
+    ) -> None:
+        self.compiler = compiler
         run = over_tiles(subsweep, size, "cpu")
         jitted = jax.jit(stoppable(run), in_shardings=_sharding(device), donate_argnums=2)
         flag = new_flag()
@@ -99,7 +105,7 @@ class XlaKernel:
         self._kernel = _with_options(lowered, options)
         self.bytes_needed = _bytes_needed(self._kernel)
 
-    def __call__(self, batch: Batch, into: Arrays, stop: ctypes.c_bool) -> Arrays:
+    def __call__(self, batch: Batch, rows: int, into: Arrays, stop: ctypes.c_bool) -> Arrays:
         """Hand the kernel this thread's last results. JAX spares any that NumPy still views."""
         maker, reused = vars(_last).pop("call", (None, None))
         if maker is not self:

@@ -18,7 +18,7 @@ import xarray as xr
 from jaxepi.chunks import region_size
 from jaxepi.engine.execution.kernels.arguments import Arrays
 from jaxepi.engine.output.datasets import coordinates
-from jaxepi.engine.output.sinks import Sink, Task, failures_in, readable_bytes
+from jaxepi.engine.output.sinks import Report, Sink, Task, failures_in, readable_bytes
 from jaxepi.engine.output.store import creation
 from jaxepi.engine.output.store.arrays import Index
 from jaxepi.engine.output.store.contents import Contents, damaged
@@ -83,7 +83,10 @@ class StoreSink(Sink):
         if retitled:
             attrs = {k: x for k, x in self._contents.attrs.items() if k not in _LABELS}
             attrs |= {k: x for k, x in self._attrs.items() if k in _LABELS}
-            self.writer.relabel(dataclasses.replace(self._contents, attrs=attrs))
+            self._contents = dataclasses.replace(self._contents, attrs=attrs)
+            self.writer.relabel(self._contents)
+        if self._done[0]:
+            self.compiler = self._contents.attrs["compiler"]
 
     def missing(self) -> Iterator[Task]:
         for task in self._share():
@@ -101,6 +104,13 @@ class StoreSink(Sink):
             with self._writing:
                 self._writes -= 1
                 self._writing.notify_all()
+
+    def count(self, report: Report) -> None:
+        super().count(report)
+        if self.writer and self.compiler not in (None, self._contents.attrs["compiler"]):
+            attrs = {**self._contents.attrs, "compiler": self.compiler}
+            self._contents = dataclasses.replace(self._contents, attrs=attrs)
+            self.writer.relabel(self._contents)
 
     def stop(self) -> str:
         with self._writing:

@@ -1,0 +1,1 @@
+"""A traced function in, a kernel out. Nothing here knows of sweeps or epidemics."""

@@ -1,0 +1,1 @@
+"""Between JAX's traces and our programs. No other code knows JAX's primitives."""

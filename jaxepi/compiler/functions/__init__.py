@@ -1,0 +1,1 @@
+"""Mathematical functions written as plain arithmetic, which vectorises and needs no library."""
