@@ -7,11 +7,14 @@ import numpy as np
 import pytest
 
 from jaxepi.compiler.cpu import Kernel
+from jaxepi.compiler.cuda import kernel as cuda_kernel
+from jaxepi.compiler.cuda.probe import trusted_card
 from jaxepi.compiler.frontend.reading import program_of
 from jaxepi.compiler.translation.arguments import Kind
 from jaxepi.compiler.translation.translation import translatable
 from jaxepi.engine.execution.kernels import cache, xla
 from jaxepi.engine.planning.subsweeps import Subsweep
+from tests.host_card import HostCard
 
 # Tracing makes many objects and little garbage.
 gc.set_threshold(100_000)
@@ -69,9 +72,27 @@ def across_points():
     return run
 
 
+@pytest.fixture(scope="session")
+def card(ours):
+    """The machine's GPU, or else a stand-in that runs the same code on the host."""
+    return trusted_card(0) if ours == "cuda" else HostCard()
+
+
 @pytest.fixture
-def across_threads(across_points):
-    return across_points
+def across_threads(card, monkeypatch):
+    """As `across_points`, in the GPU's kernel. Its threads pause at every turn of a long loop."""
+    monkeypatch.setattr(cuda_kernel, "_FIRST_FUEL", 0)
+
+    def run(function, *arrays, fixed=(), optimised=True):
+        program = translatable(program_of(function, *(x[0] for x in arrays), *fixed))
+        kinds = [Kind.LANE] * len(arrays) + [Kind.FIXED] * len(fixed)
+        found = [np.empty((len(arrays[0]), *x.shape), x.dtype) for x in program.outputs]
+        given = [np.ascontiguousarray(x) for x in (*arrays, *fixed)]
+        kernel = cuda_kernel.Kernel(program, kinds, card, 2**28)
+        kernel([*given, *found], len(arrays[0]), ctypes.c_bool())
+        return found
+
+    return run
 
 
 @pytest.fixture(scope="session")

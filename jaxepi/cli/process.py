@@ -7,7 +7,8 @@ import os
 import platform
 import sys
 import zlib
-from pathlib import Path
+
+from jaxepi.machine import cache_folder
 
 
 def prepare_process() -> None:
@@ -23,7 +24,7 @@ def prepare_process() -> None:
 
 def _keep_compiled_kernels() -> None:
     """Through the environment, so that JAX need not be loaded yet and workers inherit it."""
-    folder = _cache_folder() / "jaxepi" / f"kernels-{_processor()}"
+    folder = cache_folder() / f"kernels-{_processor()}"
     nearest = next((path for path in (folder, *folder.parents) if os.path.exists(path)), folder)
     writable = os.path.isdir(nearest) and os.access(nearest, os.W_OK | os.X_OK)
     if folder.is_absolute() and writable and "JAX_COMPILATION_CACHE_DIR" not in os.environ:
@@ -40,9 +41,3 @@ def _processor() -> str:
     with contextlib.suppress(OSError), open("/proc/cpuinfo", "rb") as lines:
         features = next((line for line in lines if line.startswith((b"flags", b"Features"))), b"")
     return f"{platform.machine()}-{zlib.crc32(features):08x}"
-
-
-def _cache_folder() -> Path:
-    named = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
-    usual = "~/Library/Caches" if sys.platform == "darwin" else "~/.cache"
-    return Path(named or os.path.expanduser(usual))

@@ -9,12 +9,10 @@ import functools
 import platform
 from collections.abc import Sequence
 
-import llvmlite
 import llvmlite.binding as llvm
 import numpy as np
 
-import jaxepi
-from jaxepi.compiler.objects import kept
+from jaxepi.compiler.objects import emitted
 from jaxepi.compiler.program import Program
 from jaxepi.compiler.translation.arguments import Kind, write_tile
 from jaxepi.compiler.translation.arrays import BYTE, Arrays
@@ -98,21 +96,8 @@ def loaded(text: str, optimised: bool) -> llvm.ExecutionEngine:
     processor, triple = _processor(), llvm.get_process_triple()
     target = llvm.Target.from_triple(triple)
     machine = target.create_target_machine(*processor, opt=int(optimised), jit=True)
-    compiler = jaxepi.__version__, llvmlite.__version__, llvm.llvm_version_info, _PASSES, optimised
-    code = kept(f"{compiler} {triple} {processor}\n{text}", lambda: _machine_code(text, machine))
+    code = emitted(text, machine, (processor, optimised), _PASSES)
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
     return engine
-
-
-def _machine_code(text: str, machine: llvm.TargetMachine) -> bytes:
-    module = llvm.parse_assembly(text)
-    module.verify()
-    builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=1))
-    passes = llvm.create_new_module_pass_manager()
-    for name in _PASSES:
-        getattr(passes, f"add_{name}_pass")()
-    passes.run(module, builder)
-    module.triple, module.data_layout = machine.triple, str(machine.target_data)
-    return machine.emit_object(module)

@@ -102,9 +102,9 @@ def solved(x):
 
 
 def test_a_long_sweep_that_falls_back_says_so_once_with_the_line(tmp_path):
-    grid, path = {"a": np.linspace(0, 1, 4096)}, jx.analyses.Trajectory([500])
+    grid, path = {"a": np.linspace(0, 1, 1024)}, jx.analyses.Trajectory([5000])
     with pytest.warns(jx.SweepWarning) as said:
-        ds = jx.sweep(through(solved), path, grid=grid, chunk_size=1024, out=tmp_path / "x.zarr")
+        ds = jx.sweep(through(solved), path, grid=grid, chunk_size=256, out=tmp_path / "x.zarr")
     (message,) = [str(x.message) for x in said]
     line = solved.__code__.co_firstlineno + 1
     assert "XLA" in message and "solve" in message and f"{__file__}, line {line}" in message

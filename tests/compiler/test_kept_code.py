@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from jaxepi.compiler import cpu as kernel
+from jaxepi.compiler import objects
 
 X = np.arange(4, dtype=np.float32)
 
@@ -20,8 +21,8 @@ def folder(tmp_path):
 @pytest.fixture
 def compiles(across_points, folder, monkeypatch):
     """Checks that x → a x + 1 is right, and says whether it had to be compiled."""
-    made, make = [], kernel._machine_code
-    monkeypatch.setattr(kernel, "_machine_code", lambda *a: made.append(1) or make(*a))
+    made, make = [], objects._compiled
+    monkeypatch.setattr(objects, "_compiled", lambda *a: made.append(1) or make(*a))
 
     def run(a=2.0, **options):
         made.clear()
@@ -38,7 +39,7 @@ def test_whatever_decides_the_code_is_in_its_key(compiles, monkeypatch):
     for patch in (
         (kernel, "_processor", lambda: (name, features.rpartition(",")[0])),
         (kernel, "_processor", lambda: ("generic", features)),
-        (kernel.llvmlite, "__version__", "another"),
+        (objects.llvmlite, "__version__", "another"),
     ):
         with monkeypatch.context() as changed:
             changed.setattr(*patch)
@@ -48,9 +49,9 @@ def test_whatever_decides_the_code_is_in_its_key(compiles, monkeypatch):
 
 def test_a_damaged_or_misplaced_file_is_replaced(compiles, folder):
     compiles(3.0)
-    (other,) = folder.glob("simd-*")
+    (other,) = folder.glob("jaxepi-*")
     compiles()
-    (path,) = set(folder.glob("simd-*")) - {other}
+    (path,) = set(folder.glob("jaxepi-*")) - {other}
     good = path.read_bytes()
     for bad in (b"", good[:-9], good[:-1] + b"!", other.read_bytes()):
         path.write_bytes(bad)

@@ -91,7 +91,7 @@ class Arrays(Arithmetic):
         self.tables: list[np.ndarray] = []
         """Constants, whose addresses the caller lists in %tables."""
         self.scratch_bytes = 0
-        self._free: dict[int, list[int]] = defaultdict(list)
+        self._free: dict[tuple[int, int], list[int]] = defaultdict(list)
         self._entry = self.block
 
     def flat(self, index: Index, shape: Shape) -> Value:
@@ -198,7 +198,8 @@ class Arrays(Arithmetic):
         needed += -needed % _ALIGNMENT
         if needed // dtype.itemsize > _MOST_ELEMENTS:
             raise UnsupportedError(f"an array of {math.prod(shape):,} numbers at each point")
-        free = self._free[needed] if reusing else []
+        # Elements of another size would lie across those of the points interleaved with this one.
+        free = self._free[needed, dtype.itemsize] if reusing else []
         offset = free.pop() if free else self.scratch_bytes
         self.scratch_bytes = max(self.scratch_bytes, offset + needed)
         self.buffers_made += 1

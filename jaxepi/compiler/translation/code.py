@@ -67,7 +67,6 @@ class Loop(NamedTuple):
     """A loop that may run for long."""
 
     head: Block
-    body: Block
     around: tuple[Block, ...]
     """The heads of the loops that it lies in, outermost first."""
     work: int
@@ -89,6 +88,8 @@ class Code:
         self.declarations: dict[str, str] = {}
         self.blocks: list[Block] = []
         self.long_loops: list[Loop] = []
+        self.variables: list[str] = []
+        """Allocations on the stack, which open the function."""
         self.values: dict[str, Value] = {}
         self._scopes = [_Scope(self._new_block(), 0)]
 
@@ -103,6 +104,11 @@ class Code:
     def text(self) -> str:
         parts = ([f"{block.label}:", *block.lines, block.ending] for block in self.blocks)
         return "\n".join(itertools.chain.from_iterable(parts))
+
+    def go_on(self) -> None:
+        """In a new block."""
+        before, self._scopes[-1].block = self.block, self._new_block()
+        before.ending = f"br label %{self.block.label}"
 
     def type(self, dtype: np.dtype, varying: bool) -> str:
         return f"<{self.lanes} x {scalar_type(dtype)}>" if varying else scalar_type(dtype)
@@ -185,7 +191,7 @@ class Code:
         last.ending = before.ending
         head.lines[:0] = self._merged(carried, (first, before), (stepped, last))
         if work:
-            self.long_loops.append(Loop(head, body, around, work))
+            self.long_loops.append(Loop(head, around, work))
         return [x._replace(depth=depth) for x in carried]
 
     def unless_stopped(self, going: Value) -> Value:

@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
@@ -51,8 +52,8 @@ class Computer:
         self.devices = devices.host if subsweep.plan.on_host else devices
         self._identity = subsweep.identity()
         self._tiling = functools.cache(functools.partial(tiling_for, subsweep, devices.hardware))
-        self.compilers = {Compiler("host")} if subsweep.plan.on_host else set()
-        """Those that have computed any of its points."""
+        self.compilers = {Compiler("host"): 0.0} if subsweep.plan.on_host else {}
+        """Those that have computed any of its points, with about how many seconds they took."""
         self._room = math.inf
         """The most blocks in a batch, once one has proved too large for the memory."""
 
@@ -145,9 +146,11 @@ class Computer:
             kernel = compiled(self.subsweep, self._identity, work.size, batch, device)
             room = self._room_for(kernel.bytes_needed, tiling)
             if room >= math.prod(tiling):
+                began = time.monotonic()
                 with work.timed():
                     arrays = kernel(batch, work.rows, into, self.devices.stop)
-                self.compilers.add(kernel.compiler)
+                spent = self.compilers.get(kernel.compiler, 0) + time.monotonic() - began
+                self.compilers[kernel.compiler] = spent
                 return _by_block(arrays, work, tiling)
         except jax.errors.JaxRuntimeError as error:
             if "RESOURCE_EXHAUSTED" not in str(error):

@@ -11,7 +11,7 @@ import jax
 
 from jaxepi.compiler.xla.stopping import new_flag
 from jaxepi.engine.execution.threads import Pool
-from jaxepi.engine.planning.widths import Hardware
+from jaxepi.engine.planning.widths import Hardware, memory_of
 from jaxepi.forks import jax_has_started
 from jaxepi.machine import usable_cores
 
@@ -60,8 +60,7 @@ def hardware_of(devices: Sequence[Any], cores: int) -> Hardware:
     platform = devices[0].platform
     if platform == "cpu":
         return Hardware(platform, max(cores, len(devices)))
-    limits = [(device.memory_stats() or {}).get("bytes_limit") for device in devices]
-    return Hardware(platform, len(devices), min(filter(None, limits), default=Hardware().memory))
+    return Hardware(platform, len(devices), min(map(memory_of, devices)))
 
 
 def host_devices() -> Sequence[Any]:

@@ -103,7 +103,7 @@ def compute_chunk(
     arrays = computer.chunk(region)
     if writer:
         writer.write(subsweep, region, arrays)
-    report = Report(Task(subsweep, region), failures_in(arrays["status"]), set(computer.compilers))
+    report = Report(Task(subsweep, region), failures_in(arrays["status"]), dict(computer.compilers))
     return report, None if writer else arrays
 
 

@@ -70,7 +70,7 @@ def run_here(sharing: Sharing, sink: Sink, progress: Progress) -> None:
         arrays = computers[task.subsweep].chunk(task.region, place, progress)
         if place is None:
             sink.write(task, arrays)
-        return Report(task, failures_in(arrays["status"]), set(computers[task.subsweep].compilers))
+        return Report(task, failures_in(arrays["status"]), dict(computers[task.subsweep].compilers))
 
     running: deque[Future[Report]] = deque()
     try:

@@ -17,8 +17,8 @@ class StackComputer:
         self._computers = [Computer(member, devices) for member in stack.members.values()]
 
     @property
-    def compilers(self) -> set[Compiler]:
-        return set().union(*(computer.compilers for computer in self._computers))
+    def compilers(self) -> dict[Compiler, float]:
+        return {k: x for each in self._computers for k, x in dict(each.compilers).items()}
 
     def chunk(
         self,

@@ -18,8 +18,8 @@ if TYPE_CHECKING:
     from jaxepi.engine.output.store.writer import Writer
 
 _SLOWEST_LAST = ("cuda", "cpu", "xla", "host")
-_LONG_NANOSECONDS = 2e7
-"""Of a plan's cost in our compiler. XLA takes several times as long, which is then noticed."""
+_LONG_SECONDS, _LONG_PLAN_NANOSECONDS = 0.5, 2e7
+"""A sweep is long by the time that XLA has taken, or by the far shorter one that ours would."""
 
 
 class Task(NamedTuple):
@@ -34,7 +34,8 @@ class Report(NamedTuple):
 
     task: Task
     failures: Counter[int]
-    compilers: set[Compiler]
+    compilers: dict[Compiler, float]
+    """The seconds that each has had so far."""
 
 
 class Sink:
@@ -66,12 +67,15 @@ class Sink:
 
     def count(self, report: Report) -> None:
         self.failures += report.failures
-        for compiler in report.compilers:
+        for compiler, seconds in report.compilers.items():
             if report.task.subsweep == 0:
                 known = self.compiler or compiler.name
                 self.compiler = max(known, compiler.name, key=_SLOWEST_LAST.index)
             subsweep = self.subsweeps[report.task.subsweep]
-            is_long = subsweep.space.size * subsweep.plan.cost >= _LONG_NANOSECONDS
+            is_long = (
+                seconds > _LONG_SECONDS
+                or subsweep.space.size * subsweep.plan.cost > _LONG_PLAN_NANOSECONDS
+            )
             if compiler.why and (is_long or compiler.fault) and not self._warned:
                 self._warned = True
                 warnings.warn(

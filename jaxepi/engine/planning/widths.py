@@ -1,6 +1,6 @@
 """How many points run side by side. A plan says what a point works on, and no more."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxepi.analyses.base import Plan
 
@@ -19,6 +19,15 @@ class Hardware(NamedTuple):
     platform: str = "cpu"
     threads: int = 1
     memory: int = 6 * 2**30
+
+
+def memory_of(device: Any) -> int:
+    """What JAX may use of a GPU, which is three quarters of it unless the user says otherwise."""
+    return (device.memory_stats() or {}).get("bytes_limit") or Hardware().memory
+
+
+def room_beside_jax(device: Any) -> int:
+    return int(_SHARE_OF_MEMORY * memory_of(device))
 
 
 def lanes_on_cpu(plan: Plan) -> int:

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -148,7 +149,10 @@ def _tokens(program: Program, orders: int = _ORDERS_OF_DERIVATIVE) -> Iterator[A
     numbers = {slot: number for number, slot in enumerate(program.inputs)}
 
     def wires(slots: list[Slot]) -> Iterator[Any]:
-        return (numbers[x] if x.known is None else as_array(x.known) for x in slots)
+        for slot in slots:
+            # A custom rule may close over a value of its caller's, which is traced elsewhere.
+            is_constant = slot.known is not None and not isinstance(slot.known, jax.core.Tracer)
+            yield as_array(slot.known) if is_constant else numbers.get(slot)
 
     for operation in program.operations:
         yield operation.name

@@ -11,6 +11,7 @@ from jaxepi.compiler.frontend.origins import line_of, written_as
 from jaxepi.compiler.program import Operation, UnsupportedError
 from jaxepi.engine.execution.kernels.arguments import Batch, Compiled, Compiler
 from jaxepi.engine.execution.kernels.cpu import CpuKernel
+from jaxepi.engine.execution.kernels.cuda import CudaKernel
 from jaxepi.engine.execution.kernels.point import Lane
 from jaxepi.engine.execution.kernels.xla import GpuKernel, XlaKernel
 from jaxepi.engine.planning.subsweeps import Subsweep
@@ -47,13 +48,21 @@ def _compile(subsweep: Subsweep, size: int, batch: Batch, device: Any) -> Compil
 
 def _best_kernel(subsweep: Subsweep, size: int, batch: Batch, device: Any) -> Compiled:
     by_xla = XlaKernel if device.platform == "cpu" else GpuKernel
-    if subsweep.plan.vectorised or device.platform != "cpu":
+    if subsweep.plan.vectorised or not (device.platform == "cpu" or is_nvidia(device)):
         return by_xla(subsweep, size, batch, device, Compiler("xla"))
     try:
-        return CpuKernel(subsweep, Lane.traced(subsweep, size, batch), batch.lanes)
+        lane = Lane.traced(subsweep, size, batch)
+        if device.platform == "cpu":
+            return CpuKernel(subsweep, lane, batch.lanes)
+        return CudaKernel(subsweep, size, batch, device, lane)
     except UnsupportedError as error:
         why = _obstacle(subsweep, error)
     return by_xla(subsweep, size, batch, device, Compiler("xla", why))
+
+
+def is_nvidia(device: Any) -> bool:
+    """JAX calls every make "gpu"."""
+    return device.platform == "gpu" and "cuda" in device.client.platform_version.lower()
 
 
 def _obstacle(subsweep: Subsweep, error: UnsupportedError) -> str:

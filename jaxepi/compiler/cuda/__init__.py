@@ -1,0 +1,1 @@
+"""The kernel for NVIDIA's GPUs: a thread takes one point from start to end."""
