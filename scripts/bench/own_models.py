@@ -79,6 +79,16 @@ def _seasonal_step(s, p, t):
 
 SIR_MAP = jx.Map(_seasonal_step, state={"x": 0.9, "y": 0.01}, params={"beta": 1.0, "g": 0.2})
 
+SIR_CHAIN = jx.ChainBinomial(
+    state={"x": 990, "y": 10, "z": 0},
+    params={"beta": 0.3, "g": 0.1},
+    infected="y",
+    flows=[
+        jx.Flow("x", "y", lambda s, p, t: -jnp.expm1(-p.beta * s.y / (s.x + s.y + s.z))),
+        jx.Flow("y", "z", lambda s, p, t: p.g),
+    ],
+)
+
 
 def mixing(groups):
     """Mostly with neighbours, and more so in the early groups. Its spectral radius is 1."""

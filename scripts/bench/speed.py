@@ -13,14 +13,12 @@ from typing import Any
 
 import baselines
 import continuous_rows
-import jax.numpy as jnp
 import numpy as np
 import own_models
 import xarray as xr
 from numpy.testing import assert_allclose
 from races import Race, flat, sweep
 
-import jaxepi as jx
 from jaxepi import analyses, models
 
 
@@ -174,19 +172,10 @@ def pairwise(n: int) -> Race:
 
 
 def own_sir() -> Race:
-    sir = jx.ChainBinomial(
-        state={"x": 990, "y": 10, "z": 0},
-        params={"beta": 0.3, "g": 0.1},
-        infected="y",
-        flows=[
-            jx.Flow("x", "y", lambda s, p, t: -jnp.expm1(-p.beta * s.y / (s.x + s.y + s.z))),
-            jx.Flow("y", "z", lambda s, p, t: p.g),
-        ],
-    )
     beta, rngs = np.linspace(0.15, 0.5, 32), baselines.generators(32)
     return Race(
         32 * 2048 * 100,
-        sweep(sir, analyses.Ensemble(2048, range(101)), grid={"beta": beta}),
+        sweep(own_models.SIR_CHAIN, analyses.Ensemble(2048, range(101)), grid={"beta": beta}),
         {"Numba": lambda: baselines.sir_runs(rngs, beta, 0.1, 1000, 10, 2048, 100)},
         lambda ds, sums: assert_same_mean(ds, "z", sums, 2048),
     )

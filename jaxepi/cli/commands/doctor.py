@@ -27,6 +27,9 @@ def doctor(arguments: argparse.Namespace) -> int:
     if arguments.no_checks or not devices:
         return int(not devices)
 
+    if probes := inventory.probes(devices):
+        print("\nProbes of jaxepi's own GPU kernels", *aligned(probes), sep="\n", flush=True)
+
     from jaxepi.cli.doctor.checks import CHECKS, HEADING, carried_out
 
     print(f"\nChecks on {devices[0].device_kind}, in float64\n{HEADING}", flush=True)

@@ -9,8 +9,8 @@ import numpy as np
 import jaxepi as jx
 from jaxepi.engine.planning.widths import FILLS_A_GPU
 
-_ROW = "  {:<38}{:<7}{:>16}{:>11}{:>10}{:>14}"
-HEADING = _ROW.format("", "", "error", "first run", "second", "runs a second")
+_ROW = "  {:<38}{:<7}{:>16}{:>11}{:>10}{:>14}{:>10}"
+HEADING = _ROW.format("", "", "error", "first run", "second", "runs a second", "compiler")
 _RUNS_ON_A_CPU = 2**14
 
 
@@ -89,18 +89,19 @@ def carried_out(name: str, check: Callable[[int], Trial], on_cpu: bool) -> tuple
     runs = _RUNS_ON_A_CPU if on_cpu else 4 * FILLS_A_GPU
     try:
         trial = check(runs)
-        (first, error), (second, again) = _timed(trial), _timed(trial)
+        (first, error, _), (second, again, compiler) = _timed(trial), _timed(trial)
     except Exception as failure:  # Whatever a device raises, the other checks should still run.
         return False, f"  {name:<38}FAILED {type(failure).__name__}: {failure}"
     error = float(np.max([error, again]))
     passed = error <= trial.tolerance
     size = f"{error:.1f} std errors" if trial.standard_error else f"{error:.0e} relative"
     times = f"{first:.2f} s", f"{second:.3f} s", f"{runs / second:,.0f}"
-    return passed, _ROW.format(name, "ok" if passed else "WRONG", size, *times)
+    return passed, _ROW.format(name, "ok" if passed else "WRONG", size, *times, compiler)
 
 
-def _timed(trial: Trial) -> tuple[float, float]:
+def _timed(trial: Trial) -> tuple[float, float, str]:
     started = time.perf_counter()
     ds = jx.sweep(trial.model, trial.analysis, grid=trial.grid, progress=False)
     seconds, found = time.perf_counter() - started, ds[trial.variable].values.squeeze()
-    return seconds, np.max(np.abs(found - trial.answer) / (trial.standard_error or trial.answer))
+    error = np.max(np.abs(found - trial.answer) / (trial.standard_error or trial.answer))
+    return seconds, error, ds.attrs["compiler"]

@@ -12,13 +12,15 @@ import psutil
 import jaxepi
 from jaxepi.cli.doctor.gpus import cuda_plugins, present_gpus, why_unused
 from jaxepi.compiler.cpu import doubles_in_a_register
+from jaxepi.compiler.cuda.probe import UnfitCard, trusted_card
 from jaxepi.engine.execution.devices import hardware_of
+from jaxepi.engine.execution.kernels.cache import is_nvidia
 from jaxepi.engine.output.sinks import readable_bytes
 from jaxepi.machine import free_memory, total_memory, usable_cores
 
 Rows = list[tuple[str, str]]
 _LIBRARIES = ("jax", "jaxlib", "llvmlite", "numpy", "scipy", "xarray", "zarr", "numcodecs")
-_EXTRAS = {"distributed": "cluster", "openpyxl": "excel"}
+_EXTRAS = {"distributed": "cluster", "openpyxl": "excel", "cuda-core": "cuda"}
 
 
 def started_devices() -> tuple[Sequence[Any], str]:
@@ -42,6 +44,18 @@ def machine(devices: Sequence[Any], failure: str) -> Rows:
         *_devices(devices, failure),
         ("kernel cache", os.environ.get("JAX_COMPILATION_CACHE_DIR") or "none"),
     ]
+
+
+def probes(devices: Sequence[Any]) -> Rows:
+    """Each NVIDIA card is tried again, whatever its last verdict was."""
+    rows = []
+    for device in filter(is_nvidia, devices):
+        try:
+            trusted_card(device.local_hardware_id, afresh=True)
+            rows.append((str(device), "passed"))
+        except UnfitCard as error:
+            rows.append((str(device), f"sweeps will use XLA, because {error}"))
+    return rows
 
 
 def versions() -> Rows:

@@ -31,10 +31,12 @@ class Devices:
         self._turns = itertools.cycle(self.devices)
         self._own = threading.local()
         self._pool = Pool(self.threads, "jaxepi-device", self._take_device)
-        self.host = self
+        self.host = self._host_for(cores)
         """Where plans in plain Python run: on the CPU's cores, even beside a GPU."""
-        if self.hardware.platform != "cpu" and (cpus := host_devices())[0].platform == "cpu":
-            self.host = Devices(cpus, cores)
+
+    def _host_for(self, cores: int | None) -> "Devices":
+        apart = self.hardware.platform != "cpu" and (cpus := host_devices())[0].platform == "cpu"
+        return Devices(cpus, cores) if apart else self
 
     def _take_device(self) -> None:
         self._own.device = next(self._turns)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxepi.engine.execution.kernels.arguments import Arrays
 from jaxepi.status import Status
 
-_NUDGES = (3, 50, 1000)
+_NUDGES = tuple(2**k + 1 for k in range(12))
 """In units of the last place. They are upwards, so that a whole number keeps its floor."""
 _MARGIN = 100
 """How much further rounding may move a result than the nudges did."""
@@ -27,22 +27,24 @@ def disagreeing(
     right = reference(inputs)
     # A failed point's values are never shown, and may be whatever was in memory.
     shown = np.isin(right["status"], [Status.OK, *keeps]).reshape(len(right["status"]), -1).all(1)
-    gaps = {name: _gaps(x, right[name], shown | (name == "status")) for name, x in found.items()}
-    if not any(gap.any() for gap in gaps.values()):
-        return []
-    nudged = [reference([_nudged(x, places) for x in inputs]) for places in _NUDGES]
-    moved = {k: np.max([_gaps(x[k], right[k], shown) for x in nudged], axis=0) for k in found}
-    unsteady = np.any(
-        [x["status"].reshape(len(shown), -1) != _rows(right["status"]) for x in nudged], (0, 2)
-    )
-    unsteady |= np.any([x.any(1) for x in moved.values()], axis=0)
 
-    def explained(name: str) -> np.ndarray:
-        """A count, a code or a NaN can flip wherever anything at the point is unsteady."""
-        flipped = np.isinf(gaps[name]) & unsteady[:, None]
-        return flipped | (gaps[name] <= _MARGIN * moved[name].max(1, keepdims=True, initial=0))
+    def gaps_of(results: Arrays) -> Arrays:
+        return {k: _gaps(x, right[k], shown | (k == "status")) for k, x in results.items()}
 
-    return [name for name in found if not explained(name).all()]
+    gaps, moved = gaps_of(found), gaps_of(right)
+    for places in _NUDGES:
+        if not _unexplained(gaps, moved):
+            break
+        nudged = gaps_of(reference([_nudged(x, places) for x in inputs]))
+        moved = {name: np.maximum(x, nudged[name]) for name, x in moved.items()}
+    return _unexplained(gaps, moved)
+
+
+def _unexplained(gaps: Arrays, moved: Arrays) -> list[str]:
+    """A count, a code or a NaN can flip wherever anything at the point is unsteady."""
+    unsteady = np.any([x.any(1, keepdims=True) for x in moved.values()], axis=0)
+    allowed = {name: _MARGIN * x.max(1, keepdims=True, initial=0) for name, x in moved.items()}
+    return [k for k, x in gaps.items() if np.any((x > allowed[k]) & ~(np.isinf(x) & unsteady))]
 
 
 def _rows(x: np.ndarray) -> np.ndarray:
@@ -61,4 +63,4 @@ def _gaps(found: np.ndarray, right: np.ndarray, shown: np.ndarray) -> np.ndarray
     with np.errstate(all="ignore"):
         precision = np.finfo(right.dtype)
         close = np.isclose(found, right, np.sqrt(precision.eps), np.sqrt(precision.tiny), True)
-        return np.where(close | ~shown[:, None], 0, np.nan_to_num(abs(found - right), nan=np.inf))
+        return np.where(close | ~shown[:, None], 0, np.fmin(abs(found - right), np.inf))

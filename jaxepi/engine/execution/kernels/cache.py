@@ -1,5 +1,6 @@
 """Choose a compiler for a plan, and keep what it makes."""
 
+import os
 import threading
 from collections import OrderedDict
 from typing import Any
@@ -26,7 +27,14 @@ _compiling = threading.Lock()
 def compiled(subsweep: Subsweep, identity: Any, size: int, batch: Batch, device: Any) -> Compiled:
     """The kernel for batches like this one. Equal models share it, whichever object they are."""
     leaves, structure = jax.tree.flatten(batch)
-    key = identity, size, device, structure, tuple(np.shape(leaf) for leaf in leaves)
+    key = (
+        identity,
+        _asks_for_xla(),
+        size,
+        device,
+        structure,
+        tuple(np.shape(leaf) for leaf in leaves),
+    )
     kernel = _compiled.get(key)
     if kernel is None:
         with _compiling:
@@ -48,7 +56,8 @@ def _compile(subsweep: Subsweep, size: int, batch: Batch, device: Any) -> Compil
 
 def _best_kernel(subsweep: Subsweep, size: int, batch: Batch, device: Any) -> Compiled:
     by_xla = XlaKernel if device.platform == "cpu" else GpuKernel
-    if subsweep.plan.vectorised or not (device.platform == "cpu" or is_nvidia(device)):
+    has_target = device.platform == "cpu" or is_nvidia(device)
+    if subsweep.plan.vectorised or not has_target or _asks_for_xla():
         return by_xla(subsweep, size, batch, device, Compiler("xla"))
     try:
         lane = Lane.traced(subsweep, size, batch)
@@ -58,6 +67,13 @@ def _best_kernel(subsweep: Subsweep, size: int, batch: Batch, device: Any) -> Co
     except UnsupportedError as error:
         why = _obstacle(subsweep, error)
     return by_xla(subsweep, size, batch, device, Compiler("xla", why))
+
+
+def _asks_for_xla() -> bool:
+    asked = os.environ.get("JAXEPI_COMPILER", "")
+    if asked not in ("", "xla"):
+        raise InputError(f'JAXEPI_COMPILER is "{asked}", but must be "xla", or unset for our own.')
+    return bool(asked)
 
 
 def is_nvidia(device: Any) -> bool:
