@@ -303,6 +303,6 @@ def follows_time(switches: Switches) -> bool:
 @functools.cache
 def _lobatto(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Nodes in [0, 1], their weights, and the matrix from values there to Legendre's terms."""
-    nodes = np.concatenate([[-1], legendre.Legendre.basis(count - 1).deriv().roots(), [1]])
+    nodes = np.concatenate([[-1], legendre.Legendre.basis(count - 1).deriv().roots().real, [1]])
     to_terms = np.linalg.inv(legendre.legvander(nodes, count - 1))
     return (nodes + 1) / 2, to_terms[0], to_terms

@@ -30,7 +30,7 @@ class Devices:
         """Kernels on a CPU watch this."""
         self._turns = itertools.cycle(self.devices)
         self._own = threading.local()
-        self._pool = Pool(self.threads, "jaxepi-device", self._take_device)
+        self._pool = Pool(self.threads, self._take_device)
         self.host = self._host_for(cores)
         """Where plans in plain Python run: on the CPU's cores, even beside a GPU."""
 

@@ -63,7 +63,7 @@ def run_here(sharing: Sharing, sink: Sink, progress: Progress) -> None:
     devices = Devices(sharing.own_devices())
     computers = [computer_for(subsweep, devices) for subsweep in sink.subsweeps]
     at_once = _chunks_at_once(sink.subsweeps, devices)
-    pool = Pool(at_once, "jaxepi-chunk")
+    pool = Pool(at_once)
 
     def one_chunk(task: Task) -> Report:
         place = sink.place(task)

@@ -1,29 +1,62 @@
 """A pool of threads that does not keep Python from ending.
 
 The standard pool is joined at exit, so after Ctrl-C a script would last as long as a GPU's kernel
-or a call of SciPy's, neither of which can be stopped.
+or a call of SciPy's, neither of which can be stopped. Our threads never end, but wait for the
+next pool. One that ended as Python shut down would free JAX's state for it, and abort the process.
 """
 
 import atexit
 import contextlib
+import os
 import queue
 import threading
-import time
-import weakref
 from collections.abc import Callable
 from concurrent.futures import CancelledError, Future, wait
 from typing import Any, TypeVar
 
 Result = TypeVar("Result")
 _SECONDS_TO_FINISH = 2.0
-_threads: weakref.WeakSet[threading.Thread] = weakref.WeakSet()
+
+
+class _Reserve:
+    """The process's threads. Each takes one job after another."""
+
+    def __init__(self) -> None:
+        self._jobs: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
+        self._changed, self._threads, self._busy = threading.Condition(), 0, 0
+
+    def start(self, job: Callable[[], None]) -> None:
+        with self._changed:
+            self._busy += 1
+            if self._busy > self._threads:
+                self._threads += 1
+                threading.Thread(target=self._serve, name="jaxepi", daemon=True).start()
+        self._jobs.put(job)
+
+    def _serve(self) -> None:
+        while True:
+            self._jobs.get()()
+            with self._changed:
+                self._busy -= 1
+                self._changed.notify_all()
+
+    def let_finish(self) -> None:
+        """A thread that comes back from native code while Python shuts down can crash it."""
+        with self._changed:
+            self._changed.wait_for(lambda: not self._busy, _SECONDS_TO_FINISH)
+
+
+_reserve = _Reserve()
+atexit.register(_reserve.let_finish)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_reserve.__init__)  # type: ignore[misc]
 
 
 class Pool:
     """Up to `size` threads, each of which calls `prepare` first."""
 
-    def __init__(self, size: int, name: str, prepare: Callable[[], Any] = lambda: None) -> None:
-        self._size, self._name, self._prepare = size, name, prepare
+    def __init__(self, size: int, prepare: Callable[[], Any] = lambda: None) -> None:
+        self._size, self._prepare = size, prepare
         self._tasks: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._lock, self._started, self._closed = threading.Lock(), 0, False
 
@@ -35,9 +68,7 @@ class Pool:
             self._tasks.put((future, work, arguments))
             if self._started < self._size:
                 self._started += 1
-                thread = threading.Thread(target=self._serve, name=self._name, daemon=True)
-                _threads.add(thread)
-                thread.start()
+                _reserve.start(self._serve)
         return future
 
     def close(self) -> None:
@@ -70,12 +101,3 @@ def _carry_out(future: Future[Any], work: Callable[..., Any], arguments: tuple[A
             future.set_result(work(*arguments))
         except BaseException as error:
             future.set_exception(error)
-
-
-@atexit.register
-def _let_threads_finish() -> None:
-    """A thread that comes back from native code while Python shuts down can crash it."""
-    deadline = time.monotonic() + _SECONDS_TO_FINISH
-    for thread in list(_threads):
-        if thread.is_alive():
-            thread.join(max(deadline - time.monotonic(), 0))

@@ -183,7 +183,12 @@ def _as_pickled(item: Any) -> list[Any]:
         return [type(item), getattr(item, "__dict__", None)]
     if isinstance(reduced, str):
         return [reduced]
-    return [*reduced[:3], *(list(rest or ()) for rest in reduced[3:5])]
+    # Unpickling may set an object's attributes in another order.
+    made = [
+        dict(sorted(x.items(), key=lambda pair: repr(pair[0]))) if isinstance(x, dict) else x
+        for x in reduced[:3]
+    ]
+    return [*made, *(list(rest or ()) for rest in reduced[3:5])]
 
 
 def defined_in(kind: type) -> dict[str, Any]:
