@@ -1,10 +1,11 @@
 """Arithmetic on named numbers, parsed from text. Nothing here can run a user's code."""
 
 import ast
+import copy
 import math
 import operator
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import reduce
 from graphlib import CycleError, TopologicalSorter
 from types import ModuleType
@@ -40,6 +41,8 @@ class Formula:
 
     dims: tuple[str, ...] = ()
     """The dimensions of its value, if that is an array."""
+    _given: Mapping[ast.AST, Any] = {}
+    """What stands in for its numbers."""
 
     def __init__(self, text: str) -> None:
         self.text = text.strip()
@@ -65,7 +68,7 @@ class Formula:
 
         match node:
             case ast.Constant(value):
-                return xp.asarray(float(value))  # type: ignore[arg-type]
+                return xp.asarray(self._given.get(node, float(value)))  # type: ignore[arg-type]
             case ast.Name("pi"):
                 return xp.asarray(math.pi)
             case ast.Name(name):
@@ -87,6 +90,33 @@ class Formula:
     def setting(self, name: str, value: Any, values: Mapping[str, Any]) -> dict[str, Any]:
         """What changes if `name`, whose formula this is, is set to `value` directly."""
         return {name: value}
+
+    def numbers(self) -> list[float]:
+        """The numbers that are written in it."""
+        own = [float(node.value) for node in self._nodes() if isinstance(node, ast.Constant)]  # type: ignore[arg-type]
+        return own + [x for inner in self._inner().values() for x in inner.numbers()]
+
+    def form(self) -> tuple[Any, ...]:
+        """What it has in common with every formula that differs from it only in its `numbers`."""
+        nodes = tuple(
+            (type(node), getattr(node, "id", len(getattr(node, "args", ()))))
+            for node in self._nodes()
+        )
+        return type(self), *sorted(self.names), nodes, *(x.form() for x in self._inner().values())
+
+    def with_numbers(self, numbers: Iterator[Any]) -> "Formula":
+        """With the next of these, which may be traced, in the place of each of its own."""
+        changed = copy.copy(self)
+        changed._given = {x: next(numbers) for x in self._nodes() if isinstance(x, ast.Constant)}
+        vars(changed).update({k: x.with_numbers(numbers) for k, x in self._inner().items()})
+        return changed
+
+    def _nodes(self) -> list[ast.AST]:
+        return list(ast.walk(self._tree)) if hasattr(self, "_tree") else []
+
+    def _inner(self) -> dict[str, "Formula"]:
+        """A subclass may wrap other formulas, and have no text of its own."""
+        return {key: x for key, x in vars(self).items() if isinstance(x, Formula)}
 
     def _total(self, value: Any) -> Any:
         return value

@@ -9,6 +9,7 @@ from scipy import stats
 
 import jaxepi as jx
 from jaxepi.cli.main import main
+from jaxepi.engine.execution.kernels import cache
 
 NAMES = ["1", "NA", "$5 $6", "_x", "=a", "école fermée", 'masks, "FFP2"']
 GROWTH = jx.Map(lambda s, p, t: {"x": p.r * s.x}, state={"x": 1.0}, params={"r": 2.0, "k": 0.0})
@@ -142,3 +143,19 @@ def test_names_stay_text_in_stores_and_tables(tmp_path):
 def test_mistakes_are_named(scenarios, message):
     with pytest.raises(jx.InputError, match=message):
         jx.sweep(GROWTH, PATH, grid={"k": [0, 1]}, scenarios=scenarios)
+
+
+def test_scenarios_that_differ_only_in_a_formulas_numbers_share_a_kernel(monkeypatch):
+    made, make = [], cache._compile
+    monkeypatch.setattr(cache, "_compile", lambda *given: made.append(1) or make(*given))
+    sis = jx.ODE(
+        lambda s, p, t: {"I": p.b * s.I * (1 - s.I) - 0.37 * s.I},
+        state={"I": 0.1},
+        params={"b": 1, "contacts": 1},
+        infected="I",
+    )
+    threshold = jx.analyses.Boundary(solve_for="contacts", bracket=[0.01, 9])
+    texts = {"a": "0.1 * contacts", "b": "0.2 * contacts", "c": "2 * contacts", "d": "2 / contacts"}
+    ds = jx.sweep(sis, threshold, scenarios={name: {"b": x} for name, x in texts.items()})
+    np.testing.assert_allclose(ds["contacts"], [3.7, 1.85, 0.185, 2 / 0.37])
+    assert len(made) == 2

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxepi.chunks import Region, region_shape
-from jaxepi.engine.execution.kernels.arguments import POSSIBLE, STREAM, Arrays
+from jaxepi.engine.execution.kernels.arguments import NUMBERS, POSSIBLE, STREAM, Arrays
 from jaxepi.engine.execution.tiles import Group, Tiling, groups_of
 from jaxepi.engine.planning.subsweeps import Subsweep
 from jaxepi.engine.points.streams import streams
@@ -61,12 +61,16 @@ class Inputs:
         # A random point must compile the same way alone as in a grid, to be replayed exactly.
         numbers = space.names - space.groups.dims.keys()
         varying = space.varying | (numbers if plan.random else set(plan.shared))
+        fixed = {name: values[name].astype(dtype) for name in set(space.names) - varying}
+        written = [x for formula in space.formulas.values() for x in formula.numbers()]
+        if written and not plan.on_host:
+            fixed[NUMBERS] = np.array(written, dtype)
         return (
             {
                 name: self._rows(values[name].astype(dtype, copy=False), space.groups.shape(name))
                 for name in varying
             },
-            {name: values[name].astype(dtype) for name in set(space.names) - varying},
+            fixed,
         )
 
     def _bookkeeping(self) -> Arrays:

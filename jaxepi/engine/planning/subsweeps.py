@@ -192,9 +192,7 @@ class Subsweep:
             self.plan.key,
             self.analysis.solves(self.view),
             tuple((name, self.inner_shape(name)) for name in self.variables),
-            tuple(
-                (name, type(formula), formula.text) for name, formula in self.space.formulas.items()
-            ),
+            tuple((name, formula.form()) for name, formula in self.space.formulas.items()),
             self.float64,
             self.optimised,
         )

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 STREAM, POSSIBLE = "_stream", "_possible"
+NUMBERS = "_numbers"
+"""Those of the formulas. As an argument, they do not make a kernel of their own."""
 Arrays = dict[str, np.ndarray]
 
 

@@ -14,7 +14,7 @@ from jaxepi.compiler.frontend.reading import traced
 from jaxepi.compiler.program import Program
 from jaxepi.compiler.translation.arguments import Kind
 from jaxepi.compiler.translation.translation import translatable
-from jaxepi.engine.execution.kernels.arguments import POSSIBLE, STREAM, Arrays, Batch
+from jaxepi.engine.execution.kernels.arguments import NUMBERS, POSSIBLE, STREAM, Arrays, Batch
 from jaxepi.engine.planning.subsweeps import Subsweep
 from jaxepi.models.parameters import Named
 from jaxepi.numerics.formulas import Formula
@@ -58,7 +58,9 @@ def one_lane(
 ) -> Results:
     at_point = _line if subsweep.plan.carry else _point
     call = Call(size, own.get(STREAM), block)
-    return at_point(subsweep.plan, subsweep.space.formulas, own | shared, fixed, call)
+    numbers = iter(fixed.get(NUMBERS, ()))
+    formulas = {name: x.with_numbers(numbers) for name, x in subsweep.space.formulas.items()}
+    return at_point(subsweep.plan, formulas, own | shared, fixed, call)
 
 
 def _point(
