@@ -34,6 +34,7 @@ nav:
       - api/jaxepi.analyses.md
       - api/jaxepi.fit.md
       - api/jaxepi.models.md
+  - Changelog: changelog.md
   - Inside:
       - performance.md
       - architecture.md

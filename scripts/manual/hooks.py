@@ -1,4 +1,4 @@
-"""MkDocs hooks that make the README the site's home page, and write the pages of the API."""
+"""MkDocs hooks that put the README and the changelog into the site, and write the pages of the API."""
 
 import ast
 import re
@@ -8,6 +8,7 @@ from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 
 ROOT = Path(__file__).parents[2]
+TOP_PAGES = {"README.md": "index.md", "CHANGELOG.md": "changelog.md"}
 PACKAGES = {
     "jaxepi": "jaxepi/__init__.pyi",
     "jaxepi.analyses": "jaxepi/analyses/__init__.pyi",
@@ -23,16 +24,18 @@ METHODS = {
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
-    readme = (ROOT / "README.md").read_text(encoding="utf-8")
-    files.append(File.generated(config, "index.md", content=re.sub(r'([("])docs/', r"\1", readme)))
+    for name, page in TOP_PAGES.items():
+        text = re.sub(r'([("])docs/', r"\1", (ROOT / name).read_text(encoding="utf-8"))
+        files.append(File.generated(config, page, content=text))
     for package, exports in PACKAGES.items():
         files.append(File.generated(config, f"api/{package}.md", content=api(package, exports)))
     return files
 
 
 def on_page_markdown(markdown: str, **_: object) -> str:
-    """The site has only docs/ and the README, so a link to any other file becomes plain text."""
-    markdown = markdown.replace("](../README.md", "](index.md")
+    """A link to a file that the site lacks becomes plain text."""
+    for name, page in TOP_PAGES.items():
+        markdown = re.sub(rf"\]\((\.\./)?{name}", f"]({page}", markdown)
     return re.sub(r"\[([^]]+)\]\(\.\./[^)]*\)", r"\1", markdown)
 
 

@@ -1,16 +1,22 @@
 """Everything that decides a sweep's numbers, as short texts that a message can compare."""
 
+import functools
 import hashlib
 import json
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+import jaxepi
 from jaxepi.engine.planning.stacks import Stack
 from jaxepi.engine.planning.subsweeps import Subsweep
 from jaxepi.results import POINT
 
+CODE = "jaxepi"
+"""The part of a fingerprint that says which code computes the sweep."""
+_NOT_NUMERICAL = {"cli", "plots", "reproduce", "sweeps"}
 _MODEL, _OBSERVABLES = "the model's formulas", "the observables"
 _LONGEST_TEXT, _MOST_DIFFERENCES = 60, 8
 
@@ -20,7 +26,8 @@ def fingerprint(subsweeps: Sequence[Subsweep]) -> dict[str, str]:
     main = subsweeps[0]
     if isinstance(main, Stack):
         return _of_scenarios(main, subsweeps)
-    parts = {"seed": str(main.seed), "dtype": main.dtype.name}
+    code = f"{jaxepi.__version__} (source {_source_digest()[:12]})"
+    parts = {CODE: code, "seed": str(main.seed), "dtype": main.dtype.name}
     for name, (dim, column) in main.space.columns.items():
         parts[f"[{'points' if dim == POINT else 'grid'}] {name}"] = _text(column)
     parts["the order of the axes"] = ", ".join(main.space.dims)
@@ -35,6 +42,16 @@ def fingerprint(subsweeps: Sequence[Subsweep]) -> dict[str, str]:
     return parts
 
 
+@functools.cache
+def _source_digest() -> str:
+    """Two checkouts may share a version number and still differ in an algorithm."""
+    package, digest = Path(jaxepi.__file__).parent, hashlib.sha256()
+    for parts in sorted(file.relative_to(package).parts for file in package.rglob("[!.]*.py")):
+        if parts[0] not in _NOT_NUMERICAL:
+            digest.update(package.joinpath(*parts).read_text(encoding="utf-8").encode())
+    return digest.hexdigest()
+
+
 def _of_scenarios(main: Stack, stacks: Sequence[Any]) -> dict[str, str]:
     """What all scenarios have in common is said once."""
     each = {name: fingerprint([stack.members[name] for stack in stacks]) for name in main.members}
@@ -47,9 +64,6 @@ def _of_scenarios(main: Stack, stacks: Sequence[Any]) -> dict[str, str]:
 
 def differences(stored: Mapping[str, str], given: Mapping[str, str]) -> list[str]:
     """One indented line for each thing that differs."""
-    if not any(key.startswith(_OBSERVABLES) for key in stored):
-        # The first release did not note them.
-        given = {key: text for key, text in given.items() if not key.startswith(_OBSERVABLES)}
     lines = []
     for key in dict.fromkeys([*given, *stored]):
         there, here = stored.get(key, "absent"), given.get(key, "absent")

@@ -18,6 +18,7 @@ from jaxepi.analyses import Attractor, FixedPoints, Trajectory
 from jaxepi.engine.execution import runner
 from jaxepi.engine.execution.batches import Computer
 from jaxepi.engine.output.store.writer import Writer
+from jaxepi.engine.planning import fingerprint
 
 PENDING = jx.Status.PENDING
 A, B = np.arange(5.0), np.arange(3.0)
@@ -90,25 +91,6 @@ def test_resuming_computes_what_is_missing_in_the_stores_chunks(out, computed):
     assert np.array_equal(run(out, chunk_size=1).x, ANSWER)
     run(out)
     assert sorted(computed) == [0, 2, 4]
-
-
-def test_a_store_from_before_a_variable_was_added_is_finished_without_it(out):
-    observed = jx.ChainBinomial(
-        state={"x": 9},
-        params={"a": 0, "b": 0},
-        flows=[jx.Flow("x", None, lambda s, p, t: p.a / 10)],
-        observables={"half": lambda s, p, t: s.x / 2},
-    )
-    run(out, observed, part="1/2", keep="x")
-    metadata = json.loads((out / "zarr.json").read_text())
-    noted = json.loads(metadata["attributes"]["fingerprint"])
-    del noted["keep"], noted["the observables"]
-    metadata["attributes"]["fingerprint"] = json.dumps(noted)
-    (out / "zarr.json").write_text(json.dumps(metadata))
-    with pytest.warns(jx.SweepWarning, match="before jaxepi gave half"):
-        ds = run(out, observed)
-    assert list(ds) == ["x", "status"] and not ds.status.any()
-    np.testing.assert_allclose(ds.x[:, 0], 9 * (1 - A[:, None] / 10) ** [1, 2])
 
 
 def test_by_default_every_part_has_work_and_the_last_completes_the_store(out):
@@ -209,11 +191,28 @@ def test_spelling_and_titles_are_not_another_sweep(out, computed):
     assert len(computed) == 3 and ds.title == "New" and np.array_equal(ds.x, ANSWER)
 
 
-def test_resuming_with_other_software_warns(out, monkeypatch):
+def test_resuming_with_other_libraries_warns(out, monkeypatch):
     run(out, part="1/2")
-    monkeypatch.setattr(jx, "__version__", "99")
-    with pytest.warns(jx.SweepWarning, match=r"jaxepi .* \(now 99\)"):
+    monkeypatch.setattr(jax, "__version__", "99")
+    with pytest.warns(jx.SweepWarning, match=r"jax .* \(now 99\)"):
         run(out)
+
+
+@pytest.mark.parametrize("scenarios", [None, {"one": {}, "two": {"c": 1}}])
+def test_edited_code_does_not_add_to_a_store(out, tmp_path, monkeypatch, files, scenarios):
+    run(out, part="1/3", scenarios=scenarios)
+    copy = tmp_path / "elsewhere"
+    shutil.copytree(Path(jx.__file__).parent, copy, ignore=shutil.ignore_patterns("*.pyc"))
+    monkeypatch.setattr(jx, "__file__", str(copy / "__init__.py"))
+    monkeypatch.setattr(fingerprint, "_source_digest", fingerprint._source_digest.__wrapped__)
+    (copy / "plots" / "style.py").write_text("# A picture changes no number.")
+    run(out, part="2/3", scenarios=scenarios)
+    (copy / "numerics" / "formulas.py").write_text("# Another algorithm.")
+    before = files(out)
+    with pytest.raises(jx.InputError, match=r"computed by jaxepi .*the jaxepi that began it"):
+        run(out, scenarios=scenarios)
+    assert files(out) == before
+    assert not run(out, scenarios=scenarios, overwrite=True).status.any()
 
 
 def test_a_run_cannot_write_into_the_store_that_replaced_its_own(out, monkeypatch):

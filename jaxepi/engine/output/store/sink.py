@@ -24,9 +24,9 @@ from jaxepi.engine.output.store.arrays import Index
 from jaxepi.engine.output.store.contents import Contents, damaged
 from jaxepi.engine.output.store.reading import open, store_path
 from jaxepi.engine.output.store.writer import Writer
-from jaxepi.engine.planning.fingerprint import differences, fingerprint
+from jaxepi.engine.planning.fingerprint import CODE, differences, fingerprint
 from jaxepi.engine.planning.subsweeps import Subsweep
-from jaxepi.errors import InputError, SweepWarning, listed
+from jaxepi.errors import InputError, SweepWarning
 from jaxepi.results import POINT_NAMES
 
 _LABELS = ("title", "spec", POINT_NAMES)
@@ -142,6 +142,7 @@ class StoreSink(Sink):
         """Take over the store that is there, with its chunks, if it holds this very sweep."""
         creation.check_is_store(self._path)
         contents = self._contents = Contents.read(self._path)
+        self._check_code()
         if changes := differences(contents.fingerprint, self._fingerprint):
             raise InputError(
                 "\n".join(
@@ -151,29 +152,25 @@ class StoreSink(Sink):
             )
         for subsweep, arrays in zip(self.subsweeps, contents.subsweeps, strict=True):
             subsweep.chunk = arrays[-1].chunk
-        self._check_variables()
+        planned = creation.planned(self._path, self.subsweeps, {}, {}, {})
+        if _forms(planned.subsweeps) != _forms(contents.subsweeps):
+            raise damaged(self._path, "its variables are not those that this sweep gives")
         for array in contents.coordinates:
             for index in np.ndindex(array.counts):
                 if not array.is_sound(self._path, index):
                     raise damaged(self._path, f"{array.key(index)} is missing or corrupt")
         self._find_done()
 
-    def _check_variables(self) -> None:
-        """A store from an earlier release may lack some. It is finished as it was begun."""
-        planned = creation.planned(self._path, self.subsweeps, {}, {}, {})
-        stored = {array.name for array in self._contents.arrays}
-        expected = [
-            [*(array for array in arrays if array.name in stored), status]
-            for *arrays, status in planned.subsweeps
-        ]
-        if _forms(expected) != _forms(self._contents.subsweeps):
-            raise damaged(self._path, "its variables are not those that this sweep gives")
-        if newer := [array.name for array in planned.arrays if array.name not in stored]:
-            warnings.warn(
-                f"{self._path} was begun before jaxepi gave {listed(newer)}, and stays as it was "
-                "begun. For the whole result, start afresh with --overwrite.",
-                SweepWarning,
-                stacklevel=5,
+    def _check_code(self) -> None:
+        """Other code may use another algorithm, whose results must not pass for this one's."""
+        release = json.loads(self._contents.attrs["versions"])["jaxepi"]
+        then, now = self._contents.fingerprint.get(CODE, release), self._fingerprint[CODE]
+        if then != now:
+            raise InputError(
+                f"{self._path} was computed by jaxepi {then}, and this is jaxepi {now}, whose "
+                "numbers may differ. The store is left as it is, and can still be opened, shown, "
+                "plotted and exported. To finish it, use the jaxepi that began it. To compute it "
+                "afresh, choose another path, or replace the store with --overwrite."
             )
 
     def _find_done(self) -> None:
@@ -229,7 +226,7 @@ class StoreSink(Sink):
             json.loads(attrs["versions"]) | {"device": attrs["device"]}
             for attrs in (self._contents.attrs, self._attrs)
         )
-        changed = [key for key in ("jaxepi", "jax", "numpy", "device") if then.get(key) != now[key]]
+        changed = [key for key in ("jax", "numpy", "device") if then.get(key) != now[key]]
         if changed:
             changes = ", ".join(f"{key} {then.get(key)} (now {now[key]})" for key in changed)
             warnings.warn(
