@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import jaxepi
 from jaxepi.io.catalogue import bundled_specs
+from jaxepi.io.own_files import GENERATOR
 from jaxepi.io.spec import read_spec
 from jaxepi.io.text import read_text
 from jaxepi.io.user_files import is_reference
 from jaxepi.reproduce.comparisons import Comparison, FormulaCheck, Verdict
 from jaxepi.reproduce.items import Item, Paper
 
-GENERATOR = '<meta name="generator" content="jaxepi">'
 _PIXELS_PER_INCH = 96
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: white;

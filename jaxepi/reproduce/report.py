@@ -7,18 +7,20 @@ import sys
 import time
 from pathlib import Path
 
-from jaxepi.errors import InputError, check_choice
-from jaxepi.io.tables import check_output_path, write_csv
+from jaxepi.errors import check_choice
+from jaxepi.io.own_files import check_replaceable, write_own_csv
 from jaxepi.reproduce import PAPERS
 from jaxepi.reproduce.items import Paper
-from jaxepi.reproduce.page import GENERATOR, Entry, page
+from jaxepi.reproduce.page import Entry, page
+
+_ADVICE = "Move it, or choose another folder."
 
 
 def write_report(folder: Path, only: str | None = None) -> Path:
     """Write a PNG and a CSV for each item of every paper, or of one. Returns the index page."""
     names = PAPERS if only is None else [_paper_named(only)]
     index = folder / "index.html"
-    _check_ours(index)
+    check_replaceable(index, _ADVICE)
     sections: dict[Paper, list[Entry]] = {}
     began = time.monotonic()
     for number, name in enumerate(names, 1):
@@ -27,20 +29,25 @@ def write_report(folder: Path, only: str | None = None) -> Path:
         sections[paper] = []
         for item in paper.items():
             png = io.BytesIO()
-            item.figure.savefig(png, format="png")
+            item.figure.savefig(png, format="png", metadata={"Software": "jaxepi"})
             stem = f"{name}_{item.label.lower().replace(' ', '-')}"
+            for suffix in (".png", ".csv"):
+                check_replaceable(folder / f"{stem}{suffix}", _ADVICE)
             sections[paper].append(Entry(item, stem, png.getvalue()))
             minutes, seconds = divmod(round(time.monotonic() - began), 60)
             print(f"  {minutes}:{seconds:02}  {item.label} done", file=sys.stderr)
 
-    # The page goes first, because it is what marks the files beside it as ours.
-    folder.mkdir(parents=True, exist_ok=True)
-    index.write_text(page(sections), encoding="utf-8")
     for entries in sections.values():
         for item, stem, image in entries:
-            (folder / f"{stem}.png").write_bytes(image)
-            write_csv(item.table, folder / f"{stem}.csv")
+            write_own_csv(item.table, folder / f"{stem}.csv", _ADVICE)
+            _write(image, folder / f"{stem}.png")
+    _write(page(sections).encode(), index)
     return index
+
+
+def _write(content: bytes, path: Path) -> None:
+    check_replaceable(path, _ADVICE)
+    path.write_bytes(content)
 
 
 def _paper_named(text: str) -> str:
@@ -48,18 +55,3 @@ def _paper_named(text: str) -> str:
     name = re.sub(r"[\s_]+", "-", text.lower())
     matches = [paper for paper in PAPERS if paper.startswith(name)]
     return matches[0] if len(matches) == 1 else check_choice("PAPER", text, PAPERS)
-
-
-def _check_ours(index: Path) -> None:
-    """An earlier report may be replaced, but nothing else may."""
-    check_output_path(index)
-    if index.exists():
-        with index.open("rb") as file:
-            in_the_way = [] if GENERATOR.encode() in file.read(1024) else [index]
-    else:
-        patterns = (f"{name}_*.{kind}" for name in PAPERS for kind in ("png", "csv"))
-        in_the_way = [path for pattern in patterns for path in index.parent.glob(pattern)]
-    if in_the_way:
-        raise InputError(
-            f"{in_the_way[0]} exists, and is not part of an earlier report. Give another -o."
-        )

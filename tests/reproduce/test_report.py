@@ -65,10 +65,18 @@ def test_an_unclear_paper_is_refused(tmp_path, name):
     assert not any(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("file", ["index.html", "jacob-viet_figure-2.csv"])
+@pytest.mark.parametrize(
+    "file", ["index.html", "jacob-viet_figure-2.csv", "jacob-viet_figure-2.png"]
+)
 def test_files_that_are_not_ours_are_kept(tmp_path, file):
     (tmp_path / file).write_text("mine")
     for folder in (tmp_path, tmp_path / file):
         with pytest.raises(InputError, match=file):
             write_report(folder, "jacob")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+    (tmp_path / file).unlink()
+    write_report(tmp_path, "jacob")
+    (tmp_path / file).write_text("mine")
+    with pytest.raises(InputError, match=file):
+        write_report(tmp_path, "jacob")
+    assert (tmp_path / file).read_text() == "mine"

@@ -3,13 +3,12 @@
 import argparse
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jaxepi as jx
 from jaxepi.errors import InputError, SweepWarning
 
-if TYPE_CHECKING:
-    from jaxepi.io.tidy import TidyTable
+_ADVICE = "Move it, give another -o, or choose variables with --var."
 
 
 def add_parser(commands: Any) -> None:
@@ -30,6 +29,7 @@ def export(arguments: argparse.Namespace) -> None:
     from tqdm import tqdm
 
     from jaxepi.cli.summary import Summary, open_with_status
+    from jaxepi.io.own_files import check_replaceable, write_own_csv
     from jaxepi.io.tables import check_output_path, write_csv
     from jaxepi.io.tidy import tidy_tables
 
@@ -40,9 +40,8 @@ def export(arguments: argparse.Namespace) -> None:
         raise InputError(f"{arguments.out} is inside the store. Choose a place outside it.")
     first, *others = tidy_tables(ds, arguments.var)
     beside = {out.with_stem(f"{out.stem}_{table.name}"): table for table in others}
-    for path, table in beside.items():
-        check_output_path(path)
-        _check_replaceable(path, table)
+    for path in beside:
+        check_replaceable(path, _ADVICE)
     if pending := Summary(ds).pending:
         warnings.warn(
             f"{pending:,} points are pending. Their rows have status {jx.Status.PENDING:d} and "
@@ -55,16 +54,8 @@ def export(arguments: argparse.Namespace) -> None:
             total=table.rows, unit=" rows", unit_scale=True, delay=2, leave=False, disable=None
         )
         with bar:
-            write_csv(table.frames(bar.update), path)
+            if path in beside:
+                write_own_csv(table.frames(bar.update), path, _ADVICE)
+            else:
+                write_csv(table.frames(bar.update), path)
         print(f"Wrote {path}: {table.rows:,} rows of {', '.join(table.columns)}.")
-
-
-def _check_replaceable(path: Path, table: "TidyTable") -> None:
-    """A file whose name the user did not give may replace only an earlier export."""
-    if path.exists():
-        with path.open(encoding="utf-8", errors="replace") as file:
-            if file.readline(2**16).rstrip("\n") != ",".join(table.columns):
-                raise InputError(
-                    f"{path} exists, and is not an earlier export of such a table. Move it, give "
-                    "another -o, or choose variables with --var."
-                )

@@ -14,7 +14,6 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _FORMATS = (".png", ".pdf", ".svg")
-_OUR_MARK = b"tEXtSoftware\0jaxepi"
 
 
 def add_parser(commands: Any) -> None:
@@ -44,6 +43,7 @@ def add_parser(commands: Any) -> None:
 
 
 def plot(arguments: argparse.Namespace) -> None:
+    from jaxepi.io.own_files import check_replaceable
     from jaxepi.io.tables import check_output_path
 
     ds, *overlays = (jx.open(path) for path in (arguments.store, *arguments.overlays))
@@ -76,17 +76,6 @@ def picture_beside(name: str) -> Path:
     if store.name in ("", ".."):
         store = store.resolve()
     return store.parent / f"{store.name.removesuffix('.zarr')}.png"
-
-
-def check_replaceable(picture: Path, advice: str) -> None:
-    """A picture whose name the user did not give may replace only one of our own."""
-    from jaxepi.io.tables import check_output_path
-
-    if picture.is_file():
-        with picture.open("rb") as file:
-            if _OUR_MARK not in file.read(256):
-                raise InputError(f"{picture} exists, and jaxepi did not draw it. {advice}")
-    check_output_path(picture)
 
 
 def draw(ds: "xr.Dataset", picture: Path, *overlays: "xr.Dataset", **options: Any) -> None:

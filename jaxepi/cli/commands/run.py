@@ -8,10 +8,11 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from jaxepi.cli.commands.plot import check_replaceable, draw, picture_beside
+from jaxepi.cli.commands.plot import draw, picture_beside
 from jaxepi.errors import InputError, SweepWarning
 
 _OTHER_FORMATS = (".csv", ".xlsx", ".nc", ".json", ".png", ".pdf", ".svg")
+_ADVICE = "Move it, give another -o, or add --no-plot."
 
 
 def add_parser(commands: Any) -> None:
@@ -41,6 +42,7 @@ def add_parser(commands: Any) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from jaxepi.cli.settings import with_settings
+    from jaxepi.io.own_files import check_replaceable
     from jaxepi.io.spec import read_spec
 
     started = time.perf_counter()
@@ -53,7 +55,7 @@ def run(arguments: argparse.Namespace) -> None:
         )
     picture = None if arguments.no_plot else picture_beside(store)
     if picture:
-        check_replaceable(picture, "Move it, give another -o, or add --no-plot.")
+        check_replaceable(picture, _ADVICE)
         _import_matplotlib_meanwhile()
     keys = ("overwrite", "workers", "scheduler", "part")
     options = {key: value for key in keys if (value := getattr(arguments, key)) is not None}
@@ -66,6 +68,7 @@ def run(arguments: argparse.Namespace) -> None:
     written = store
     if picture and not summary.pending:
         try:
+            check_replaceable(picture, _ADVICE)
             draw(ds, picture)
             written += f" and {picture}"
         except InputError as error:  # The sweep itself has succeeded.

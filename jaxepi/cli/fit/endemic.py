@@ -39,6 +39,7 @@ def endemic(arguments: argparse.Namespace) -> None:
         bracket=_bracket(arguments.bracket),
         confidence=arguments.confidence,
     )
+    checked_outputs(arguments)  # A file may have appeared during the fit.
     if outputs.table:
         write_csv(sites, outputs.table)
     else:

@@ -6,11 +6,11 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxepi.cli.commands.plot import check_replaceable
 from jaxepi.cli.settings import parse_setting
 from jaxepi.errors import InputError, listed
 from jaxepi.fit.data import without_spec_tables
 from jaxepi.io.catalogue import load_model, model_class, structure_options
+from jaxepi.io.own_files import check_replaceable
 from jaxepi.io.tables import Table, check_output_path, read_table
 from jaxepi.io.user_files import is_reference, load_attribute
 from jaxepi.models.base import Model
@@ -87,7 +87,7 @@ def checked_outputs(arguments: argparse.Namespace, usual_picture: Path | None = 
     picture = usual_picture if table is None else table.with_suffix(".png")
     if picture is None or arguments.no_plot:
         return Outputs(table, None)
-    check_replaceable(picture, "Move it, name the picture with --plot, or add --no-plot.")
+    check_replaceable(picture, "Move it, name the picture with --plot, or add --no-plot.", inputs)
     return Outputs(table, picture)
 
 

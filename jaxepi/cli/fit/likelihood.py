@@ -23,9 +23,11 @@ from jaxepi.cli.fit.inputs import (
     written,
 )
 from jaxepi.errors import InputError
-from jaxepi.io.tables import Table, check_output_path, write_csv
+from jaxepi.io.own_files import check_replaceable, write_own_csv
+from jaxepi.io.tables import Table, write_csv
 
 _MOST_ROWS = 60
+_ADVICE = "Move it, or give another -o."
 
 
 def series(arguments: argparse.Namespace) -> None:
@@ -73,7 +75,7 @@ def _outputs(arguments: argparse.Namespace) -> Outputs:
 
 def _beside(path: Path, suffix: str, arguments: argparse.Namespace) -> Path:
     other = path.with_name(f"{path.stem}_{suffix}.csv")
-    check_output_path(other, inputs=input_files(arguments))
+    check_replaceable(other, _ADVICE, input_files(arguments))
     return other
 
 
@@ -141,14 +143,15 @@ def _report(
         print(json.dumps(fitted.to_dict(), indent=2))
     else:
         print(fitted, *details, sep="\n")
+    checked_outputs(arguments, outputs.picture)  # A file may have appeared during the fit.
     if outputs.table:
         is_grouped = isinstance(fitted, fit.GroupFits)
         write_csv(fitted.estimates if is_grouped else fitted.table, outputs.table)
     if outputs.fitted:
-        write_csv(fitted.table, outputs.fitted)
+        write_own_csv(fitted.table, outputs.fitted, _ADVICE)
     if outputs.picture:
         draw(fitted.to_dataset(), outputs.picture)
     if outputs.draws:
-        write_csv(fitted.draws(arguments.draws, arguments.seed), outputs.draws)
+        write_own_csv(fitted.draws(arguments.draws, arguments.seed), outputs.draws, _ADVICE)
     if any(outputs):
         print(written(outputs), file=sys.stderr if as_json else sys.stdout)

@@ -90,6 +90,15 @@ def is_store(path: Path) -> bool:
     return path.is_dir() and any(path.glob(f"status/{_STAGING}*"))
 
 
+def array_names(path: Path) -> set[str]:
+    """The arrays that jaxepi put into a store, or none if it is too damaged to say."""
+    try:
+        layout = json.loads((_attributes(path) or {})["layout"])
+        return set(layout["coordinates"]).union(*layout["layers"])
+    except (ValueError, LookupError, TypeError):
+        return set()
+
+
 def checked_attributes(path: Path) -> dict[str, Any]:
     """The attributes of a result that this release can read."""
     if not os.path.exists(path):

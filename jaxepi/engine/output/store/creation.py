@@ -2,11 +2,12 @@
 
 import contextlib
 import dataclasses
+import itertools
 import os
 import re
 import shutil
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,12 +17,13 @@ import xarray as xr
 from jaxepi.chunks import chunk_shape, regions
 from jaxepi.engine.output.datasets import attributes_of, dims_of
 from jaxepi.engine.output.store.arrays import METADATA, StoredArray, json_bytes, write_durably
-from jaxepi.engine.output.store.contents import Contents, is_store
+from jaxepi.engine.output.store.contents import INDICES, Contents, array_names, is_store
 from jaxepi.engine.planning.subsweeps import Subsweep
 from jaxepi.errors import InputError, listed
 
 _COORDINATE_CHUNK = 2**20
 _LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
+_ARRAY_FILE = re.compile(r"zarr\.json|c(/\d+)*|\.partial-[0-9a-f]{16}/[^/]+")
 
 
 def planned(
@@ -102,17 +104,28 @@ def check_is_store(path: Path) -> None:
 
 def _check_replaceable(path: Path) -> None:
     check_is_store(path)
-    foreign = [
-        entry.name
-        for entry in sorted(path.iterdir())
-        if entry.name not in {METADATA, *_LITTER}
-        and not any(os.path.exists(entry / part) for part in (METADATA, "c"))
-    ]
-    if foreign:
+    if foreign := list(itertools.islice(_foreign_files(path), 5)):
         raise InputError(
-            f"{path} holds {listed(foreign[:5])}, which jaxepi did not write and will not delete. "
+            f"{path} holds {listed(foreign)}, which jaxepi did not write and will not delete. "
             "Move that out of the store, or choose another path."
         )
+
+
+def _foreign_files(store: Path) -> Iterator[str]:
+    """At any depth, and also a variable that its owner has added with xarray."""
+    ours = array_names(store)
+    for entry in sorted(store.iterdir()):
+        if entry.name in {METADATA, *_LITTER} or entry.name.startswith(_prefix(store / INDICES)):
+            continue
+        if entry.name == INDICES and entry.is_dir():
+            yield from (f"{INDICES}/{name}" for name in _foreign_files(entry))
+        elif not entry.is_dir() or (ours and entry.name not in ours):
+            yield entry.name
+        else:
+            for file in entry.rglob("*"):
+                name = file.relative_to(entry).as_posix()
+                if not (_ARRAY_FILE.fullmatch(name) or file.name in _LITTER or file.is_dir()):
+                    yield f"{entry.name}/{name}"
 
 
 def create(contents: Contents, coords: Mapping[str, xr.Variable], replace: bool) -> None:
