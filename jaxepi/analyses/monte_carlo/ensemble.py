@@ -50,9 +50,10 @@ class Ensemble(Analysis):
     """Means, variances, standard errors and extinction over `replicates` exact random runs.
 
     `paths` keeps that many whole runs, and `quantiles` adds those quantiles. A run depends only on
-    the seed, the point's values and its number, so `first_replicate=n, replicates=1, paths=1`
-    replays run n alone. `common_random_numbers` gives every point the same streams. `peak` adds
-    the height and time of each run's peak. A jump process may take `max_events` in one run.
+    the seed, the point, its rank among equal rows and the run's number, so `first_replicate=n,
+    replicates=1, paths=1` replays run n alone. `common_random_numbers` gives every point the same
+    streams. `peak` adds the height and time of each run's peak. A jump process may take
+    `max_events` in one run.
 
     >>> import jaxepi as jx
     >>> runs = jx.analyses.Ensemble(replicates=4000, times=[1])

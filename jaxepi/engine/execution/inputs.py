@@ -9,7 +9,7 @@ from jaxepi.chunks import Region, region_shape
 from jaxepi.engine.execution.kernels.arguments import NUMBERS, POSSIBLE, STREAM, Arrays
 from jaxepi.engine.execution.tiles import Group, Tiling, groups_of
 from jaxepi.engine.planning.subsweeps import Subsweep
-from jaxepi.engine.points.streams import streams
+from jaxepi.engine.points.streams import set_apart, streams
 
 
 def in_rows(array: np.ndarray, dims: int, carried_axis: int | None) -> np.ndarray:
@@ -29,7 +29,7 @@ class Inputs:
         self._allowed = subsweep.space.possible(self._values)
         self._replace_impossible_values()
         self.varying, self.fixed = self._parameters()
-        self.varying |= self._bookkeeping()
+        self.varying |= self._bookkeeping(region)
         self.possible = self._possible_rows()
         """Which rows have a point to compute, or None if all points are possible."""
 
@@ -73,13 +73,15 @@ class Inputs:
             fixed,
         )
 
-    def _bookkeeping(self) -> Arrays:
+    def _bookkeeping(self, region: Region) -> Arrays:
         """Random streams, and the mask that a line needs. A kernel needs something to vary, too."""
         subsweep, plan, extras = self._subsweep, self._subsweep.plan, {}
         if plan.random:
             names = subsweep.view.parameters if plan.random == "own" else ()
             values = {name: self._values[name] for name in names}
             seeds = streams(subsweep.seed, values, subsweep.space.groups.dims)
+            if plan.random == "own":
+                seeds = set_apart(seeds, subsweep.space.ranks(region))
             extras[STREAM] = self._rows(seeds)
         if plan.carry or not self.varying.keys() - set(plan.shared):
             extras[POSSIBLE] = self._rows(self._allowed)

@@ -1,6 +1,7 @@
 """The parameter values of any rectangle of a sweep. The whole grid is never expanded."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping
@@ -11,6 +12,7 @@ import numpy as np
 from jaxepi.chunks import Region, chunk_shape, regions
 from jaxepi.engine.points.arrays import Arrays
 from jaxepi.engine.points.given import Points
+from jaxepi.engine.points.streams import ranks_among_equals
 from jaxepi.errors import InputError, check_names
 from jaxepi.models.groups.arrays import check_entries
 from jaxepi.models.groups.dimensions import Groups
@@ -95,6 +97,18 @@ class Space:
                 value = snapped(value, formula.scales(values))
             values[name] = value
         return values
+
+    def ranks(self, region: Region) -> dict[str, np.ndarray]:
+        """Along each dimension, how many equal rows precede each one of the region."""
+        parts = (self._ranks[dim][part] for dim, part in zip(self.dims, region, strict=True))
+        return dict(zip(self.dims, np.ix_(*parts), strict=True))
+
+    @functools.cached_property
+    def _ranks(self) -> dict[str, np.ndarray]:
+        return {
+            dim: ranks_among_equals([x for own, x in self.columns.values() if own == dim])
+            for dim in self.dims
+        }
 
     def possible(
         self, values: Mapping[str, np.ndarray], among: set[str] | None = None

@@ -1,9 +1,10 @@
-"""Each point's stream of random numbers, from the seed and the point's values alone."""
+"""Each point's stream of random numbers, from the seed, its values and its rank among equals."""
 
 import hashlib
-from collections.abc import Mapping, Sized
+from collections.abc import Mapping, Sequence, Sized
 
 import numpy as np
+import pandas as pd
 
 from jaxepi.numerics.sampling.streams import mixed
 
@@ -23,6 +24,21 @@ def streams(
                 value = mixed(places ^ entries).sum(-1, dtype=np.uint64)
             stream = mixed(mixed(stream + _bits(name)) ^ value)
     return np.asarray(stream)
+
+
+def ranks_among_equals(columns: Sequence[np.ndarray]) -> np.ndarray:
+    """For each row, how many equal rows come before it."""
+    rows = pd.DataFrame(np.column_stack(columns) + 0.0)
+    return rows.groupby(list(rows), sort=False).cumcount().to_numpy(np.uint64)
+
+
+def set_apart(stream: np.ndarray, ranks: Mapping[str, np.ndarray]) -> np.ndarray:
+    """A new stream for each repeat of a point along a dimension. The first keeps its own."""
+    with np.errstate(over="ignore"):
+        for dim in sorted(ranks):
+            moved = mixed(mixed(stream + _bits(f"repeat along {dim}")) ^ ranks[dim])
+            stream = np.where(ranks[dim] > 0, moved, stream)
+    return stream
 
 
 def _bits(name: str) -> np.uint64:

@@ -17,8 +17,8 @@ ROW = "design_row"
 class IndependentNoise(Wrapper):
     """A random analysis whose streams depend on the parameter ROW too.
 
-    Points with equal values would share their stream, as all do with common random numbers. The
-    noise would then be a function of the parameters, and no estimator could tell the two apart.
+    Points that differ in none of the model's parameters would share their stream, as all do with
+    common random numbers. No estimator could then tell the noise from the parameters' effects.
     """
 
     def __post_init__(self) -> None:

@@ -176,3 +176,35 @@ def test_failures_of_a_jump_process():
         ds = jx.sweep(ARRIVALS, Ensemble(20, [1], max_events=1000), points=points)
     failures = [Status.INVALID_RATE, Status.NEGATIVE_COUNT, Status.TOO_MANY_EVENTS]
     assert ds.status.values.tolist() == [0, *failures, 0]
+
+
+DEATH = jx.JumpProcess(
+    state={"I": 100}, params={"g": 0.5}, events=[jx.Event({"I": -1}, lambda s, p, t: p.g * s.I)]
+)
+
+
+def one_run(common=False, **where):
+    run = Ensemble(1, [0.5, 1], paths=1, common_random_numbers=common)
+    return jx.sweep(DEATH, run, **where)["I_paths"].squeeze().values
+
+
+@pytest.mark.parametrize("table", ["points", "grid"])
+def test_equal_rows_are_independent_draws(table):
+    left = one_run(**{table: {"g": np.full(2000, 0.5)}})[:, 1]
+    drawn = np.cumsum(np.bincount(left.astype(int), minlength=101)) / 2000
+    assert np.abs(drawn - stats.binom.cdf(range(101), 100, np.exp(-0.5))).max() < 2 / 2000**0.5
+    assert abs(stats.pearsonr(left[1:], left[:-1]).statistic) < 4 / 2000**0.5
+    assert np.ptp(one_run(common=True, **{table: {"g": [0.5] * 9}}), axis=0).max() == 0
+
+
+def test_a_run_depends_only_on_the_rank_among_equal_rows(tmp_path):
+    rows = {"g": [0.5, 1, 0.5, 0.5, 1, 0.5], "I0": [100, 100, 90, 100, 100, 100]}
+    whole = one_run(points=rows)
+    np.testing.assert_array_equal(whole[0], one_run())
+    np.testing.assert_array_equal(whole[2], one_run(params={"I0": 90}))
+    np.testing.assert_array_equal(whole[[0, 3, 5]], one_run(points={"g": [0.5] * 3}))
+    for part in ("2/2", "1/2"):
+        stored = one_run(points=rows, chunk_size=1, part=part, out=tmp_path / "x.zarr")
+    np.testing.assert_array_equal(stored, whole)
+    crossed = one_run(points={"g": [0.5] * 3}, grid={"I0": [90, 100]}, chunk_size=2)
+    np.testing.assert_array_equal(crossed[:, 1], whole[[0, 3, 5]])
