@@ -10,6 +10,7 @@ import numpy as np
 from scipy import stats
 
 _UPPER = 0.975
+_Z = stats.norm.ppf(_UPPER)
 FEWEST_ROWS = 8
 """Besides one for each parameter, the fewest rows of a design that give an estimate."""
 _CLEAR_OF_NOISE = 3
@@ -21,7 +22,7 @@ class Estimate(NamedTuple):
     low: np.ndarray
     high: np.ndarray
 
-    def where(self, holds: np.ndarray, *otherwise: float) -> "Estimate":
+    def where(self, holds: np.ndarray, *otherwise: float | np.ndarray) -> "Estimate":
         return Estimate(*(np.where(holds, x, y) for x, y in zip(self, otherwise, strict=True)))
 
 
@@ -89,34 +90,93 @@ def _scipy_indices(centred: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return first[:-1].T, total[:-1].T
 
 
-def prcc(inputs: np.ndarray, results: np.ndarray, eps: float) -> Estimate:
-    """`inputs` is (row, parameter), and `results` is (row, output).
+def prcc(inputs: np.ndarray, results: np.ndarray, eps: float) -> tuple[Estimate, np.ndarray]:
+    """Partial rank correlations, and the share of the variance of the ranks that is noise.
 
-    The interval is Fisher's, with the variance of Bonett and Wright for a rank correlation.
+    `inputs` is (row, parameter), and `results` is (block, row, output). A random model has a second
+    block, of the same rows with other random numbers.
     """
-    used, count = np.isfinite(results), inputs.shape[1]
-    value = np.full((count, results.shape[1]), np.nan)
+    used, count = np.isfinite(results).all(axis=0), inputs.shape[1]
+    found, noise = np.full((3, count, used.shape[1]), np.nan), np.full(used.shape[1], np.nan)
     alike: dict[bytes, list[int]] = {}
     for output, mask in enumerate(np.packbits(used, axis=0).T):
         alike.setdefault(mask.tobytes(), []).append(output)
     for outputs in alike.values():
         rows = used[:, outputs[0]]
         if rows.sum() >= FEWEST_ROWS + count:
-            value[:, outputs] = _partial_correlations(inputs[rows], results[rows][:, outputs], eps)
-    with np.errstate(all="ignore"):
-        error = np.sqrt((1 + value**2 / 2) / (used.sum(axis=0) - 2 - count))
-        centre, reach = np.arctanh(value), stats.norm.ppf(_UPPER) * error
-    return Estimate(value, np.tanh(centre - reach), np.tanh(centre + reach))
+            with np.errstate(all="ignore"):
+                found[..., outputs], noise[outputs] = _of_ranks(
+                    inputs[rows], results[:, rows][..., outputs], eps
+                )
+    return Estimate(*found), noise
 
 
-def _partial_correlations(inputs: np.ndarray, results: np.ndarray, eps: float) -> np.ndarray:
-    """Of ranks. One regression on all the parameters gives each one's, from its t statistic."""
-    x, y = (stats.rankdata(table, axis=0) - (len(table) + 1) / 2 for table in (inputs, results))
-    inverse = np.linalg.pinv(x.T @ x, hermitian=True)
-    slopes = inverse @ (x.T @ y)
+def _of_ranks(inputs: np.ndarray, results: np.ndarray, eps: float) -> tuple[Estimate, np.ndarray]:
+    """One regression on all the parameters gives each one's partial correlation.
+
+    That is effect / √(effect² + unexplained), where effect² is the sum of squares that it adds.
+    """
+    x, y = (stats.rankdata(table, axis=-2) - (len(inputs) + 1) / 2 for table in (inputs, results))
+    weights = np.linalg.pinv(x)
+    fitted = x @ (weights @ y)
+    weights /= np.linalg.norm(weights, axis=1, keepdims=True)
     # Where one parameter explains all, the others have none of it, and not rounding over rounding.
-    unexplained = np.maximum(((y - x @ slopes) ** 2).sum(axis=0), 1e-16 * (y**2).sum(axis=0))
-    varies = np.ptp(results, axis=0) > _rounding(eps) * np.abs(results).max(axis=0)
-    with np.errstate(all="ignore"):
-        value = slopes / np.sqrt(slopes**2 + np.diag(inverse)[:, None] * unexplained)
-    return np.where(varies & x.any(axis=0)[:, None], value, np.nan)
+    squares = (y**2).sum(axis=1).mean(axis=0)
+    effect, least = weights @ y.mean(axis=0), 1e-16 * squares
+    noise = ((y[0] - y[-1]) ** 2).sum(axis=0) / 2
+
+    # Without noise, Fisher's interval, with the variance of Bonett and Wright for ranks.
+    value = effect / np.sqrt(effect**2 + np.maximum(((y[0] - fitted[0]) ** 2).sum(axis=0), least))
+    reach = _Z * np.sqrt((1 + value**2 / 2) / (len(x) - 2 - len(weights)))
+    found = Estimate(value, np.tanh(np.arctanh(value) - reach), np.tanh(np.arctanh(value) + reach))
+    if len(y) > 1:
+        found = found.where(noise == 0, *_disattenuated(effect, weights, y, fitted, noise, least))
+    varies = np.ptp(results, axis=(0, 1)) > _rounding(eps) * np.abs(results).max(axis=(0, 1))
+    found = found.where(varies & x.any(axis=0)[:, None], np.nan, np.nan, np.nan)
+    return found, np.where(varies, np.minimum(noise / squares, 1), 0)
+
+
+def _disattenuated(
+    effect: np.ndarray,
+    weights: np.ndarray,
+    y: np.ndarray,
+    fitted: np.ndarray,
+    noise: np.ndarray,
+    least: np.ndarray,
+) -> Estimate:
+    """Spearman's (1904) correction for attenuation, with the reliability from two repeats.
+
+    Noise adds to the squares of the residuals, but not to the products of two repeats' residuals,
+    which so take their place. The interval is the MOVER-R of Donner and Zou (2012) for the ratio
+    effect / √unexplained, from a sandwich interval for each.
+    """
+    residuals, (count, rows) = y - fitted, weights.shape
+    inflation, quantile = rows / (rows - 1 - count), stats.t.ppf(_UPPER, rows - 1 - count)
+    products, mean = residuals[0] * residuals[1], residuals.mean(axis=0)
+    reach = quantile * np.sqrt(inflation * (weights**2 @ mean**2))
+    unexplained = np.maximum(products.sum(axis=0), least)
+    error = np.sqrt(inflation * rows) * products.std(axis=0)
+    # Noise also bends the scale of ranks, by mixing them more where results lie close together.
+    # So the curvature that Ramsey's (1969) RESET finds is in doubt, up to the noise's own size.
+    bent = np.minimum(_curvature(fitted.mean(axis=0), mean), noise)
+    low = np.sqrt(np.maximum(unexplained - quantile * error - bent, least))
+    high = np.sqrt(unexplained + quantile * error + bent)
+    # A sum that is within its error of 0 would make ±1 of the least chance effect.
+    spread = np.sqrt(np.maximum(unexplained, error))
+
+    def lower_end(top: np.ndarray) -> np.ndarray:
+        step = np.where(top > reach, high - spread, spread - low)
+        root = np.sqrt((top * step) ** 2 + reach**2 * (spread**2 - step**2))
+        # Two forms of one root of a quadratic, each free of 0 / 0 on its own side.
+        above = np.arctan2(top**2 - reach**2, top * spread + root)
+        return np.sin(
+            np.where(top > 0, above, np.arctan2(top * spread - root, spread**2 - step**2))
+        )
+
+    return Estimate(effect / np.hypot(effect, spread), lower_end(effect), -lower_end(-effect))
+
+
+def _curvature(fitted: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+    """The sum of squares of each column of `residuals` that a cubic in `fitted` explains."""
+    basis, _ = np.linalg.qr(np.polynomial.polynomial.polyvander(fitted.T / len(fitted), 3))
+    return (np.einsum("ork,ro->ko", basis, residuals) ** 2).sum(axis=0)

@@ -100,11 +100,13 @@ def _of_output(
 
 def _estimates(design: Design, results: np.ndarray, dtype: np.dtype) -> dict[str, np.ndarray]:
     eps = float(np.finfo(dtype).eps)
-    if design.method == "prcc":
-        return _named("prcc", estimators.prcc(design.points, results, eps))
     blocks = results.reshape(-1, design.num, results.shape[1])
-    first, total, noise = estimators.sobol(blocks, design.noisy, eps)
-    indices = _named("first", first) | _named("total", total)
+    if design.method == "prcc":
+        correlation, noise = estimators.prcc(design.points[: design.num], blocks, eps)
+        indices = _named("prcc", correlation)
+    else:
+        first, total, noise = estimators.sobol(blocks, design.noisy, eps)
+        indices = _named("first", first) | _named("total", total)
     return indices | {"noise": noise} if design.noisy else indices
 
 
@@ -167,7 +169,7 @@ def _warn_of_rising(runs: xr.Dataset, outputs: Sequence[str]) -> None:
 
 def _is_drowned(ds: xr.Dataset, name: str) -> bool:
     """Whether noise hides the effects wherever the output varies at all."""
-    if f"{name}_noise" not in ds:
+    if f"{name}_noise" not in ds or f"{name}_total" not in ds:
         return False
     low, high = (ds[f"{name}_total_{end}"].values for end in ("low", "high"))
     unknown = (low == 0) & (high == 1)

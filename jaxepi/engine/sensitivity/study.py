@@ -104,6 +104,8 @@ def _over_design(
     noisy = bool(planned.plan.random)
     if method == "sobol":
         points = _saltelli(samples, noisy)
+    elif noisy:
+        points = {name: np.tile(column, 2) for name, column in points.items()}
     design = Design(method, tuple(vary), np.column_stack(list(points.values())), num, noisy)
     if noisy:
         analysis = IndependentNoise(analysis)

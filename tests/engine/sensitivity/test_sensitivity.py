@@ -95,6 +95,40 @@ def test_prcc_is_the_correlation_of_the_residuals_of_ranks(tmp_path):
     assert ds["y_prcc_low"][2] < 0 < ds["y_prcc_high"][2]
 
 
+@pytest.mark.parametrize("common", [False, True])
+def test_noise_does_not_weaken_a_rank_correlation(common):
+    """Y is binomial(20, 1 − a). Its mean falls strictly with a, yet single runs give only −0.7."""
+    dying = [jx.Flow("Y", None, lambda s, p, t: p.a)]
+    model = jx.ChainBinomial(flows=dying, state={"Y": 20}, params={"a": 0.5, "b": 0.5})
+    runs = jx.analyses.Ensemble(replicates=1, times=[0, 1], common_random_numbers=common)
+    vary = {"a": [0.3, 0.7], "b": [0, 1]}
+    ds = jx.sensitivity(model, runs, vary, method="prcc", keep="Y_mean")
+    assert ds["Y_mean_prcc"].sel(time=0).isnull().all()
+    ds = ds.sel(time=1)
+    assert ds["Y_mean_prcc"][0] < -0.97 and ds["Y_mean_prcc_low"][0] < -0.999
+    assert abs(ds["Y_mean_prcc"][1]) < 0.3 and 0.4 < ds["Y_mean_noise"] < 0.5
+
+
+@pytest.mark.parametrize("trials", [2, 10, 1000])
+def test_intervals_of_noisy_rank_correlations_hold_those_of_the_mean(trials):
+    def mean(x):
+        return np.exp(-4 * x[:, 0] * x[:, 1] - x[:, 2])
+
+    rng = np.random.default_rng(trials)
+    many = rng.random((10**5, 4))
+    precision = np.linalg.inv(stats.spearmanr(many, mean(many)).statistic)
+    exact = -precision[-1, :-1] / np.sqrt(precision[-1, -1] * np.diag(precision)[:-1])
+    designs = (stats.qmc.LatinHypercube(4, rng=rng).random(512) for _ in range(200))
+    found = [
+        estimators.prcc(x, rng.binomial(trials, mean(x)[:, None], (2, 512, 1)), EPS)[0]
+        for x in designs
+    ]
+    value, low, high = np.array(found)[..., 0].swapaxes(0, 1)
+    assert np.all(((low < exact) & (exact < high)).mean(axis=0) > 0.9)
+    assert np.all(np.median(high - low, axis=0)[:2] < 0.1 + 0.4 / trials**0.5)
+    np.testing.assert_allclose(value.mean(axis=0), exact, atol=0.03)
+
+
 def test_rounding_is_not_an_effect():
     constant = function(lambda p, t: jnp.sin(p.a) ** 2 + jnp.cos(p.a) ** 2)
     assert not jx.sensitivity(constant, ONE_STEP, UNIT, num=64)["y_total"].any()
