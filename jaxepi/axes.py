@@ -4,24 +4,34 @@ import math
 import numbers
 from collections.abc import Mapping
 from decimal import Decimal
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
-from jaxepi.errors import InputError, check_choice, check_names
+from jaxepi.errors import InputError, check_choice, check_names, shown
 from jaxepi.machine import free_memory
 
 _FORMS = "a list of numbers, {start, stop, num} or {start, stop, step}"
+_LARGEST = 1e308
+_BYTES_FOR_A_VALUE = 32
+"""A float64, and the copies that checking and labelling it take."""
+
+
+def is_finite(value: Any) -> bool:
+    """Whether it is a real number that a float can hold, which a Python integer may not be."""
+    if isinstance(value, numbers.Integral):
+        return bool(-_LARGEST < int(value) < _LARGEST)
+    return isinstance(value, numbers.Real) and abs(float(value)) < _LARGEST
 
 
 def number(where: str, value: Any) -> float:
     """`value` if it is one finite real number. `where` names it in the message."""
     if getattr(value, "shape", None) == ():
-        value = np.asarray(value).item()
+        value = np.ma.masked if np.ma.is_masked(value) else np.asarray(value).item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise InputError(f"{where} is {_short(value)}, but must be a single number.")
-    if not -1e308 < cast(float, value) < 1e308:
-        raise InputError(f"{where} is {_short(value)}, but must be finite.")
+        raise InputError(f"{where} is {shown(value)}, but must be a single number.")
+    if not is_finite(value):
+        raise InputError(f"{where} is {shown(value)}, but must be finite.")
     return float(value)
 
 
@@ -35,7 +45,7 @@ def whole_number(where: str, value: Any, low: int = 0, high: float = 2**53) -> i
 
 def switch(where: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
-        raise InputError(f"{where} is {_short(value)}, but must be true or false.")
+        raise InputError(f"{where} is {shown(value)}, but must be true or false.")
     return bool(value)
 
 
@@ -43,26 +53,48 @@ def axis_values(where: str, axis: Any, most: float = math.inf) -> np.ndarray:
     """The values of an axis, as a new float64 array that is finite and not empty."""
     if isinstance(axis, Mapping):
         return _from_ends(where, axis, most)
-    if isinstance(axis, range):
-        _allowed(where, len(axis), most)
-    try:
-        values = np.array(axis)
-        if values.dtype == object:
-            values = values.astype(float)
-    except (TypeError, ValueError, OverflowError):
-        values = np.array("")
-    if values.ndim != 1 or values.dtype.kind not in "iuf":
-        raise InputError(f"{where} is {_short(axis)}, but must be {_FORMS}.")
+    values = as_floats(where, axis, most)
+    if values is None or values.ndim != 1 or np.asarray(axis).dtype == bool:
+        raise InputError(f"{where} is {shown(axis)}, but must be {_FORMS}.")
     if not values.size:
         raise InputError(f"{where} is empty, but needs at least one value.")
-    if values.size > most:
-        _allowed(where, values.size, most)
     if not np.isfinite(values).all():
         place = int(np.argmin(np.isfinite(values)))
-        raise InputError(
-            f"{where} has {values[place]} as value number {place + 1}, but must be finite."
-        )
-    return values.astype(float, copy=False)
+        entry = "a masked entry" if np.ma.is_masked(axis) and axis.mask[place] else values[place]
+        raise InputError(f"{where} has {entry} as value number {place + 1}, but must be finite.")
+    return values
+
+
+def as_floats(where: str, given: Any, most: float = math.inf) -> np.ndarray | None:
+    """A new float64 array, with NaN for a masked entry. None unless `given` holds real numbers."""
+    check_length(where, length_of(given), most)
+    try:
+        # A list may have masked arrays for its rows.
+        has_rows = isinstance(given, list | tuple) and any(map(np.ma.isMaskedArray, given))
+        raw = np.ma.asarray(given) if has_rows or np.ma.isMaskedArray(given) else np.asarray(given)
+        return np.ma.filled(raw.astype(float), np.nan) if raw.dtype.kind in "biufO" else None
+    except (TypeError, ValueError, OverflowError):
+        return None
+
+
+def length_of(given: Any) -> int:
+    """How many values an array, a range or even rows of lists have, without making any."""
+    if isinstance(given, range):
+        return max(-((given.start - given.stop) // given.step), 0)
+    if isinstance(given, list | tuple) and given:
+        first = given[0]
+        return len(given) * (len(first) if isinstance(first, list | tuple) else length_of(first))
+    return math.prod(getattr(given, "shape", ()))
+
+
+def check_length(where: str, length: int, most: float = math.inf) -> int:
+    """Refuse more values than `most`, or than the memory holds, before any is made."""
+    count = f"{length:,}" if length < 10**30 else "countless"
+    if length > most:
+        raise InputError(f"{where} has {count} values, but {most:,} is the most.")
+    if length > 2**16 and _BYTES_FOR_A_VALUE * length > free_memory():
+        raise InputError(f"{where} has {count} values, more than the memory can hold.")
+    return length
 
 
 def is_logarithmic(values: np.ndarray) -> bool:
@@ -83,7 +115,7 @@ def _from_ends(where: str, axis: Mapping[str, Any], most: float) -> np.ndarray:
         if scale == "log":
             raise InputError(f'{where} has scale = "log", which takes num and not step.')
         return _stepped(where, start, stop, number(f"{where}.step", axis["step"]), most)
-    length = _allowed(where, whole_number(f"{where}.num", axis["num"], 1, math.inf), most)
+    length = check_length(where, whole_number(f"{where}.num", axis["num"], 1, math.inf), most)
     if scale == "linear":
         return _snapped(np.linspace(start, stop, length))
     if min(start, stop) <= 0:
@@ -101,7 +133,7 @@ def _stepped(where: str, start: float, stop: float, step: float, most: float) ->
     steps = (stop - start) / step if step else -1.0
     if steps < 0:
         raise InputError(f"{where} is empty: steps of {step:g} never go {start:g} to {stop:g}.")
-    length = _allowed(where, math.floor(min(steps, 1e30) * (1 + 1e-12) + 1e-9) + 1, most)
+    length = check_length(where, math.floor(min(steps, 1e30) * (1 + 1e-12) + 1e-9) + 1, most)
     values = start + step * np.arange(length)
     # Give the decimals that the user meant, so that .sel(g=0.3) finds its point.
     decimals = max(-int(Decimal(repr(x)).as_tuple().exponent) for x in (start, step))
@@ -110,19 +142,3 @@ def _stepped(where: str, start: float, stop: float, step: float, most: float) ->
     if abs(values[-1] - stop) <= 1e-9 * abs(step):
         values[-1] = stop
     return values
-
-
-def _allowed(where: str, length: int, most: float) -> int:
-    if length > most:
-        raise InputError(f"{where} has {length:,} values, but {most:,} is the most.")
-    if 32 * length > free_memory():
-        raise InputError(f"{where} has {length:,} points, more than the memory can hold.")
-    return length
-
-
-def _short(value: Any) -> str:
-    try:
-        text = repr(value)
-    except RecursionError:
-        return "nested too deeply"
-    return text if len(text) <= 60 else text[:56] + " ..."

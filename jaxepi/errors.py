@@ -20,6 +20,17 @@ def listed(names: Iterable[object], last: str = "and") -> str:
     return f"{', '.join(most)} {last} {final}" if most else final
 
 
+def shown(value: object) -> str:
+    """A value for a message, however large it is."""
+    try:
+        text = repr(value)
+    except RecursionError:
+        return "nested too deeply"
+    except ValueError:  # Python refuses to print a very long integer.
+        return "a value with thousands of digits"
+    return text if len(text) <= 60 else text[:56] + " ..."
+
+
 def suggestion(name: object, known: Iterable[str]) -> str:
     """' Did you mean "x"?' for the nearest known name, or '' if none is near."""
     by_lower_case = {option.lower(): option for option in known}
@@ -41,7 +52,8 @@ def check_choice(key: str, value: object, choices: Iterable[str]) -> str:
     choices = list(choices)
     if not isinstance(value, str) or value not in choices:
         raise InputError(
-            f"{key} is {value!r}, but must be {listed(choices, 'or')}.{suggestion(value, choices)}"
+            f"{key} is {shown(value)}, but must be {listed(choices, 'or')}."
+            + suggestion(value if isinstance(value, str) else "", choices)
         )
     return value
 

@@ -2,13 +2,12 @@
 
 import dataclasses
 import itertools
-import math
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from jaxepi.errors import InputError, check_choice, check_names, suggestion
+from jaxepi.errors import InputError, check_choice, check_names, shown, suggestion
 
 SCALES = ("linear", "log")
 _MOST_LEVELS = 200
@@ -58,7 +57,9 @@ def _plain(value: Any) -> Any:
 def _variables(key: str, value: Any) -> tuple[str, ...]:
     names = tuple(value) if isinstance(value, list | tuple) else (value,)
     if not names or not all(isinstance(name, str) for name in names):
-        raise InputError(f'{key} is {value!r}, but must be a name, or a list such as ["S", "I"].')
+        raise InputError(
+            f'{key} is {shown(value)}, but must be a name, or a list such as ["S", "I"].'
+        )
     return tuple(dict.fromkeys(names))
 
 
@@ -71,7 +72,7 @@ def _colour_map(key: str, value: Any) -> Any:
         return colormaps[value]
     hint = suggestion(value, colormaps) if isinstance(value, str) else ""
     raise InputError(
-        f'{key} is {value!r}, but must name a Matplotlib colour map, such as "magma".{hint}'
+        f'{key} is {shown(value)}, but must name a Matplotlib colour map, such as "magma".{hint}'
     )
 
 
@@ -79,25 +80,29 @@ def _levels(key: str, value: Any) -> int | tuple[float, ...]:
     if isinstance(value, numbers.Integral) and 2 <= int(value) <= _MOST_LEVELS:
         return int(value)
     is_list = isinstance(value, list | tuple | range)
-    edges = tuple(_number(f"one of {key}", edge) for edge in value) if is_list else ()
+    edges = (
+        tuple(_number(f"one of {key}", edge) for edge in value[: _MOST_LEVELS + 1])
+        if is_list
+        else ()
+    )
     if not 1 <= len(edges) <= _MOST_LEVELS or any(a >= b for a, b in itertools.pairwise(edges)):
         raise InputError(
-            f"{key} is {value!r}, but must be a number of colours from 2 to {_MOST_LEVELS}, or a "
-            "list of the values between them in rising order, such as [0, 0.1, 0.5, 1]."
+            f"{key} is {shown(value)}, but must be a number of colours from 2 to {_MOST_LEVELS}, "
+            "or a list of the values between them in rising order, such as [0, 0.1, 0.5, 1]."
         )
     return edges
 
 
 def _number(key: str, value: Any) -> float:
-    if isinstance(value, bool) or not (isinstance(value, numbers.Real) and math.isfinite(value)):
-        raise InputError(f"{key} is {value!r}, but must be a finite number.")
+    if isinstance(value, bool) or not (isinstance(value, numbers.Real) and abs(value) < 1e308):  # type: ignore[operator]
+        raise InputError(f"{key} is {shown(value)}, but must be a finite number.")
     return float(value)
 
 
 def _switch(key: str, value: Any) -> bool:
     if not isinstance(value, bool):
         raise InputError(
-            f"{key} is {value!r}, but must be true or false. For the axis of a parameter, set "
+            f"{key} is {shown(value)}, but must be true or false. For the axis of a parameter, set "
             'xscale or yscale to "log".'
         )
     return value

@@ -1,9 +1,13 @@
 """Input that would fill the memory or the stack is refused at once, or read at no cost."""
 
+import tracemalloc
+
+import numpy as np
 import openpyxl
 import pytest
 
 import jaxepi as jx
+from jaxepi import analyses as A
 from jaxepi.cli.main import main
 from jaxepi.io.tables import read_table
 
@@ -54,3 +58,138 @@ def test_a_sheet_ends_at_its_last_value(tmp_path):
     book.save(path)
     with pytest.raises(jx.InputError, match="stray value in XFD3"):
         read_table(path)
+
+
+def decay(groups=None, matrix=False, kind=jx.ODE, **keywords):
+    if groups is not None:
+        dims = {"I": "a"} | ({"g": ("a", "a")} if matrix else {})
+        keywords |= {"coords": {"a": groups}, "dims": dims}
+    keywords = {"state": {"I": 1}, "params": {"g": 1}} | keywords
+    return kind(lambda s, p, t: {"I": -p.g * s.I}, **keywords)
+
+
+def death(event=None, **keywords):
+    event = event or jx.Event({"I": -1}, lambda s, p, t: s.I)
+    return jx.JumpProcess(state={"I": 5}, events=[event], **keywords)
+
+
+def swept(**keywords):
+    return jx.sweep(decay(), A.Trajectory([1]), **keywords)
+
+
+MANY, PLACES = range(10**30), {"coords": {"a": range(300_000)}, "dims": {"I": "a"}}
+LONG, WIDE = 10**5000, np.linspace(0, 1, 10**6)
+MASKED = np.ma.array([0.1, 0.2, 0.3], mask=[False, True, False])
+TOO_LARGE = {
+    "labels": lambda: decay(MANY),
+    "matrix": lambda: decay(range(300_000), matrix=True),
+    "view": lambda: decay([1, 2], params={"g": np.broadcast_to(1.0, (10**6, 10**6))}),
+    "moves": lambda: death(jx.Event({"I": -1}, lambda s, p, t: 1, between="a"), **PLACES),
+    "variables": lambda: jx.sweep(decay(**PLACES), A.Attractor()),
+    "samples": lambda: jx.sweep(decay(range(999), kind=jx.Map), A.Attractor(samples=10**9)),
+    "paths": lambda: jx.sweep(death(), A.Ensemble(10**9, paths=10**9)),
+    "quantiles": lambda: A.Ensemble(quantiles=MANY),
+    "breaks": lambda: decay(breaks=MANY),
+    "history": lambda: jx.models.DelaySIS(history=MANY),
+    "axis": lambda: swept(grid={"g": MANY}),
+    "axes": lambda: swept(grid={f"x{n}": [1] for n in range(70)}),
+    "grid": lambda: jx.sweep(
+        jx.models.DelaySIS(),
+        A.Trajectory(),
+        grid={"gamma": WIDE, "y0": WIDE},
+        derived={"sigma": "ceil(1 + gamma * y0)"},
+    ),
+    "design": lambda: jx.sensitivity(
+        decay(), A.Trajectory(), {f"x{n}": [0, 1] for n in range(2000)}, num=2**15
+    ),
+}
+
+
+@pytest.mark.parametrize("case", TOO_LARGE)
+def test_what_no_memory_holds_is_refused_before_it_is_made(case):
+    tracemalloc.start()
+    try:
+        with pytest.raises(jx.InputError, match=r"memory can hold|is the most|at most"):
+            TOO_LARGE[case]()
+        assert tracemalloc.get_traced_memory()[1] < 3e8
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize("bad", [LONG, 10**400, np.ma.masked], ids=["long", "large", "masked"])
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda x: swept(params={"g": x}),
+        lambda x: swept(grid={"g": [1, x]}),
+        lambda x: swept(scenarios={"one": {"g": x}}),
+        lambda x: swept(seed=x),
+        lambda x: decay(params={"g": x}),
+        lambda x: decay(params={"g": jx.Parameter(x)}),
+        lambda x: decay([1, x]),
+        lambda x: decay([1, 2], state={"I": [1, x]}),
+        lambda x: jx.At(x, lambda s, p, t: {}),
+        lambda x: jx.Event({"I": x}, lambda s, p, t: 1),
+        lambda x: death().stepped(x),
+        lambda x: A.Ensemble(x),
+        lambda x: A.Outcomes({"top": "max(I)"}, until=x),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*masked element")
+def test_a_number_that_is_no_float(call, bad):
+    with pytest.raises(jx.InputError) as caught:
+        call(bad)
+    assert len(str(caught.value)) < 300
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: swept(grid={"g": MASKED}),
+        lambda: swept(points={"g": MASKED}),
+        lambda: A.Trajectory(MASKED),
+        lambda: A.Ensemble(quantiles=MASKED),
+        lambda: decay(breaks=MASKED),
+        lambda: decay(range(3), matrix=True, params={"g": [MASKED] * 3}),
+        lambda: jx.models.DelaySIS(history=MASKED),
+    ],
+)
+def test_a_masked_entry_is_not_read_as_the_number_beneath(call):
+    with pytest.raises(jx.InputError, match=r"masked|missing"):
+        call()
+
+
+@pytest.mark.filterwarnings("ignore::jaxepi.fit.FitWarning")
+def test_masked_data_are_missing_data():
+    sites = jx.fit.endemic(prevalence=MASKED, params={"sigma": 5})
+    for gamma in (sites["gamma"], jx.gamma_from_prevalence(MASKED, 5)):
+        assert np.isnan(gamma).tolist() == [False, True, False]
+
+
+@pytest.mark.parametrize("number", ["9" * 400, "9" * 5000, "0x" + "f" * 5000], ids=len)
+def test_long_integers_in_specs_and_flags(tmp_path, monkeypatch, capsys, number):
+    monkeypatch.chdir(tmp_path)
+    spec = '[model]\nname = "contact_sis"\n[analysis]\nname = "equilibrium"\n'
+    (tmp_path / "a.toml").write_text(f"{spec}[plot]\nvmin = {number}")
+    (tmp_path / "t.csv").write_text("a,b\n1,2\n")
+    for command in (
+        "run a.toml",
+        "run poisson_phase --set m1=N",
+        "run poisson_phase --set plot.vmin=0N",
+        "fit endemic t.csv --positive a --examined N",
+        "fit endemic t.csv --positive a --examined b --header-row N",
+    ):
+        assert main(command.replace("N", number).split()) == 2, command
+    assert "more than 308 digits" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("groups", [None, [1, 2]])
+def test_a_formula_of_any_depth_runs_or_is_refused(groups):
+    def outcome(depth):
+        top = A.Outcomes({"top": f"max({'-' * depth}sum(I))"}, until=1)
+        return jx.sweep(decay(groups), top, derived={"g": "-" * depth + "1"})["top"]
+
+    assert outcome(124) == len(groups or [1])
+    for depth in (128, 236):
+        with pytest.raises(jx.InputError, match="nested more than 128 deep"):
+            outcome(depth)

@@ -43,7 +43,7 @@ def parse_setting(text: str) -> tuple[str, Any]:
 
 
 def _number(text: str) -> float:
-    return int(text) if text.strip().lstrip("+-").isdecimal() else float(text)
+    return int(text) if re.fullmatch(r"\s*[-+]?\d{1,300}\s*", text) else float(text)
 
 
 def with_settings(spec: Spec, settings: Iterable[str]) -> Spec:

@@ -14,7 +14,7 @@ from jaxepi.axes import switch
 from jaxepi.engine.execution.runner import Runner, fill, run_here
 from jaxepi.engine.execution.sharing import Sharing
 from jaxepi.engine.output.datasets import attributes, point_names, spec_for
-from jaxepi.engine.output.memory import MemorySink, check_points_fit
+from jaxepi.engine.output.memory import MemorySink, check_points_fit, check_statuses_fit
 from jaxepi.engine.output.sinks import Sink
 from jaxepi.engine.planning.fingerprint import fingerprint
 from jaxepi.engine.planning.selection import checked_keep
@@ -23,7 +23,7 @@ from jaxepi.engine.points.designs import design_columns, is_design
 from jaxepi.engine.points.distributions import as_written
 from jaxepi.engine.points.given import Points
 from jaxepi.engine.points.scenarios import Scenario, scenarios_for
-from jaxepi.errors import InputError
+from jaxepi.errors import InputError, shown
 from jaxepi.forks import check_not_forked
 from jaxepi.models.base import Model
 from jaxepi.models.parameters import Parameter
@@ -80,6 +80,7 @@ def sweep(
         spec = {"points": {k: as_written(x) for k, x in points.items()}, **(spec or {})}
     tables = {"params": params, "grid": grid, "points": points, "derived": derived}
     given, named = points_for(model, analysis, tables, scenarios, seed)
+    check_statuses_fit(given.size, out)
     with sharing.planning():
         subsweeps = stacks_for(model, analyses, named or given, seed, dtype, keep)
     sharing.cut(subsweeps, chunk_size)
@@ -132,7 +133,7 @@ def parameters_of(model: Any, analysis: Any, names: Iterable[Any]) -> dict[str, 
 
 def checked_seed(seed: Any) -> int:
     if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
-        raise InputError(f"seed is {seed!r}, but must be a whole number from 0 to 2**63 − 1.")
+        raise InputError(f"seed is {shown(seed)}, but must be a whole number in [0, 2**63).")
     return int(seed)
 
 

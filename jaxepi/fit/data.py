@@ -64,7 +64,7 @@ def as_table(
 def as_frame(data: Any) -> pd.DataFrame:
     if isinstance(data, Mapping):
         try:
-            columns = np.broadcast_arrays(*map(np.atleast_1d, data.values()))
+            columns = np.broadcast_arrays(*map(_column, data.values()))
             data = pd.DataFrame(dict(zip(data, columns, strict=True)))
         except ValueError:
             raise InputError("The columns must be flat arrays of the same length.") from None
@@ -76,6 +76,12 @@ def as_frame(data: Any) -> pd.DataFrame:
     if data.empty:
         raise InputError("The data has no rows.")
     return data
+
+
+def _column(values: Any) -> np.ndarray:
+    """A masked entry is a missing one, as pandas has it."""
+    flat = np.atleast_1d(values)
+    return pd.Series(flat).to_numpy() if np.ma.is_masked(flat) else flat
 
 
 def checked_model(model: Any) -> Model:

@@ -138,7 +138,7 @@ class Fit:
             raise InputError(
                 f"A surface needs two fitted parameters, but this fit has {len(pair)}."
             )
-        points = whole_number("points", points, 2)
+        points = whole_number("points", points, 2, 2**16)
         grid = {name: self._axis(name, points) for name in pair}
         values = objective.given | {name: maximum.value for name, maximum in self.estimates.items()}
         params = {name: value for name, value in values.items() if name not in grid}

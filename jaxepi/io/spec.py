@@ -173,15 +173,23 @@ def read_spec(spec: str | os.PathLike[str] | Mapping[str, Any]) -> Spec:
 
 def parsed_toml(text: str, source: str) -> dict[str, Any]:
     """Python's parser, and whatever prints or copies its result, goes one call deeper a level."""
-    with contextlib.suppress(RecursionError):
+    too_deep = InputError(f"{source} has lists or tables nested more than {_DEEPEST} deep.")
+    too_long = InputError(f"{source} has a whole number of more than 308 digits.")
+    try:
         tables = tomllib.loads(text)
-        level: list[Any] = [tables]
-        for _ in range(_DEEPEST):
-            inner = (x.values() if isinstance(x, dict) else x for x in level)
-            level = [x for items in inner for x in items if isinstance(x, dict | list)]
-        if not level:
-            return tables
-    raise InputError(f"{source} has lists or tables nested more than {_DEEPEST} deep.")
+    except tomllib.TOMLDecodeError:
+        raise
+    except (RecursionError, ValueError) as error:
+        raise too_deep if isinstance(error, RecursionError) else too_long from None
+    level: list[Any] = [tables]
+    for _ in range(_DEEPEST):
+        items = [item for x in level for item in (x.values() if isinstance(x, dict) else x)]
+        if any(isinstance(item, int) and abs(item) >= 1e308 for item in items):
+            raise too_long
+        level = [item for item in items if isinstance(item, dict | list)]
+    if level:
+        raise too_deep
+    return tables
 
 
 def _located(name: str) -> tuple[Path, str]:

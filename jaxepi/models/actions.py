@@ -1,7 +1,6 @@
 """Actions, which change the state at an instant: a pulse of vaccination, or a lockdown."""
 
 import dataclasses
-import math
 import numbers
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -11,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.errors import InputError, check_names
+from jaxepi.axes import is_finite
+from jaxepi.errors import InputError, check_names, shown
 from jaxepi.models.groups.dimensions import Groups
 from jaxepi.models.groups.formulas import formula_in
 from jaxepi.models.parameters import Named, Parameter, values_of
@@ -68,12 +68,11 @@ class At(_Action):
 
     def __post_init__(self) -> None:
         for role, time in ({"time": self.time} | self.times).items():
-            is_number = isinstance(time, numbers.Real) and not isinstance(time, bool)
-            if not (isinstance(time, str) or (is_number and math.isfinite(time))):  # type: ignore[arg-type]
+            if not (isinstance(time, str) or (is_finite(time) and not isinstance(time, bool))):
                 raise InputError(
-                    f"An action has {role}={time!r}, but needs a finite number, a parameter or a "
-                    'formula: jx.At("start + 14", effect, every=365). For several times, list an '
-                    "action for each."
+                    f"An action has {role}={shown(time)}, but needs a finite number, a parameter "
+                    'or a formula: jx.At("start + 14", effect, every=365). For several times, '
+                    "list an action for each."
                 )
         if isinstance(self.every, numbers.Real) and self.every <= 0:
             raise InputError(f"An action has every={self.every}, but it must be above 0.")

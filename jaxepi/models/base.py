@@ -16,7 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.errors import InputError, check_names, listed
+from jaxepi.axes import is_finite
+from jaxepi.errors import InputError, check_names, listed, shown
 from jaxepi.models.actions import Actions, At, When
 from jaxepi.models.dynamics.base import Dynamics
 from jaxepi.models.groups.arrays import array_parameter, element_parameter
@@ -433,8 +434,8 @@ def _checked_name(name: object) -> str:
 def _as_parameter(name: str, value: object, template: Parameter) -> Parameter:
     if isinstance(value, Parameter):
         return value
-    if getattr(value, "shape", None) == ():
+    if getattr(value, "shape", None) == () and not np.ma.is_masked(value):
         value = np.asarray(value).item()
-    if not isinstance(value, numbers.Real) or not math.isfinite(value):
-        raise InputError(f"{name} is {value!r}, but must be a single finite number.")
+    if not isinstance(value, numbers.Real) or not is_finite(value):
+        raise InputError(f"{name} is {shown(value)}, but must be a single finite number.")
     return dataclasses.replace(template, default=float(value))

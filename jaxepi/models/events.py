@@ -1,12 +1,12 @@
 """The parts of a jump process."""
 
-import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 from jax import Array
 
-from jaxepi.errors import InputError
+from jaxepi.axes import is_finite
+from jaxepi.errors import InputError, shown
 from jaxepi.models.base import Rule, State
 from jaxepi.models.groups.dimensions import Groups
 from jaxepi.models.groups.routes import Route, check_keywords
@@ -30,9 +30,10 @@ class Event:
 
     def __post_init__(self) -> None:
         steps = list(self.change.values()) if isinstance(self.change, Mapping) else []
-        if not all(isinstance(n, numbers.Real) and n % 1 == 0 for n in steps) or not any(steps):
+        if not all(is_finite(n) and n % 1 == 0 for n in steps) or not any(steps):
             raise InputError(
-                f'An event has the change {self.change!r}, but needs whole numbers: {{"y": -1}}.'
+                f"An event has the change {shown(self.change)}, but needs whole numbers: "
+                '{"y": -1}.'
             )
         if not callable(self.rate):
             raise InputError(

@@ -303,7 +303,7 @@ def checked_bounds(
     for name, pair in (bounds or {}).items():
         try:
             low, high = (float(end) for end in pair)
-        except (TypeError, ValueError):
+        except (TypeError, ValueError, OverflowError):
             low = high = math.nan
         if not low < high:
             raise InputError(f"The bounds of {name} are {pair!r}, but must be (low, high).")

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.errors import InputError, check_names
+from jaxepi.axes import check_length, is_finite, length_of
+from jaxepi.errors import InputError, check_names, shown
 from jaxepi.models.actions import At, When
 from jaxepi.models.base import Model, Path, Rule, State, real
 from jaxepi.models.dynamics.base import Dynamics
@@ -272,10 +273,12 @@ def _interval_of(actions: Sequence[At]) -> str | None:
 
 
 def checked_breaks(breaks: Any, model: Model) -> tuple[Formula, ...]:
-    for at in (moments := np.ravel(np.array(breaks, object))):
-        if not (isinstance(at, str) or (isinstance(at, numbers.Real) and math.isfinite(at))):
+    check_length("breaks", length_of(breaks), 2**20)
+    moments: Any = np.ma.array(breaks, object).ravel()
+    for at in moments:
+        if not (isinstance(at, str) or is_finite(at)):
             raise InputError(
-                f"breaks has {at!r}, but must list parameters, formulas in them, or finite "
+                f"breaks has {shown(at)}, but must list parameters, formulas in them, or finite "
                 'numbers: ["t_start", "t_start + duration", 30].'
             )
     formulas = tuple(model.formula(str(at), "a break") for at in moments)

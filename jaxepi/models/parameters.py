@@ -10,6 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxepi.axes import is_finite
 from jaxepi.errors import InputError, check_choice, listed, suggestion
 from jaxepi.models.groups.alignment import is_array
 from jaxepi.models.groups.dimensions import Groups
@@ -36,6 +37,10 @@ class Parameter:
         check_choice("ends", self.ends, ("[]", "[)", "(]", "()"))
         if not all(isinstance(end, numbers.Real) for end in (self.low, self.high)):
             raise InputError(f"The range {self.low!r} to {self.high!r} must be two numbers.")
+        if any(
+            isinstance(x, int) and not is_finite(x) for x in (self.default, self.low, self.high)
+        ):
+            raise InputError("A Parameter has a whole number of more than 308 digits.")
         usable = isinstance(self.default, str | numbers.Real) or is_array(self.default)
         if not (usable and isinstance(self.meaning, str)):
             raise InputError(

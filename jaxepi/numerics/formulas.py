@@ -32,6 +32,8 @@ FUNCTIONS = (
 )  # fmt: skip
 EXTREMES = {"min": "minimum", "max": "maximum"}
 LONGEST_TEXT = 500
+_DEEPEST = 128
+"""Evaluating and printing a formula recurse, by a few of Python's 1000 calls at each level."""
 ELEMENT = re.compile(r"([^\W\d]\w*)\[([^\]]+\]?)\]")
 """One entry of an array, named by its labels: "cover[65+]". In a formula it counts as a name."""
 
@@ -51,7 +53,7 @@ class Formula:
             raise InputError(f"A formula may have {LONGEST_TEXT} characters at most.")
         try:
             self._tree = parsed(self.text)
-        except (SyntaxError, ValueError, RecursionError):
+        except SyntaxError:
             raise InputError(f'"{text}" is not arithmetic, such as "c / N".') from None
         self._check(self._tree)
 
@@ -128,6 +130,8 @@ class Formula:
                 pass
             case ast.Name(name):
                 self.names |= {name} - {"pi"}
+            case ast.BinOp(_, ast.BitXor()):
+                raise InputError(f'In "{self.text}", a power is written **, not ^.')
             case ast.BinOp(left, op, right) if type(op) in OPERATORS:
                 children = [left, right]
             case ast.UnaryOp(op, operand) if type(op) in OPERATORS:
@@ -159,7 +163,18 @@ def parsed(text: str) -> ast.expr:
         return key
 
     plain = ELEMENT.sub(stand_in, text)
-    tree = ast.parse(plain, mode="eval").body
+    try:
+        tree = ast.parse(plain, mode="eval").body
+    except (ValueError, RecursionError, MemoryError) as error:
+        raise SyntaxError from error
+    level: list[ast.AST] = [tree]
+    for _ in range(_DEEPEST):
+        level = [child for node in level for child in ast.iter_child_nodes(node)]
+    if level:
+        raise InputError(
+            f'"{text[:24]} ..." has operations nested more than {_DEEPEST} deep. Shorten it, or '
+            "group the terms of a long sum in brackets."
+        )
     for node in ast.walk(tree):
         if isinstance(node, ast.Name):
             node.id = elements.get(node.id, node.id)

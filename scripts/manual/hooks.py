@@ -1,4 +1,4 @@
-"""MkDocs hooks that put the README and the changelog into the site, and write the pages of the API."""
+"""MkDocs hooks that add the README, the changelog and the pages of the API to the site."""
 
 import ast
 import re

@@ -36,7 +36,7 @@ from jaxepi.analyses.times import (
     checked_times,
     time_coordinate,
 )
-from jaxepi.axes import switch, whole_number
+from jaxepi.axes import check_length, switch, whole_number
 from jaxepi.models.base import Model
 from jaxepi.models.counts import Counts
 from jaxepi.models.parameters import Named
@@ -95,6 +95,7 @@ class Ensemble(Analysis):
         kept = self.replicates if self.quantiles else self.paths
         shapes = {name: model.shape_of(name) for name in names}
         run_bytes = 8 * sum(map(math.prod, shapes.values())) * len(self.times)
+        check_length(f"ensemble, with {self.paths:,} paths,", self.paths * run_bytes // 8)
         sent = run_bytes if kept else 0
         layout = Replicates(simulation, self.replicates, self.first_replicate, sent)
 

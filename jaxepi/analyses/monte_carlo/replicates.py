@@ -28,6 +28,7 @@ from jaxepi.models.state import real
 from jaxepi.numerics.sampling.streams import bits
 
 MAX_EVENTS = 10**7
+_MOST_QUANTILES = 2**20
 Tile = Callable[[Named, Method, Array, Array], Results]
 """From the parameters, the method, each lane's stream, and whether each lane is counted."""
 
@@ -156,7 +157,8 @@ def final_monitors(model: Counts, runs: Runs, p: Named, until: float) -> Any:
 
 def checked_quantiles(given: Any) -> tuple[float, ...]:
     quantiles: Any = [given] if np.isscalar(given) else given
-    levels = axis_values("quantiles", quantiles) if np.size(quantiles) else np.empty(0)
+    empty = isinstance(quantiles, list | tuple | np.ndarray) and not len(quantiles)
+    levels = np.empty(0) if empty else axis_values("quantiles", quantiles, _MOST_QUANTILES)
     if np.any((levels < 0) | (levels > 1)):
         raise InputError(f"quantiles is {given!r}, but each must lie in [0, 1].")
     return tuple(dict.fromkeys(levels.tolist()))

@@ -22,7 +22,7 @@ from jaxepi.analyses.orbits.continuous.plan import continuous_plan
 from jaxepi.analyses.orbits.invariants import invariants_of
 from jaxepi.analyses.orbits.long_orbits import LongOrbit, Schedule
 from jaxepi.analyses.orbits.variables import DEFAULT_SAMPLES, long_run_variables, state_variables
-from jaxepi.axes import number, switch, whole_number
+from jaxepi.axes import check_length, number, switch, whole_number
 from jaxepi.errors import InputError
 from jaxepi.models.base import Model
 from jaxepi.models.cycles import check_whole_steps
@@ -133,6 +133,8 @@ class Attractor(Analysis):
         return filled
 
     def plan(self, model: Model, extent: Extent) -> Plan:
+        # Finding the conserved totals takes several matrices with a row for each variable.
+        check_length(f"attractor, for {model.entries:,} variables,", 8 * model.entries**2)
         if isinstance(model, ODE):
             return continuous_plan(self, model, extent)
         assert isinstance(model, Map)
@@ -141,6 +143,8 @@ class Attractor(Analysis):
     def _plan_for_map(self, model: Map, extent: Extent) -> Plan:
         check_whole_steps(model, extent.largest)
         longest = {name: int(extent.largest(name)) for name in model.delays}
+        kept = (self.samples + 2 * self.max_period) * model.entries
+        check_length("attractor, with these samples and this max_period,", kept)
         invariants = invariants_of(model)
         dimension = max(model.dimension(longest) - invariants.directions, 1)
         exponents = dimension if self.spectrum else int(self.lyapunov)

@@ -43,7 +43,7 @@ class Sentence:
             self._refuse_span(*sign.span(), advice)
         try:
             tree = parsed(_EQUALS.sub("<", self.text) if equation else self.text)
-        except (SyntaxError, ValueError, RecursionError) as error:
+        except SyntaxError as error:
             at = min((getattr(error, "offset", 0) or len(self.text) + 1) - 1, len(self.text))
             self._refuse_span(at, at + 1, _syntax_advice(self.text))
         tree = self._difference(tree) if equation else tree

@@ -1,7 +1,5 @@
 """The user's own summaries of an epidemic, such as its peak, its size and its days over a limit."""
 
-import math
-import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -18,8 +16,8 @@ from jaxepi.analyses.outcomes.names import free_names
 from jaxepi.analyses.outcomes.questions import Questions
 from jaxepi.analyses.outcomes.random_runs import runs_plan
 from jaxepi.analyses.times import steps_to
-from jaxepi.axes import switch, whole_number
-from jaxepi.errors import InputError
+from jaxepi.axes import is_finite, switch, whole_number
+from jaxepi.errors import InputError, shown
 from jaxepi.models.base import Model
 from jaxepi.models.counts import Counts
 from jaxepi.models.parameters import Named
@@ -144,8 +142,8 @@ def checked_window(since: Any, until: Any) -> dict[str, float]:
     if until is None:
         raise InputError("An outcome needs until, the time at which it ends: until=365, say.")
     for key, time in {"since": since, "until": until}.items():
-        if isinstance(time, bool) or not (isinstance(time, numbers.Real) and 0 <= time < math.inf):  # type: ignore[operator]
-            raise InputError(f"{key} is {time!r}, but must be a finite number, 0 or more.")
+        if isinstance(time, bool) or not (is_finite(time) and time >= 0):
+            raise InputError(f"{key} is {shown(time)}, but must be a finite number, 0 or more.")
     if since >= until:
         raise InputError(f"until is {until:g}, but must be later than since, which is {since:g}.")
     return {"since": float(since), "until": float(until)}

@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 import uuid
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -61,7 +62,7 @@ def plot(arguments: argparse.Namespace) -> None:
 
 
 def _levels(text: str | None) -> int | list[float] | None:
-    if text is None or text.isdecimal():
+    if text is None or re.fullmatch(r"\d{1,9}", text):
         return text if text is None else int(text)
     try:
         return [float(part) for part in text.strip("[],").split(",")]

@@ -1,6 +1,9 @@
 """Results kept in memory, and what the memory can hold."""
 
+import os
+import shutil
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,6 +18,22 @@ from jaxepi.machine import free_memory
 
 _LONGEST_HISTORY = 2**25
 _COPIES_OF_A_HISTORY = 8
+
+
+def check_statuses_fit(points: int, out: Any) -> None:
+    """Planning may visit every point, so first refuse a grid that has no room for a byte each."""
+    if out is None and points > free_memory():
+        room = 'the memory can hold. Write the result to disk: out="x.zarr".'
+    elif isinstance(out, str | os.PathLike) and points > _size_of_disk(Path(out)):
+        room = f"the disk of {out} can hold. Choose another disk, or ask for less."
+    else:
+        return
+    raise InputError(f"The sweep has {points:,} points, more than {room}")
+
+
+def _size_of_disk(path: Path) -> int:
+    path = Path(os.path.expanduser(path)).absolute()
+    return shutil.disk_usage(next(filter(os.path.exists, [path, *path.parents]))).total
 
 
 def check_points_fit(subsweeps: Sequence[Subsweep]) -> None:

@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxepi.axes import number, whole_number
+from jaxepi.axes import check_length, number, whole_number
 from jaxepi.engine.points.distributions import Distribution, distribution_of, is_distribution
-from jaxepi.errors import InputError, check_choice, check_names
-from jaxepi.machine import free_memory
+from jaxepi.errors import InputError, check_choice, check_names, shown
 from jaxepi.models.parameters import Parameter
 
 _OPTIONS = ("design", "num", "seed")
@@ -72,8 +71,7 @@ def marginals_of(
 
 def unit_design(where: str, design: str, count: int, dimensions: int, seed: int) -> np.ndarray:
     """`count` points in the unit cube, with a row for each dimension."""
-    if 32 * count * dimensions > free_memory():
-        raise InputError(f"{where} has {count:,} points, more than the memory can hold.")
+    check_length(f"{where}, with {count:,} points,", count * dimensions)
 
     from scipy.stats import qmc  # Slow to import, and seldom needed.
 
@@ -95,7 +93,7 @@ def _range(where: str, given: Any, parameter: Parameter) -> _Range:
         ends = [*ends, "linear"]
     if not isinstance(ends, list | tuple) or len(ends) != 3:
         fixed = " A fixed number goes in [params]." if np.isscalar(given) else ""
-        raise InputError(f"{where} is {given!r}, but in a design it must be {_FORMS}.{fixed}")
+        raise InputError(f"{where} is {shown(given)}, but in a design it must be {_FORMS}.{fixed}")
     low, high = (number(where, end) for end in ends[:2])
     log = check_choice(f"{where}.scale", ends[2], ["linear", "log"]) == "log"
     span = f"{where} runs from {low:g} to {high:g}"

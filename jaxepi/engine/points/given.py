@@ -1,5 +1,6 @@
 """The points of a sweep as the user gave them, checked for their form alone."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,9 +8,12 @@ from typing import Any
 import numpy as np
 
 from jaxepi.axes import axis_values, number
-from jaxepi.errors import InputError
+from jaxepi.errors import InputError, shown
 from jaxepi.models.groups.alignment import is_array
 from jaxepi.numerics.formulas import Formula
+
+_MOST_AXES = 56
+"""NumPy allows 64 dimensions, and a result has some of its own."""
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,10 @@ class Points:
             {key: axis_values(f"[points] {key}", row) for key, row in _table("points", points)},
             {key: _formula(key, text) for key, text in _table("derived", derived)},
         )
+        if len(given.grid) > _MOST_AXES:
+            raise InputError(
+                f"[grid] may have {_MOST_AXES} axes at most. Use a design in [points]."
+            )
         homes: dict[str, str] = {}
         for table, names in given.tables().items():
             for name in names:
@@ -50,6 +58,11 @@ class Points:
     def names(self) -> set[str]:
         return {name for table in self.tables().values() for name in table}
 
+    @property
+    def size(self) -> int:
+        rows = max((column.size for column in self.points.values()), default=1)
+        return rows * math.prod(axis.size for axis in self.grid.values())
+
     def without(self, names: tuple[str, ...]) -> "Points":
         kept: dict[str, Any] = {
             name: {key: value for key, value in table.items() if key not in names}
@@ -62,7 +75,7 @@ def _table(name: str, table: Any) -> list[tuple[str, Any]]:
     if table is None:
         return []
     if not hasattr(table, "items") or not all(isinstance(key, str) for key, _ in table.items()):
-        raise InputError(f"[{name}] must be a table of names and values, not {table!r}.")
+        raise InputError(f"[{name}] must be a table of names and values, not {shown(table)}.")
     return list(table.items())
 
 
@@ -78,7 +91,9 @@ def _fixed(key: str, value: Any) -> Any:
 
 def _formula(key: str, text: Any) -> Formula:
     if not isinstance(text, str):
-        raise InputError(f'[derived] {key} is {text!r}, but must be a formula such as "c / N".')
+        raise InputError(
+            f'[derived] {key} is {shown(text)}, but must be a formula such as "c / N".'
+        )
     try:
         return Formula(text)
     except InputError as error:

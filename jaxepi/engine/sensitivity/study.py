@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from jaxepi.analyses.base import Analysis
-from jaxepi.axes import whole_number
+from jaxepi.axes import check_length, whole_number
 from jaxepi.engine.planning.selection import checked_keep
 from jaxepi.engine.planning.stacks import stacks_for
 from jaxepi.engine.planning.subsweeps import Subsweep
@@ -91,6 +91,8 @@ def _over_design(
     from jaxepi.engine.sensitivity.indices import Design, indices_of, mark_of
 
     num = whole_number("num", num, FEWEST_ROWS + len(vary))
+    rows = num * (len(vary) + 3 if method == "sobol" else 2)
+    check_length(f"The design for num = {num:,}", rows * (len(vary) + 1))
     marginals = marginals_of("vary", vary, parameters_of(model, analysis, vary))
     kind, copies = ("sobol", 2) if method == "sobol" else ("latin_hypercube", 1)
     shares = unit_design(

@@ -136,7 +136,7 @@ def _number_examined(text: str | None, table: Table) -> float | None:
     """The number that is given in place of a column, if one is."""
     if text is None or text in table or not re.fullmatch(r"[-\d.]*\d", text):
         return None
-    if not re.fullmatch(r"[1-9]\d*(\.0)?", text):
+    if not re.fullmatch(r"[1-9]\d{0,14}(\.0)?", text):
         raise InputError(f"--examined is {text}, but must be a column, or a whole number above 0.")
     return float(text)
 

@@ -4,8 +4,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxepi.analyses import Boundary
+from jaxepi.axes import as_floats
 from jaxepi.engine.sweep import sweep
-from jaxepi.errors import InputError
+from jaxepi.errors import InputError, shown
 from jaxepi.fit.data import without_spec_tables
 from jaxepi.models import DelaySIS
 
@@ -18,9 +19,9 @@ def gamma0(sigma: ArrayLike, incidence: str = "exponential") -> np.ndarray:
     >>> gamma0([1, 5]).round(4)
     array([2.4674, 0.4199])
     """
-    periods = np.asarray(sigma)
-    if periods.dtype.kind not in "iuf":
-        raise InputError(f"sigma is {sigma!r}, but must be whole numbers of steps.")
+    periods = as_floats("sigma", sigma)
+    if periods is None:
+        raise InputError(f"sigma is {shown(sigma)}, but must be whole numbers of steps.")
     if not periods.size:
         return np.empty(periods.shape)
     distinct, places = np.unique(periods, return_inverse=True)

@@ -59,8 +59,10 @@ def gamma_from_prevalence(
     array([0.2987, 0.5945])
     """
     try:
-        levels, periods = np.broadcast_arrays(np.asarray(y, float), np.asarray(sigma, float))
-    except (TypeError, ValueError):
+        levels, periods = np.broadcast_arrays(
+            *(np.ma.asarray(x, float).filled(np.nan) for x in (y, sigma))
+        )
+    except (TypeError, ValueError, OverflowError):
         raise InputError(
             "y and sigma must be numbers, or arrays that broadcast together."
         ) from None

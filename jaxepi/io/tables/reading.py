@@ -42,7 +42,7 @@ def read_table(
     `time_format` is "week", "month" or "number", and `weeks` "iso", "mmwr" or "listed". `missing`
     has further spellings of a missing value. `where` chooses rows, as in "town=Ash".
     """
-    if header_row is not None and (type(header_row) is not int or header_row < 1):
+    if header_row is not None and (type(header_row) is not int or not 1 <= header_row < 2**31):
         raise InputError(f"--header-row is {header_row!r}, but must be a row's number, from 1.")
     grid = read_grid(path, delimiter, encoding, sheet, header_row)
     headers, cells = extract(grid, header_row)

@@ -93,7 +93,7 @@ def _choose_sheet(book: Any, source: str, wanted: str | int | None) -> Any:
     for sheet in sheets:
         if isinstance(wanted, str) and name_key(sheet.title) == name_key(wanted):
             return sheet
-    if str(wanted).isdecimal() and 1 <= int(wanted) <= len(sheets):
+    if str(wanted).lstrip("0") in map(str, range(1, len(sheets) + 1)):
         return sheets[int(wanted) - 1]
     titles = [sheet.title for sheet in sheets]
     raise InputError(

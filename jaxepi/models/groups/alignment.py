@@ -2,15 +2,17 @@
 
 import itertools
 import numbers
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxepi.axes import as_floats, check_length, is_finite, length_of
 from jaxepi.errors import InputError, listed, suggestion
 
 Labels = tuple[Any, ...]
-_MOST_LISTED = 24
+_MOST_LISTED, _MOST_LABELS, _MOST_DIMENSIONS = 24, 2**22, 32
 
 
 class Axis(NamedTuple):
@@ -41,33 +43,30 @@ def some(labels: Sequence[Any]) -> str:
 
 def checked_labels(where: str, given: Any) -> Labels:
     """Distinct labels: all numbers, or else all text."""
+    check_length(where, length_of(given), _MOST_LABELS)
     if isinstance(given, str | Mapping | set) or not hasattr(given, "__len__") or not len(given):
         raise InputError(f'{where} is {given!r}, but must list labels: ["child", "adult"].')
     labels = given.values.tolist() if hasattr(given, "dims") else list(given)
     labels = [x.item() if isinstance(x, np.generic) else x for x in labels]
-    if any(x is None or x != x or not spelt(x) for x in labels):
+    if any(isinstance(x, int) and not is_finite(x) for x in labels):
+        raise InputError(f"{where} has a label that is too large a number.")
+    if any(x is None or x is np.ma.masked or x != x or not spelt(x) for x in labels):
         raise InputError(f"{where} has a label that is missing.")
     texts = [spelt(label) for label in labels]
     if len(set(texts)) < len(texts):
-        twice = next(text for text in texts if texts.count(text) > 1)
+        twice = Counter(texts).most_common(1)[0][0]
         raise InputError(f'{where} has the label "{twice}" twice.')
     numeric = all(isinstance(x, numbers.Real) and not isinstance(x, bool) for x in labels)
     return tuple(labels if numeric else texts)
 
 
-def taken_apart(where: str, value: Any) -> tuple[np.ndarray, list[Axis]]:
+def taken_apart(where: str, value: Any, depth: int = 0) -> tuple[np.ndarray, list[Axis]]:
     """The numbers of an array, a DataArray, a pandas object or a dict, and what it calls them."""
     if isinstance(value, Mapping):
-        return _from_mapping(where, value)
-    try:
-        raw = np.asarray(value.to_numpy(na_value=np.nan) if hasattr(value, "iloc") else value)
-        if raw.dtype.kind in "cUS":
-            raise TypeError
-        values = raw.astype(float)
-    except (TypeError, ValueError):
-        raise InputError(f"{where} must hold only real numbers, in rows of one length.") from None
-    if np.ma.is_masked(value):
-        values[np.ma.getmaskarray(value)] = np.nan
+        return _from_mapping(where, value, depth)
+    values = as_floats(where, value.to_numpy(na_value=np.nan) if hasattr(value, "iloc") else value)
+    if values is None:
+        raise InputError(f"{where} must hold only real numbers, in rows of one length.")
     if hasattr(value, "iloc"):
         return values, [
             Axis(
@@ -86,9 +85,13 @@ def taken_apart(where: str, value: Any) -> tuple[np.ndarray, list[Axis]]:
     return values, [Axis(None, None, length) for length in values.shape]
 
 
-def _from_mapping(where: str, table: Mapping[Any, Any]) -> tuple[np.ndarray, list[Axis]]:
+def _from_mapping(
+    where: str, table: Mapping[Any, Any], depth: int
+) -> tuple[np.ndarray, list[Axis]]:
+    if depth > _MOST_DIMENSIONS:
+        raise InputError(f"{where} is nested more than {_MOST_DIMENSIONS} deep.")
     labels = checked_labels(where, list(table))
-    rows = [taken_apart(f"{where}[{label}]", row) for label, row in table.items()]
+    rows = [taken_apart(f"{where}[{label}]", row, depth + 1) for label, row in table.items()]
     inner = rows[0][1]
     coords = [(f"the row {labels[0]}", axis.labels or tuple(range(axis.length))) for axis in inner]
     ordered = [

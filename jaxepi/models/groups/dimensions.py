@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxepi.axes import check_length
 from jaxepi.errors import InputError, check_names, listed, suggestion
 from jaxepi.models.groups.alignment import (
     Axis,
@@ -37,6 +38,13 @@ class Groups:
 
     coords: Mapping[str, Labels] = field(default_factory=dict)
     dims: Mapping[str, Dims] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for name, dims in self.dims.items():
+            self.check_fits(name, dims)
+
+    def check_fits(self, what: str, dims: Sequence[str]) -> None:
+        check_length(f"{what}, over {listed(dims)},", math.prod(self.lengths(dims)))
 
     def __bool__(self) -> bool:
         return bool(self.dims)

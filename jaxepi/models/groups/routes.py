@@ -33,6 +33,7 @@ class Route:
         """Refuse `classes` that have groups which the move does not tell apart."""
         if self.between:
             check_names([self.between], self.groups.coords, f"{where}: between", "coords")
+            self.groups.check_fits(where, self.dims)
         if self.next_in:
             check_names([self.next_in], self.origin, f"{where}: next_in", "Its class")
         for name in filter(None, classes):

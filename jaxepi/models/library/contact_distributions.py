@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.axes import as_floats
 from jaxepi.errors import InputError
 from jaxepi.models.parameters import Named, Parameter, count, nonnegative, probability
 from jaxepi.numerics.functions.special import exp, expm1, log, log1p
@@ -100,11 +101,12 @@ LAWS = {
 
 def tabulated(probabilities: Sequence[float]) -> ContactLaw:
     """The law with these probabilities of 0, 1, 2, ... contacts."""
-    try:
-        table = np.asarray(probabilities, dtype=float)
-    except (TypeError, ValueError):
-        table = np.array(np.nan)
-    if table.ndim != 1 or not (np.all(table >= 0) and abs(table.sum() - 1) <= 1e-9):
+    table = as_floats("contacts", probabilities)
+    if (
+        table is None
+        or table.ndim != 1
+        or not (np.all(table >= 0) and abs(table.sum() - 1) <= 1e-9)
+    ):
         raise InputError(
             "contacts must name a law, or list the probabilities of 0, 1, 2, ... contacts, "
             f"which are not negative and sum to 1. It is {probabilities!r}."

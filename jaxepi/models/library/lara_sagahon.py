@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxepi.axes import as_floats
 from jaxepi.errors import InputError, check_choice, check_names
 from jaxepi.models.base import Rule, State, real
 from jaxepi.models.chains import ChainBinomial, chain_beside
@@ -185,17 +186,14 @@ class PerturbedDelaySIS(CohortMap):
         return self.source.stochastic()
 
 
-def _numbers(given: Any) -> np.ndarray:
+def _numbers(where: str, given: Any) -> np.ndarray:
     """A list as an array, and anything else as NaN."""
-    try:
-        values = np.array(given, dtype=float)
-    except (TypeError, ValueError):
-        values = np.array(np.nan)
-    return values if values.ndim == 1 else np.array([np.nan])
+    values = as_floats(where, given)
+    return np.array([np.nan]) if values is None or values.ndim != 1 else values
 
 
 def _checked_series(given: Any) -> np.ndarray:
-    series = _numbers(given)
+    series = _numbers("perturbation", given)
     if not np.all(np.abs(series) <= 1):
         raise InputError(
             "perturbation must list the extra new cases at t = 0, 1, ..., each a proportion "
@@ -206,7 +204,7 @@ def _checked_series(given: Any) -> np.ndarray:
 
 
 def _checked_history(given: Any) -> np.ndarray:
-    cohorts = _numbers(given)
+    cohorts = _numbers("history", given)
     if not (cohorts.size and np.all(cohorts >= 0)):
         raise InputError(
             "history must list the new cases of the steps before time 0, oldest first, each a "

@@ -1,14 +1,13 @@
 """A jump process in steps of fixed length, for populations too large to run event by event."""
 
-import math
-import numbers
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxepi.errors import InputError
+from jaxepi.axes import is_finite
+from jaxepi.errors import InputError, shown
 from jaxepi.models.base import Rule, State, real
 from jaxepi.models.chains import ChainBinomial
 from jaxepi.models.counts import Counts
@@ -37,10 +36,9 @@ class Stepped(ChainBinomial):
     """
 
     def __init__(self, process: Counts, events: Sequence[Event], time_step: float) -> None:
-        is_number = isinstance(time_step, numbers.Real) and not isinstance(time_step, bool)
-        if not (is_number and 0 < time_step < math.inf):
+        if isinstance(time_step, bool) or not (is_finite(time_step) and time_step > 0):
             raise InputError(
-                f"time_step is {time_step!r}, but must be a number above 0, such as 0.1."
+                f"time_step is {shown(time_step)}, but must be a number above 0, such as 0.1."
             )
         dt = float(time_step)
         flows: list[Flow] = []

@@ -126,7 +126,7 @@ def test_intervals_of_noisy_rank_correlations_hold_those_of_the_mean(trials):
     value, low, high = np.array(found)[..., 0].swapaxes(0, 1)
     assert np.all(((low < exact) & (exact < high)).mean(axis=0) > 0.9)
     assert np.all(np.median(high - low, axis=0)[:2] < 0.1 + 0.4 / trials**0.5)
-    np.testing.assert_allclose(value.mean(axis=0), exact, atol=0.03)
+    np.testing.assert_allclose(value.mean(axis=0), exact, atol=0.02 + 0.06 / trials)
 
 
 def test_rounding_is_not_an_effect():
