@@ -1,23 +1,23 @@
 """Text files as editors and spreadsheets save them."""
 
-import codecs
+import math
 import os
 import re
 import warnings
 from pathlib import Path
 
-from jaxepi.errors import InputError
+from charset_normalizer import CharsetMatch, from_bytes
 
-# UTF-32 comes first because its little-endian mark starts with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
+from jaxepi.errors import InputError
+from jaxepi.machine import free_memory
+
+_UNICODE = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be"]
+_CODE_PAGES = ["cp1252", "latin_1"]
+"""Latin-1 takes the five bytes that Windows-1252 leaves undefined."""
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
+_BETWEEN_WORDS = re.compile(r'[ \t\r\n,;"]')
 _SAMPLE_SIZE = 65536
+_MEMORY_PER_BYTE = 4
 
 
 class EncodingGuessWarning(UserWarning):
@@ -28,6 +28,12 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
     """The file's contents, or an InputError that names the path."""
     if os.path.isdir(path):
         raise InputError(f"{path} is a folder, not a file.")
+    limit = free_memory() / _MEMORY_PER_BYTE
+    if os.path.isfile(path) and (size := os.path.getsize(path)) > limit:
+        raise InputError(
+            f"{path} has {size / 1e6:,.0f} MB, and the limit is {limit / 1e6:,.0f} MB, a quarter "
+            "of the memory that is free. Split the file, or keep only the columns that are needed."
+        )
     try:
         return Path(path).read_bytes()
     except FileNotFoundError:
@@ -47,53 +53,46 @@ def read_text(path: str | os.PathLike[str], encoding: str | None = None) -> str:
 
 def decode(data: bytes, source: str, encoding: str | None = None) -> str:
     """`read_text` for bytes already read. `source` names them in messages."""
-    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    declared = marked or encoding or _unmarked_wide_encoding(data)
-    guessed = False
+    readings = from_bytes(
+        data, cp_isolation=_UNICODE + _CODE_PAGES, threshold=math.inf, preemptive_behaviour=False
+    )
+    best = min((x for match in readings for x in (match, *match.submatch)), key=_unlikeliness)
     try:
-        text = data.decode(declared or "utf-8")
+        text = data.decode(encoding) if encoding and not best.bom else str(best)
     except LookupError:
         raise InputError(
             f'{source}: "{encoding}" is not an encoding. Examples are utf-8, cp1252 and cp1251.'
         ) from None
     except UnicodeError as error:
-        if declared:
-            raise InputError(
-                f"{source} is not {declared} text ({error}). Save it as UTF-8 text."
-            ) from None
-        text, guessed = data.decode("cp1252", errors="replace"), True
+        raise InputError(
+            f"{source} is not {encoding} text ({error}). Save it as UTF-8 text."
+        ) from None
     if "\0" in text or _CONTROL_CHARACTER.search(text, 0, _SAMPLE_SIZE):
         raise InputError(f"{source} is a binary file, not text.")
+    if text.startswith("ï»¿"):
+        raise InputError(f"{source} is marked as UTF-8, but is not. Save it as UTF-8 text.")
     # Old DOS programs end a file with Ctrl-Z; a second conversion on Windows doubles the return.
     text = text.lstrip("\ufeff").rstrip("\x1a")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    if guessed:
+    if not encoding and best.encoding in _CODE_PAGES:
         _warn_of_guess(text, source)
     return text
 
 
-def _unmarked_wide_encoding(data: bytes) -> str | None:
-    """Digits, separators and line ends leave zero bytes at fixed places in UTF-16 and UTF-32."""
-    sample = data[:_SAMPLE_SIZE]
-    if b"\0" not in sample:
-        return None
-    zeros = [sample[place::4].count(0) / max(len(sample[place::4]), 1) for place in range(4)]
-    if min(zeros[2:]) > 0.9 and zeros[0] < 0.1:
-        return "utf-32-le"
-    if min(zeros[:2]) > 0.9 and zeros[3] < 0.1:
-        return "utf-32-be"
-    even, odd = (zeros[0] + zeros[2]) / 2, (zeros[1] + zeros[3]) / 2
-    if max(even, odd) > 0.2 and min(even, odd) < 0.05:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return None
+def _unlikeliness(reading: CharsetMatch) -> tuple[bool, ...]:
+    """The library ranks by likeness to prose, and so takes a short table with a € for Chinese."""
+    start = reading.raw[:_SAMPLE_SIZE].decode(reading.encoding, "ignore")
+    is_text = not _CONTROL_CHARACTER.search(start) and _BETWEEN_WORDS.search(start)
+    name = reading.encoding
+    return not reading.bom, not is_text, name != "utf_8", name not in _CODE_PAGES, name == "latin_1"
 
 
 def _warn_of_guess(text: str, source: str) -> None:
-    number, line = next(
-        (number, line) for number, line in enumerate(text.split("\n"), 1) if not line.isascii()
-    )
-    word = next(word for word in re.split(r'[ \t,;"]', line) if not word.isascii())
+    first = next(re.finditer(r"[^\0-\x7f]", text)).start()
+    number = text.count("\n", 0, first) + 1
+    before, after = text[max(first - 80, 0) : first], text[first : first + 80]
+    word = _BETWEEN_WORDS.split(before)[-1] + _BETWEEN_WORDS.split(after)[0]
     warnings.warn(
         f'{source} is not UTF-8, so it was read as Windows-1252: line {number} has "{word}". '
         "If that looks wrong, save the file as UTF-8 or, for a table, name its code page "

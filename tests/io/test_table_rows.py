@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxepi as jx
-from jaxepi.io.tables import delimited, read_table, reading
+from jaxepi.io.tables import delimited, read_table
 
 VISITS = """id,town,age,day,week,p
 1,Ash,5,01/02/2021,2021-W05,0.1
@@ -138,7 +138,7 @@ def test_a_packed_table_is_the_same_and_far_smaller(read, monkeypatch):
 
 
 def test_a_table_too_large_for_the_memory_is_refused(read, monkeypatch):
-    monkeypatch.setattr(reading, "_MEMORY_PER_BYTE", 1e18)
+    monkeypatch.setattr("jaxepi.io.text._MEMORY_PER_BYTE", 1e18)
     with pytest.raises(jx.InputError, match="the limit is"):
         read(VISITS)
 

@@ -1,7 +1,9 @@
+import random
+
 import pytest
 
 from jaxepi.errors import InputError
-from jaxepi.io.text import EncodingGuessWarning, read_text
+from jaxepi.io.text import EncodingGuessWarning, decode, read_text
 
 TEXT = "site,n\nSão Tomé,12\n"
 
@@ -14,6 +16,16 @@ def test_unicode_is_recognised(tmp_path, encoding, ending, mark):
     path = tmp_path / "sites.csv"
     path.write_bytes((mark + TEXT.replace("\n", ending)).encode(encoding))
     assert read_text(path) == TEXT
+
+
+@pytest.mark.filterwarnings("ignore::jaxepi.io.text.EncodingGuessWarning")
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16-le", "utf-16-be", "cp1252"])
+def test_short_tables_that_look_like_no_prose_are_read(encoding):
+    rng = random.Random(0)
+    for _ in range(50):
+        cells = rng.choices(["€", "ÉÉÉ", "“x”", "§§", "±2", "µg/l", "Øst", "0.31", "306"], k=3)
+        text = "site,n,k\n" + ",".join(cells) + "\n"
+        assert decode(text.encode(encoding), "a table") == text
 
 
 def test_a_guessed_code_page_is_reported_and_can_be_named(tmp_path):

@@ -2,8 +2,10 @@
 
 import re
 from collections.abc import Collection
-from datetime import datetime, timedelta
+from datetime import datetime, time, timedelta
 from typing import NamedTuple
+
+from epiweeks import Year
 
 from jaxepi.io.tables.cells import trimmed
 
@@ -83,19 +85,14 @@ def calendar_in_header(header: str) -> str | None:
     return "iso" if re.search("(?<![a-z])iso", header, re.I) else None
 
 
-def week_one(year: int, calendar: str) -> datetime:
-    """Week 1 holds 4 January. ISO weeks start on Monday, and MMWR weeks on Sunday."""
-    fourth = datetime(year, 1, 4)
-    return fourth - timedelta(days=(fourth.weekday() + (calendar == "mmwr")) % 7)
-
-
 def week_starts(weeks: Collection[tuple[int, int]], calendar: str) -> list[datetime | None]:
     """The first day of each (year, week), or None if the calendar has no such week.
 
     In the calendar "listed", a year has a week 53, or a week 0, only if it is among `weeks`.
     """
     years = range(min(weeks)[0], max(weeks)[0] + 2)
-    firsts = {year: week_one(year, calendar) for year in years}
+    system = "cdc" if calendar == "mmwr" else "iso"
+    firsts = {year: datetime.combine(Year(year, system).startdate(), time()) for year in years}
     if calendar == "listed":
         listed = set(weeks)
         for year in years[1:]:

@@ -12,11 +12,9 @@ from jaxepi.io.tables.selection import Where, select
 from jaxepi.io.tables.table import Table
 from jaxepi.io.tables.workbook import read_sheet
 from jaxepi.io.text import decode, read_bytes
-from jaxepi.machine import free_memory
 
 _ZIP_SIGNATURE = b"PK\x03\x04"
 _OLD_EXCEL_SIGNATURE = b"\xd0\xcf\x11\xe0"
-_MEMORY_PER_BYTE = 4
 
 
 def read_table(
@@ -65,7 +63,6 @@ def read_grid(
     sheet: str | int | None,
     header_row: int | None,
 ) -> Grid:
-    _check_size(path)
     data, source = read_bytes(path), str(path)
     if data.startswith(_OLD_EXCEL_SIGNATURE):
         raise InputError(
@@ -78,15 +75,6 @@ def read_grid(
     text = decode(data, source, encoding)
     del data
     return split_text(text, source, _delimiter_character(delimiter), header_row)
-
-
-def _check_size(path: str | os.PathLike[str]) -> None:
-    limit = free_memory() / _MEMORY_PER_BYTE
-    if os.path.isfile(path) and (size := os.path.getsize(path)) > limit:
-        raise InputError(
-            f"{path} has {size / 1e6:,.0f} MB, and the limit is {limit / 1e6:,.0f} MB, a quarter "
-            "of the memory that is free. Split the file, or keep only the columns that are needed."
-        )
 
 
 def _delimiter_character(delimiter: str | None) -> str | None:
