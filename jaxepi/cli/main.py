@@ -12,6 +12,7 @@ from jaxepi.cli.commands import doctor, export, listing, plot, reproduce, run, s
 from jaxepi.cli.fit import flags as fit
 from jaxepi.cli.process import prepare_process
 from jaxepi.errors import InputError, suggestion
+from jaxepi.options import as_flag, spelt
 
 FAILED, BAD_INPUT = 1, 2
 
@@ -90,7 +91,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _reported(words: list[str]) -> int:
     try:
         arguments = build_parser().parse_args(words)
-        status = arguments.handler(arguments) or 0
+        with spelt(as_flag):
+            status = arguments.handler(arguments) or 0
         sys.stdout.flush()
         return status
     except SystemExit as done:

@@ -15,6 +15,7 @@ from jaxepi.errors import InputError, check_names
 from jaxepi.io.tables import Table, read_table
 from jaxepi.io.tables.selection import Where, conditions, select
 from jaxepi.models.base import Model
+from jaxepi.options import option
 
 Data: TypeAlias = pd.DataFrame | Mapping[str, Any] | Table | str | os.PathLike[str]
 
@@ -36,7 +37,7 @@ def without_spec_tables() -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        text = re.sub(r"\[(params|model)\] has", "--set has", str(error))
+        text = re.sub(r"\[(params|model)\] has", f"{option('params')} has", str(error))
         raise InputError(re.sub(r"^\[(params|points|grid)\] ", "", text)) from None
 
 

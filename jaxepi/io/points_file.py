@@ -1,7 +1,6 @@
 """`[points]` read from a user's table."""
 
 import inspect
-import re
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
@@ -13,6 +12,7 @@ from jaxepi.errors import InputError, check_names, listed, suggestion
 from jaxepi.io.tables import Table, read_table
 from jaxepi.io.tables.selection import conditions
 from jaxepi.models.parameters import Parameter
+from jaxepi.options import as_spec_key, spelt
 
 _READER_OPTIONS = list(inspect.signature(read_table).parameters)[1:]
 
@@ -37,7 +37,7 @@ def read_points(
     named_by = options.get("names")
     if not isinstance(named_by, str | None):
         raise InputError(f"[points] names is {named_by!r}, but must be a column's name in quotes.")
-    try:
+    with spelt(lambda key, value: f"[points] {as_spec_key(key, value)}"):
         table = read_table(base / Path(options["file"]).expanduser(), **how)
         if "columns" in options:
             columns = _chosen(options["columns"])
@@ -51,8 +51,6 @@ def read_points(
             for name, column in columns.items()
         }
         return pd.DataFrame(values, table.text(named_by) if named_by else None)
-    except InputError as error:
-        raise InputError(_with_spec_keys(str(error))) from None
 
 
 def _chosen(columns: Any) -> Mapping[str, str]:
@@ -97,10 +95,3 @@ def _numbers(table: Table, column: str, name: str, parameter: Parameter) -> np.n
             f"{parameter.interval}."
         )
     return values
-
-
-def _with_spec_keys(message: str) -> str:
-    """The reader advises flags such as --header-row, which a spec writes as keys."""
-    for key in _READER_OPTIONS:
-        message = re.sub(rf"--{key.replace('_', '-')}\b", f"[points] {key}", message)
-    return message

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 from jaxepi.errors import InputError, check_names, suggestion
 from jaxepi.io.catalogue import bundled_specs, load_analysis, load_model, model_options
 from jaxepi.io.text import read_text
+from jaxepi.options import as_spec_key, spelt
 from jaxepi.plot_options import PlotOptions
 
 if TYPE_CHECKING:
@@ -66,10 +67,11 @@ class Spec:
         from jaxepi.models.groups.dimensions import Groups
 
         groups = model.groups if model else Groups()
-        return {
-            name: array_from_file(name, value, self.base, groups) if is_file_table(value) else value
-            for name, value in table.items()
-        }
+        with spelt(as_spec_key):
+            return {
+                name: array_from_file(name, x, self.base, groups) if is_file_table(x) else x
+                for name, x in table.items()
+            }
 
     def scenarios(self, model: "Model") -> dict[str, dict[str, Any]]:
         """Each one's changes, with a model of its own in place of those to [model]."""

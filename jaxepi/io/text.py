@@ -10,6 +10,7 @@ from charset_normalizer import CharsetMatch, from_bytes
 
 from jaxepi.errors import InputError
 from jaxepi.machine import free_memory
+from jaxepi.options import option
 
 _UNICODE = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be"]
 _CODE_PAGES = ["cp1252", "latin_1"]
@@ -94,9 +95,9 @@ def _warn_of_guess(text: str, source: str) -> None:
     before, after = text[max(first - 80, 0) : first], text[first : first + 80]
     word = _BETWEEN_WORDS.split(before)[-1] + _BETWEEN_WORDS.split(after)[0]
     warnings.warn(
-        f'{source} is not UTF-8, so it was read as Windows-1252: line {number} has "{word}". '
-        "If that looks wrong, save the file as UTF-8 or, for a table, name its code page "
-        "(such as --encoding cp1250).",
+        f'{source} is not UTF-8, so it was read as Windows-1252: line {number} has "{word}". If '
+        "that looks wrong, save the file as UTF-8 or, for a table, name its code page (such as "
+        f"{option('encoding', 'cp1250')}).",
         EncodingGuessWarning,
         stacklevel=4,
     )

@@ -9,6 +9,7 @@ import xarray as xr
 
 from jaxepi.chunks import chunk_shape, regions
 from jaxepi.errors import check_names
+from jaxepi.options import option
 from jaxepi.results import layers_of, overlay_prefix, pieces
 
 _ROWS_AT_ONCE = 2**17
@@ -53,7 +54,7 @@ def tidy_tables(ds: xr.Dataset, only: Sequence[str] | None = None) -> list[TidyT
     Variables with one value for each point are repeated down a layer's first table, and `status`
     down all of them. `only` names the variables to keep.
     """
-    check_names(only or (), map(str, ds.data_vars), "--var", "The store")
+    check_names(only or (), map(str, ds.data_vars), option("var"), "The store")
     tables = []
     for number, layer in enumerate(layers_of(ds)):
         prefix = overlay_prefix(number)

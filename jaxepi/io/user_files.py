@@ -11,6 +11,7 @@ from typing import Any
 
 from jaxepi.errors import InputError, listed, suggestion
 from jaxepi.io.text import read_text
+from jaxepi.options import as_keyword, spelt
 
 
 def is_reference(value: object) -> bool:
@@ -51,7 +52,7 @@ def _executed(path: Path) -> ModuleType:
     module = ModuleType(f"_jaxepi_user_{path.stem}")
     module.__file__ = filename = str(path.absolute())
     linecache.cache[filename] = (len(source), None, source.splitlines(keepends=True), filename)
-    with users_code(), _importable_for_now(module, Path(filename).parent):
+    with users_code(), spelt(as_keyword), _importable_for_now(module, Path(filename).parent):
         exec(compile(source, filename, "exec", dont_inherit=True), vars(module))
     return module
 

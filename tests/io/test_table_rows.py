@@ -74,7 +74,7 @@ def test_rows_that_are_left_out_still_settle_the_order_of_dates(read):
 
 
 def test_own_spellings_of_missing(read):
-    with pytest.raises(jx.InputError, match="--missing X"):
+    with pytest.raises(jx.InputError, match='missing="X"'):
         read(VISITS).numbers("p")
     assert_array_equal(read(VISITS, missing=["x", -999]).numbers("p"), [0.1, np.nan, np.nan, 0.4])
 

@@ -53,15 +53,15 @@ def test_no_year_has_a_gap_or_an_overlap_in_either_calendar(weeks):
 
 def test_where_calendars_differ_the_reading_is_named_and_can_be_changed():
     turn = ["2015-W52", "2016-W01"]
-    with pytest.warns(TableWarning, match="read as MMWR weeks.*--weeks iso"):
+    with pytest.warns(TableWarning, match="read as MMWR weeks.*weeks=.iso"):
         assert table(t=turn).times("t").tolist() == [0, 7]
     assert table({"weeks": "iso"}, t=turn).times("t").tolist() == [0, 14]
     turn = ["2020-W52", "2021-W01"]
-    with pytest.warns(TableWarning, match="--weeks listed"):
+    with pytest.warns(TableWarning, match="weeks=.listed"):
         assert table(t=turn).times("t").tolist() == [0, 14]
     assert table({"weeks": "listed"}, t=turn).times("t").tolist() == [0, 7]
     assert table(mmwr_week=["202101"]).time_origin("mmwr_week") == datetime(2021, 1, 3)
-    with pytest.raises(InputError, match=r"row 2.*2014 has no week 53.*--weeks mmwr"):
+    with pytest.raises(InputError, match=r"row 2.*2014 has no week 53.*weeks=.mmwr"):
         table({"weeks": "iso"}, t=["2014-W52", "2014-W53"]).times("t")
 
 
@@ -77,7 +77,7 @@ def test_a_week_or_a_month():
     cells = ["2021-01", "2021-02"]
     assert table(year_week=cells).times("year_week").tolist() == [0, 7]
     assert table({"time_format": "week"}, t=cells).times("t").tolist() == [0, 7]
-    with pytest.warns(TableWarning, match="month 1 of 2021.*--time-format week"):
+    with pytest.warns(TableWarning, match="month 1 of 2021.*time_format=.week"):
         assert table(t=cells).times("t").tolist() == [0, 31]
     assert table({"time_format": "number"}, t=["202101"]).times("t") == [202101]
 

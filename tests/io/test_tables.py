@@ -74,8 +74,8 @@ def test_odd_rows_of_data_are_kept_with_their_lines(read):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ('s,n\nA,5\nB,"1,234"\n', 'row 3, column "n" has "1,234".*--decimal'),
-        ("s;n\nA;1.234\n", "row 2.*--decimal"),
+        ('s,n\nA,5\nB,"1,234"\n', 'row 3, column "n" has "1,234".*decimal='),
+        ("s;n\nA;1.234\n", "row 2.*decimal="),
         ("s;n\nA;1.5\nB;2,5\n", "row 3.*one decimal mark"),
         ("s,n\nA,5%\nB,0.5\n", "row 3.*%"),
         ("s,n\nA,1_0\n", "row 2.*not a number"),
@@ -85,7 +85,7 @@ def test_odd_rows_of_data_are_kept_with_their_lines(read):
         ('s,n\n",1\n",2\nC,3\n', "row 2 runs on"),
         ("n,n\n1,2\n", "columns 1 and 2"),
         ("site,nn\nA,2\n", 'It has "site" and "nn". Did you mean "nn"'),
-        ("1,2\n3,4\n", "--header-row"),
+        ("1,2\n3,4\n", "header_row="),
         ("s,n\n", "no rows"),
         ("", "empty"),
     ],
@@ -123,7 +123,7 @@ def test_dates_are_days_since_the_earliest(read, dates):
 
 def test_ambiguous_dates_need_an_order(read):
     text = "day,n\n01/02/2024,1\n01/03/2024,2\n"
-    with pytest.raises(InputError, match=r"row 2.*--date-order dmy"):
+    with pytest.raises(InputError, match=r"row 2.*date_order=.dmy"):
         read(text).times("day")
     assert read(text, date_order="dmy").times("day").tolist() == [0, 29]
     assert read(text, date_order="mdy").times("day").tolist() == [0, 1]
@@ -148,7 +148,7 @@ def test_workbook(tmp_path):
     sheet.append([date(2024, 1, 8), 12.5, "0,5", 2])
     sheet["B3"].number_format = "0.0%"
     book.save(path)
-    with pytest.raises(InputError, match="--sheet"):
+    with pytest.raises(InputError, match="sheet="):
         read_table(path)
     table = read_table(path, sheet="data")
     assert table.times("day").tolist() == [0, 7]

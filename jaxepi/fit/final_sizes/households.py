@@ -35,6 +35,7 @@ from jaxepi.io.tables.selection import Where
 from jaxepi.models.base import Model
 from jaxepi.models.library.reed_frost import ReedFrost
 from jaxepi.models.parameters import Named, replaced
+from jaxepi.options import option
 
 _COLUMNS = ("initial_infectives", "initial_susceptibles", "further_cases", "households")
 _SMALLEST_CHANCE = 1e-280
@@ -99,10 +100,12 @@ def outbreaks(
     table = as_table(data, [*filter(None, given), *_COLUMNS], reading, where)
     tally, notes = _read_tally(table, given, {name: params.pop(name, None) for name in sizes})
     if isinstance(model, ReedFrost) and "community" not in names and not params.get("community"):
-        _refuse_unprompted(tally, "Fit infection from outside too, with --fit p,community.")
+        _refuse_unprompted(
+            tally, f"Fit infection from outside too, with {option('fit', ['p', 'community'])}."
+        )
 
     starting = dict(zip(sizes, (tally.infectives, tally.susceptibles), strict=True))
-    check_names(params, model.nameable, "--set", model.name)
+    check_names(params, model.nameable, option("params"), model.name)
     with without_spec_tables():
         points = Points.checked(params, None, starting, None)
         subsweep = Subsweep(model, FinalSize(), points, 0, np.dtype(float))
@@ -182,7 +185,7 @@ def _one_row_each(table: Table, values: np.ndarray) -> list[str]:
         return []
     return [
         'There is no column "households", so each row counts as one outbreak. If another column '
-        "says how many there were, name it with --households."
+        f"says how many there were, name it with {option('households', ...)}."
     ]
 
 

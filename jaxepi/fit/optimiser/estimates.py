@@ -13,6 +13,7 @@ from jaxepi.fit.optimiser.likelihood import Objective
 from jaxepi.fit.optimiser.multistart import Summits, climb, search
 from jaxepi.fit.optimiser.profiles import Profile, profile
 from jaxepi.models.parameters import Parameter
+from jaxepi.options import option
 
 _MOST_RESTARTS = 4
 
@@ -59,7 +60,7 @@ def maximise(
         ):
             estimate = Estimate(*scale.value(np.array([u, *pair])).tolist())
             estimates[name] = _on_its_end(estimate, objective.parameters[name])
-    notes = [] if converged else [_NOT_CONVERGED]
+    notes = [] if converged else [_not_converged()]
     notes += _levelled(objective)
     if profiled.better is None:
         notes += _doubts(objective, top, profiled) + _rival(objective, summits, top, profiled, drop)
@@ -75,10 +76,12 @@ def maximise(
     )
 
 
-_NOT_CONVERGED = (
-    "The fit did not converge, so neither the estimates nor their intervals can be trusted. Give "
-    "better starting values with --set, try more --starts, or fit fewer parameters."
-)
+def _not_converged() -> str:
+    return (
+        "The fit did not converge, so neither the estimates nor their intervals can be trusted. "
+        f"Give better starting values with {option('params', ...)}, try more "
+        f"{option('starts', ...)}, or fit fewer parameters."
+    )
 
 
 def _levelled(objective: Objective) -> list[str]:
@@ -134,7 +137,8 @@ def _doubts(objective: Objective, top: Summits, profiled: Profile) -> list[str]:
             explained[tangled] = True
             notes.append(
                 f"The data cannot tell {listed(names[tangled])} apart: a change in one is made up "
-                "for by the rest. Hold one at a known value with --set, and fit the others."
+                f"for by the rest. Hold one at a known value with {option('params', ...)}, and "
+                "fit the others."
             )
     for index in np.flatnonzero(~explained):
         scale, (below, above) = objective.scales[index], endless[index]

@@ -21,6 +21,7 @@ from jaxepi.models.base import Model
 from jaxepi.models.groups.formulas import formula_in
 from jaxepi.models.parameters import Named, Parameter, replaced, values_of
 from jaxepi.numerics.formulas import downstream
+from jaxepi.options import option
 from jaxepi.status import Status
 
 
@@ -199,11 +200,13 @@ class Objective:
 
 def _check_fitted(view: Model, names: Sequence[str], parameters: Mapping[str, Parameter]) -> None:
     if not names:
-        raise InputError(f"Say what to estimate, with --fit: any of {listed(parameters)}.")
-    check_names(names, parameters, "--fit", view.name)
+        raise InputError(
+            f"Say what to estimate, with {option('fit', ...)}: any of {listed(parameters)}."
+        )
+    check_names(names, parameters, option("fit"), view.name)
     cycle = getattr(view, "cycle", None) if view.time_step is not None else None
     for name in set(names) & {*view.delays, cycle}:
         raise InputError(
             f"{name} is a whole number of steps, so it cannot be fitted by gradients. Fit with "
-            f"--set {name}=... at several values, and compare the log-likelihoods."
+            f"{option('params', {name: ...})} at several values, and compare the log-likelihoods."
         )

@@ -10,6 +10,7 @@ import numpy as np
 from jaxepi.errors import InputError
 from jaxepi.fit.optimiser.evaluation import LANES
 from jaxepi.fit.optimiser.likelihood import Evaluation, Objective
+from jaxepi.options import option
 
 _FARTHEST = 32
 """In coordinates. A parameter that runs off to an end of its range stops about this far out."""
@@ -32,7 +33,8 @@ def search(objective: Objective, starts: int, seed: int) -> Summits:
     if not np.isfinite(values).any():
         raise InputError(
             f"{objective.model.name} cannot be computed at any of {len(candidates)} starting "
-            "points. Check the values that are held, and give plausible starts with --set."
+            "points. Check the values that are held, and give plausible starts with "
+            f"{option('params', ...)}."
         )
     order = np.argsort(-values, kind="stable")[: min(starts, np.isfinite(values).sum())]
     # The user's own guess always gets its turn.

@@ -27,6 +27,7 @@ from jaxepi.io.tables import Table
 from jaxepi.io.tables.selection import Where
 from jaxepi.models.base import Model
 from jaxepi.models.library.lara_sagahon import DelaySIS
+from jaxepi.options import option
 
 
 def endemic(
@@ -121,9 +122,14 @@ def _with_roles(
     roles = {role: column for role, column in roles.items() if column is not None}
     allowed = ("positive examined", "positive negative", "prevalence", "prevalence examined")
     if set(roles) not in [set(names.split()) for names in allowed]:
-        raise InputError("Give --positive and --examined (or --negative), or else --prevalence.")
+        raise InputError(
+            f"Give {option('positive', ...)} and {option('examined', ...)} (or "
+            f"{option('negative', ...)}), or else {option('prevalence', ...)}."
+        )
     if percent and "prevalence" not in roles:
-        raise InputError("--percent goes with --prevalence, and not with counts.")
+        raise InputError(
+            f"{option('percent', True)} goes with {option('prevalence', ...)}, and not with counts."
+        )
     if any(isinstance(x, str) if data is None else np.ndim(x) for x in roles.values()):
         raise InputError("Give a table and the names of its columns, or else only arrays.")
     if data is not None:
@@ -137,7 +143,9 @@ def _number_examined(text: str | None, table: Table) -> float | None:
     if text is None or text in table or not re.fullmatch(r"[-\d.]*\d", text):
         return None
     if not re.fullmatch(r"[1-9]\d{0,14}(\.0)?", text):
-        raise InputError(f"--examined is {text}, but must be a column, or a whole number above 0.")
+        raise InputError(
+            f"{option('examined')} is {text}, but must be a column, or a whole number above 0."
+        )
     return float(text)
 
 
@@ -145,7 +153,7 @@ def _settings(
     model: Model, sought: str, params: dict[str, Any], table: Table
 ) -> tuple[dict[str, float], dict[str, str], dict[str, np.ndarray]]:
     """The parameters that are numbers, those that are columns, and those that are lists."""
-    check_names(params, model.nameable, "--set", model.name)
+    check_names(params, model.nameable, option("params"), model.name)
     if sought in params:
         raise InputError(f"{sought} is what is solved for, so it cannot also be set.")
     for name in (name for name in params if model.dims_of(model.spelt_out(name))):
@@ -264,7 +272,7 @@ def _reasons(name: str, inverse: LevelInverse) -> np.ndarray:
     none = f"no {name}" if inverse.bracket is None else f"no {name} within the bracket"
     reasons = {
         Outcome.FOUND: "",
-        Outcome.SEVERAL: f"a higher {name} gives this level too: see --bracket",
+        Outcome.SEVERAL: f"a higher {name} gives this level too: see {option('bracket', ...)}",
         Outcome.TOO_HIGH: f"level too high: {none} gives it",
         Outcome.TOO_LOW: f"level too low: {none} gives it",
         Outcome.SKIPPED: f"level not stable: {none} makes the model settle there",

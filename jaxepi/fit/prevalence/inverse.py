@@ -21,6 +21,7 @@ from jaxepi.models.parameters import Named, probability, replaced, values_of
 from jaxepi.models.sis import SISMap
 from jaxepi.numerics.roots.bracketing import Function, bracketed_root
 from jaxepi.numerics.roots.scanning import scan_nodes
+from jaxepi.options import option
 from jaxepi.status import Status
 
 LEVEL = "observed_level"
@@ -68,9 +69,10 @@ class LevelInverse(Analysis):
         name = self.solve_for or model.transmission
         if name is None:
             raise InputError(
-                f"Say which parameter to find, with --solve-for: {listed(model.parameters, 'or')}."
+                f"Say which parameter to find, with {option('solve_for', ...)}: "
+                f"{listed(model.parameters, 'or')}."
             )
-        check_names([name], model.nameable, "--solve-for", model.name)
+        check_names([name], model.nameable, option("solve_for"), model.name)
         if name in model.delays and not isinstance(model, SISMap):
             raise InputError(f"{name} is a whole number of steps, so it cannot be solved for.")
         return (name,)

@@ -10,6 +10,7 @@ from scipy.special import betaincinv
 from jaxepi.errors import InputError
 from jaxepi.fit.data import distinct_rows, refuse_cells
 from jaxepi.io.tables import Table
+from jaxepi.options import option
 
 ROLES = ("positive", "examined", "prevalence", "negative")
 MISSING, NOBODY_EXAMINED = "a missing value", "nobody examined"
@@ -52,7 +53,10 @@ def read_sites(
         if prevalence is not None:
             levels = table.numbers(prevalence, percent=percent)
             if not percent:
-                advice = "which is above 1. If the column holds percentages, add --percent."
+                advice = (
+                    "which is above 1. If the column holds percentages, add "
+                    f"{option('percent', True)}."
+                )
                 refuse_cells(table, prevalence, levels > 1, advice)
             cases = None if sizes is None else levels * sizes
             faults = {"a prevalence outside 0 to 100%": (levels < 0) | (levels > 1)}
@@ -94,7 +98,10 @@ def _results(table: Table, column: str) -> np.ndarray:
     results = np.array([words.get(word.casefold(), np.nan) for word in distinct])[codes]
     if (others := np.isnan(results)).any():
         results[others] = table.take(others).numbers(column, whole=True)
-    advice = "but with --examined 1 each row is one person, who is positive (1) or negative (0)."
+    advice = (
+        f"but with {option('examined', 1)} each row is one person, who is positive (1) or "
+        "negative (0)."
+    )
     refuse_cells(table, column, (results > 1) | (results < 0), advice)
     return results
 
@@ -102,7 +109,10 @@ def _results(table: Table, column: str) -> np.ndarray:
 def pooled(sites: Sites, table: Table, by: Sequence[str]) -> tuple[Sites, np.ndarray]:
     """The sums over rows that agree in the columns `by`, and the first row of each group."""
     if sites.positive is None or sites.examined is None:
-        raise InputError("--by adds up counts, so it needs --examined, the number examined.")
+        raise InputError(
+            f"{option('by', ...)} adds up counts, so it needs {option('examined', ...)}, the "
+            "number examined."
+        )
     first, groups = distinct_rows(map(table.text, by), len(table))
     reasons = np.where(sites.remarks == NO_INTERVAL, MISSING, sites.problems)
     usable = reasons == ""
@@ -119,7 +129,7 @@ def pooled(sites: Sites, table: Table, by: Sequence[str]) -> tuple[Sites, np.nda
         if differs.any():
             raise InputError(
                 f"{table.source}: row {table.lines[differs.argmax()]} has another {name} than the "
-                "rows that it is pooled with. Add that column to --by."
+                f"rows that it is pooled with. Add that column to {option('by', ...)}."
             )
     problems, remarks = np.full((2, first.size), "", dtype=object)
     rows = np.bincount(groups)

@@ -13,6 +13,7 @@ from jaxepi.fit.optimiser.uncertainty import curvature, draw
 from jaxepi.fit.time_series.noise import NOISES
 from jaxepi.fit.time_series.observations import Observations
 from jaxepi.fit.time_series.prediction import Predictor
+from jaxepi.options import option
 from jaxepi.status import Status
 
 _DRAWS, _MOST_SAMPLES = 256, 2**22
@@ -30,7 +31,7 @@ def fitted_course(
     future = course.times > course.last
     if best.status != Status.OK and outlook is not objective:
         raise InputError(
-            f"The fitted model cannot be computed as far as --forecast: "
+            f"The fitted model cannot be computed as far as {option('forecast', ...)}: "
             f"{Status(int(best.status)).name.lower().replace('_', ' ')}."
         )
 

@@ -1,5 +1,6 @@
 """The fits of one model to each group of a table's rows."""
 
+import contextvars
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -123,7 +124,9 @@ def collected(
         first, *others = inputs
         results = [attempt(work, first, inputs[first])]
         with ThreadPoolExecutor(threads) as pool:
-            results += pool.map(lambda group: attempt(work, group, inputs[group]), others)
+            # A thread's messages spell options as the caller's do.
+            context = contextvars.copy_context()
+            results += pool.map(lambda x: context.copy().run(attempt, work, x, inputs[x]), others)
         if all(group in failures for group in inputs):
             raise InputError(failures[first])
         return {group: x for group, x in zip(inputs, results, strict=True) if group not in failures}

@@ -14,6 +14,7 @@ from jaxepi.io.tables import Table
 from jaxepi.io.tables.periods import unit_in_header
 from jaxepi.io.tables.selection import span_of
 from jaxepi.io.tables.timeline import Timeline
+from jaxepi.options import option
 
 _DAYS = {"day": 1, "week": 7, "month": 30.4375, "quarter": 91.3125, "year": 365.25}
 _MONTHS = {"month": 1, "quarter": 3, "year": 12}
@@ -100,7 +101,8 @@ def read_calendar(
         time_unit, other = (period, "day") if timeline.numbered else ("day", period)
         notes.append(
             f'"{column}" holds {period}s, and one unit of the model\'s time was taken to be a '
-            f"{time_unit}. Say which is meant with --time-unit {time_unit} or --time-unit {other}."
+            f"{time_unit}. Say which is meant with "
+            f"{option('time_unit', time_unit)} or {option('time_unit', other)}."
         )
     word = _unit_word(time_unit)
     days = _DAYS[word] if word else _positive(1 if time_unit is None else time_unit)
@@ -116,12 +118,12 @@ def read_calendar(
 def _unit_word(time_unit: Any) -> str | None:
     if not isinstance(time_unit, str):
         return None
-    return check_choice("--time-unit", time_unit.lower().removesuffix("s"), _DAYS)
+    return check_choice(option("time_unit"), time_unit.lower().removesuffix("s"), _DAYS)
 
 
 def _positive(time_unit: Any) -> float:
-    if (unit := number("--time-unit", time_unit)) <= 0:
-        raise InputError(f"--time-unit is {unit:g}, but must be above 0.")
+    if (unit := number(option("time_unit"), time_unit)) <= 0:
+        raise InputError(f"{option('time_unit')} is {unit:g}, but must be above 0.")
     return unit
 
 
@@ -130,7 +132,7 @@ def _in_own_numbers(time_unit: Any, column: str, counted: str | None) -> float:
         return _positive(1 if time_unit is None else time_unit)
     if counted is None:
         raise InputError(
-            f'--time-unit is {word}, but "{column}" does not say what its numbers count. Give '
-            "the unit as a number of them."
+            f'{option("time_unit")} is {word}, but "{column}" does not say what its numbers '
+            "count. Give the unit as a number of them."
         )
     return _DAYS[word] / _DAYS[counted]

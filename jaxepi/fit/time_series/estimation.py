@@ -26,6 +26,7 @@ from jaxepi.io.tables import Table
 from jaxepi.io.tables.selection import Where
 from jaxepi.models.base import Model
 from jaxepi.models.parameters import probability
+from jaxepi.options import option
 from jaxepi.status import Status
 
 _REPORTING = probability(1.0, "fraction reported", "(]")
@@ -91,10 +92,12 @@ def series(
     params = checked_params(params)
     model = checked_model(model).with_optional([*params, *name_list(fit)])
     view = model.deterministic()
-    noise = check_choice("--noise", noise, NOISES)
+    noise = check_choice(option("noise"), noise, NOISES)
     observe, change = _pairs("observe", observe), _pairs("change", change)
     if not observe and not change:
-        raise InputError(f"Say what was observed, as in --observe {view.state[-1]}=COLUMN.")
+        raise InputError(
+            f"Say what was observed, as in {option('observe', {view.state[-1]: 'COLUMN'})}."
+        )
     flags = (switch("cumulative", cumulative), corrections, gaps, switch("sum", sum))
     how = Reporting(examined, percent, noise != "normal", *flags, start_time)
     _check_reporting(how, bool(change))
@@ -112,7 +115,8 @@ def series(
         if column in by:
             raise InputError(
                 f'"{column}" holds the model\'s own {dim}, whose groups infect each other and are '
-                f"fitted together. Leave out --by {column}, or choose one group with --where."
+                f"fitted together. Leave out {option('by', column)}, or choose one group with "
+                f"{option('where', ...)}."
             )
 
     def read(rows: np.ndarray) -> _Series:
@@ -205,8 +209,9 @@ class _Batch:
         for observable, curve in zip(self.predictor.observables, curves, strict=True):
             if curve[0] > 1 and self.predictor.noise != "normal":
                 raise InputError(
-                    f"With --examined, {observable.formula} must be a share of the population, "
-                    f'but it starts at {curve[0]:g}. Divide it, as in "{observable.formula}/N=COL".'
+                    f"With {option('examined', ...)}, {observable.formula} must be a share of the "
+                    f"population, but it starts at {curve[0]:g}. Divide it, as in "
+                    f'"{observable.formula}/N=COL".'
                 )
 
     def _objective(self, predictor: Predictor, one: _Series) -> Objective:
@@ -238,25 +243,29 @@ def _pairs(key: str, given: Any) -> dict[str, str]:
 
 def _check_reporting(how: Reporting, has_changes: bool) -> None:
     for flag, value, choices in (
-        ("--gaps", how.gaps, GAPS),
-        ("--corrections", how.corrections, CORRECTIONS),
+        (option("gaps"), how.gaps, GAPS),
+        (option("corrections"), how.corrections, CORRECTIONS),
     ):
         if value is not None:
             check_choice(flag, value, choices)
     if (how.cumulative or how.corrections) and not has_changes:
-        flag = "--cumulative" if how.cumulative else "--corrections"
-        raise InputError(f"{flag} is for new cases, so give the column with --change.")
+        flag = option("cumulative", True) if how.cumulative else option("corrections")
+        raise InputError(
+            f"{flag} is for new cases, so give the column with {option('change', ...)}."
+        )
     if how.cumulative and how.gaps:
-        raise InputError("A running total covers any gap before it, so --gaps does not apply.")
+        raise InputError(
+            f"A running total covers any gap before it, so {option('gaps', ...)} does not apply."
+        )
 
 
 def _with_forecast(course: Observations, forecast: Any, view: Model, table: Table) -> Observations:
     if forecast is None:
         return course
     if isinstance(forecast, int | float | np.number):
-        end = course.last + number("--forecast", forecast)
+        end = course.last + number(option("forecast"), forecast)
     else:
-        end = course.clock.times(course.clock.calendar.given("--forecast", forecast, table))
+        end = course.clock.times(course.clock.calendar.given(option("forecast"), forecast, table))
     return course.until(end, view.time_step)
 
 
@@ -269,7 +278,8 @@ def _population(
     if noise != "normal" and fractions:
         raise InputError(
             f"The observations look like proportions, but {noise} noise is for counts. Give the "
-            "counts, with --examined if they come from samples, or use --noise normal."
+            f"counts, with {option('examined', ...)} if they come from samples, or use "
+            f"{option('noise', 'normal')}."
         )
     if sampled:
         return "examined"
@@ -279,12 +289,14 @@ def _population(
             return None
         if "N" in view.parameters and "N" in known:
             return "N"
-        how = "--set N=..., or with " if "N" in view.parameters else ""
+        how = f"{option('params', {'N': ...})}, or with " if "N" in view.parameters else ""
         raise InputError(
             f"{view.name} works in proportions, and the observations are counts. Say among how "
-            f"many people, with {how}--examined (a column or a number). For percentages, use "
-            "--percent with --noise normal."
+            f"many people, with {how}{option('examined', ...)} (a column or a number). For "
+            f"percentages, use {option('percent', True)} with {option('noise', 'normal')}."
         )
     if noise == "binomial" and view.units != "individuals":
-        raise InputError("Binomial noise needs --examined: a column, or one number for all rows.")
+        raise InputError(
+            f"Binomial noise needs {option('examined', ...)}: a column, or one number for all rows."
+        )
     return "total" if noise == "binomial" else None

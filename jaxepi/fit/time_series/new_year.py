@@ -10,6 +10,7 @@ from jaxepi.fit.time_series.clock import Calendar
 from jaxepi.fit.time_series.course_table import row_groups
 from jaxepi.io.tables import Table
 from jaxepi.io.tables.periods import unit_in_header
+from jaxepi.options import option
 
 
 def across_new_year(table: Table, calendar: Calendar, own: np.ndarray) -> tuple[Any, list[str]]:
@@ -47,8 +48,9 @@ def across_new_year(table: Table, calendar: Calendar, own: np.ndarray) -> tuple[
             return counted, [
                 f'In column "{column}", {first[0]:g} follows {last[0]:g}. That was read as the '
                 f"turn of a year of {lengths[0]:g} {unit}s, so it counts on as "
-                f"{first[0] + lengths[0]:g}. If the table has the year, give --time "
-                f"YEAR,{column}. To sort the numbers as they are, add --time-format number."
+                f"{first[0] + lengths[0]:g}. If the table has the year, give "
+                f"{option('time', f'YEAR,{column}')}. To sort the numbers as they are, add "
+                f"{option('time_format', 'number')}."
             ]
     return own, _two_years_note(column, timed, named)
 
@@ -66,9 +68,10 @@ def _in_each_series(
     starts_late = not all(turns) and (added["min"] < added["max"]).any()
     if starts_late or not all(x <= max(turns, key=len) for x in turns):
         raise InputError(
-            f'{table.source}: the column "{calendar.column}" starts again at the turn of the year, '
-            f'but not alike for each "{label}". Add a column of years, and give --time '
-            f"YEAR,{calendar.column}, or choose one series with --where {label}=..."
+            f'{table.source}: the column "{calendar.column}" starts again at the turn of the '
+            f'year, but not alike for each "{label}". Add a column of years, and give '
+            f"{option('time', f'YEAR,{calendar.column}')}, or choose one series with "
+            f"{option('where', f'{label}=...')}"
         )
     return counted, notes[:1]
 
@@ -86,7 +89,7 @@ def _two_years_note(column: str, timed: np.ndarray, named: str | None) -> list[s
     return [
         f'In column "{column}", {named}s {distinct[0]:g} to {end:g} were taken to come before '
         f"{start:g} to {distinct[-1]:g}, in one year. If they follow the turn of the year, add a "
-        f"column of years, and give --time YEAR,{column}."
+        f"column of years, and give {option('time', f'YEAR,{column}')}."
     ]
 
 
@@ -100,8 +103,9 @@ def _refuse_without_its_year(table: Table, column: str, own: np.ndarray, named: 
                 year = table.name(header)
                 raise InputError(
                     f'{table.source}: the column "{column}" starts again at the turn of the year. '
-                    f"Give --time {year},{column}, or choose one year with --where {year}=... "
-                    "To sort its numbers as they are, add --time-format number."
+                    f"Give {option('time', f'{year},{column}')}, or choose one year with "
+                    f"{option('where', f'{year}=...')}; to sort its numbers as they are, add "
+                    f"{option('time_format', 'number')}."
                 )
 
 

@@ -19,6 +19,7 @@ from jaxepi.models.groups.alignment import some, spelt
 from jaxepi.models.groups.dimensions import Groups
 from jaxepi.models.groups.formulas import formula_in
 from jaxepi.numerics.formulas import Formula
+from jaxepi.options import option
 
 _ROWS_TO_GLANCE_AT = 2000
 
@@ -81,7 +82,7 @@ def read_observables(
         for text, column in pairs.items():
             counts_rows = is_change and column == "1" and column not in table
             whole = Observable(text, None if counts_rows else table.name(column), is_change)
-            formula, flag = whole.parsed(view), "--change" if is_change else "--observe"
+            formula, flag = whole.parsed(view), option("change") if is_change else option("observe")
             check_names(formula.names - view.parameters.keys(), known, flag, f"{view.name}'s state")
             if not formula.names & set(known):
                 check_names([text], known, flag, f"{view.name}'s state")
@@ -120,7 +121,7 @@ def _labels(table: Table, groups: Groups, dim: str) -> list[Label]:
         return []
     codes, distinct = pd.factorize(table.text(column))
     found = np.array([places.get(text, places.get(name_key(text), -1)) for text in distinct])
-    advice = f'Rename it, or leave such rows out with --where "{column}!=..."'
+    advice = f"Rename it, or leave such rows out with {option('where', f'{column}!=...')}"
     problem = f"but the model's {dim} has {some(groups.coords[dim])}. {advice}."
     refuse_cells(table, column, found[codes] < 0, problem)
     return [Label(dim, int(at), column, tuple(distinct[found == at])) for at in np.unique(found)]

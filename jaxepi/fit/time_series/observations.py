@@ -16,6 +16,7 @@ from jaxepi.fit.time_series.observables import Observable, members
 from jaxepi.fit.time_series.rows import Rows, binned, filled, gap_note, side_by_side, summed
 from jaxepi.io.tables import Table
 from jaxepi.models.base import Model
+from jaxepi.options import option
 
 _MOST_FORECASTS = 100_000
 
@@ -62,8 +63,9 @@ class Observations:
         last, final = calendar.evenly(self.clock.own(np.array([self.times[-1], end])))
         if not 1 <= (count := int((final - last) / self.step + 1e-6)) <= _MOST_FORECASTS:
             raise InputError(
-                f"--forecast reaches {max(count, 0):,} rows past the last, at their usual spacing, "
-                f"but must reach from 1 to {_MOST_FORECASTS:,}. It counts in the model's time."
+                f"{option('forecast', ...)} reaches {max(count, 0):,} rows past the last, at "
+                f"their usual spacing, but must reach from 1 to {_MOST_FORECASTS:,}. It counts in "
+                "the model's time."
             )
         later = self.clock.times(calendar.from_even(last + self.step * np.arange(1, count + 1)))
         later = later if time_step is None else (later / time_step).round() * time_step
@@ -122,8 +124,8 @@ def read_observations(
     )
     start = float(calendar.from_even(even[0] - gaps.step)) if is_list else rows.own[0]
     if how.start_time is not None:
-        start = calendar.given("--start-time", how.start_time, table)
-        refuse_cells(table, time, own < start, "which is before --start-time.")
+        start = calendar.given(option("start_time"), how.start_time, table)
+        refuse_cells(table, time, own < start, f"which is before {option('start_time', ...)}.")
     clock = Clock(calendar, start)
     if view.time_step is not None and not is_list:
         _check_steps(table, time, clock.times(own), view)
@@ -167,7 +169,8 @@ def _numbers(table: Table, observables: tuple[Observable, ...], how: Reporting) 
         refuse_cells(table, column, np.isinf(seen), "but must be finite.")
         if how.counts and not change:
             advice = (
-                f"If it marks a missing value, add --missing={seen[seen < 0].min(initial=0):g}."
+                "If it marks a missing value, add "
+                f"{option('missing', f'{seen[seen < 0].min(initial=0):g}')}."
             )
             refuse_cells(table, column, seen < 0, f"but a count cannot be negative. {advice}")
         if how.counts and not how.cumulative:
@@ -181,8 +184,10 @@ def _examined(table: Table, examined: str | float | None) -> np.ndarray:
         sizes = table.numbers(examined, whole=True)
         refuse_cells(table, examined, (sizes < 0) | np.isinf(sizes), "but must be a count.")
         return sizes
-    if examined is not None and number("--examined", examined) <= 0:
-        raise InputError(f"--examined is {examined:g}, but must be a column, or a number above 0.")
+    if examined is not None and number(option("examined"), examined) <= 0:
+        raise InputError(
+            f"{option('examined')} is {examined:g}, but must be a column, or a number above 0."
+        )
     return np.full(len(table), np.nan if examined is None else float(examined))
 
 
@@ -195,8 +200,8 @@ def _order_and_repeats(
         label = separating_column(table, own, [time, *(o.name for o in observables)])
         differ = f'Its rows differ in "{label}". ' if label else ""
         advice = (
-            f"{differ}Choose one series with --where {label or 'COL'}=..., fit each with --by "
-            f"{label or 'COL'}, or add them up with --sum."
+            f"{differ}Choose one series with {option('where', (label or 'COL') + '=...')}, fit "
+            f"each with {option('by', label or 'COL')}, or add them up with {option('sum', True)}."
         )
         if any(observable.change for observable in observables):
             problem = f"as an earlier row does, so it has no interval of its own. {advice}"
@@ -217,8 +222,8 @@ def _order_and_repeats(
 def _check_steps(table: Table, column: str, times: np.ndarray, view: Model) -> None:
     steps = times / (view.time_step or 1)
     advice = (
-        f"which falls between the steps of {view.name}. Say how long one unit of the model's "
-        "time is, in the column's units or in days, with --time-unit."
+        f"which falls between the steps of {view.name}. Say how long one unit of the model's time "
+        f"is, in the column's units or in days, with {option('time_unit', ...)}."
     )
     refuse_cells(table, column, np.abs(steps - steps.round()) > 1e-6 * (1 + steps), advice)
 
@@ -242,15 +247,19 @@ def _checked_changes(
     """Mend or refuse negative counts, in place, and point out what may be a running total."""
     name, negative = observable.name, values < 0
     if not how.cumulative and case_counts.looks_cumulative(values, name):
-        return [f'"{name}" hardly ever falls. If it is a running total, add --cumulative.']
+        return [
+            f'"{name}" hardly ever falls. If it is a running total, add '
+            f"{option('cumulative', True)}."
+        ]
     if not negative.any() or (not how.counts and not how.corrections and np.nansum(values) <= 0):
         return []
     value = values[negative.argmax()]
     found = f"falls by {-value:g}" if how.cumulative else f'has "{value:g}"'
     place = f'{table.source}: row {rows.lines[negative.argmax()]}, column "{name}" {found}'
     advice = (
-        "If it corrects earlier reports, take it from those with --corrections earlier, or use "
-        "--corrections missing or --corrections zero."
+        "If it corrects earlier reports, take it from those with "
+        f"{option('corrections', 'earlier')}, or use {option('corrections', 'missing')} or "
+        f"{option('corrections', 'zero')}."
     )
     if how.corrections:
         values[:] = case_counts.corrected(values, how.corrections)
@@ -270,12 +279,12 @@ def _first_interval(
     if times[0] == 0:
         values[changes, 0] = np.nan
         return [
-            f"The change in row {line} is left out, because the model starts there. "
-            "To use it, give the beginning of its interval as --start-time."
+            f"The change in row {line} is left out, because the model starts there. To use it, "
+            f"give the beginning of its interval as {option('start_time', ...)}."
         ] * (not cumulative)
     if times.size > 1 and times[0] > 1.001 * np.diff(times).max() and not cumulative:
         return [
-            f"The change in row {line} counts everything since --start-time. If its interval is "
-            "like the others, add --gaps missing."
+            f"The change in row {line} counts everything since {option('start_time', ...)}. If "
+            f"its interval is like the others, add {option('gaps', 'missing')}."
         ]
     return []

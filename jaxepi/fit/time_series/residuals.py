@@ -8,6 +8,7 @@ from jaxepi.fit.optimiser.likelihood import Objective
 from jaxepi.fit.time_series.noise import SMALLEST_MEAN
 from jaxepi.fit.time_series.observations import Observations
 from jaxepi.fit.time_series.prediction import Predictor
+from jaxepi.options import option
 
 
 def residual_notes(
@@ -23,7 +24,7 @@ def residual_notes(
         return [
             f"The fitted model expects nobody at time {str(when).removesuffix('.0')[:10]}, where "
             "some were observed, so the fit and its log-likelihood cannot be trusted. Set or fit "
-            "the initial values, or give an earlier --start-time."
+            f"the initial values, or give an earlier {option('start_time', ...)}."
         ]
     # Pearson's statistic is not χ² where a single case is already far more than is expected.
     variance = best.variance if noise == "normal" else np.maximum(best.variance, 0.5)

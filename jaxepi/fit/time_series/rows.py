@@ -9,6 +9,7 @@ from jaxepi.errors import InputError
 from jaxepi.fit.time_series import case_counts
 from jaxepi.fit.time_series.clock import Clock
 from jaxepi.fit.time_series.observables import Observable
+from jaxepi.options import option
 
 
 class Rows(NamedTuple):
@@ -24,8 +25,8 @@ def summed(rows: Rows, notes: list[str]) -> Rows:
     own, first, counts = np.unique(rows.own, return_index=True, return_counts=True)
     if counts.min() < counts.max():
         notes.append(
-            f"--sum added from {counts.min():,} to {counts.max():,} rows for each time. Those that "
-            "are absent count as 0."
+            f"{option('sum', True)} added from {counts.min():,} to {counts.max():,} rows for each "
+            "time. Those that are absent count as 0."
         )
     return Rows(own, np.add.reduceat(rows.numbers, first, axis=-1), rows.lines[first])
 
@@ -43,8 +44,9 @@ def side_by_side(
         if (twice := count > 1 if observable.labels else differ).any():
             raise InputError(
                 f'{source} has several values of "{observable.name}" at the time of row '
-                f"{rows.lines[first[twice.argmax()]]}. Choose one series with --where, fit each "
-                "with --by, or add them up with --sum."
+                f"{rows.lines[first[twice.argmax()]]}. Choose one series with "
+                f"{option('where', ...)}, fit each with {option('by', ...)}, or add them up with "
+                f"{option('sum', True)}."
             )
     highest[0, counts == 0] = absent
     return Rows(own, highest, rows.lines[first])
@@ -58,9 +60,11 @@ def gap_note(rows: Rows, gaps: case_counts.Spacing, treatment: str) -> str:
     meaning = {
         "": "",
         "span": " The count after a gap was taken to cover all of it. If the rows in it are "
-        "missing, add --gaps missing, or if they had no cases, --gaps zero.",
-        "missing": " The rows in a gap were taken to be missing. If they had no cases, add --gaps "
-        "zero, or if the next count covers them, --gaps span.",
+        f"missing, add {option('gaps', 'missing')}, or if they had no cases, "
+        f"{option('gaps', 'zero')}.",
+        "missing": " The rows in a gap were taken to be missing. If they had no cases, add "
+        f"{option('gaps', 'zero')}, or if the next count covers them, "
+        f"{option('gaps', 'span')}.",
     }
     return f"The times have {where}.{meaning[treatment]}"
 

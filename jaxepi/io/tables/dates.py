@@ -7,6 +7,7 @@ from datetime import UTC, datetime, timedelta
 from jaxepi.errors import listed
 from jaxepi.io.tables.cells import CellError, trimmed
 from jaxepi.io.tables.periods import month_number, parse_period
+from jaxepi.options import option
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 
@@ -43,7 +44,10 @@ def date_readings(cells: Sequence[str], order: str | None) -> dict[str, list[dat
         fitting = {name: date for name in readings if (date := _parse(cell, name))}
         if not fitting:
             if looks_like_date(cell):
-                problem = f"which is no date in the order {listed(readings, 'or')} (--date-order)."
+                problem = (
+                    f"which is no date in the order {listed(readings, 'or')} "
+                    f"({option('date_order')})."
+                )
             else:
                 problem = "which is not a date. Write dates as 2024-01-31."
             raise CellError(cell, problem)
@@ -59,7 +63,7 @@ def parse_dates(cells: Sequence[str], order: str | None) -> list[datetime]:
     for cell, *dates in zip(cells, *readings.values(), strict=True):
         if len(set(dates)) > 1:
             meanings = listed((f"{date:%d %B %Y}" for date in dict.fromkeys(dates)), "or")
-            flags = listed((f"--date-order {name}" for name in readings), "or")
+            flags = listed((option("date_order", name) for name in readings), "or")
             raise CellError(cell, f"which could be {meanings}. Say which with {flags}.")
     return next(iter(readings.values()))
 

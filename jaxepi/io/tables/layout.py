@@ -19,6 +19,7 @@ from jaxepi.io.tables.header import (
     is_commented,
 )
 from jaxepi.io.tables.rows import PackedCells, Row, Rows, extent
+from jaxepi.options import option
 
 Indices = NDArray[np.intp]
 _NAMES_CHECKED = 10_000
@@ -49,7 +50,7 @@ def extract(grid: Grid, header_row: int | None) -> tuple[Row, PackedCells]:
     if header_row is None:
         above = [i for i in range(start) if not is_commented(grid.rows[i])]
         above = [i for i in above if any(map(is_value, grid.rows[i][1:]))]
-        _warn(grid, above, "left out, above the header (see --header-row)")
+        _warn(grid, above, f"left out, above the header (see {option('header_row', ...)})")
     kept = _without_interruptions(grid, kept, grid.rows[start])
     if kept.size and all(map(_UNIT.fullmatch, filled(grid.rows[kept[0]]))):
         _warn(grid, kept[:1], "left out as the columns' units")
@@ -74,13 +75,16 @@ def _header_index(grid: Grid, header_row: int | None) -> int:
     if header_row is not None:
         matches = np.flatnonzero(grid.lines == header_row)
         if not matches.size or not extent(grid.rows[matches[0]]):
-            raise InputError(f"{grid.source}: --header-row is {header_row}, but that row is empty.")
+            raise InputError(
+                f"{grid.source}: {option('header_row')} is {header_row}, but that row is empty."
+            )
         return int(matches[0])
     index = find_header(grid.rows.head(SAMPLE_ROWS), grid.delimiter)
     if index is None:
         raise InputError(
             f"{grid.source} has no row of column names above its numbers. Add one, or say which "
-            "row it is with --header-row (and what separates the columns with --delimiter)."
+            f"row it is with {option('header_row', ...)} (and what separates the columns with "
+            f"{option('delimiter', ...)})."
         )
     return index
 
@@ -182,9 +186,10 @@ def _check_widths(grid: Grid, kept: Indices, headers: Row) -> None:
     if wrong.any():
         row = wrong.argmax()
         raise InputError(
-            f"{grid.source}: row {grid.lines[kept[row]]} has {extents[row]} cells, but the "
-            f"header has {width} ({listed(headers)}). Put quotes around a cell that holds the "
-            "separator, write NA for a missing one, or check --delimiter and --header-row."
+            f"{grid.source}: row {grid.lines[kept[row]]} has {extents[row]} cells, but the header "
+            f"has {width} ({listed(headers)}). Put quotes around a cell that holds the separator, "
+            f"write NA for a missing one, or check {option('delimiter', ...)} and "
+            f"{option('header_row', ...)}."
         )
     short = kept[widths < extent(headers)]
     _warn(grid, short, "shorter than the header, so the last columns were read as missing")

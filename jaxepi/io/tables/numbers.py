@@ -1,7 +1,6 @@
 """Numbers as people write them: decimal commas, thousands separators and percent signs."""
 
 import re
-import shlex
 from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal
 
@@ -9,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxepi.io.tables.cells import CellError, is_missing, trimmed
+from jaxepi.options import option
 
 _OTHER_MARK = {".": ",", ",": "."}
 _FULL_WIDTH = str.maketrans("０１２３４５６７８９．，＋－％", "0123456789.,+-%")
-_DECIMAL_ADVICE = "Say which is the decimal mark with --decimal point or --decimal comma."
 
 
 def _number_pattern(mark: str) -> re.Pattern[str]:
@@ -91,7 +90,8 @@ def choose_mark(
     text = _normalised(doubtful[0])
     raise CellError(
         doubtful[0],
-        f"which could be {text.replace(seen, '')} or {text.replace(seen, '.')}. {_DECIMAL_ADVICE}",
+        f"which could be {text.replace(seen, '')} or {text.replace(seen, '.')}. "
+        + _decimal_advice(),
     )
 
 
@@ -107,12 +107,12 @@ def parse_written(cells: Sequence[str], mark: str, percent: bool) -> NDArray[np.
             shift = percent or text.endswith("%")
             values[index] = float(Decimal(digits).scaleb(-2) if shift else digits)
         elif _NUMBER[_OTHER_MARK[mark]].fullmatch(text):
-            raise CellError(cell, f'but the decimal mark is "{mark}". {_DECIMAL_ADVICE}')
+            raise CellError(cell, f'but the decimal mark is "{mark}". {_decimal_advice()}')
         elif not is_missing(text):
             raise CellError(
                 cell,
-                f"which is not a number. Correct it, or if it stands for a missing value, add "
-                f"--missing {shlex.quote(text)}.",
+                "which is not a number. Correct it, or if it stands for a missing value, add "
+                f"{option('missing', text)}.",
             )
     return values
 
@@ -134,3 +134,10 @@ def check_percent_signs(cells: NDArray[np.object_], values: NDArray[np.float64])
             cells[bare][0],
             f'but the column also has "{cells[signed][0]}". Write % in all its cells or in none.',
         )
+
+
+def _decimal_advice() -> str:
+    return (
+        f"Say which is the decimal mark with {option('decimal', 'point')} or "
+        f"{option('decimal', 'comma')}."
+    )

@@ -12,6 +12,7 @@ from jaxepi.io.tables.selection import Where, select
 from jaxepi.io.tables.table import Table
 from jaxepi.io.tables.workbook import read_sheet
 from jaxepi.io.text import decode, read_bytes
+from jaxepi.options import option
 
 _ZIP_SIGNATURE = b"PK\x03\x04"
 _OLD_EXCEL_SIGNATURE = b"\xd0\xcf\x11\xe0"
@@ -41,7 +42,9 @@ def read_table(
     has further spellings of a missing value. `where` chooses rows, as in "town=Ash".
     """
     if header_row is not None and (type(header_row) is not int or not 1 <= header_row < 2**31):
-        raise InputError(f"--header-row is {header_row!r}, but must be a row's number, from 1.")
+        raise InputError(
+            f"{option('header_row')} is {header_row!r}, but must be a row's number, from 1."
+        )
     grid = read_grid(path, delimiter, encoding, sheet, header_row)
     headers, cells = extract(grid, header_row)
     table = Table(
@@ -71,7 +74,9 @@ def read_grid(
     if data.startswith(_ZIP_SIGNATURE):
         return read_sheet(data, source, sheet)
     if sheet is not None:
-        raise InputError(f"{source} is not a workbook, so --sheet does not apply to it.")
+        raise InputError(
+            f"{source} is not a workbook, so {option('sheet', ...)} does not apply to it."
+        )
     text = decode(data, source, encoding)
     del data
     return split_text(text, source, _delimiter_character(delimiter), header_row)
@@ -83,6 +88,7 @@ def _delimiter_character(delimiter: str | None) -> str | None:
     character = {**DELIMITERS, "\\t": "\t"}.get(str(delimiter).lower(), str(delimiter))
     if len(character) != 1 or character in '"\r\n\0':
         raise InputError(
-            f"--delimiter is {delimiter!r}, but must be a character, {listed(DELIMITERS, 'or')}."
+            f"{option('delimiter')} is {delimiter!r}, but must be a character, "
+            f"{listed(DELIMITERS, 'or')}."
         )
     return character

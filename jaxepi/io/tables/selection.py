@@ -1,4 +1,4 @@
-"""`--where`: choose rows by their text, numbers or times."""
+"""`where`: choose rows by their text, numbers or times."""
 
 import operator
 import re
@@ -17,6 +17,7 @@ from jaxepi.io.tables.cells import TableWarning, is_missing, is_value, trimmed
 from jaxepi.io.tables.dates import names_a_time, settled_order
 from jaxepi.io.tables.table import Table
 from jaxepi.io.tables.timeline import Timeline
+from jaxepi.options import option
 
 Where: TypeAlias = "str | Iterable[str | Condition] | Mapping[str, Any] | None"
 Mask = NDArray[np.bool_]
@@ -43,7 +44,7 @@ def conditions(where: Where) -> list[Condition]:
             for value in (values if pd.api.types.is_list_like(values) else [values])
         ]
     if not isinstance(where, Iterable | None):
-        raise InputError(f'--where is {where!r}, but must be like "town=Ash".')
+        raise InputError(f'{option("where")} is {where!r}, but must be like "town=Ash".')
     return [_parsed(text) for text in ([where] if isinstance(where, str) else where or ())]
 
 
@@ -53,8 +54,8 @@ def _parsed(text: Any) -> Condition:
     match = _CONDITION.fullmatch(text) if isinstance(text, str) else None
     if match is None or not match[1].strip():
         raise InputError(
-            f'--where has "{text}", but takes COL=VALUE, COL=LOW..HIGH, or a comparison in '
-            'quotes, such as "age>=5".'
+            f'{option("where")} has "{text}", but takes COL=VALUE, COL=LOW..HIGH, or a comparison '
+            'in quotes, such as "age>=5".'
         )
     return Condition(match[1].strip(), match[2].replace("==", "="), match[3].strip())
 
@@ -78,7 +79,7 @@ def select(table: Table, where: Where) -> Table:
     ):
         kept = np.logical_or.reduce([_meets(table, condition) for condition in group])
         if not kept.any():
-            raise InputError(f"{table.source}: no row meets --where {listed(given)}.")
+            raise InputError(f"{table.source}: no row meets {option('where')} {listed(given)}.")
         if group[0].relation == "=" and group[0].column in table:
             _warn_of_lookalikes(table, group[0].column, kept)
         table = table.take(kept)
@@ -93,8 +94,9 @@ def _warn_of_lookalikes(table: Table, column: str, kept: Mask) -> None:
     chosen = set(map(key, pd.unique(cells[kept])))
     if alike := [f'"{text}"' for text in pd.unique(cells[~kept]) if key(text) in chosen]:
         warnings.warn(
-            f'{table.source}: --where left out {listed(alike)} in column "{table.name(column)}", '
-            "but kept another spelling. If they are the same, give --where for each.",
+            f"{table.source}: {option('where', ...)} left out {listed(alike)} in column "
+            f'"{table.name(column)}", but kept another spelling. If they are the same, give '
+            f"{option('where', ...)} for each.",
             TableWarning,
             stacklevel=3,
         )
@@ -148,7 +150,7 @@ def _compare(table: Table, column: str, bounds: list[tuple[str, str]]) -> Mask:
         warnings.warn(note, TableWarning, stacklevel=2)
     kept = np.ones(len(table), dtype=bool)
     for relation, text in bounds:
-        first, after = span_of(text, timeline, table, column, "--where")
+        first, after = span_of(text, timeline, table, column, option("where"))
         # A month or a day reaches to the start of the next one.
         if after > first and relation in ("<=", ">"):
             relation, first = {"<=": "<", ">": ">="}[relation], after
@@ -202,6 +204,6 @@ def _no_such_value(table: Table, column: str, value: str) -> str:
     shown = [f'"{text}"' for text in known[:_VALUES_SHOWN]]
     shown += [f"{len(known) - _VALUES_SHOWN:,} more"] * (len(known) > _VALUES_SHOWN)
     return (
-        f'{table.source}: no row has "{value}" in column "{table.name(column)}" (--where). It has '
-        f"{listed(shown)}.{suggestion(value, known[:5000])}"
+        f'{table.source}: no row has "{value}" in column "{table.name(column)}" '
+        f"({option('where')}). It has {listed(shown)}.{suggestion(value, known[:5000])}"
     )

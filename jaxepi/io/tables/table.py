@@ -26,6 +26,7 @@ from jaxepi.io.tables.timeline import (
     read_timeline,
 )
 from jaxepi.io.tables.workbook import StoredNumber
+from jaxepi.options import option
 
 _DECIMAL_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 _EVIDENCE_ROWS = 1000
@@ -54,13 +55,13 @@ class Table:
 
     def __post_init__(self) -> None:
         if self.decimal is not None:
-            check_choice("--decimal", self.decimal, _DECIMAL_MARKS)
+            check_choice(option("decimal"), self.decimal, _DECIMAL_MARKS)
         if self.date_order is not None:
-            check_choice("--date-order", self.date_order, DATE_ORDERS)
+            check_choice(option("date_order"), self.date_order, DATE_ORDERS)
         if self.time_format is not None:
-            check_choice("--time-format", self.time_format, TIME_FORMATS)
+            check_choice(option("time_format"), self.time_format, TIME_FORMATS)
         if self.weeks is not None:
-            check_choice("--weeks", self.weeks, WEEK_CALENDARS)
+            check_choice(option("weeks"), self.weeks, WEEK_CALENDARS)
 
     @classmethod
     def from_frame(
@@ -251,7 +252,10 @@ class Table:
             quoted = listed(f'"{name}"' for name in names)
             hint = suggestion(column, names)
             if not hint and self.delimiter:
-                hint = " If those are not its columns, check --header-row and --delimiter."
+                hint = (
+                    f" If those are not its columns, check {option('header_row', ...)} and "
+                    f"{option('delimiter', ...)}."
+                )
             raise InputError(f'{self.source} has no column "{column}". It has {quoted}.{hint}')
         return matches[0]
 

@@ -20,6 +20,7 @@ from jaxepi.io.tables.periods import (
     unit_in_header,
     week_starts,
 )
+from jaxepi.options import option
 
 TIME_FORMATS = ("week", "month", "number")
 Cells = NDArray[np.object_]
@@ -172,7 +173,7 @@ def _from_periods(
     most = {"week": 53, "month": 12, "quarter": 4}[unit]
     for cell, period in zip(cells, periods, strict=True):
         if period.unit not in (None, unit) or not (unit != "week") <= period.number <= most:
-            raise CellError(cell, f"which is not a {unit} (see --time-format).")
+            raise CellError(cell, f"which is not a {unit} (see {option('time_format', ...)}).")
     if not periods[0].year:
         return Timeline(np.array([float(period.number) for period in periods]), period=unit)
     pairs = [(period.year, period.number) for period in periods]
@@ -198,7 +199,7 @@ def _unit(
         return str(named), []
     unit = "week" if max(period.number for period in periods) > 12 else "month"
     others = ["week"] * (unit == "month") + ["number"] * numbered
-    flags = listed((f"--time-format {other}" for other in others), "or")
+    flags = listed((option("time_format", other) for other in others), "or")
     note = (
         f'In column "{header}", "{cells[0]}" was read as {unit} {periods[0].number} of '
         f"{periods[0].year}. If that is wrong, add {flags}."
@@ -214,7 +215,8 @@ def _refuse_days_without_years(
     is_short = re.search(r"(?<!\d)\d\d$", cells[0].strip()) and cells[0].strip()[0].isalpha()
     if is_short and steps.size and np.median(steps) > 6 and reading.time_format is None:
         raise CellError(
-            cells[0], "which could be a day or a month. Add the year, or --time-format month."
+            cells[0],
+            f"which could be a day or a month. Add the year, or {option('time_format', 'month')}.",
         )
 
 
@@ -227,7 +229,9 @@ def _weeks(
     starts = {name: week_starts(pairs, name) for name in (*usual, "listed")}
     if said and None in starts[said]:
         row = starts[said].index(None)
-        others = listed((f"--weeks {name}" for name in starts if None not in starts[name]), "or")
+        others = listed(
+            (option("weeks", name) for name in starts if None not in starts[name]), "or"
+        )
         year, week = pairs[row]
         raise CellError(
             cells[row], f"but {year} has no week {week} in {_CALENDAR_NAMES[said]}. Try {others}."
@@ -239,7 +243,9 @@ def _weeks(
     rivals = [name for name in fitting if spacing[name] != spacing[calendar]]
     notes = []
     if not chosen and (rivals or calendar != (said or usual[0])):
-        advice = listed((f"--weeks {name} ({_CALENDAR_NAMES[name]})" for name in rivals), "or")
+        advice = listed(
+            (f"{option('weeks', name)} ({_CALENDAR_NAMES[name]})" for name in rivals), "or"
+        )
         notes.append(
             f'"{header}" was read as {_CALENDAR_NAMES[calendar]}. Calendars differ in which years '
             "have a week 53" + (f": another reading is {advice}." if rivals else ".")

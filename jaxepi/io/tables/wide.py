@@ -11,6 +11,7 @@ from jaxepi.io.tables.cells import name_key, trimmed
 from jaxepi.io.tables.dates import date_readings, looks_like_date, names_a_time
 from jaxepi.io.tables.periods import parse_period
 from jaxepi.io.tables.table import Table
+from jaxepi.options import option
 
 # R puts an X before a name that starts with a digit, and the World Bank repeats the year.
 _DECORATION = re.compile(r"^X(?=\d)| \[YR\d{4}\]$")
@@ -43,8 +44,9 @@ def lengthened(table: Table, time: str, names: Sequence[str]) -> tuple[Table, li
         for name, found in zip(names, rows, strict=True):
             if found.size != 1:
                 raise InputError(
-                    f'{table.source} has a column for each time, so "{name}" must label one of its '
-                    f"rows, but it labels {found.size}. Choose rows with --where."
+                    f'{table.source} has a column for each time, so "{name}" must label one of '
+                    f"its rows, but it labels {found.size}. Choose rows with "
+                    f"{option('where', ...)}."
                 )
         long = np.column_stack([stamps, *(cells[found[0], places] for found in rows)])
         headers, lines = (time, *names), np.full(stamps.size, table.lines[rows[0][0]])
@@ -69,7 +71,7 @@ def _daily_order(stamps: list[str], order: str | None) -> tuple[str | None, list
         for name, dates in readings.items():
             if {step.days for step in np.diff(np.array(dates))} == {1}:
                 others = listed(
-                    (f"--date-order {other}" for other in readings if other != name), "or"
+                    (option("date_order", other) for other in readings if other != name), "or"
                 )
                 return name, [
                     f'The header "{stamps[0]}" was read as {dates[0]:%d %B %Y}, which makes the '

@@ -16,6 +16,7 @@ from jaxepi.errors import InputError, import_extra, listed, suggestion
 from jaxepi.io.tables.cells import name_key
 from jaxepi.io.tables.layout import Grid
 from jaxepi.io.tables.rows import Rows
+from jaxepi.options import option
 
 _MOST_CELLS = 2 * 10**7
 _LITERAL_IN_FORMAT = re.compile(r'"[^"]*"|[\\_*].')
@@ -88,7 +89,9 @@ def _choose_sheet(book: Any, source: str, wanted: str | int | None) -> Any:
         used = [s for s in visible if _filled_cells(s)]
         if len(used) > 1:
             names = listed(f'"{sheet.title}"' for sheet in used)
-            raise InputError(f"{source} has the sheets {names}. Say which to read with --sheet.")
+            raise InputError(
+                f"{source} has the sheets {names}. Say which to read with {option('sheet', ...)}."
+            )
         return (used or sheets)[0]
     for sheet in sheets:
         if isinstance(wanted, str) and name_key(sheet.title) == name_key(wanted):
@@ -97,8 +100,8 @@ def _choose_sheet(book: Any, source: str, wanted: str | int | None) -> Any:
         return sheets[int(wanted) - 1]
     titles = [sheet.title for sheet in sheets]
     raise InputError(
-        f'{source} has no sheet "{wanted}" (--sheet). It has {listed(titles)}.'
-        f"{suggestion(wanted, titles)}"
+        f'{source} has no sheet "{wanted}" ({option("sheet")}). It has '
+        f"{listed(titles)}.{suggestion(wanted, titles)}"
     )
 
 

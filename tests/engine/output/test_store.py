@@ -142,7 +142,7 @@ def test_an_interrupted_overwrite_is_not_to_be_repeated(out, monkeypatch):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(Computer, "chunk", interrupt)
-    with pytest.raises(KeyboardInterrupt, match="again, without --overwrite"):
+    with pytest.raises(KeyboardInterrupt, match="again, without overwrite="):
         run(out, overwrite=True)
     with pytest.raises(KeyboardInterrupt, match="out="):
         run()

@@ -81,7 +81,7 @@ def test_says_when_the_law_does_not_fit():
         ({"further_cases": [0, 1, 3]}, {}, "row 3.*more than there were"),
         ({"households": [1, 2.5, 3]}, {}, "row 2.*whole number"),
         ({"households": [0, 0, 0]}, {}, "no outbreak"),
-        ({"initial_infectives": 0}, {}, "--fit p,community"),
+        ({"initial_infectives": 0}, {}, "fit=.*community"),
         ({}, {"fit": "n"}, "part of the data"),
         ({}, {"params": {"n": 2}}, "cannot also be set"),
         ({}, {"households": "homes"}, 'no column "homes"'),

@@ -96,9 +96,9 @@ def test_any_model_with_an_equilibrium():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"positive": "k"}, "--examined"),
+        ({"positive": "k"}, "examined="),
         ({"positive": "pos", "examined": "n"}, 'It has "k" and "n"'),
-        ({"prevalence": "k"}, 'row 1, column "k".*--percent'),
+        ({"prevalence": "k"}, 'row 1, column "k".*percent='),
         (COUNTS | {"params": {"sigma": 2.5}}, "whole number"),
         (COUNTS | {"params": {"gamma": 1}}, "solved for"),
         (COUNTS | {"solve_for": "gama"}, 'Did you mean "gamma"'),

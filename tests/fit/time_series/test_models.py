@@ -109,7 +109,7 @@ def test_a_sample_is_from_its_own_group():
     ("data", "options", "message"),
     [
         (LONG.replace("old", "all"), {"change": {"S": "cases"}}, 'has "all", but the model'),
-        (LONG, {"change": {"S": "cases"}, "by": "age"}, "Leave out --by age"),
+        (LONG, {"change": {"S": "cases"}, "by": "age"}, "Leave out by=.age"),
         (WIDE, {"observe": {"I / N": "old"}}, "ratio in each group"),
         (WIDE, {"observe": {"I[older]": "old"}}, 'Did you mean "old"'),
     ],

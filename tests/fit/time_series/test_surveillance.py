@@ -60,7 +60,7 @@ def assert_exact(found, note=None):
     [
         ({"week": WEEK}, {}, "year of 53 weeks"),
         ({"t": (T + 43) % 52 + 1}, {}, "year of 52 weeks"),
-        ({"week": [f"W{week}" for week in WEEK]}, {}, "--time-format number"),
+        ({"week": [f"W{week}" for week in WEEK]}, {}, 'time_format="number"'),
         ({"month": (T + 6) % 12 + 1}, {}, "year of 12 months"),
         ({"t": 100 * YEAR + WEEK}, {}, "taken to be a week"),
         ({"t": 100 * YEAR + WEEK}, {"time_unit": 7}, None),
@@ -76,7 +76,7 @@ def test_times_across_new_year(columns, options, note):
 
 
 def test_weeks_without_their_year_are_refused_if_the_table_has_it():
-    with pytest.raises(jx.InputError, match=r"turn of the year\. Give --time year,week"):
+    with pytest.raises(jx.InputError, match=r"turn of the year\. Give time=.year,week"):
         fit({"year": YEAR, "week": WEEK, "cases": CASES}, "week")
 
 
@@ -92,12 +92,12 @@ def test_gaps():
 def test_running_totals():
     totals = np.where(T == 7, np.nan, 500 + CASES.cumsum())
     assert_exact(fit({"t": T, "cases": totals}, cumulative=True))
-    assert "--cumulative" in " ".join(fit({"t": T, "cases": totals}).notes)
+    assert "cumulative=" in " ".join(fit({"t": T, "cases": totals}).notes)
 
 
 def test_corrections():
     data = {"t": T, "cases": np.where(T == 18, -2, CASES)}
-    with pytest.raises(jx.InputError, match=r"row 19.*--corrections"):
+    with pytest.raises(jx.InputError, match=r"row 19.*corrections="):
         fit(data)
     assert_exact(fit(data, corrections="missing"))
     observed = fit(data, corrections="earlier").table["observed"]
@@ -125,9 +125,9 @@ def test_a_line_list_is_its_weekly_counts():
 
 
 def test_stacked_series_are_named_chosen_or_added_up():
-    with pytest.raises(jx.InputError, match=r"--where town=.*--by town"):
+    with pytest.raises(jx.InputError, match=r"where=.town=.*by=.town"):
         fit(TOWNS)
-    assert "--by town" in " ".join(fit(TOWNS, change=None, observe={"y": "cases"}).notes)
+    assert 'by="town"' in " ".join(fit(TOWNS, change=None, observe={"y": "cases"}).notes)
     assert_exact(fit(TOWNS, where={"town": "A"}))
     assert_exact(fit({"t": np.tile(T, 2), "cases": np.append(0.3 * CASES, 0.7 * CASES)}, sum=True))
 

@@ -9,6 +9,7 @@ from typing import Any
 
 from jaxepi.engine.output.store.arrays import METADATA, StoredArray
 from jaxepi.errors import InputError
+from jaxepi.options import option
 from jaxepi.results import FORMAT_VERSION
 
 BOOKKEEPING = ("fingerprint", "layout")
@@ -16,7 +17,6 @@ BOOKKEEPING = ("fingerprint", "layout")
 INDICES = "sensitivity-indices"
 """The folder in which the store of a sensitivity analysis keeps its indices."""
 RECOMPUTE = "Run the command that made it again, to compute only what is lost."
-_START_AFRESH = "Restore it from a copy, or run its sweep with --overwrite."
 _STAGING = ".partial-"
 
 
@@ -119,7 +119,10 @@ def checked_attributes(path: Path) -> dict[str, Any]:
     raise InputError(f"{path} is not a jaxepi store.")
 
 
-def damaged(path: Path, problem: str, advice: str = _START_AFRESH) -> InputError:
+def damaged(path: Path, problem: str, advice: str = "") -> InputError:
+    advice = advice or (
+        f"Restore it from a copy, or run its sweep with {option('overwrite', True)}."
+    )
     return InputError(f"{path} is damaged: {problem}. {advice}")
 
 

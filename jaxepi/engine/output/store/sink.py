@@ -27,6 +27,7 @@ from jaxepi.engine.output.store.writer import Writer
 from jaxepi.engine.planning.fingerprint import CODE, differences, fingerprint
 from jaxepi.engine.planning.subsweeps import Subsweep
 from jaxepi.errors import InputError, SweepWarning
+from jaxepi.options import option
 from jaxepi.results import POINT_NAMES
 
 _LABELS = ("title", "spec", POINT_NAMES)
@@ -118,7 +119,7 @@ class StoreSink(Sink):
             self._writing.wait_for(lambda: not self._writes, timeout=5)
         if self.writer is None:
             return "Nothing was computed yet. Run the same command again to go on."
-        again = "again, without --overwrite," if self._overwrite else "again"
+        again = f"again, without {option('overwrite', True)}," if self._overwrite else "again"
         return (
             f"Finished chunks are kept in {self._path}. Run the same command {again} to resume: "
             "it computes only what is missing."
@@ -148,7 +149,8 @@ class StoreSink(Sink):
                 "\n".join(
                     [f"{self._path} holds a different sweep, and is left as it is:", *changes]
                 )
-                + "\nChoose another path, or replace the store with --overwrite."
+                + "\nChoose another path, or replace the store with "
+                f"{option('overwrite', True)}."
             )
         for subsweep, arrays in zip(self.subsweeps, contents.subsweeps, strict=True):
             subsweep.chunk = arrays[-1].chunk
@@ -170,7 +172,8 @@ class StoreSink(Sink):
                 f"{self._path} was computed by jaxepi {then}, and this is jaxepi {now}, whose "
                 "numbers may differ. The store is left as it is, and can still be opened, shown, "
                 "plotted and exported. To finish it, use the jaxepi that began it. To compute it "
-                "afresh, choose another path, or replace the store with --overwrite."
+                "afresh, choose another path, or replace the store with "
+                f"{option('overwrite', True)}."
             )
 
     def _find_done(self) -> None:
