@@ -36,7 +36,7 @@ def load_attribute(reference: str, base: Path) -> Any:
 @contextlib.contextmanager
 def users_code() -> Iterator[None]:
     """Report whatever goes wrong inside as bad input, at the user's line."""
-    from jaxepi.models.tracing.traces import blamed_on_user
+    from jaxepi.models.tracing.mistakes import blamed_on_user
 
     try:
         yield

@@ -32,6 +32,7 @@ from jaxepi.models.returned import returned_array
 from jaxepi.models.state import State
 from jaxepi.models.state import real as real
 from jaxepi.models.tracing.gateway import call, overruns, through_gateway
+from jaxepi.models.tracing.mistakes import blamed_on_user
 from jaxepi.models.tracing.user_code import check_arguments, is_ours, place_of
 from jaxepi.numerics.formulas import Formula
 
@@ -214,9 +215,14 @@ class Model(Remakeable):
         if name in self.groups.dims or name not in self.observables or not self.groups:
             return self.groups.dims_of(name)
         rule = self.observables[name]
-        shape = jax.eval_shape(
-            lambda s, p, t: jnp.asarray(rule(Named(s), Named(p), t)), *self.arguments()
-        ).shape
+        try:
+            shape = jax.eval_shape(
+                lambda s, p, t: jnp.asarray(rule(Named(s), Named(p), t)), *self.arguments()
+            ).shape
+        except InputError:
+            raise
+        except Exception as error:
+            raise blamed_on_user(error) from error
         known = {(), *map(self.groups.dims_of, self.state), *((x,) for x in self.groups.coords)}
         fitting = [dims for dims in known if self.groups.lengths(dims) == shape]
         if len(fitting) != 1:

@@ -12,6 +12,7 @@ from jaxepi.models.groups.dimensions import Groups
 from jaxepi.models.groups.routes import Route, check_keywords
 from jaxepi.models.parameters import Named
 from jaxepi.models.tracing.gateway import call
+from jaxepi.models.tracing.user_code import check_arguments
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,7 @@ class Event:
                 f"An event has the rate {self.rate!r}, but needs a function: "
                 "lambda s, p, t: p.mu * s.y, say."
             )
+        check_arguments("The rate of an event", self.rate, ("s", "p", "t"))
         check_keywords(f"The event {dict(self.change)}", self.between, self.next_in)
 
     @property

@@ -7,6 +7,7 @@ from typing import Any
 from jaxepi.errors import InputError, check_choice
 from jaxepi.models.base import Rule
 from jaxepi.models.groups.routes import check_keywords
+from jaxepi.models.tracing.user_code import check_arguments
 
 OFFSPRING_LAWS = ("poisson", "bernoulli", "binomial", "geometric")
 
@@ -75,3 +76,4 @@ class Birth:
 def _check_rule(where: str, rule: Any) -> None:
     if not callable(rule):
         raise InputError(f"{where} has {rule!r}, but needs a function: lambda s, p, t: p.g, say.")
+    check_arguments(f"{where} has a rule that", rule, ("s", "p", "t"))

@@ -41,6 +41,12 @@ def check_points_fit(subsweeps: Sequence[Subsweep]) -> None:
     for subsweep in subsweeps:
         for layer in subsweep.layers():
             _check_history_fits(layer)
+            largest = max((x.size for step in layer.trace.walk() for x in step.outputs), default=0)
+            if 8 * largest > free_memory():
+                raise InputError(
+                    f"The formulas of {layer.view.name} make an array of {largest:,} values, more "
+                    "than the memory can hold."
+                )
         line = 1 if subsweep.carried_axis is None else subsweep.space.shape[subsweep.carried_axis]
         needed = 3 * line * max(subsweep.point_bytes, subsweep.plan.block_bytes)
         if needed > free_memory():

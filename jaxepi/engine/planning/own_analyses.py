@@ -14,7 +14,7 @@ from jaxepi.engine.points.space import Space
 from jaxepi.models.parameters import Named
 from jaxepi.models.tracing.gateway import without_chance
 from jaxepi.models.tracing.identity import Identity, check_repeatable, identify
-from jaxepi.models.tracing.traces import blamed_on_user
+from jaxepi.models.tracing.mistakes import blamed_on_user
 from jaxepi.models.tracing.user_code import contents, is_ours
 
 

@@ -14,7 +14,7 @@ from jaxepi.engine.execution.kernels.function import over_rows
 from jaxepi.fit.optimiser.transforms import Scale
 from jaxepi.models.base import Model
 from jaxepi.models.parameters import Named, replaced, values_of
-from jaxepi.models.tracing.traces import blamed_on_user
+from jaxepi.models.tracing.mistakes import blamed_on_user
 from jaxepi.numerics.formulas import Formula
 from jaxepi.status import Status
 

@@ -107,7 +107,7 @@ class GeneralSIR(JumpProcess):
         arguments = [one.name for one in listed if one.default is one.empty]
         if len(arguments) == 2:
             return lambda x, y, p: call(given, x, y)
-        if len(arguments) != 3 or arguments == ["s", "p", "t"]:
+        if len(arguments) != 3 or "t" in arguments:
             example = {"infection": "beta * x * y", "removal": "mu * y"}[role]
             raise InputError(
                 f'{role} must be a formula, such as "{example}", or a function of (x, y) or '

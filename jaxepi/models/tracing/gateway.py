@@ -16,8 +16,9 @@ from jax import Array
 from jaxepi.compiler.frontend.reading import program_of
 from jaxepi.errors import InputError
 from jaxepi.models.parameters import Named, values_of
+from jaxepi.models.tracing.mistakes import check_powers
 from jaxepi.models.tracing.table_reads import overran, table_reads
-from jaxepi.models.tracing.user_code import generators_of, is_ours, place_of
+from jaxepi.models.tracing.user_code import codes_of, generators_of, is_ours, place_of
 
 CHANCE_ADVICE = (
     "It is called only to read its formula, so one value would serve every step and point. For "
@@ -47,6 +48,8 @@ def call(function: Callable[..., Any], *arguments: Any, rate: bool = False) -> A
     if is_ours(function):
         return function(*arguments)
     if _inspecting.get():
+        for code in codes_of(function):
+            check_powers(code)
         return without_chance(function, lambda: function(*arguments))
     found = function(*arguments)
     failed = overruns(function, *arguments)

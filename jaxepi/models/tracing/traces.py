@@ -1,12 +1,10 @@
 """Trace a model once before any work: to catch a user's mistakes, and to read its structure."""
 
 import contextlib
-import traceback
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 
 from jaxepi.compiler.frontend.reading import program_of
@@ -17,31 +15,9 @@ from jaxepi.models.base import Model
 from jaxepi.models.parameters import Named
 from jaxepi.models.tracing.dependence import reaching
 from jaxepi.models.tracing.gateway import inspecting
-from jaxepi.models.tracing.user_code import LIBRARY_FOLDERS
+from jaxepi.models.tracing.mistakes import blamed_on_user
 from jaxepi.models.tracing.user_code import check_arguments as check_arguments
 
-_ADVICE: dict[type, str] = {
-    jax.errors.TracerBoolConversionError: (
-        "Python's if, and, or, min and max cannot see a value that stands for many points at "
-        "once. Write jnp.where(condition, a, b), & and |, jnp.minimum or jnp.maximum."
-    ),
-    jax.errors.TracerArrayConversionError: (
-        "NumPy cannot take a value that stands for many points at once. Use jax.numpy: "
-        "jnp.exp for np.exp, and jnp.asarray(table)[t] to look up a table."
-    ),
-    jax.errors.TracerIntegerConversionError: (
-        "A value that stands for many points at once cannot index a list or size a loop. "
-        "Write jnp.asarray(table)[t], or jax.lax.fori_loop."
-    ),
-    jax.errors.ConcretizationTypeError: (
-        "math, float() and int() cannot take a value that stands for many points at once. "
-        "Use jax.numpy: jnp.exp for math.exp, jnp.floor for int."
-    ),
-}
-_FRACTIONAL_INDEX = (
-    "An index must be a whole number, which t is not in continuous time. Write "
-    "table[t.astype(int)], or table[(t // 7).astype(int)] for weeks, or use jnp.interp."
-)
 _COST_OF_A_FUNCTION = 20
 _traces: ContextVar[dict[Any, Program]] = ContextVar("traces")
 
@@ -115,18 +91,3 @@ def operations(model: Model) -> int:
         return (_COST_OF_A_FUNCTION if long else 1) * size
 
     return sum(map(cost, trace(model).operations))
-
-
-def blamed_on_user(error: BaseException) -> InputError:
-    """`error` as a message that points at the last line of the user's that it passed through."""
-    frames = traceback.extract_tb(error.__traceback__)
-    theirs = [frame for frame in frames if not frame.filename.startswith(LIBRARY_FOLDERS)]
-    advice = next((text for kind, text in _ADVICE.items() if isinstance(error, kind)), None)
-    if "Indexer must have integer" in str(error):
-        advice = _FRACTIONAL_INDEX
-    problem = advice or f"{type(error).__name__}: {error}"
-    if not theirs:
-        return InputError(problem)
-    frame = theirs[-1]
-    source = f"\n    {frame.line}" if frame.line else ""
-    return InputError(f"{frame.filename}, line {frame.lineno}:{source}\n{problem}")

@@ -28,6 +28,7 @@ LIBRARY_FOLDERS = (
 GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, slice, type(...), np.dtype)
 _MOST_SEARCHED = 64
+_NAMES_OF_TIME = ("t", "time", "times")
 
 
 def is_ours(thing: Any) -> bool:
@@ -86,6 +87,16 @@ def _referred_to(function: FunctionType) -> list[Any]:
 
 def generators_of(function: Any) -> list[Any]:
     """The generators of random numbers that a user's function has within reach."""
+    return [item for item in _within_reach(function) if isinstance(item, GENERATORS)]
+
+
+def codes_of(function: Any) -> list[CodeType]:
+    """The code of a user's function, and of their other functions that it may call."""
+    functions = (x for x in _within_reach(function) if isinstance(x, FunctionType))
+    return [x.__code__ for x in functions if not _is_installed(x)]
+
+
+def _within_reach(function: Any) -> list[Any]:
     reached, seen = [function], {id(function)}
     for item in reached:
         inside: Any = ()
@@ -106,7 +117,7 @@ def generators_of(function: Any) -> list[Any]:
             if id(other) not in seen:
                 seen.add(id(other))
                 reached.append(other)
-    return [item for item in reached if isinstance(item, GENERATORS)]
+    return reached
 
 
 def contents(item: Any, seen: dict[int, tuple[int, Any]] | None = None) -> Iterator[Any]:
@@ -208,8 +219,14 @@ def check_arguments(role: str, function: Any, arguments: Sequence[str]) -> None:
         takes = inspect.signature(function)
     except ValueError:  # A compiled function may not say what it takes.
         return
+    problem = f"{place_of(function)}{wanted}, but takes ({', '.join(takes.parameters)})."
+    pairs = zip(takes.parameters, arguments, strict=False)
+    if any(name in _NAMES_OF_TIME and role != "t" for name, role in pairs):
+        raise InputError(
+            f"{problem} Unlike in deSolve and SciPy, the time comes last. Reorder the arguments, "
+            "and read variables and parameters by name, as in s.I and p.beta."
+        )
     try:
         takes.bind(*arguments)
     except TypeError:
-        given = ", ".join(takes.parameters)
-        raise InputError(f"{place_of(function)}{wanted}, but takes ({given}).") from None
+        raise InputError(problem) from None
