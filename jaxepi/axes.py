@@ -87,13 +87,13 @@ def length_of(given: Any) -> int:
     return math.prod(getattr(given, "shape", ()))
 
 
-def check_length(where: str, length: int, most: float = math.inf) -> int:
+def check_length(where: str, length: int, most: float = math.inf, unit: str = "values") -> int:
     """Refuse more values than `most`, or than the memory holds, before any is made."""
     count = f"{length:,}" if length < 10**30 else "countless"
     if length > most:
-        raise InputError(f"{where} has {count} values, but {most:,} is the most.")
+        raise InputError(f"{where} has {count} {unit}, but {most:,} is the most.")
     if length > 2**16 and _BYTES_FOR_A_VALUE * length > free_memory():
-        raise InputError(f"{where} has {count} values, more than the memory can hold.")
+        raise InputError(f"{where} has {count} {unit}, more than the memory can hold.")
     return length
 
 
@@ -115,7 +115,9 @@ def _from_ends(where: str, axis: Mapping[str, Any], most: float) -> np.ndarray:
         if scale == "log":
             raise InputError(f'{where} has scale = "log", which takes num and not step.')
         return _stepped(where, start, stop, number(f"{where}.step", axis["step"]), most)
-    length = check_length(where, whole_number(f"{where}.num", axis["num"], 1, math.inf), most)
+    length = check_length(
+        where, whole_number(f"{where}.num", axis["num"], 1, math.inf), most, "points"
+    )
     if scale == "linear":
         return _snapped(np.linspace(start, stop, length))
     if min(start, stop) <= 0:
@@ -133,7 +135,9 @@ def _stepped(where: str, start: float, stop: float, step: float, most: float) ->
     steps = (stop - start) / step if step else -1.0
     if steps < 0:
         raise InputError(f"{where} is empty: steps of {step:g} never go {start:g} to {stop:g}.")
-    length = check_length(where, math.floor(min(steps, 1e30) * (1 + 1e-12) + 1e-9) + 1, most)
+    length = check_length(
+        where, math.floor(min(steps, 1e30) * (1 + 1e-12) + 1e-9) + 1, most, "points"
+    )
     values = start + step * np.arange(length)
     # Give the decimals that the user meant, so that .sel(g=0.3) finds its point.
     decimals = max(-int(Decimal(repr(x)).as_tuple().exponent) for x in (start, step))

@@ -1,6 +1,5 @@
 """Input that would fill the memory or the stack is refused at once, or read at no cost."""
 
-
 import numpy as np
 import openpyxl
 import pytest

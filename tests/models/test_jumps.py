@@ -35,7 +35,7 @@ def decay(rate=lambda s, p, t: p.mu * s.y, change=None, **others):
         (lambda: decay(lambda s, p, t: 1 if s.y > 0 else 0), "jnp.where"),
         (lambda: decay(lambda s, p, t: None), "a rate must be a number"),
         (lambda: decay(lambda s, p, t: s.y * np.ones(2)), "single real number"),
-        (lambda: decay(lambda s, p: s.y), "2 positional arguments"),
+        (lambda: decay(lambda s, p: s.y), r"function of \(s, p, t\), but takes"),
         (lambda: decay(state={"y": 2.5}), "y0 is 2.5.*whole number"),
         (lambda: decay().stepped(0), "above 0"),
         (lambda: decay().stepped("0.1"), "above 0"),

@@ -17,7 +17,7 @@ from jaxepi.results import POINT
 CODE = "jaxepi"
 """The part of a fingerprint that says which code computes the sweep."""
 _NOT_NUMERICAL = {"cli", "plots", "reproduce", "sweeps"}
-_MODEL, _OBSERVABLES = "the model's formulas", "the observables"
+_MODEL = "the model's formulas"
 _LONGEST_TEXT, _MOST_DIFFERENCES = 60, 8
 
 
@@ -77,9 +77,8 @@ def differences(stored: Mapping[str, str], given: Mapping[str, str]) -> list[str
 def _of_subsweep(subsweep: Subsweep) -> dict[str, str]:
     space = subsweep.space
     parts = {_MODEL: f"digest {subsweep.digest[:16]}", "the state": ", ".join(subsweep.view.state)}
-    if subsweep.view.sources() and subsweep.view.own_observables:
-        # The digest of a mean field or of rate equations leaves out their formulas.
-        parts[_OBSERVABLES] = f"digest {subsweep.observables_digest[:16]}"
+    if subsweep.view.observables:
+        parts["the observables"] = f"digest {subsweep.observables_digest[:16]}"
     if subsweep.analysis_digest:
         parts["the analysis's formulas"] = f"digest {subsweep.analysis_digest[:16]}"
     parts |= {f"[params] {name}": _fixed(space.fixed[name]) for name in sorted(space.fixed)}

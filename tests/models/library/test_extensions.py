@@ -125,16 +125,6 @@ def test_xi_is_a_ratio_of_means_in_runs_and_one_over_r0_where_the_ode_rests():
     assert jx.sweep(models.OpenSI(), Trajectory(times=[3000]))["xi"].item() == pytest.approx(0.5)
 
 
-def test_a_store_without_xi_is_resumed(tmp_path):
-    without = models.OpenSI()
-    without.observables = {}
-    options = {"grid": {"k": [0.06, 0.06 + 1e-12]}, "out": tmp_path / "old.zarr", "chunk_size": 1}
-    jx.sweep(without, Trajectory(times=[3000]), part="1/2", **options)
-    ds = jx.sweep(models.OpenSI(), Trajectory(times=[3000]), **options)
-    assert "xi" not in ds
-    np.testing.assert_allclose(ds["y"], 20.2)
-
-
 @pytest.mark.parametrize("name", models.__all__)
 def test_numbers_given_to_a_built_in_model_are_sent_to_params(name):
     kind = getattr(models, name)

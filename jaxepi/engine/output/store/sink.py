@@ -86,7 +86,8 @@ class StoreSink(Sink):
             attrs |= {k: x for k, x in self._attrs.items() if k in _LABELS}
             self._contents = dataclasses.replace(self._contents, attrs=attrs)
             self.writer.relabel(self._contents)
-        if self._done[0]:
+        # A run may have been stopped between its first chunk and its note of the compiler.
+        if self._done[0] and self._contents.attrs["compiler"] != "none":
             self.compiler = self._contents.attrs["compiler"]
 
     def missing(self) -> Iterator[Task]:

@@ -62,13 +62,14 @@ class Writer:
         staged = self._staging / f"{METADATA}.{uuid.uuid4().hex}"
         try:
             write_durably(staged, json_bytes(contents.metadata()))
-            staged.replace(self._path / METADATA)
+            with contextlib.suppress(FileNotFoundError):  # Another part has finished, and tidied.
+                staged.replace(self._path / METADATA)
         finally:
             staged.unlink(missing_ok=True)
 
     def tidy(self) -> None:
-        """Remove what killed runs left of chunks that have since been finished."""
+        """Remove what killed runs left of labels, and of chunks that have since been finished."""
         with contextlib.suppress(OSError):
             for name in os.listdir(self._staging):
-                if self._path.joinpath(*name.split(".")[:-1]).exists():
+                if name.startswith(METADATA) or self._path.joinpath(*name.split(".")[:-1]).exists():
                     (self._staging / name).unlink(missing_ok=True)
