@@ -101,6 +101,9 @@ TOO_LARGE = {
         grid={"gamma": WIDE, "y0": WIDE},
         derived={"sigma": "ceil(1 + gamma * y0)"},
     ),
+    "ranges": lambda: swept(
+        points={"design": "sobol", "num": 4} | {f"x{n}": [0, 1] for n in range(22_000)}
+    ),
     "design": lambda: jx.sensitivity(
         decay(), A.Trajectory(), {f"x{n}": [0, 1] for n in range(200)}, num=2**22
     ),

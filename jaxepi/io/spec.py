@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxepi.errors import InputError, check_names, suggestion
+from jaxepi.errors import InputError, check_names, shown, suggestion
 from jaxepi.io.catalogue import bundled_specs, load_analysis, load_model, model_options
 from jaxepi.io.text import read_text
 from jaxepi.options import as_spec_key, spelt
@@ -233,7 +233,7 @@ def _broken_toml(source: str, text: str, problem: str) -> str:
 def _check_form(tables: Mapping[str, Any]) -> None:
     check_names(tables, _KEYS, "The spec", "A spec")
     if not isinstance(tables.get("title", ""), str):
-        raise InputError(f"title is {tables['title']!r}, but must be text in quotes.")
+        raise InputError(f"title is {shown(tables['title'])}, but must be text in quotes.")
     for key in ("model", "analysis"):
         _check_named(f"[{key}]", tables.get(key), _EXAMPLES[key])
     overlays = tables.get("overlay", ())

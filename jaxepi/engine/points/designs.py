@@ -78,6 +78,7 @@ def unit_design(where: str, design: str, count: int, dimensions: int, seed: int)
     rng = np.random.default_rng(seed)
     if design == "latin_hypercube":
         return qmc.LatinHypercube(dimensions, rng=rng).random(count).T
+    check_length(where, dimensions, qmc.Sobol.MAXDIM, "dimensions")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The balance properties")
         return qmc.Sobol(dimensions, bits=52, rng=rng).random(count).T
