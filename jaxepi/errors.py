@@ -6,6 +6,10 @@ from collections.abc import Iterable
 from types import ModuleType
 
 
+R0_NAMES = ("R0", "r0")
+"""They are kept for the reproduction number, so neither is an initial value."""
+
+
 class InputError(ValueError):
     """A mistake in a model, an option or a file. Its message says where, and what is right."""
 
@@ -23,8 +27,17 @@ def listed(names: Iterable[object], last: str = "and") -> str:
 def suggestion(name: object, known: Iterable[str]) -> str:
     """' Did you mean "x"?' for the nearest known name, or '' if none is near."""
     by_lower_case = {option.lower(): option for option in known}
+    if name in R0_NAMES and f"{str(name)[0]}_initial" in by_lower_case.values():
+        return r0_hint(str(name))
     nearest = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1, cutoff=0.5)
     return f' Did you mean "{by_lower_case[nearest[0]]}"?' if nearest else ""
+
+
+def r0_hint(name: str) -> str:
+    return (
+        f" The class {name[0]} starts at {name[0]}_initial. To set the reproduction number, tie a "
+        f'rate to it, as in derived={{"beta": "{name} * g"}}.'
+    )
 
 
 def check_names(given: Iterable[object], known: Iterable[str], where: str, owner: str) -> None:

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.errors import InputError, check_names, listed
+from jaxepi.errors import R0_NAMES, InputError, check_names, listed
 from jaxepi.models.actions import Actions, At, When
 from jaxepi.models.dynamics.base import Dynamics
 from jaxepi.models.groups.arrays import array_parameter, element_parameter
@@ -59,8 +59,9 @@ class Model(Remakeable):
     """The base of all kinds. An analysis asks for the view that it needs, or is told why not.
 
     `state` gives each variable's initial value: a number, which becomes the default of a
-    parameter (`x0` or `x_initial` for `x`), or a formula in the parameters. `coords` gives the
-    labels of each dimension, such as age, and `dims` the dimensions of each name that is an array.
+    parameter (`x0` or `x_initial` for `x`, but only `R_initial` for `R`), or a formula in the
+    parameters. `coords` gives the labels of each dimension, such as age, and `dims` the dimensions
+    of each name that is an array.
     """
 
     name = "model"
@@ -149,12 +150,12 @@ class Model(Remakeable):
 
     def _add_start(self, variable: str, value: object) -> str:
         """Add the parameter that holds a variable's initial value, and give its name."""
-        names = f"{_checked_name(variable)}0", f"{variable}_initial"
+        names = start_names(_checked_name(variable))
         start = next((name for name in names if name not in self.parameters), None)
         if start is None:
             raise InputError(
-                f"params has both {listed(names)}, which leaves no name for the initial value of "
-                f'{variable}. Rename one, or use it: state={{"{variable}": "{names[1]}"}}.'
+                f"params has {listed(names)}, which leaves no name for the initial value of "
+                f'{variable}. Choose another name, or write state={{"{variable}": "{names[-1]}"}}.'
             )
         template = dataclasses.replace(self.initial_value, meaning=INITIAL_VALUE)
         self.groups = self.groups.with_dims({start: self.groups.dims_of(variable)})
@@ -410,6 +411,11 @@ class Model(Remakeable):
     def __repr__(self) -> str:
         choices = ", ".join(f"{key}={value!r}" for key, value in self.structure.items())
         return f"{type(self).__name__}({choices})"
+
+
+def start_names(variable: str) -> list[str]:
+    """What a variable's initial value may be called."""
+    return [name for name in (f"{variable}0", f"{variable}_initial") if name not in R0_NAMES]
 
 
 def _checked_observables(given: Mapping[str, Rule] | None, state: Sequence[str]) -> dict[str, Rule]:

@@ -77,13 +77,29 @@ def test_a_declared_r0_is_not_the_start_of_r():
     assert jx.sweep(sir(R0=2), Trajectory(times=[0]), **given)["R"].item() == 5
 
 
-def test_an_undeclared_r0_is_warned_of_unless_it_makes_a_start():
-    start = Trajectory(times=[0])
-    with pytest.warns(jx.SweepWarning, match="R0 is the initial value of the class R"):
-        jx.sweep(sir(), start, grid={"R0": [2]}, derived={"beta": "R0"})
-    with pytest.warns(jx.SweepWarning, match="own functions"):
-        jx.sweep(jx.Map(lambda s, p, t: {"R": p.R0}, state={"R": 0}), start)
-    assert jx.sweep(sir(), start, params={"R0": 4}, derived={"I0": "R0 / 2"})["S"].item() == 98
+def test_an_axis_r0_leaves_the_class_r_alone():
+    """The peak is Kermack and McKendrick's."""
+    r0, peak = np.array([2.0, 3.5]), jx.analyses.Outcomes({"peak": "max(I)"}, until=99)
+    ds = jx.sweep(sir(), peak, grid={"R0": r0}, derived={"beta": "R0", "I0": "R0 / 2"})
+    np.testing.assert_allclose(ds.peak, 100 - 100 * (1 + np.log(r0 * (1 - r0 / 200))) / r0)
+
+
+@pytest.mark.parametrize(
+    "mistake",
+    [
+        lambda: jx.sweep(sir(), Trajectory(), params={"R0": 4}),
+        lambda: jx.sweep(sir(R0=2), Trajectory(), grid={"R0": [2, 4]}),
+        lambda: jx.sweep(sir(), Trajectory(), scenarios={"a": {"R0": 4}}),
+        lambda: jx.sweep(sir(), Trajectory(derivatives="R0")),
+        lambda: jx.sweep(sir(), Boundary(solve_for="R0", bracket=[0, 9])),
+        lambda: jx.sweep(sir(), jx.analyses.Outcomes({"v": "final(R) - R0"}, until=1)),
+        lambda: sir({"S": "100 - R0", "I": 1, "R": 9}),
+        lambda: jx.sweep(jx.Map(lambda s, p, t: {"R": p.R0}, state={"R": 0}), Trajectory()),
+    ],
+)
+def test_r0_as_the_start_of_r_is_refused_with_the_right_name(mistake):
+    with pytest.raises(jx.InputError, match="R starts at R_initial"):
+        mistake()
 
 
 @pytest.mark.parametrize("analysis", [Ensemble(times=[0], replicates=2), Distribution(times=[0])])

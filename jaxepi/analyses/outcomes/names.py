@@ -1,6 +1,5 @@
 """The names that a formula about a model may use, and their values."""
 
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -8,8 +7,8 @@ import jax.numpy as jnp
 
 from jaxepi.analyses.base import Extent
 from jaxepi.analyses.outcomes.grammar import Mention, Sentence
-from jaxepi.errors import SweepWarning, listed, suggestion
-from jaxepi.models.base import INITIAL_VALUE, Model
+from jaxepi.errors import R0_NAMES, listed, suggestion
+from jaxepi.models.base import INITIAL_VALUE, Model, start_names
 from jaxepi.models.parameters import Named, values_of
 from jaxepi.models.state import State, real
 
@@ -54,17 +53,7 @@ class Names:
             sentence.refuse(
                 node, f"{name} changes with time. Put it in a reducer: final({name}), max({name})."
             )
-        if self.looks_like_r0(name):
-            warnings.warn(
-                f'In "{sentence.text}", {name} is the initial value of the class {name[0]}, not '
-                f"the reproduction number. For the initial value, write {name[0]}_initial.",
-                SweepWarning,
-                stacklevel=2,
-            )
         sentence.check_element(node, self.groups)
-
-    def looks_like_r0(self, name: str) -> bool:
-        return name in ("R0", "r0") and self._is_start(name)
 
     def _is_start(self, name: str) -> bool:
         parameter = self._model.nameable.get(name)
@@ -77,8 +66,10 @@ class Names:
         return f"{model.name} has {parts}initial values such as {first}_initial, and the time t."
 
     def _advice(self, name: str) -> str:
-        if name.lower() == "r0":
-            return " The reproduction number is a result of equilibrium."
+        if name in R0_NAMES:
+            start = f" The class {name[0]} starts at {name[0]}_initial."
+            start *= name[0] in self._model.state
+            return f"{start} The reproduction number is a result of equilibrium."
         similar = suggestion(name, [*self._changing, *self._fixed])
         return similar or " If it is a number of your own, give it in params or as an axis."
 
@@ -90,4 +81,4 @@ def free_names(sentences: Iterable[Sentence], model: Model) -> set[str]:
 
 
 def _starts_of(model: Model) -> dict[str, str]:
-    return {name + end: name for name in model.state for end in ("0", "_initial")}
+    return {start: name for name in model.state for start in start_names(name)}

@@ -11,7 +11,6 @@ from jax import Array, lax
 from jaxepi.analyses.base import Call, Extent, Plan
 from jaxepi.analyses.outcomes.expressions import Expression
 from jaxepi.analyses.outcomes.grammar import Sentence
-from jaxepi.analyses.outcomes.names import Names
 from jaxepi.analyses.outcomes.outcomes import path_plan
 from jaxepi.analyses.outcomes.questions import Questions
 from jaxepi.analyses.steady.disease_free import threshold_number_of
@@ -50,17 +49,17 @@ def outcome_target(
 def equilibrium_target(equation: Sentence, model: Model, extent: Extent) -> Target:
     plan = Equilibrium().plan(model, extent)
     results = {k: x.dims for k, x in plan.variables.items() if x.dtype is None}
-    names = Names(model, extent)
-    fixed = [name for name in extent.names if "[" not in name and not names.looks_like_r0(name)]
+    fixed = [name for name in extent.names if "[" not in name]
     groups = extent.groups.with_dims(results)
     for node, _ in equation.mentions:
         if (name := node.id.partition("[")[0]) not in (*results, *fixed):
+            similar = [*results, *(x for x in fixed if not x.endswith("_initial"))]
             advice = f" For a time course, write max({name}) or final({name}), and give until."
             equation.refuse(
                 node,
                 f'there is no "{name}". For {model.name}, equilibrium gives {listed(results)}, and '
                 f"the parameters are {listed(fixed)}."
-                + (advice if name in model.labels else suggestion(name, [*results, *fixed])),
+                + (advice if name in model.labels else suggestion(name, similar)),
             )
         equation.check_element(node, groups)
     formula = Expression(equation.outer, groups)

@@ -15,7 +15,7 @@ from jaxepi.chunks import Region, chunk_shape, regions
 from jaxepi.engine.planning.own_analyses import plan_identity
 from jaxepi.engine.planning.selection import narrowed
 from jaxepi.engine.planning.widths import lanes_on_cpu
-from jaxepi.engine.points.aliases import twins_of, warn_of_r0, with_aliases
+from jaxepi.engine.points.aliases import check_r0_is_used, twins_of, with_aliases
 from jaxepi.engine.points.arrays import texts_in
 from jaxepi.engine.points.given import Points
 from jaxepi.engine.points.optional import with_named_options
@@ -65,7 +65,7 @@ class Subsweep:
             own = plan_identity(analysis, plan, self.space)
             self.trace = trace(self.view)
             if main is None:
-                warn_of_r0(self.view, self.space.formulas)
+                check_r0_is_used(self.view, given, self.space.formulas)
         self.digest, self.analysis_digest = identity.digest, own and own.digest
         """For stores: of the model, and of an analysis that is the user's own."""
         self.observables_digest = identity.observables

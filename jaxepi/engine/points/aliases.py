@@ -1,13 +1,12 @@
-"""The two names of an initial value, `x0` and `x_initial`, and the clash of the first with R₀."""
+"""The two names of an initial value, `x0` and `x_initial`, and `R0`, which is neither."""
 
 import dataclasses
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jaxepi.engine.points.given import Points
-from jaxepi.errors import InputError, SweepWarning, listed
-from jaxepi.models.base import INITIAL_VALUE, Model
+from jaxepi.errors import R0_NAMES, InputError, r0_hint
+from jaxepi.models.base import Model
 from jaxepi.models.parameters import Alias, Parameter
 from jaxepi.models.tracing.traces import depends_on
 from jaxepi.numerics.formulas import Formula, downstream, in_dependency_order
@@ -50,19 +49,11 @@ def with_aliases(
     return dataclasses.replace(given, derived=derived), parameters
 
 
-def warn_of_r0(model: Model, formulas: Mapping[str, Formula]) -> None:
-    """An undeclared R0 is where the class R starts, which is seldom what a formula means by it."""
-    starts = {*model.aliases, *(start.text for start in model.initial.values())}
-    for name in {"R0", "r0"} & starts:
-        if model.parameters[name].meaning != INITIAL_VALUE:
-            continue
-        users = [key for key, x in formulas.items() if name in x.names and key not in starts]
-        users += ["the model's own functions"] * depends_on(model, name)
-        if users:
-            warnings.warn(
-                f"{name} is the initial value of the class {name[0]}, but is also used for "
-                f"{listed(users)}. If you mean the reproduction number, declare it in the model: "
-                f'params={{"{name}": 2.0}}. The class then starts at {name[0]}_initial.',
-                SweepWarning,
-                stacklevel=2,
-            )
+def check_r0_is_used(model: Model, given: Points, formulas: Mapping[str, Formula]) -> None:
+    """Refuse an R0 that changes nothing, although the model declares it."""
+    for name in R0_NAMES:
+        if name[0] in model.state and name in given.names and name in model.parameters:
+            texts = [*formulas.values(), *model.initial.values()]
+            used = given.read.union(given.shared, *(formula.names for formula in texts))
+            if not any(x.partition("[")[0] == name for x in used) and not depends_on(model, name):
+                raise InputError(f"Nothing in {model.name} or the sweep uses {name}.{r0_hint(name)}")

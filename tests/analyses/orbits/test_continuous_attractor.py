@@ -95,7 +95,7 @@ def test_a_cycle_that_the_rates_do_not_keep_gives_no_answer():
 
 def test_a_cycle_longer_than_max_period_is_no_torus():
     """It takes 30 years, and is barely stable."""
-    start = {"S0": 2e5, "E0": 2500, "I0": 1000, "R0": 5e6 - 203_500}
+    start = {"S0": 2e5, "E0": 2500, "I0": 1000, "R_initial": 5e6 - 203_500}
     analysis = Attractor(transient=250, steps=150, samples=1, max_period=16, rtol=1e-7)
     ds = jx.sweep(MEASLES, analysis, params={"beta": 2500, "epsilon": 0.35 * 12 / 23, **start})
     assert abs(ds["lyapunov"]) < 0.01

@@ -97,8 +97,6 @@ def test_initial_values_have_names_even_if_formulas_set_them():
     ds = jx.sweep(model, Outcomes(asked, until=2, derivatives="N[old]"))
     assert ds.attack.values.tolist() == [0.75, 0.75]
     assert (ds.old, ds["d_old_d_N[old]"], ds.new) == (4, 0.5, 9)
-    with pytest.warns(jx.SweepWarning, match="not the reproduction number"):
-        assert jx.sweep(model, Outcomes({"v": "final(R) / R0"}, until=2)).v == 4
 
 
 HALVING = jx.Map(lambda s, p, t: {"x": s.x / 2}, state={"x": "2 * n"}, params={"n": 8})
