@@ -5,7 +5,6 @@ import importlib
 from collections.abc import Iterable
 from types import ModuleType
 
-
 R0_NAMES = ("R0", "r0")
 """They are kept for the reproduction number, so neither is an initial value."""
 

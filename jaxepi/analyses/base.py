@@ -57,6 +57,16 @@ class Carry(NamedTuple):
     first: Callable[[Named, Call], Any]
 
 
+class Check(NamedTuple):
+    """A reason to refuse a sweep that only the model's numbers show. A few points are tried."""
+
+    key: Any
+    """With the model, it decides what `probe` computes. Hashable."""
+    probe: Callable[[Named], Any]
+    judge: Callable[[Mapping[str, Any], Any], None]
+    """Takes a point and what the probe found there, and may raise InputError."""
+
+
 class Extent(Protocol):
     """What a plan may ask about the whole sweep, in order to size its outputs."""
 
@@ -118,6 +128,9 @@ class Plan:
     """Compute in float64 even where the result is to be float32."""
     alone: Mapping[str, "Plan"] = field(default_factory=dict)
     """Cheaper plans, each for a sweep that keeps just that variable."""
+    checks: tuple[Check, ...] = ()
+    steady: bool = False
+    """It seeks steady states, which depend on the start only through what is conserved."""
     keeps: tuple[Status, ...] = ()
     """Failures whose values are kept."""
     working_set: float = 64

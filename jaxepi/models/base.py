@@ -46,6 +46,11 @@ class Path(NamedTuple):
     status: Array
     monitor: Any = None
 
+    @property
+    def finished(self) -> Array:
+        """Whether it got to its last time, as it may in spite of its status."""
+        return jnp.stack([jnp.isfinite(x[-1]).all() for x in self.states.values()]).all()
+
 
 class Pairing(NamedTuple):
     """A map in proportions has `start` = `formula` where its chain has `initial_count`."""
@@ -72,8 +77,12 @@ class Model(Remakeable):
     """The length of a step, or None in continuous time."""
     delays: tuple[str, ...] = ()
     """Whole-number parameters that say how much history there is."""
+    lags: tuple[Formula, ...] = ()
+    """How long ago each state is that a user's function reads as `lagged`."""
+    has_history = False
     units = "1"
     """What the state is measured in: "proportion", "individuals", or "1" if unknown."""
+    bounds: Mapping[str, tuple[float, float]] = {}
     pairing: Pairing | None = None
     choices: Mapping[str, Sequence[str]] = {}
     """The named values of each structural option, for `jaxepi list`."""
@@ -230,6 +239,12 @@ class Model(Remakeable):
         return self.groups.lengths(self.dims_of(name))
 
     @property
+    def nonnegative(self) -> tuple[str, ...]:
+        """The variables that a run must keep at 0 or above, though no `bounds` say so."""
+        counts = bool(self.infected) or self.units == "individuals"
+        return tuple(name for name in self.state if counts and name not in self.bounds)
+
+    @property
     def entries(self) -> int:
         """How many numbers the state has, without any history."""
         return sum(map(self.groups.size, self.state))
@@ -320,8 +335,16 @@ class Model(Remakeable):
         """Refuse a model that changes with time in a way that leaves it no steady state."""
         raise NotImplementedError
 
-    def check_cycle(self, points: Sequence[Mapping[str, Any]]) -> None:
-        """Refuse formulas that, at these points, neither keep their `cycle` nor stop changing."""
+    def check_stops_changing(self, points: Sequence[Mapping[str, Any]]) -> None:
+        """Refuse formulas that, at these points, have no `cycle` and yet do not stop changing."""
+
+    def repeats_from(self, p: Named) -> Array:
+        """The start of the first cycle after all that happens only once. A map counts steps."""
+        raise NotImplementedError
+
+    def change(self, state: State, lagged: Sequence[State], p: Named, t: Array) -> State:
+        """Of each variable, in a step or per unit of time, given the state at each of `lags`."""
+        raise NotImplementedError
 
     @property
     def step_counts(self) -> tuple[str, ...]:

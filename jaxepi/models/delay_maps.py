@@ -1,6 +1,6 @@
 """Maps whose step also reads the state of a fixed number of steps ago."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -14,6 +14,7 @@ from jaxepi.models.maps import Map, Orbit, past_of, returned_state
 from jaxepi.models.parameters import Named, count, values_of
 from jaxepi.models.tracing.gateway import call
 from jaxepi.models.tracing.user_code import check_arguments, place_of
+from jaxepi.numerics.formulas import Formula
 from jaxepi.numerics.history import Each, lanes_last, read, written
 
 
@@ -48,14 +49,14 @@ class DelayMap(Map):
         super().__init__(step, **options)
         if history is not None:
             check_arguments("history", history, ("p", "t"))
-        self._history = history
+        self._history, self.has_history = history, history is not None
         if not isinstance(delay, str):
             raise InputError(
                 f"delay is {delay!r}, but must name the parameter that holds it: "
                 'params={"tau": 3}, delay="tau".'
             )
         self.require(delay, "delay", count(1, "delay"))
-        self.delay, self.delays = delay, (delay,)
+        self.delay, self.delays, self.lags = delay, (delay,), (Formula(delay),)
 
     def start(self, p: Named, size: int) -> State:
         phase = super().start(p, size)
@@ -93,6 +94,10 @@ class DelayMap(Map):
             after[past_of(name)] = _in_front(phase[name], phase[past_of(name)][:-1])
         return after
 
+    def change(self, state: State, lagged: Sequence[State], p: Named, t: Array) -> State:
+        after = self._next(Named(state), Named(lagged[0]), p, t)
+        return {name: after[name] - state[name] for name in self.state}
+
     def _arguments(self, phase: State, p: Named) -> tuple[Named, ...]:
         delay = p[self.delay].astype(int)
         lagged = {
@@ -105,10 +110,11 @@ class DelayMap(Map):
 
     def leap(
         self, phase: State, tangent: State | None, p: Named, start: Array, steps: Array, most: int
-    ) -> tuple[State, State | None]:
-        """A phase, and any vector tangent to it, `steps` later: at `most` so many.
+    ) -> tuple[State, State | None, State]:
+        """A phase and any vector tangent to it, `steps` later, and the least counts on the way.
 
-        The history is moved once, and not in every step. Points side by side must share the delay.
+        There are at `most` so many steps. The history is moved once, and not in every step. Points
+        side by side must share the delay.
         """
         size = len(phase[past_of(self.state[0])])
 
@@ -127,21 +133,23 @@ class DelayMap(Map):
                 tapes = {key: written(x, size + k + 1, after[key]) for key, x in carried[0].items()}
                 return tapes, rows(tapes, k + 1)
 
-            def moved(phase: State) -> State:
+            def moved(phase: State) -> tuple[State, State]:
                 tapes = {}
                 for name in self.state:
                     ahead = jnp.broadcast_to(phase[name], (most + 1, *phase[name].shape))
                     tapes[name] = jnp.concatenate([phase[past_of(name)][::-1], ahead])
                 first = tapes, rows(tapes, jnp.zeros_like(steps))
                 tapes, (state, _) = lax.fori_loop(0, steps, step, first)
+                lowest = {name: jnp.nanmin(tapes[name][size:], 0) for name in self.nonnegative}
                 return state | {
                     past_of(name): lax.dynamic_slice_in_dim(tape, steps, size)[::-1]
                     for name, tape in tapes.items()
-                }
+                }, lowest
 
             if given[1] is None:
-                return moved(given[0]), None
-            return jax.jvp(moved, given[:1], given[1:])
+                phase, lowest = moved(given[0])
+                return phase, None, lowest
+            return jax.jvp(moved, given[:1], given[1:], has_aux=True)
 
         values = {**values_of(p), "_start": start, "_steps": steps}
         return lanes_last(run, (phase, tangent), values, wanted=True)

@@ -53,7 +53,7 @@ class DelayODE(ODE):
         self.lags = tuple(self._length("delay", x) for x in dict.fromkeys(delays))
         if history is not None:
             check_arguments("history", history, ("p", "t"))
-        self._history = history
+        self._history, self.has_history = history, history is not None
 
     def _arguments(self, state: State, lagged: list[State]) -> tuple[Named, ...]:
         named = {lag.text: Named(old) for lag, old in zip(self.lags, lagged, strict=True)}

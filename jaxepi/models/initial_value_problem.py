@@ -19,6 +19,7 @@ from jaxepi.numerics.integration.past import Delays
 from jaxepi.numerics.integration.problems import Accuracy, Jump, Observer, Piece, Problem, Run
 from jaxepi.numerics.integration.solver import Solver
 from jaxepi.numerics.integration.switches import Switches
+from jaxepi.status import Status
 
 Slopes = Callable[[State, list[State], Named, Array], State]
 """From the state, the state at each delay, the parameters and the time."""
@@ -88,27 +89,36 @@ class InitialValueProblem:
     def follow(self, until: Any, observe: Observer, memory: Any) -> tuple[Array, Any, Array]:
         """From time 0: the last y, what `observe` made of the steps, and the status."""
         solver = self.solver(jnp.maximum(until, 1e-100))
-        run, memory, status = self.advance(
-            solver, solver.begin(0, self.start), until, observe, memory
-        )
-        return run[0].state, memory, status
+        run = solver.begin(0, self.start)
+        run, memory, status, _ = self.advance(solver, run, until, observe, memory)
+        return jnp.where(run[0].status == 0, run[0].state, jnp.nan), memory, status
 
     def advance(
-        self, solver: Solver, run: Run, until: Any, observe: Observer, memory: Any
-    ) -> tuple[Run, Any, Array]:
-        """As the solver's `advance`, with a status that covers the model's own rules too."""
+        self,
+        solver: Solver,
+        run: Run,
+        until: Any,
+        observe: Observer,
+        memory: Any,
+        record: Any = None,
+    ) -> tuple[Run, Any, Array, Any]:
+        """As the solver's `advance`, with a status that covers the model's own rules too.
+
+        `record` is that of the model's `watch`, for a run in several stretches.
+        """
 
         def watched(seen: tuple[Any, Array], t: Array, y: Array) -> tuple[Any, Array]:
             record, broken = self.model.watch(seen[0], self.unpacked(y), self.p, t)
-            return record, jnp.where(seen[1] == 0, jnp.int8(broken), seen[1])
+            replaces = (seen[1] == 0) | (broken == Status.LEFT_BOUNDS.value)
+            return record, jnp.where(replaces, jnp.int8(broken), seen[1])
 
         def both(memories: tuple[Any, Any], piece: Piece) -> tuple[Any, Any]:
             return observe(memories[0], piece), watched(memories[1], piece.end, piece.last)
 
-        seen = watched((None, jnp.int8(0)), run[0].t, run[0].state)
+        seen = watched((record, jnp.int8(0)), run[0].t, run[0].state)
         run, (memory, seen) = solver.advance(run, until, both, (memory, seen))
-        broken = watched(seen, run[0].t, run[0].state)[1]
-        return run, memory, jnp.where(broken == 0, run[0].status, broken)
+        record, broken = watched(seen, run[0].t, run[0].state)
+        return run, memory, jnp.where(broken == 0, run[0].status, broken), record
 
     def last_change(self) -> Array:
         """A time from which on the equations stay as they are, or repeat."""

@@ -12,10 +12,11 @@ from jax import Array, lax
 from jaxepi.errors import InputError, check_names, listed
 from jaxepi.models.actions import At, When
 from jaxepi.models.base import Model, Path, Rule, State, real
-from jaxepi.models.cycles import check_steady_actions, cycle_of
+from jaxepi.models.cycles import check_steady_actions, cycle_of, steps_in
 from jaxepi.models.dynamics.discrete import ForcedIteration, Iteration
 from jaxepi.models.firing import after_step, endless_by, marks_of, without_marks
 from jaxepi.models.monitors import Monitor
+from jaxepi.models.negative_counts import is_overdrawn, lowered
 from jaxepi.models.parameters import Named, Parameter, formulas_of, values_of
 from jaxepi.models.tracing.gateway import call
 from jaxepi.models.tracing.traces import check_arguments, depends_on_time, new_trace
@@ -31,6 +32,8 @@ class Orbit(NamedTuple):
     escaped: Array
     monitor: Any = None
     memory: Any = ()
+    lowest: Any = None
+    """The least that each count has been."""
 
 
 class Map(Model):
@@ -115,6 +118,18 @@ class Map(Model):
     def advance(self, phase: State, p: Named, t: Array) -> State:
         return returned_state(self._step, self.state, call(self._step, Named(phase), p, t), self)
 
+    def change(self, state: State, lagged: Sequence[State], p: Named, t: Array) -> State:
+        after = self.advance(self.settled(state, p, 2), p, t)
+        return {name: after[name] - state[name] for name in self.state}
+
+    def repeats_from(self, p: Named) -> Array:
+        if not self.actions.timed:
+            return jnp.zeros((), int)
+        begun = jnp.stack([action.value_of("time", p) for action in self.actions.timed]).max()
+        lap = steps_in(cycle_of(self), self, p)  # type: ignore[arg-type]
+        laps = jnp.ceil(jnp.maximum(lax.stop_gradient(begun), 0) / self.time_step / lap)
+        return (laps * lap).astype(int)
+
     def checked_step(self, phase: State, p: Named, t: Array) -> tuple[State, Array]:
         """The next phase, and whether the step broke a rule other than the bounds."""
         return self.advance(phase, p, t), jnp.array(False)
@@ -190,12 +205,17 @@ class Map(Model):
 
     def path(self, p: Named, size: int, times: Any, monitor: Monitor | None = None) -> Path:
         orbit = self.begin(p, size)
+        orbit = orbit._replace(lowest={name: orbit.state[name] for name in self.nonnegative})
         if monitor:
             orbit = orbit._replace(monitor=monitor.at_step(orbit.state, p, jnp.zeros((), int)))
         orbit, states = self.follow(orbit, p, times)
         finite = jnp.stack([jnp.isfinite(values).all() for values in states.values()]).all()
         escaped = orbit.escaped | self.outside(orbit.state) | jax.vmap(self.outside)(states).any()
-        status = jnp.where(escaped, self.escape_status, jnp.where(finite, 0, Status.NOT_FINITE))
+        overdrawn = is_overdrawn(self, p, orbit.lowest, orbit.state)
+        status = jnp.where(
+            overdrawn, Status.NEGATIVE_COUNT, jnp.where(finite, 0, Status.NOT_FINITE)
+        )
+        status = jnp.where(escaped, self.escape_status, status)
         if self.actions:
             failure = self.action_status(orbit.state, p, jnp.asarray(times, int)[-1])
             status = jnp.where(failure != 0, failure, status)
@@ -234,7 +254,7 @@ class Map(Model):
         """The orbit once it has reached `state`, at time `t`."""
         escaped = orbit.escaped if self.confined else orbit.escaped | self.outside(state)
         monitor = orbit.monitor and each(lambda m, s, p: m.at_step(s, p, t), orbit.monitor, state)
-        return Orbit(state, escaped, monitor, memory)
+        return Orbit(state, escaped, monitor, memory, lowered(orbit.lowest, state))
 
     def outside(self, state: State) -> Array:
         """Whether `state` is beyond the bounds by more than rounding."""

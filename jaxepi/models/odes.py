@@ -10,7 +10,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxepi.errors import InputError, check_names
 from jaxepi.models.actions import At, When
@@ -21,6 +21,7 @@ from jaxepi.models.dynamics.stroboscopic import StroboscopicMap
 from jaxepi.models.initial_value_problem import InitialValueProblem
 from jaxepi.models.maps import checked_bounds, returned_state
 from jaxepi.models.monitors import Monitor
+from jaxepi.models.negative_counts import is_overdrawn
 from jaxepi.models.parameters import Named, Parameter, values_of
 from jaxepi.models.tracing.gateway import call
 from jaxepi.models.tracing.infection_terms import infection_terms
@@ -30,9 +31,6 @@ from jaxepi.numerics.integration.observers import Saved
 from jaxepi.numerics.integration.problems import Accuracy, Piece
 from jaxepi.numerics.integration.switches import TIME, Switches
 from jaxepi.status import Status
-
-_LATE_CYCLE = 1000
-"""By this one, whatever changes only once is taken to be over."""
 
 
 class ODE(Model):
@@ -56,9 +54,6 @@ class ODE(Model):
     name = "ode"
     time_step = None
     accuracy = Accuracy()
-    lags: tuple[Formula, ...] = ()
-    """The lengths of the delays."""
-    escape_status = Status.LEFT_BOUNDS
     _takes: tuple[str, ...] = ("s", "p", "t")
 
     def __init__(
@@ -125,6 +120,9 @@ class ODE(Model):
         found = call(self._rates, *self._arguments(state, lagged), p, t, rate=True)
         return returned_state(self._rates, self.state, found, self)
 
+    def change(self, state: State, lagged: Sequence[State], p: Named, t: Array) -> State:
+        return self.slopes(state, list(lagged), p, t)
+
     def trial_slopes(self, state: State, lagged: list[State], p: Named, t: Array) -> State:
         """At the states that a solver tries, which its error may have made impossible."""
         return self.slopes(state, lagged, p, t)
@@ -160,14 +158,28 @@ class ODE(Model):
         return real(self._cycle(values_of(p), jnp))
 
     def watch(self, record: Any, state: State, p: Named, t: Array) -> tuple[Any, Any]:
-        """The status of a state that a solution passes. `record` is handed on, from None."""
+        """The status of a state that a solution passes. `record` is handed on, from None.
+
+        It is the most that each count has been, in proportion to which the solver errs.
+        """
+        counts = lax.stop_gradient({name: state[name] for name in self.nonnegative})
+        start = record or lax.stop_gradient(self.initial_state(p))
+        peaks = {name: jnp.maximum(start[name], x) for name, x in counts.items()}
+        errors = {name: self.drift_allowance * x for name, x in peaks.items()}
+        overdrawn = is_overdrawn(self, p, counts, state, errors)
         outside = jnp.array(False)
         for name, (low, high) in self.bounds.items():
             slack = (
                 100 * self.accuracy.rtol * max(abs(x) for x in (0, low, high) if abs(x) < math.inf)
             )
             outside |= jnp.any((state[name] < low - slack) | (state[name] > high + slack))
-        return (), jnp.where(outside, Status.LEFT_BOUNDS.value, Status.OK.value)
+        status = jnp.where(overdrawn, Status.NEGATIVE_COUNT.value, Status.OK.value)
+        return peaks, jnp.where(outside, Status.LEFT_BOUNDS.value, status)
+
+    @property
+    def drift_allowance(self) -> float:
+        """The share of a quantity's largest value that the errors of a long run may add up to."""
+        return min(max(1e-6, 100 * self.accuracy.rtol), 0.1)
 
     def path(self, p: Named, size: int, times: Any, monitor: Monitor | None = None) -> Path:
         problem, times = InitialValueProblem(self, p), np.asarray(times, float)
@@ -204,22 +216,15 @@ class ODE(Model):
                 'breaks=["t_end"].'
             )
 
-    def check_cycle(self, points: Sequence[Mapping[str, Any]]) -> None:
-        """Early and in plain words. Each point is checked again when it is computed."""
-        if self.cycle or (self.breaks and self._keeps_changing()):
-            check = self._check_rates_repeat if self.cycle else self._check_rates_stop
-            for point in points:
-                check(Named({name: real(x) for name, x in point.items()}))
+    def repeats_from(self, p: Named) -> Array:
+        cycle = self.cycle_length(p)
+        cycles = InitialValueProblem(self, p).last_change() / cycle
+        return cycle * jnp.ceil(lax.stop_gradient(cycles))
 
-    def _check_rates_repeat(self, p: Named) -> None:
-        shares = np.arange(1, 5) * 0.6180339887 % 1
-        times = self.cycle_length(p) * np.append(_LATE_CYCLE + shares, _LATE_CYCLE + 1 + shares)
-        now, later = self._slopes_near_start(p, times).reshape(2, -1)
-        if np.any(abs(later - now) > 1e-6 * abs(now).max()):
-            raise InputError(
-                f"{self.name} has cycle={self.cycle!r}, but its rates do not repeat after "
-                f"{float(self.cycle_length(p)):g}. Give their period, in the units of t."
-            )
+    def check_stops_changing(self, points: Sequence[Mapping[str, Any]]) -> None:
+        if not self.cycle and self.breaks and self._keeps_changing():
+            for point in points:
+                self._check_rates_stop(Named({name: real(x) for name, x in point.items()}))
 
     def _check_rates_stop(self, p: Named) -> None:
         """`breaks` may mark an intervention in a seasonal model, and not the end of all change."""

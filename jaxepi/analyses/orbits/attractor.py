@@ -5,6 +5,7 @@ import numbers
 from dataclasses import dataclass
 from typing import Any, Self
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxepi.analyses.accuracy import checked_accuracy, solved_with
@@ -22,6 +23,7 @@ from jaxepi.analyses.orbits.continuous.plan import continuous_plan
 from jaxepi.analyses.orbits.invariants import invariants_of
 from jaxepi.analyses.orbits.long_orbits import LongOrbit, Schedule
 from jaxepi.analyses.orbits.variables import DEFAULT_SAMPLES, long_run_variables, state_variables
+from jaxepi.analyses.periodicity import with_cycle_check
 from jaxepi.axes import number, switch, whole_number
 from jaxepi.errors import InputError
 from jaxepi.models.base import Model
@@ -31,6 +33,7 @@ from jaxepi.models.maps import Map
 from jaxepi.models.odes import ODE
 from jaxepi.models.parameters import Named
 from jaxepi.models.tracing.traces import operations
+from jaxepi.status import Status
 
 _MOST_STEPS, _MOST_EXPONENTS = 2**31 - 2, 2048
 _DEFAULT_STRIDES = 1000
@@ -181,7 +184,7 @@ class Attractor(Analysis):
             1 + 2 * exponents + exponents**2 / 4
         )
         steps = self.transient + self.steps + 8 * self.max_period * self.every
-        return Plan(
+        plan = Plan(
             variables,
             compute,
             coords,
@@ -191,7 +194,9 @@ class Attractor(Analysis):
             size=history_size(model),
             key=(schedule, exponents, invariants),
             carry=Carry(self.carry, lambda p, c: model.start(p, c.size)) if self.carry else None,
+            keeps=(Status.NEGATIVE_COUNT,),
         )
+        return with_cycle_check(plan, model, lambda p: jnp.asarray(schedule.end))
 
 
 def _burst(work: int, dimension: int) -> int:

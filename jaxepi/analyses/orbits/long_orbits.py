@@ -25,6 +25,7 @@ from jaxepi.models.base import State, real
 from jaxepi.models.cycles import cycle_of, steps_in
 from jaxepi.models.delay_maps import DelayMap
 from jaxepi.models.maps import Map
+from jaxepi.models.negative_counts import is_overdrawn, lowered
 from jaxepi.models.parameters import Named, values_of
 from jaxepi.status import Status
 
@@ -55,6 +56,8 @@ class Schedule(NamedTuple):
 class _Point(NamedTuple):
     phase: State
     broken: Array
+    lowest: State
+    """The least that each count has been."""
     tangents: Tangents | None = None
 
 
@@ -70,7 +73,8 @@ class LongOrbit:
     def results(self, first: State, exponents: int) -> Results:
         """Every variable of `attractor` from the phase `first`, and the last as "carried"."""
         plan, model = self.schedule, self.model
-        point, results, marks = self._sampled(_Point(first, jnp.array(False)), exponents)
+        point = _Point(first, jnp.array(False), {name: first[name] for name in model.nonnegative})
+        point, results, marks = self._sampled(point, exponents)
         finite = functools.reduce(
             jnp.logical_and, (jnp.isfinite(x).all() for x in point.phase.values())
         )
@@ -89,6 +93,7 @@ class LongOrbit:
             lost |= fate.revives & (sum(first[name].sum() for name in model.infected) > 0)
         status = status_from(
             (point.broken | model.outside(point.phase), model.escape_status),
+            (is_overdrawn(model, self.p, point.lowest, point.phase), Status.NEGATIVE_COUNT),
             (~finite | sampled.envelope.diverges, Status.NOT_FINITE),
             (lost, Status.UNDERFLOW),
         )
@@ -101,12 +106,13 @@ class LongOrbit:
         plan, model, essential = self.schedule, self.model, self.invariants.without_counters
 
         def step(phase: State, k: Array) -> State:
-            return essential(self._step(plan.end + k, _Point(end.phase | phase, end.broken)).phase)
+            point = self._step(plan.end + k, _Point(end.phase | phase, end.broken, {}))
+            return essential(point.phase)
 
         def leap(phase: State, k: Array, steps: Any) -> State:
             if not isinstance(steps, int):
                 return lax.fori_loop(0, steps, lambda i, x: step(x, k + i), phase)
-            point = self._stride(_Point(end.phase | phase, end.broken), plan.end + k)
+            point = self._stride(_Point(end.phase | phase, end.broken, {}), plan.end + k)
             return essential(point.phase)
 
         repeats = self._cycle is not None or not self.invariants.reads_time
@@ -225,11 +231,11 @@ class LongOrbit:
         def leap(number: Array, point: _Point) -> _Point:
             now = jnp.asarray(start + number * most, int)
             span = now, jnp.minimum(stop - now, most), most
-            if not (self.frame and point.tangents):
-                return point._replace(phase=model.leap(point.phase, None, self.p, *span)[0])
-            (vector,), doublings = self.frame.tidied(point.tangents)
-            phase, vector = model.leap(point.phase, vector, self.p, *span)
-            return _Point(phase, point.broken, Tangents([vector], doublings))
+            tangents = point.tangents and self.frame and self.frame.tidied(point.tangents)
+            vector = tangents[0][0] if tangents else None
+            phase, vector, lowest = model.leap(point.phase, vector, self.p, *span)
+            tangents = Tangents([vector], tangents[1]) if tangents else None
+            return _Point(phase, point.broken, lowered(point.lowest, lowest), tangents)
 
         return lax.fori_loop(0, (stop - start + most - 1) // most, leap, point)
 
@@ -262,7 +268,8 @@ class LongOrbit:
             )
         else:
             after, broken = step(point.phase)
-        return _Point(self.model.held(point.phase, after), point.broken | broken, tangents)
+        after = self.model.held(point.phase, after)
+        return _Point(after, point.broken | broken, lowered(point.lowest, after), tangents)
 
     def _exponents(self, averages: Array, of_cycle: Array | None) -> Results:
         """A cycle's own exponents where there is one, and the orbit's averages elsewhere."""

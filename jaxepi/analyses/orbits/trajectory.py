@@ -86,6 +86,7 @@ class Trajectory(Analysis):
             monitor = peak_monitor(model, self.times[-1]) if self.peak else None
             path = model.path(p, call.size, times, monitor)
             peak = peak_results(path.monitor) if self.peak else {}
+            peak = {name: jnp.where(path.finished, x, jnp.nan) for name, x in peak.items()}
             observed, status = _observed(model, path, p, clock)
             course = path.states | observed
             return {**course, **ratios(model, course.__getitem__), **peak, "status": status}
@@ -100,7 +101,7 @@ class Trajectory(Analysis):
             shared=model.delays,
             size=history_size(model),
             needs_float64=continuous,
-            keeps=(Status.LEFT_BOUNDS,),
+            keeps=(Status.LEFT_BOUNDS, Status.NEGATIVE_COUNT),
         )
         return with_derivatives(plan, self.derivatives, extent)
 

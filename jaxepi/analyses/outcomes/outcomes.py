@@ -121,11 +121,12 @@ def path_plan(questions: Questions) -> Plan:
     def compute(p: Named, call: Call) -> Results:
         path = model.path(p, call.size, times, agenda.monitor())
         found = questions.answers(path.monitor, {k: x[-1] for k, x in path.states.items()}, p)
-        solved = path.status == Status.OK.value
+        fine = path.status == Status.OK.value
+        solved = fine | ((path.status == Status.NEGATIVE_COUNT.value) & path.finished)
         return (
             {name: jnp.where(solved, x, jnp.nan) for name, x in found.values.items()}
             | {f"{name}_at_end": x & solved for name, x in found.at_end.items()}
-            | {"status": jnp.where(solved, found.status, path.status)}
+            | {"status": jnp.where(fine, found.status, path.status)}
         )
 
     return Plan(
@@ -136,7 +137,7 @@ def path_plan(questions: Questions) -> Plan:
         shared=model.delays,
         size=history_size(model),
         needs_float64=True,
-        keeps=(Status.NOT_FINITE,),
+        keeps=(Status.NOT_FINITE, Status.NEGATIVE_COUNT),
     )
 
 

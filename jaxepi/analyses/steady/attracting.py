@@ -156,12 +156,13 @@ class _Finder:
         return only_if(effort > 0, lambda: equations.follow(watched, effort), unmoved), watched
 
     def _status(self, lost: Array, end: End, r0: Array) -> Array:
-        return status_from(
-            (lost & end.escaped, self.dynamics.escape_status),
+        status = status_from(
             (lost & end.unbounded & ~jnp.isnan(r0), Status.UNBOUNDED),
             (lost & ~jnp.isfinite(end.x).all(), Status.NOT_FINITE),
             (lost | jnp.isnan(r0), Status.NOT_CONVERGED),
         )
+        escape = self.dynamics.escape_status(end, self.equations.p).astype(jnp.int8)
+        return jnp.where(lost & end.escaped, escape, status)
 
     def _case(self, x: Array, modes: Complex, attracts: Array, rivals: Array) -> Array:
         dynamics, equations, invasion = self.dynamics, self.equations, self.invasion

@@ -28,6 +28,7 @@ from jaxepi.analyses.outcomes.grammar import Sentence
 from jaxepi.analyses.outcomes.names import free_names
 from jaxepi.analyses.outcomes.outcomes import checked_window
 from jaxepi.analyses.outcomes.targets import equilibrium_target, lower_edge, outcome_target
+from jaxepi.analyses.periodicity import with_cycle_check
 from jaxepi.analyses.steady.bifurcations import Crossings, starts_at_each_node
 from jaxepi.analyses.steady.cases import Case
 from jaxepi.analyses.steady.disease_free import threshold_number_of
@@ -193,7 +194,7 @@ class Boundary(Analysis):
         if bifurcation or not isinstance(model, SISMap):
             model.check_repeats(f'condition = "{self.condition}"')
             starts = starts_at_each_node(model.entries, period) if bifurcation else 1
-            plan = search_plan(plan, model, extent, (starts + 4) * period * nodes.size)
+            plan = search_plan(plan, model, extent, (starts + 4) * period * nodes.size, name)
             _check_continuous(name, plan)
         return with_derivatives(plan, self.derivatives, extent)
 
@@ -226,7 +227,7 @@ class Boundary(Analysis):
                 "status": status_from((~roots.converged, Status.NOT_CONVERGED))
             }
 
-        return dataclasses.replace(
+        plan = dataclasses.replace(
             target.plan,
             variables=variables,
             compute=compute,
@@ -235,6 +236,7 @@ class Boundary(Analysis):
             needs_float64=True,
             keeps=(),
         )
+        return plan if self.until else with_cycle_check(plan, model, solved=name)
 
 
 def _check_continuous(name: str, plan: Plan) -> None:

@@ -6,9 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from jaxepi.analyses.base import Analysis, Call, Extent, Plan, Results, Variable, status_from
 from jaxepi.analyses.derivatives import checked_derivatives, with_derivatives
+from jaxepi.analyses.periodicity import with_cycle_check
 from jaxepi.analyses.steady.attracting import equilibrium_of
 from jaxepi.analyses.steady.cases import Case
 from jaxepi.analyses.steady.disease_free import WithoutInfection, checked_r0
@@ -21,17 +23,20 @@ from jaxepi.analyses.theorems.approach_intervals import (
     check_has_intervals,
 )
 from jaxepi.axes import switch
-from jaxepi.models.base import Model
-from jaxepi.models.parameters import Named
+from jaxepi.models.base import Model, State
+from jaxepi.models.cycles import cycle_of
+from jaxepi.models.parameters import Named, values_of
 from jaxepi.models.sis import SISMap
 from jaxepi.status import Status, flag_attributes
 
 CASE = Variable("long-run behaviour", dtype=np.int8, attrs=flag_attributes(Case))
+_LATE_CYCLES, _LATE_STEPS = 2**10, 2**28
+"""By then, an observable that changes with `t` only for a while has stopped."""
 
 
 @dataclass(frozen=True)
 class Equilibrium(Analysis):
-    """The equilibrium `v_star` of each state variable v, with `r0`, `slope` and `case`.
+    """The equilibrium `v_star` of each variable and observable v, with `r0`, `slope` and `case`.
 
     Among several it is the stable one with the most infection, or for a model without `infected`
     the one that the orbit reaches. Where they form a continuum, as in a closed SIR, it is where
@@ -78,17 +83,19 @@ def _general_plan(model: Model, extent: Extent) -> Plan:
         dynamics = model.dynamics(p, call.size)
         outlook = equilibrium_of(dynamics, p)
         steady_state = dynamics.unpacked(outlook.x)
-        results = {f"{name}_star": steady_state[name] for name in model.state} | outlook._asdict()
+        levels = steady_state | _observed(model, steady_state, p, dynamics.late(p))
+        results = {f"{name}_star": x for name, x in levels.items()} | outlook._asdict()
         if scalar:
             results["slope"] = 1 + jax.jacfwd(dynamics.drift)(outlook.x, p)[0, 0]
         return {name: results[name] for name in (*variables, "status")}
 
     variables = {
         f"{name}_star": Variable(
-            f"{label} at equilibrium", model.dims_of(name), attrs={"units": model.units}
+            f"{model.labels[name]} at equilibrium",
+            model.dims_of(name),
+            attrs={"units": model.units} if name in model.state else {},
         )
-        for name, label in model.labels.items()
-        if name in model.state
+        for name in (*model.state, *model.observables)
     }
     if model.infected:
         variables["r0"] = Variable(SISMap.threshold_names["r0"])
@@ -105,7 +112,25 @@ def _general_plan(model: Model, extent: Extent) -> Plan:
         r0 = checked_r0(equations, WithoutInfection(equations).state())
         return {"r0": r0, "status": status_from((jnp.isnan(r0), Status.NOT_CONVERGED))}
 
-    return replace(plan, alone={"r0": replace(plan, compute=just_r0, cost=plan.cost / 4)})
+    alone = replace(plan, compute=just_r0, cost=plan.cost / 4)
+    return replace(plan, alone={"r0": with_cycle_check(alone, model)})
+
+
+def _observed(model: Model, state: State, p: Named, since: Array) -> State:
+    """The observables in the long run, at the start of a cycle. NaN where they keep changing."""
+    if not model.observables:
+        return {}
+    cycle, step = cycle_of(model), model.time_step or 1
+    laps = (_LATE_CYCLES if cycle else _LATE_STEPS) + np.array([0, 1, 2, 3, 5, 8, 13, 101])
+    if cycle is None:
+        laps = laps * (model.time_step or np.pi)
+    times = since * step + laps * (cycle(values_of(p), jnp) if cycle else 1)
+    times = jnp.round(times).astype(int) if model.time_step == 1 else times
+    seen = lax.map(lambda t: model.observe(state, p, t), times)
+    return {
+        name: jnp.where((jnp.abs(x - x[0]) <= 1e-6 * jnp.abs(x[0])).all(0), x[0], jnp.nan)
+        for name, x in seen.items()
+    }
 
 
 def _sis_plan(model: SISMap, intervals: bool) -> Plan:

@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from jaxepi.analyses.base import Extent, Plan, Values, longest_delay
+from jaxepi.analyses.periodicity import with_cycle_check
 from jaxepi.errors import InputError
 from jaxepi.models.base import Model
 from jaxepi.models.cycles import check_positive, check_whole_steps
@@ -27,11 +28,13 @@ def check_has_laps(model: Model, purpose: str, advice: str) -> None:
         )
 
 
-def search_plan(plan: Plan, model: Model, extent: Extent, searches: float) -> Plan:
-    """`plan`, for a point that takes about so many searches."""
+def search_plan(
+    plan: Plan, model: Model, extent: Extent, searches: float, solved: str | None = None
+) -> Plan:
+    """`plan`, for a point that takes about so many searches, and may have a parameter `solved`."""
     check_positive(model, extent.largest)
     check_whole_steps(model, extent.largest)
-    model.check_cycle(extent.sample(8))
+    model.check_stops_changing(extent.sample(8))
     longest = {name: extent.largest(name) for name in model.step_counts}
     size = model.dimension(longest)
     if size > _LARGEST_PHASE:
@@ -46,11 +49,12 @@ def search_plan(plan: Plan, model: Model, extent: Extent, searches: float) -> Pl
 
     step = model.evaluations_in_lap(longest) * (operations(model) + 8) * model.entries / 8
     return dataclasses.replace(
-        plan,
+        with_cycle_check(plan, model, solved=solved),
         cost=searches * (8 * step + size**3) + 20 * size**3,
         working_set=max(size**2, 64),
         worth_optimising=3e7,
         shared=model.step_counts,
         size=history_length if model.delays else None,
         needs_float64=True,
+        steady=True,
     )

@@ -11,7 +11,9 @@ import jax
 import numpy as np
 
 from jaxepi.analyses.base import Analysis, Coordinate, Variable
+from jaxepi.analyses.default_past import checks_of_past
 from jaxepi.chunks import Region, chunk_shape, regions
+from jaxepi.engine.planning.checks import run_checks
 from jaxepi.engine.planning.own_analyses import plan_identity
 from jaxepi.engine.planning.selection import narrowed
 from jaxepi.engine.planning.widths import lanes_on_cpu
@@ -71,6 +73,9 @@ class Subsweep:
         self.observables_digest = identity.observables
         self.signature = identity.for_kernels(self.view.state, own and own.for_kernels())
         """For what is compiled."""
+        with jax.enable_x64(True):
+            checks = (*plan.checks, *checks_of_past(self.view, self.space, lasting=plan.steady))
+            run_checks(checks, self.space, self.signature)
 
         self.coords, self.variables = dict(plan.coords), dict(plan.variables)
         used = {dim for variable in plan.variables.values() for dim in variable.dims}

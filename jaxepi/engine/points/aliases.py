@@ -56,4 +56,6 @@ def check_r0_is_used(model: Model, given: Points, formulas: Mapping[str, Formula
             texts = [*formulas.values(), *model.initial.values()]
             used = given.read.union(given.shared, *(formula.names for formula in texts))
             if not any(x.partition("[")[0] == name for x in used) and not depends_on(model, name):
-                raise InputError(f"Nothing in {model.name} or the sweep uses {name}.{r0_hint(name)}")
+                raise InputError(
+                    f"Nothing in {model.name} or the sweep uses {name}.{r0_hint(name)}"
+                )

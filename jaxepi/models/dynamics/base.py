@@ -31,7 +31,6 @@ class Dynamics:
     subtracts: float
     """1 if the drift is a difference of phases."""
     noise = System._field_defaults["noise"]
-    escape_status: Status
     period = 1
     most_starts = math.inf
     """For a wide search, where a drift is so costly that its orbits must do most of the work."""
@@ -175,6 +174,13 @@ class Dynamics:
         the whole phase. An `effort` of 1 is all that is worth trying, and 0 is none."""
         raise NotImplementedError
 
+    def escape_status(self, end: End, p: Named) -> Array:
+        """What an orbit broke, if it has `escaped`."""
+        state = self.unpacked(end.x)
+        walls = [(state[k] <= x[0]) | (state[k] >= x[1]) for k, x in self.model.bounds.items()]
+        at_bounds = jnp.array([wall.any() for wall in walls], bool).any()
+        return jnp.where(at_bounds, Status.LEFT_BOUNDS.value, Status.NEGATIVE_COUNT.value)
+
     def along_orbit(self, phase: Array, p: Named, number: Array) -> Array:
         """Some phase of the orbit from `phase`, if that is cheap to find."""
         return phase
@@ -191,4 +197,4 @@ class Dynamics:
 def _limits(model: Any, key: str) -> tuple[float, float]:
     """The model's bounds. Without any, numbers of people are at least 0, and others are free."""
     low = 0 if model.infected or model.units != "1" else -math.inf
-    return getattr(model, "bounds", {}).get(key, (low, math.inf))
+    return model.bounds.get(key, (low, math.inf))

@@ -25,7 +25,6 @@ class VectorField(Dynamics):
     subtracts = 0
 
     def __init__(self, model: Any, p: Named) -> None:
-        self.escape_status = model.escape_status
         self._changes = bool(model.actions) or InitialValueProblem(model, p).switches.once.any()
         super().__init__(model, model.initial_state(p), 0)
 

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxepi.models.cycles import cycle_of, steps_in
 from jaxepi.models.dynamics.base import Dynamics
+from jaxepi.models.negative_counts import is_overdrawn
 from jaxepi.models.parameters import Named
 from jaxepi.models.state import State, real
 from jaxepi.numerics.integration.relaxation import RUNAWAY, End
@@ -17,6 +18,7 @@ from jaxepi.numerics.linear.eigenvalues import Complex, spectral_radius
 from jaxepi.numerics.linear.matrices import times
 from jaxepi.numerics.roots.bracketing import bracketed_root, implicit
 from jaxepi.numerics.roots.newton import System
+from jaxepi.status import Status
 
 _MOST_STEPS, _WARMING_LAPS = 8e6, 128
 
@@ -27,7 +29,7 @@ class Iteration(Dynamics):
     subtracts = 1
 
     def __init__(self, model: Any, p: Named, size: int, period: int) -> None:
-        self.period, self.escape_status = period, model.escape_status
+        self.period = period
         self.history_is_free |= period > 1
         super().__init__(model, model.start(p, size), size)
 
@@ -91,6 +93,7 @@ class Iteration(Dynamics):
         def lap(state: tuple[End, Array]) -> tuple[End, Array]:
             end, count = state
             x, broken = self.checked_lap(end.x, p)
+            broken |= self._is_overdrawn(x, p)
             peak = jnp.maximum(end.peak, jnp.abs(x))
             moves = jnp.abs(x - end.x) > 4 * self.noise * (jnp.abs(x) + 1e-3 * peak)
             grown = jnp.any(watched & (peak > RUNAWAY * system.unit))
@@ -102,6 +105,14 @@ class Iteration(Dynamics):
         return lax.while_loop(lambda s: ~s[0].over & (s[1] < most), lap, (End.at(phase), real(0)))[
             0
         ]
+
+    def _is_overdrawn(self, phase: Array, p: Named) -> Array:
+        state = self.unpacked(phase)
+        return is_overdrawn(self.model, p, {k: state[k] for k in self.model.nonnegative}, state)
+
+    def escape_status(self, end: End, p: Named) -> Array:
+        overdrawn = self._is_overdrawn(end.x, p) & ~self.model.outside(self.unpacked(end.x))
+        return jnp.where(overdrawn, Status.NEGATIVE_COUNT.value, self.model.escape_status.value)
 
     def along_orbit(self, phase: Array, p: Named, number: Array) -> Array:
         return self._laps(phase, p, _WARMING_LAPS + number)
@@ -133,13 +144,7 @@ class ForcedIteration(Iteration):
         return steps_in(self._cycle, self.model, p)
 
     def late(self, p: Named) -> Array:
-        """The start of the first cycle by which every action has begun."""
-        if not self.model.actions:
-            return super().late(p)
-        begun = jnp.stack([action.value_of("time", p) for action in self.model.actions.timed]).max()
-        lap = self.steps_in_lap(p)
-        laps = jnp.ceil(jnp.maximum(lax.stop_gradient(begun), 0) / self.model.time_step / lap)
-        return (laps * lap).astype(int)
+        return self.model.repeats_from(p)
 
     def after_changes(self, phase: Array, p: Named) -> Array:
         if not self.model.actions:

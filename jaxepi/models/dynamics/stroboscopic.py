@@ -7,12 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxepi.compiler.lanes import only_if
+from jaxepi.models.cycles import actions_keep_cycle
 from jaxepi.models.dynamics.base import Dynamics
 from jaxepi.models.dynamics.discrete import ForcedIteration
 from jaxepi.models.initial_value_problem import InitialValueProblem
 from jaxepi.models.parameters import Named, values_of
 from jaxepi.models.state import State, real
 from jaxepi.numerics.integration.problems import Accuracy
+from jaxepi.numerics.integration.relaxation import End
 
 _ACCURACY = Accuracy(1e-11, compact=True)
 # Shares of the population. Slopes at a disease-free state are taken at a trace of infection.
@@ -27,7 +29,7 @@ class StroboscopicMap(ForcedIteration):
     most_starts = 4
 
     def __init__(self, model: Any, p: Named, period: int) -> None:
-        self.period, self.escape_status = period, model.escape_status
+        self.period = period
         self._changes = bool(model.actions) or InitialValueProblem(model, p).switches.once.any()
         Dynamics.__init__(self, model, model.initial_state(p), 0)
         self._traced_lap = jax.jit(lambda phase, values: self._lap(phase, Named(values), None))
@@ -36,11 +38,7 @@ class StroboscopicMap(ForcedIteration):
         return self.packed(self.model.initial_state(p))
 
     def late(self, p: Named) -> Array:
-        if not self._changes:
-            return real(0)
-        cycle = self.model.cycle_length(p)
-        cycles = InitialValueProblem(self.model, p).last_change() / cycle
-        return cycle * jnp.ceil(lax.stop_gradient(cycles))
+        return self.model.repeats_from(p) if self._changes else real(0)
 
     def steps_in_lap(self, p: Named) -> Any:
         return self.model.evaluations_in_lap({})
@@ -63,6 +61,9 @@ class StroboscopicMap(ForcedIteration):
     def checked_lap(self, phase: Array, p: Named) -> tuple[Array, Array]:
         after = self._traced_lap(phase, dict(values_of(p)))
         return after, self.model.watch(None, self.unpacked(after), p, self.late(p))[1] != 0
+
+    def escape_status(self, end: End, p: Named) -> Array:
+        return self.model.watch(None, self.unpacked(end.x), p, self.late(p))[1]
 
     def thinned_lap(self, phase: Array, p: Named, spared: Array) -> Array:
         def slopes(state: State, lagged: list[State], p: Named, t: Array) -> State:
@@ -123,22 +124,7 @@ class StroboscopicMap(ForcedIteration):
         return jnp.where((number % 2 == 1) & ~jnp.isnan(mean), mean, last)
 
     def keeps_rules(self, phase: Array, p: Named, unit: Array) -> Array:
-        """The model must repeat with its cycle."""
-        cycle, start = self.model.cycle_length(p), self.late(p)
-        state = self.unpacked(phase + 1e-3 * unit)
-
-        def repeats(share: Array) -> Array:
-            now, later = (
-                self.packed(self.model.slopes(state, [], p, start + cycle * (share + laps)))
-                for laps in (0, 1)
-            )
-            return jnp.all(jnp.abs(later - now) <= 1e-7 * (jnp.abs(now) + 1e-3 * unit / cycle))
-
-        kept = lax.map(repeats, (jnp.arange(1.0, 9) * 0.6180339887) % 1).all()
-        for action in self.model.actions.timed:
-            if action.every is not None and action.until is None:
-                firings = cycle / action.value_of("every", p)
-                kept &= jnp.abs(firings - jnp.round(firings)) <= 1e-9 * firings
+        kept = actions_keep_cycle(self.model, p)
         if self.period == 1 and not self.model.bounds:
             return kept
         return only_if(kept, lambda: ForcedIteration.keeps_rules(self, phase, p, unit), kept)

@@ -136,5 +136,9 @@ class VerticalSIS(SISMap):
         return chain
 
     def threshold_numbers(self, gain: Array, loss: Array, p: Named) -> dict[str, Array]:
-        """The paper's R0 is the growth in one step."""
-        return {"r0": 1 + (gain - loss), "B": (1 + p.m) * (gain - loss)}
+        """Infected newborns are new cases, and births dilute the infected as recovery does."""
+        vertical = 1 - p.q
+        if "q_utero" in p:
+            vertical = (1 - p.q_utero) * (1 - p.p_newborn) + p.q_utero * vertical
+        cases = (1 + p.m) * gain + p.m * vertical
+        return {"r0": jnp.where(cases == 0, 0, cases / (p.m + p.p)), "B": (1 + p.m) * (gain - loss)}

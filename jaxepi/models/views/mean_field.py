@@ -15,8 +15,8 @@ from jaxepi.models.dynamics.discrete import Iteration
 from jaxepi.models.firing import marks_of, without_marks
 from jaxepi.models.flows import Flow
 from jaxepi.models.maps import Map, Orbit
+from jaxepi.models.negative_counts import is_overdrawn
 from jaxepi.models.parameters import Named
-from jaxepi.models.state import end_to_end
 from jaxepi.models.tracing.user_code import is_ours
 from jaxepi.numerics.history import by_cohort
 from jaxepi.status import Status
@@ -121,24 +121,16 @@ class MeanField(Map):
     def with_values(self, phase: State, new: State) -> State:
         return phase | new | cohorts_after(phase, new)
 
+    @property
+    def nonnegative(self) -> tuple[str, ...]:
+        """Only an action can overdraw a class while the probabilities are valid."""
+        return tuple(x for x in self.state if self.actions and x in self.chain.moving_classes)
+
     def next_phase(self, phase: State, p: Named, t: Array) -> tuple[State, Array]:
-        """An orbit stays where an action has overdrawn a class, so that its end shows it."""
+        """An overdrawn class makes probabilities invalid, which is then not their fault."""
         after, broken = super().next_phase(phase, p, t)
-        if not self.actions:
-            return after, broken
-        stopped = self._overdrawn(phase)
-        return either(stopped, phase, after), broken | stopped
-
-    def action_status(self, phase: State, p: Named, t: Any) -> Array:
-        status = super().action_status(phase, p, t)
-        return jnp.where(
-            (status == 0) & self._overdrawn(phase), jnp.int8(Status.NEGATIVE_COUNT), status
-        )
-
-    def _overdrawn(self, phase: State) -> Array:
-        """Whether a class is below 0 by more than rounding."""
-        counts = end_to_end([phase[name] for name in sorted(self.chain.moving_classes)])
-        return counts.min(initial=0) < -16 * jnp.finfo(counts.dtype).eps * jnp.abs(counts).sum()
+        counts = {name: phase[name] for name in self.nonnegative}
+        return after, broken & ~is_overdrawn(self, p, counts, phase)
 
     def settled(self, state: State, p: Named, size: int) -> State:
         """Cohorts thin out with age, by the flows that compete with their stay."""

@@ -9,21 +9,18 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.models import odes
-from jaxepi.models.base import Model, State, real
+from jaxepi.models.base import Model, State
 from jaxepi.models.parameters import Named
 from jaxepi.models.state import end_to_end
 from jaxepi.numerics.integration.problems import Accuracy
 from jaxepi.status import Status
 
-# Below these fractions of its own largest value, or of all of them, a negative number is the
-# solver's error or rounding, and not the model's.
-_SOLVER_ERROR, _ROUNDING = 1e-7, 1e-14
+_ROUNDING = 1e-14
+"""A negative rate that is less than this share of all the rates is not the model's."""
 
 
 class RateEquations(odes.ODE):
     """ds/dt = Σ change × rate(s, p, t), over the events of `process`."""
-
-    escape_status = Status.INVALID_RATE
 
     def __init__(self, process: Any) -> None:
         super().__init__(
@@ -56,8 +53,9 @@ class RateEquations(odes.ODE):
         return self.process.net_change(self._usable_rates(state, p, t))
 
     def reported(self, state: State) -> State:
-        """No count is below 0. Unlike `maximum`, this keeps the whole derivative there."""
-        return {name: x + lax.stop_gradient(jnp.maximum(-x, 0)) for name, x in state.items()}
+        """The solver's error takes no count below 0."""
+        error = self.drift_allowance * (1 + sum(jnp.abs(x).sum() for x in state.values()))
+        return {name: jnp.where(x < -error, x, _raised_to_zero(x)) for name, x in state.items()}
 
     def infections(self, state: State, p: Named, t: Array, lagged: Sequence[State] = ()) -> State:
         """From the events that add to the total of the infected."""
@@ -68,19 +66,17 @@ class RateEquations(odes.ODE):
         return {name: gains[name] for name in self.infected}
 
     def watch(self, record: Any, state: State, p: Named, t: Array) -> tuple[Any, Any]:
-        """The record is the largest that each rate, and the population, has been."""
+        """The record has the largest that each rate has been, too."""
         rates = lax.stop_gradient(end_to_end(self._usable_rates(state, p, t)))
-        counts = lax.stop_gradient(end_to_end(state.values()))
-        fastest, most = record or (jnp.zeros_like(rates), real(0))
-        fastest, most = jnp.fmax(fastest, rates), jnp.maximum(most, counts.sum())
-        error = max(_SOLVER_ERROR, 100 * self.accuracy.rtol)
-        invalid = ~jnp.all(rates >= -error * fastest - _ROUNDING * fastest.sum())
-        status = jnp.where(jnp.any(counts < -error * most), Status.NEGATIVE_COUNT.value, 0)
-        return (fastest, most), jnp.where(invalid, Status.INVALID_RATE.value, status)
+        fastest, peaks = record or (jnp.zeros_like(rates), None)
+        fastest = jnp.fmax(fastest, rates)
+        peaks, status = super().watch(peaks, state, p, t)
+        invalid = ~jnp.all(rates >= -self.drift_allowance * fastest - _ROUNDING * fastest.sum())
+        return (fastest, peaks), jnp.where(invalid, Status.INVALID_RATE.value, status)
 
     def _usable_rates(self, state: State, p: Named, t: Array) -> list[Array]:
         """An empty class loses nobody, even at a rate 0/0."""
-        state = self.reported(state)
+        state = {name: _raised_to_zero(x) for name, x in state.items()}
         process, usable = self.process, []
         rates = process.rates(state, p, t)
         for event, route, rate in zip(process.events, process.routes, rates, strict=True):
@@ -99,3 +95,8 @@ class RateEquations(odes.ODE):
         return (
             layout | {"stiff": self.accuracy.stiff} | ({} if plain else {"accuracy": self.accuracy})
         )
+
+
+def _raised_to_zero(x: Array) -> Array:
+    """Unlike `maximum`, this keeps the whole derivative."""
+    return x + lax.stop_gradient(jnp.maximum(-x, 0))

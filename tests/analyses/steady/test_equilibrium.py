@@ -129,3 +129,21 @@ def test_rates_that_never_stop_changing_are_refused():
     )
     with pytest.raises(jx.InputError, match="keeps changing with t"):
         jx.sweep(seasonal, Equilibrium())
+
+
+@pytest.mark.parametrize("kind", [jx.ODE, jx.Map])
+def test_observables_have_levels_that_equations_can_use(kind, unoptimised):
+    def sis(s, p, t):
+        return {"I": (kind is jx.Map) * s.I + p.beta * (1e6 - s.I) * s.I / 1e6 - 0.2 * s.I}
+
+    observables = {
+        "beds": lambda s, p, t: 0.05 * s.I,
+        "seen": lambda s, p, t: jnp.where(t < 5000, 0.1, 0.5) * s.I,
+        "on weekdays": lambda s, p, t: (t % 7 < 5) * s.I,
+    }
+    model = kind(sis, state={"I": 9}, params={"beta": 0.4}, infected="I", observables=observables)
+    ds = jx.sweep(model, Equilibrium(derivatives="beta"))
+    found = [ds.beds_star, ds.d_beds_star_d_beta, ds.seen_star, ds["on weekdays_star"]]
+    np.testing.assert_allclose(found, [25_000, 62_500, 250_000, np.nan])
+    full = jx.analyses.Boundary("beds_star = 10000", "beta", [0.1, 0.9])
+    assert jx.sweep(model, full).beta == pytest.approx(0.25)

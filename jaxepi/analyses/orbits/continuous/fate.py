@@ -7,7 +7,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.analyses.orbits.continuous import limits
-from jaxepi.analyses.orbits.continuous.forcing import equations_repeat
 from jaxepi.analyses.orbits.continuous.limits import Limit
 from jaxepi.analyses.orbits.continuous.orbit import Followed, Orbit
 from jaxepi.analyses.orbits.continuous.returns import distance
@@ -17,6 +16,7 @@ from jaxepi.analyses.orbits.cycles import Cycle
 from jaxepi.analyses.orbits.periods import rounding
 from jaxepi.analyses.orbits.regimes import Regime, Stretching, draws_in, first_that_holds
 from jaxepi.compiler.lanes import either
+from jaxepi.models.cycles import actions_keep_cycle
 from jaxepi.models.state import real
 from jaxepi.numerics.functions.special import log
 from jaxepi.numerics.integration.methods import TERMS
@@ -52,7 +52,8 @@ class _End(NamedTuple):
 
 def fate_of(orbit: Orbit, run: Followed, seen: Settling, count: int) -> Fate:
     """With the `count` largest exponents."""
-    repeats = equations_repeat(orbit, run)
+    last_lap = orbit.stops[-1] - (0 if orbit.cycle is None else orbit.cycle)
+    repeats = (orbit.problem.last_change() <= last_lap) & actions_keep_cycle(orbit.model, orbit.p)
     end = _end_of(orbit, run, seen, count, repeats)
     settled, ill = (
         end.period > 0,

@@ -18,6 +18,7 @@ from jaxepi.models.state import real
 from jaxepi.numerics.functions.special import log
 from jaxepi.numerics.integration.problems import Run
 from jaxepi.numerics.integration.solver import Solver
+from jaxepi.status import Status
 
 DEFAULT_LENGTH, _DEFAULT_DELAYS = 1000, 100
 _SPANS = 16
@@ -49,11 +50,19 @@ class Window(NamedTuple):
         return jnp.maximum(self.high, -self.low)
 
 
+class _Watch(NamedTuple):
+    record: Any
+    """That of the model's `watch`."""
+    overdrawn: Array
+
+
 class Followed(NamedTuple):
     lead_in: Run
     """Shortly before the end of the transient."""
     end: Run
     status: Array
+    overdrawn: Array
+    """A count has been negative, which does not stop the run."""
     samples: Samples
     early: Window
     late: Window
@@ -114,10 +123,10 @@ class Orbit:
 
     def follow(self, run: Run) -> Followed:
         def window(state: Any, leg: tuple[Array, Array]) -> tuple[Any, Window]:
-            (run, record, status, lead_in), (number, stop) = state, leg
+            (run, record, watch, lead_in), (number, stop) = state, leg
             y = run[0].state
             record = record._replace(samples=record.samples.afresh(), low=y, high=y)
-            run, record, status = self._through(run, record, status, stop, number >= 2)
+            run, record, watch = self._through(run, record, watch, stop, number >= 2)
             now, samples = run[0], record.samples
             low, high = jnp.minimum(record.low, now.state), jnp.maximum(record.high, now.state)
             level = log(jnp.abs(now.y)) + now.trough.log_scale
@@ -126,13 +135,15 @@ class Orbit:
             seen = Window(low, high, record.integral, level, samples.count, *averages)
             lag = jnp.where(number <= 1, self._nearest_lag(samples, low, high), samples.lag)
             record = record._replace(samples=samples._replace(lag=lag))
-            return (run, record, status, either(number == 0, run, lead_in)), seen
+            return (run, record, watch, either(number == 0, run, lead_in)), seen
 
         room = max(self.schedule.samples, 2 * self.schedule.max_period + 4)
-        first = run, Record.starting(room, run[0].state), jnp.int8(0), run
-        (run, record, status, lead_in), seen = lax.scan(window, first, (jnp.arange(4), self.stops))
+        seen = self.model.watch(None, self.problem.unpacked(run[0].state), self.p, run[0].t)[0]
+        first = run, Record.starting(room, run[0].state), _Watch(seen, jnp.array(False)), run
+        last, seen = lax.scan(window, first, (jnp.arange(4), self.stops))
+        run, record, watch, lead_in = last
         early, late = (jax.tree.map(lambda x, i=i: x[i], seen) for i in (2, 3))
-        return Followed(lead_in, run, status, record.samples, early, late)
+        return Followed(lead_in, run, run[0].status, watch.overdrawn, record.samples, early, late)
 
     def _nearest_lag(self, samples: Samples, low: Array, high: Array) -> Array:
         sizes = self.sizes(samples.back(0).y, self.floor(low, high))
@@ -140,27 +151,32 @@ class Orbit:
         return closest_return(samples, weights, self.schedule.max_period, self.tolerance).lag
 
     def _through(
-        self, run: Run, record: Record, status: Array, stop: Array, measured: Array
-    ) -> tuple[Run, Record, Array]:
+        self, run: Run, record: Record, watch: _Watch, stop: Array, measured: Array
+    ) -> tuple[Run, Record, _Watch]:
         model, problem, cycle = self.model, self.problem, self.cycle
         peaking = None if model.cycle else problem.entries_of(model.infected or model.state[:1])
         recorder = Recorder((run[0].t, stop), measured, peaking)
 
-        def advanced(run: Run, record: Record, status: Array, until: Array) -> Any:
-            run, record, broken = problem.advance(self.solver, run, until, recorder, record)
-            status = jnp.where(status == 0, broken, status).astype(jnp.int8)
-            return (run[0]._replace(status=status), run[1]), record, status
+        def advanced(run: Run, record: Record, watch: _Watch, until: Array) -> Any:
+            run, record, broken, seen = problem.advance(
+                self.solver, run, until, recorder, record, watch.record
+            )
+            overdrawn = broken == Status.NEGATIVE_COUNT.value
+            watch = _Watch(seen, watch.overdrawn | overdrawn)
+            status = jnp.where(overdrawn, run[0].status, broken)
+            return (run[0]._replace(status=status.astype(jnp.int8)), run[1]), record, watch
 
         if cycle is None:
-            return advanced(run, record, status, stop)
+            return advanced(run, record, watch, stop)
 
-        def one_cycle(state: tuple[Run, Record, Array]) -> tuple[Run, Record, Array]:
-            run, record, status = advanced(*state, cycle * (jnp.round(state[0][0].t / cycle) + 1))
+        def one_cycle(state: tuple[Run, Record, _Watch]) -> tuple[Run, Record, _Watch]:
+            until = cycle * (jnp.round(state[0][0].t / cycle) + 1)
+            run, record, watch = advanced(*state, until)
             sample = Sample(run[0].t, run[0].state, record.integral)
             samples = record.samples.with_sample(sample, recorder.window)
-            return run, record._replace(samples=samples), status
+            return run, record._replace(samples=samples), watch
 
-        def unfinished(state: tuple[Run, Record, Array]) -> Array:
-            return (state[0][0].t < stop - cycle / 2) & (state[2] == 0)
+        def unfinished(state: tuple[Run, Record, _Watch]) -> Array:
+            return (state[0][0].t < stop - cycle / 2) & (state[0][0].status == 0)
 
-        return lax.while_loop(unfinished, one_cycle, (run, record, status))
+        return lax.while_loop(unfinished, one_cycle, (run, record, watch))

@@ -3,17 +3,21 @@
 import math
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxepi.analyses.base import Call, Carry, Coordinate, Extent, Plan, Results, Variable
 from jaxepi.analyses.orbits.continuous.directions import Directions, directions_of
 from jaxepi.analyses.orbits.continuous.orbit import DEFAULT_LENGTH, Orbit, Schedule
 from jaxepi.analyses.orbits.continuous.results import SUMMARIES, handed_on, results_of, resumed
 from jaxepi.analyses.orbits.variables import DEFAULT_SAMPLES, long_run_variables, state_variables
+from jaxepi.analyses.periodicity import with_cycle_check
 from jaxepi.errors import InputError
 from jaxepi.models.cycles import check_positive
 from jaxepi.models.odes import ODE
 from jaxepi.models.parameters import Named
+from jaxepi.status import Status
 
 _DELAY_EXPONENTS, _MOST_EXPONENTS, _MOST_KEPT, _MOST_CYCLES = 8, 256, 2**20, 2**31 - 2
 
@@ -21,7 +25,7 @@ _DELAY_EXPONENTS, _MOST_EXPONENTS, _MOST_KEPT, _MOST_CYCLES = 8, 256, 2**20, 2**
 def continuous_plan(options: Any, model: ODE, extent: Extent) -> Plan:
     """`options` is the `Attractor`."""
     check_positive(model, extent.largest)
-    model.check_cycle(extent.sample(2))
+    model.check_stops_changing(extent.sample(2))
     directions = directions_of(model)
     _check_model(options, model, directions)
     samples = _samples(options, model, extent)
@@ -46,7 +50,7 @@ def continuous_plan(options: Any, model: ODE, extent: Extent) -> Plan:
     coords = {"sample": Coordinate(np.arange(samples), "sample" if model.cycle else "peak")}
     if options.spectrum:
         coords["exponent"] = Coordinate(np.arange(exponents), "exponent, from the largest")
-    return Plan(
+    plan = Plan(
         variables,
         compute,
         coords,
@@ -55,7 +59,14 @@ def continuous_plan(options: Any, model: ODE, extent: Extent) -> Plan:
         key=(schedule, exponents, directions),
         carry=Carry(options.carry, first) if options.carry else None,
         needs_float64=True,
+        keeps=(Status.NEGATIVE_COUNT,),
     )
+
+    def since(p: Named) -> Array:
+        orbit = Orbit(model, p, schedule, directions)
+        return jnp.maximum(orbit.stops[-1], orbit.problem.last_change())
+
+    return with_cycle_check(plan, model, since)
 
 
 def _check_model(options: Any, model: ODE, directions: Directions) -> None:

@@ -9,7 +9,6 @@ from jax import Array, lax
 
 from jaxepi.analyses.base import Results, status_from
 from jaxepi.analyses.orbits.continuous.fate import fate_of
-from jaxepi.analyses.orbits.continuous.forcing import has_wrong_cycle
 from jaxepi.analyses.orbits.continuous.orbit import Followed, Orbit
 from jaxepi.analyses.orbits.continuous.settling import Settling, settling_of
 from jaxepi.models.actions import When
@@ -56,7 +55,7 @@ def results_of(orbit: Orbit, start: Run, exponents: int) -> Results:
     # The solver gives up on an orbit that is about to overflow.
     overflows = jnp.abs(run.end[0].y).max() > 1e150
     status = jnp.where(((status == 0) & seen.diverges) | overflows, Status.NOT_FINITE.value, status)
-    status = jnp.where(has_wrong_cycle(orbit, run), Status.IMPOSSIBLE_PARAMETERS.value, status)
+    status = jnp.where((status == 0) & run.overdrawn, Status.NEGATIVE_COUNT.value, status)
     results |= _samples(orbit, run, seen, steady=(period > 0) & jnp.isnan(lap))
     results |= _summaries(orbit, run, seen)
     results |= {"period": period, "cycle_time": lap, "carried": handed_on(run.end, True)}

@@ -1,0 +1,26 @@
+"""Look at a model's numbers at a few points of a sweep, to refuse it before any work."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxepi.analyses.base import Check, Extent
+from jaxepi.models.parameters import Named
+
+_POINTS, _MOST_KEPT = 8, 64
+_QUICKLY = {"xla_backend_optimization_level": 0}
+_compiled: dict[Any, Callable[..., Any]] = {}
+
+
+def run_checks(checks: Iterable[Check], extent: Extent, signature: str) -> None:
+    """Equal models, which have one `signature`, share what is compiled."""
+    for check in checks:
+        if len(_compiled) > _MOST_KEPT:
+            _compiled.clear()
+        fresh = jax.jit(lambda x, check=check: check.probe(Named(x)), compiler_options=_QUICKLY)
+        probe = _compiled.setdefault((signature, check.key), fresh)
+        for point in extent.sample(_POINTS):
+            values = {name: np.asarray(x, float) for name, x in point.items()}
+            check.judge(point, jax.tree.map(np.asarray, probe(values)))
