@@ -58,13 +58,14 @@ class Carry(NamedTuple):
 
 
 class Check(NamedTuple):
-    """A reason to refuse a sweep that only the model's numbers show. A few points are tried."""
+    """A reason to refuse a sweep that only the model's numbers show, at a few of its `points`."""
 
     key: Any
     """With the model, it decides what `probe` computes. Hashable."""
     probe: Callable[[Named], Any]
     judge: Callable[[Mapping[str, Any], Any], None]
     """Takes a point and what the probe found there, and may raise InputError."""
+    points: int = 8
 
 
 class Extent(Protocol):

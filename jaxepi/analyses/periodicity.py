@@ -74,5 +74,5 @@ def with_cycle_check(
         wrong = jnp.int8(Status.IMPOSSIBLE_PARAMETERS)
         return results | {"status": jnp.where(kept, results["status"], wrong)}
 
-    check = Check(("cycle", since and plan.key), probe, judge)
+    check = Check(("cycle", since and plan.key), probe, judge, points=2 if since else 8)
     return dataclasses.replace(plan, compute=compute, checks=(check,))

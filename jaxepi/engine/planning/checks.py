@@ -9,7 +9,7 @@ import numpy as np
 from jaxepi.analyses.base import Check, Extent
 from jaxepi.models.parameters import Named
 
-_POINTS, _MOST_KEPT = 8, 64
+_MOST_KEPT = 64
 _QUICKLY = {"xla_backend_optimization_level": 0}
 _compiled: dict[Any, Callable[..., Any]] = {}
 
@@ -21,6 +21,6 @@ def run_checks(checks: Iterable[Check], extent: Extent, signature: str) -> None:
             _compiled.clear()
         fresh = jax.jit(lambda x, check=check: check.probe(Named(x)), compiler_options=_QUICKLY)
         probe = _compiled.setdefault((signature, check.key), fresh)
-        for point in extent.sample(_POINTS):
+        for point in extent.sample(check.points):
             values = {name: np.asarray(x, float) for name, x in point.items()}
             check.judge(point, jax.tree.map(np.asarray, probe(values)))

@@ -133,7 +133,8 @@ def test_each_failure_has_its_status_and_spoils_no_other_point():
         ds = jx.sweep(TROUBLE, Trajectory([1, 6]), points=points, dtype="float32")
     assert ds.status.values.tolist() == [status for _, status in OUTCOMES]
     assert_allclose(ds.y[0], 1.5 + ds.time - 0.5 * np.cos(ds.time), rtol=1e-6)
-    assert ds.y[1:].isnull().all() and ds.y.dtype == np.float32
+    assert_allclose(ds.y[5], 1 - ds.time, atol=1e-6)
+    assert ds.y.drop_isel(point=[0, 5]).isnull().all() and ds.y.dtype == np.float32
 
 
 def test_the_implicit_method_takes_a_stiff_equation(lowered_for_cuda):

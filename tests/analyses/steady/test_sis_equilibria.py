@@ -123,7 +123,7 @@ def test_vertical_figures_and_limits():
     np.testing.assert_allclose(ds.y_star, [0.206432, 0.657716, 1, 0.4, 0], atol=5e-7)
     assert ds.slope[1] == pytest.approx(-0.3699, abs=5e-5)
     np.testing.assert_allclose(ds.B, -np.log(ds.a * ds.b) - ds.p - ds.q, atol=1e-14)
-    np.testing.assert_allclose(ds.r0, 1 + ds.B / 2)
+    np.testing.assert_allclose(ds.r0, (1 - ds.q - np.log(ds.a * ds.b)) / (1 + ds.p))
 
 
 def test_a_users_escape_function_gives_the_same_level():
