@@ -25,6 +25,7 @@ class Status(IntEnum):
     UNDERFLOW = 13
     UNBOUNDED = 14
     ENDLESS_ACTION = 15
+    OUTSIDE_TABLE = 16
     PENDING = 100
 
 

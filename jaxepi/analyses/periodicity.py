@@ -18,6 +18,7 @@ from jaxepi.models.tracing.traces import actions_depend_on_time, depends_on_time
 from jaxepi.status import Status
 
 _LOOKS_BEFORE, _LOOKS_AT_EACH_POINT = 2048, 16
+_BREAKS_HINT = " If a rate changes smoothly for a while, add the end of that time to breaks."
 _MOST_NUMBERS = 2**17
 """Of the states that are looked at together, so that a large model fits in memory."""
 
@@ -56,7 +57,7 @@ def with_cycle_check(
             raise InputError(
                 f"{model.name} has a cycle of {cycle:g}, but its equations do not repeat after "
                 f"that: they differ between t = {early:.8g} and {late:.8g}. Give their period, in "
-                "the units of t."
+                "the units of t." + _BREAKS_HINT * (model.time_step is None)
             )
 
     def repeats(p: Named) -> Array:

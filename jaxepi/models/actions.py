@@ -144,7 +144,14 @@ class When(_Action):
             )
         # The gateway turns the answer into a number if the condition reads a table.
         found = jnp.asarray(call(self.condition, Named(state), p, t))
-        return found if found.dtype == bool else found > 0
+        return found if found.dtype == bool else found != 0
+
+    def changed(self, state: Mapping[str, Array], p: Named, t: Array) -> dict[str, Array]:
+        """A condition that reads outside a table holds, and spoils what it sets off."""
+        new, found = super().changed(state, p, t), call(self.condition, Named(state), p, t)
+        if jnp.result_type(found) == jnp.bool_:
+            return new
+        return {name: jnp.where(jnp.isnan(found), jnp.nan, x) for name, x in new.items()}
 
 
 class Actions:

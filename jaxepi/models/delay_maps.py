@@ -69,7 +69,7 @@ class DelayMap(Map):
 
     def _before_start(self, p: Named, t: Array) -> State:
         assert self._history is not None
-        past = call(self._history, p, t)
+        past = call(self._history, p, t, past=True)
         if not isinstance(past, Mapping):
             raise InputError(
                 f"{place_of(self._history)}history must return a dict with the values before "
@@ -89,21 +89,20 @@ class DelayMap(Map):
         return state | {past_of(name): _repeated(state[name], size) for name in self.state}
 
     def advance(self, phase: State, p: Named, t: Array) -> State:
-        after = self._next(*self._arguments(phase, p), p, t)
+        after = self._next(*map(Named, self._states(phase, p)), p, t)
         for name in self.state:
             after[past_of(name)] = _in_front(phase[name], phase[past_of(name)][:-1])
         return after
 
-    def change(self, state: State, lagged: Sequence[State], p: Named, t: Array) -> State:
-        after = self._next(Named(state), Named(lagged[0]), p, t)
-        return {name: after[name] - state[name] for name in self.state}
+    def _next_state(self, state: State, lagged: Sequence[State], p: Named, t: Array) -> State:
+        return self._next(Named(state), Named(lagged[0]), p, t)
 
-    def _arguments(self, phase: State, p: Named) -> tuple[Named, ...]:
+    def _states(self, phase: State, p: Named) -> list[State]:
         delay = p[self.delay].astype(int)
         lagged = {
             name: read(_in_front(phase[name], phase[past_of(name)]), delay) for name in self.state
         }
-        return Named({name: phase[name] for name in self.state}), Named(lagged)
+        return [{name: phase[name] for name in self.state}, lagged]
 
     def _next(self, *arguments: Any) -> State:
         return returned_state(self._step, self.state, call(self._step, *arguments), self)

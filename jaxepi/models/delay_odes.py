@@ -14,7 +14,6 @@ from jaxepi.models.dynamics.collocation import Collocated, DelayField, DelayStro
 from jaxepi.models.odes import ODE
 from jaxepi.models.parameters import Named, values_of
 from jaxepi.models.tracing.gateway import call
-from jaxepi.models.tracing.infection_terms import infection_terms
 from jaxepi.models.tracing.user_code import check_arguments, place_of
 
 
@@ -62,28 +61,11 @@ class DelayODE(ODE):
     def lag_lengths(self, p: Named) -> Array:
         return jnp.stack([real(lag(values_of(p), jnp)) for lag in self.lags])
 
-    def infections(self, state: State, p: Named, t: Array, lagged: Sequence[State] = ()) -> State:
-        """If the marked infections are all of the present, those of a delay ago are added."""
-        marked = super().infections(state, p, t, lagged)
-        if self._new_infections is None or any(self._reads(super().infections, p)):
-            return marked
-        passing = infection_terms(
-            lambda s, *old: self.slopes(s, list(old), p, t), [state, *lagged], self.infected, True
-        )
-        return {name: x + marked.get(name, 0) for name, x in passing.items()}
-
     def read_late(self, p: Named) -> list[list[str]]:
-        def formulas(state: State, p: Named, t: Array, lagged: list[State]) -> Any:
-            marked = self._new_infections and ODE.infections(self, state, p, t, lagged)
-            return self.slopes(state, lagged, p, t), marked
-
-        return self._reads(formulas, p)
-
-    def _reads(self, formulas: Callable[..., Any], p: Named) -> list[list[str]]:
-        """For each delay, the variables that `formulas` reads at it."""
-        state = self.initial_state(p)
+        state, t = self.initial_state(p), real(0)
         trace = program_of(
-            lambda lagged: formulas(state, p, real(0), lagged), [state] * len(self.lags)
+            lambda old: (self.slopes(state, old, p, t), self.marked(state, old, p, t)),
+            [state] * len(self.lags),
         )
         read = map(trace.reads, trace.inputs)
         return [[name for name in sorted(state) if next(read)] for _ in self.lags]
@@ -95,7 +77,7 @@ class DelayODE(ODE):
     def _given_before(self, p: Named, t: Array) -> State:
         if self._history is None:
             return {}
-        given = call(lambda t: self._history(p, t), t)  # type: ignore[misc]
+        given = call(lambda t: self._history(p, t), t, p=p, past=True)  # type: ignore[misc]
         place = place_of(self._history)
         if not isinstance(given, Mapping):
             raise InputError(f'{place}history must return a dict: {{"{self.state[0]}": ...}}.')

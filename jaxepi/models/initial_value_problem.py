@@ -11,9 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxepi.compiler.frontend.reading import program_of
 from jaxepi.models.actions import At, When
 from jaxepi.models.parameters import Named
 from jaxepi.models.state import State, real
+from jaxepi.models.tracing.dependence import reaching
 from jaxepi.numerics.integration.methods import STABLE_STEP, pace_of
 from jaxepi.numerics.integration.past import Delays
 from jaxepi.numerics.integration.problems import Accuracy, Jump, Observer, Piece, Problem, Run
@@ -41,7 +43,8 @@ class InitialValueProblem:
         self.switches = Switches(self._rates, real(0), self.start, lagged)
         jumps = [self._jump(action) for action in model.actions]
         longest = model.cycle_length(p) / 4 if model.cycle else np.inf
-        self.problem = Problem(self.switches, jumps, delays, longest)
+        varies = delays is not None and any(reaching(program_of(delays.before, real(0))))
+        self.problem = Problem(self.switches, jumps, delays, longest, varies)
 
     def packed(self, state: State) -> Array:
         return jnp.concatenate([real(state[name]).ravel() for name in self._shapes])

@@ -19,6 +19,7 @@ from jaxepi.models.monitors import Monitor
 from jaxepi.models.negative_counts import is_overdrawn, lowered
 from jaxepi.models.parameters import Named, Parameter, formulas_of, values_of
 from jaxepi.models.tracing.gateway import call
+from jaxepi.models.tracing.infection_terms import new_infections
 from jaxepi.models.tracing.traces import check_arguments, depends_on_time, new_trace
 from jaxepi.models.tracing.user_code import place_of
 from jaxepi.numerics.history import Each, lanes_last
@@ -40,8 +41,8 @@ class Map(Model):
     """A map s' = step(s, p, t), with any number of named state variables.
 
     `bounds` says where fixed points are sought and what an orbit may not leave. For `r0`, name
-    the `infected` variables, and give `new_infections(s, p, t)`: the part of their next values
-    that is new infection. Without it, r0 is their growth factor in one step. For a step that
+    the `infected` variables. The part of their next values that is new infection is read from the
+    step, unless `new_infections(s, p, t)` gives it. For a step that
     repeats in `t`, `cycle` is the number of steps in one repeat, or a parameter that holds it.
     `actions` change the state between steps, and `observables` are reported beside it.
 
@@ -119,8 +120,11 @@ class Map(Model):
         return returned_state(self._step, self.state, call(self._step, Named(phase), p, t), self)
 
     def change(self, state: State, lagged: Sequence[State], p: Named, t: Array) -> State:
-        after = self.advance(self.settled(state, p, 2), p, t)
+        after = self._next_state(state, lagged, p, t)
         return {name: after[name] - state[name] for name in self.state}
+
+    def _next_state(self, state: State, lagged: Sequence[State], p: Named, t: Array) -> State:
+        return self.advance(self.settled(state, p, 2), p, t)
 
     def repeats_from(self, p: Named) -> Array:
         if not self.actions.timed:
@@ -159,15 +163,25 @@ class Map(Model):
         endless = endless_by(self.actions, phase, p, t, self.time_step)
         return jnp.where(endless, jnp.int8(Status.ENDLESS_ACTION), 0)
 
-    def _arguments(self, phase: State, p: Named) -> tuple[Named, ...]:
-        """What a user's functions take before the parameters and the time."""
-        return (Named(phase),)
+    def _states(self, phase: State, p: Named) -> list[State]:
+        """The state, and then the state at each of `lags`."""
+        return [{name: phase[name] for name in self.state}]
 
     def infections(self, phase: State, p: Named, t: Array) -> State | None:
-        """What new infections add to the next phase, if the model marks them."""
+        """What new infections add to the next phase, or None if the step does not show it."""
+        return new_infections(
+            lambda s, *old: self._next_state(s, old, p, t),
+            self._new_infections and (lambda *states: self._marked(states, p, t)),
+            self._states(phase, p),
+            self.infected,
+            in_steps=True,
+        )
+
+    def _marked(self, states: Sequence[State], p: Named, t: Array) -> State:
+        """The new infections as the user gives them, if at all."""
         if self._new_infections is None:
-            return None
-        new = call(self._new_infections, *self._arguments(phase, p), p, t)
+            return {}
+        new = call(self._new_infections, *map(Named, states), p, t)
         if not isinstance(new, Mapping):
             new = {self.infected[0]: new}
         check_names(new, self.infected, "new_infections", "infected")
@@ -276,7 +290,7 @@ class Map(Model):
 
     def formulas(self, s: State, p: Named, t: Array) -> Any:
         phase = self.settled(s, p, 2)
-        return self.advance(phase, p, t), self.infections(phase, p, t)
+        return self.advance(phase, p, t), self._marked(self._states(phase, p), p, t)
 
     def layout(self) -> dict[str, Any]:
         return super().layout() | {"bounds": self.bounds, "cycle": self.cycle}
@@ -290,7 +304,7 @@ class Map(Model):
         if self._new_infections is not None and len(self.infected) > 1:
             # A trace shows the new infections, but not which variables they go to.
             def marked(s: State, p: Named, t: Array) -> None:
-                names = tuple(self.infections(self.settled(s, p, 2), p, t) or ())
+                names = tuple(self._marked([s] * (1 + len(self.lags)), p, t))
                 if names != self.infected[:1] and len(names) < len(self.infected):
                     extras["newly infected"] = sorted(names)
 

@@ -24,7 +24,7 @@ from jaxepi.models.monitors import Monitor
 from jaxepi.models.negative_counts import is_overdrawn
 from jaxepi.models.parameters import Named, Parameter, values_of
 from jaxepi.models.tracing.gateway import call
-from jaxepi.models.tracing.infection_terms import infection_terms
+from jaxepi.models.tracing.infection_terms import new_infections
 from jaxepi.models.tracing.traces import check_arguments, new_trace
 from jaxepi.numerics.formulas import Formula
 from jaxepi.numerics.integration.observers import Saved
@@ -136,11 +136,21 @@ class ODE(Model):
 
     def infections(self, state: State, p: Named, t: Array, lagged: Sequence[State] = ()) -> State:
         """The part of each infected variable's slope that is new infection."""
+        marked = self._new_infections and (lambda s, *old: self.marked(s, list(old), p, t))
+        new = new_infections(
+            lambda s, *old: self.slopes(s, list(old), p, t),
+            marked,
+            [state, *lagged],
+            self.infected,
+            in_steps=False,
+        )
+        return new or {}
+
+    def marked(self, state: State, lagged: list[State], p: Named, t: Array) -> State:
+        """The new infections as the user gives them, if at all."""
         if self._new_infections is None:
-            return infection_terms(
-                lambda s, *old: self.slopes(s, list(old), p, t), [state, *lagged], self.infected
-            )
-        new = call(self._new_infections, *self._arguments(state, list(lagged)), p, t, rate=True)
+            return {}
+        new = call(self._new_infections, *self._arguments(state, lagged), p, t, rate=True)
         if not isinstance(new, Mapping):
             new = {self.infected[0]: new}
         check_names(new, self.infected, "new_infections", "infected")
@@ -257,7 +267,7 @@ class ODE(Model):
 
     def formulas(self, s: State, p: Named, t: Array) -> Any:
         lagged = [{k: x + 1 + i for k, x in s.items()} for i in range(len(self.lags))]
-        marked = self.infections(s, p, t, lagged) if self._new_infections else {}
+        marked = self.marked(s, lagged, p, t)
         new = [marked.get(name, real(0)) for name in self.infected] if marked else []
         return self.slopes(s, lagged, p, t), new, self.observe(s, p, t)
 

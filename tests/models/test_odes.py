@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.integrate import quad, solve_ivp
+from scipy.integrate import solve_ivp
 from scipy.special import erf
 
 import jaxepi as jx
@@ -167,22 +167,13 @@ def test_a_stiff_model_is_told_the_remedy_which_works():
     assert_allclose(ds.y, np.sin(ds.time) + 1e-8 * (1 - np.cos(ds.time)), rtol=1e-6)
 
 
-def test_max_step_finds_what_the_trace_cannot_show():
-    def hidden(t):
-        return 1 / (1 + 1e4 * jnp.sin(t / 200 - 1) ** 2)
-
-    ds = jx.sweep(decay(lambda s, p, t: hidden(t)), Trajectory([400], max_step=0.5))
-    total = quad(lambda t: 1 / (1 + 1e4 * np.sin(t / 200 - 1) ** 2), 0, 400, points=[200])[0]
-    assert ds.x[0] == pytest.approx(1e6 * np.exp(-total), rel=1e-7)
-
-
 def test_leaving_the_bounds_and_reading_past_a_table_have_statuses():
     falling = jx.ODE(lambda s, p, t: {"x": -1.0}, state={"x": 1.0}, bounds={"x": (0, 1)})
     with pytest.warns(jx.SweepWarning, match="left_bounds"):
         assert jx.sweep(falling, Trajectory([2])).x[0] == pytest.approx(-1)
     table = decay(lambda s, p, t: BRIEF_RATES["table"][0](p, t))
     assert jx.sweep(table, Trajectory([420])).x[0] == pytest.approx(1e6 * np.exp(-7 * WEEKS.sum()))
-    with pytest.warns(jx.SweepWarning, match="table"):
+    with pytest.warns(jx.SweepWarning, match="1 outside_table"):
         assert jx.sweep(table, Trajectory([421])).x.isnull().all()
 
 

@@ -133,7 +133,7 @@ class Ensemble(Analysis):
             observed = jax.vmap(lambda counts: model.observe(counts, p, time))(values)
             if model.observables:
                 ended = jax.vmap(lambda counts: model.observes_past_table(counts, p, time))(values)
-                failed = status_from((ended, Status.NOT_FINITE))
+                failed = status_from((ended, Status.OUTSIDE_TABLE))
                 runs = runs._replace(status=jnp.where(runs.status == 0, failed, runs.status))
             values |= {name: observed[name] for name in model.observables}
             if model.infected:

@@ -115,5 +115,5 @@ def _observed(model: Model, path: Path, p: Named, times: np.ndarray) -> tuple[St
         return model.observe(state, p, t), model.observes_past_table(state, p, t)
 
     observed, ended = jax.vmap(at)(path.states, jnp.asarray(times))
-    failed = status_from((ended.any(), Status.NOT_FINITE))
+    failed = status_from((ended.any(), Status.OUTSIDE_TABLE))
     return observed, jnp.where(path.status == 0, failed, path.status)

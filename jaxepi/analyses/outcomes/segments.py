@@ -22,6 +22,7 @@ from jaxepi.compiler.lanes import either, only_if
 from jaxepi.models.state import State
 from jaxepi.numerics.integration.kinks import with_kinks_as_switches
 from jaxepi.numerics.integration.problems import Piece
+from jaxepi.numerics.integration.resolution import is_resolved
 from jaxepi.numerics.integration.switches import CURVED, TIME, Switches
 from jaxepi.numerics.linear.matrices import row_of
 from jaxepi.numerics.roots.bracketing import undifferentiated
@@ -202,6 +203,10 @@ class Scanner:
             rows, area = self._samples(curve, first, last, 9)
             rough |= self._rough(lax.stop_gradient(rows), width, scale)
             rough |= cuts & self._doubts(first, last, walk.tally).changes
+            if self._switches.has_features:
+                rough |= ~is_resolved(
+                    lambda t: self._switches.features(first.modes, t, state), first.t, width
+                )
         elif self._integrates:
             area = self._samples(curve, first, last, 5)[1]
         rough &= width > _SHORTEST * (piece.end + self._step)

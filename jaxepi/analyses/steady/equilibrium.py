@@ -25,8 +25,10 @@ from jaxepi.analyses.theorems.approach_intervals import (
 from jaxepi.axes import switch
 from jaxepi.models.base import Model, State
 from jaxepi.models.cycles import cycle_of
+from jaxepi.models.maps import Map
 from jaxepi.models.parameters import Named, values_of
 from jaxepi.models.sis import SISMap
+from jaxepi.models.tracing.traces import new_trace
 from jaxepi.status import Status, flag_attributes
 
 CASE = Variable("long-run behaviour", dtype=np.int8, attrs=flag_attributes(Case))
@@ -97,14 +99,14 @@ def _general_plan(model: Model, extent: Extent) -> Plan:
         )
         for name in (*model.state, *model.observables)
     }
-    if model.infected:
+    if _has_r0(model):
         variables["r0"] = Variable(SISMap.threshold_names["r0"])
     if scalar:
         variables["slope"] = Variable("slope at the equilibrium")
     variables["case"] = CASE
     plan = Plan(variables, compute, keeps=(Status.UNBOUNDED,))
     plan = search_plan(plan, model, extent, 4 if model.infected else 32)
-    if not (model.infected and model.groups):
+    if not ("r0" in variables and model.groups):
         return plan
 
     def just_r0(p: Named, call: Call) -> Results:
@@ -114,6 +116,14 @@ def _general_plan(model: Model, extent: Extent) -> Plan:
 
     alone = replace(plan, compute=just_r0, cost=plan.cost / 4)
     return replace(plan, alone={"r0": with_cycle_check(alone, model)})
+
+
+def _has_r0(model: Model) -> bool:
+    """A step such as I' = k I does not show how much of it is new infection."""
+    if not (model.infected and isinstance(model, Map)):
+        return bool(model.infected)
+    shown = new_trace(model, lambda s, p, t: model.infections(model.settled(s, p, 2), p, t))
+    return bool(shown.outputs)
 
 
 def _observed(model: Model, state: State, p: Named, since: Array) -> State:

@@ -29,13 +29,6 @@ _STIFF_HINT = (
     "far faster than others. For that, give the analysis stiff=True."
 )
 _CHUNKS_TRIED = 16
-_FROM_NAN = {
-    Status.NOT_CONVERGED,
-    Status.NOT_FINITE,
-    Status.INVALID_PROBABILITY,
-    Status.INVALID_RATE,
-    Status.ODE_FAILED,
-}
 
 
 def fill(
@@ -118,12 +111,11 @@ def _warn_of_failures(failures: Counter[int], points: int, subsweeps: Sequence[S
 
 
 def _table_hint(failures: Counter[int], subsweeps: Sequence[Subsweep]) -> str:
-    places = dict.fromkeys(place for subsweep in subsweeps for place in subsweep.table_reads())
-    if not places or not failures.keys() & _FROM_NAN:
+    if Status.OUTSIDE_TABLE not in failures:
         return ""
+    places = dict.fromkeys(place for subsweep in subsweeps for place in subsweep.table_reads())
     return (
-        f" The model reads a table ({'; '.join(places)}), and a read past its end fails in this "
-        "way. If the table is too short, lengthen it, hold its last value with "
-        "table[jnp.minimum(t, len(table) - 1)], repeat it with table[t % len(table)], or give "
-        "jnp.interp a value for right=."
+        f" The model reads a table ({'; '.join(places)}) before its start or past its end. "
+        "Lengthen it, hold its ends with table[jnp.clip(t, 0, len(table) - 1)], repeat it with "
+        "table[t % len(table)], or give jnp.interp a value for right=."
     )

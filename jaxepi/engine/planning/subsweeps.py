@@ -16,6 +16,7 @@ from jaxepi.chunks import Region, chunk_shape, regions
 from jaxepi.engine.planning.checks import run_checks
 from jaxepi.engine.planning.own_analyses import plan_identity
 from jaxepi.engine.planning.selection import narrowed
+from jaxepi.engine.planning.table_failures import with_table_status
 from jaxepi.engine.planning.widths import lanes_on_cpu
 from jaxepi.engine.points.aliases import check_r0_is_used, twins_of, with_aliases
 from jaxepi.engine.points.arrays import texts_in
@@ -27,7 +28,7 @@ from jaxepi.models.base import Model
 from jaxepi.models.groups.starts import nonnegative_starts
 from jaxepi.models.tracing.identity import identity_of
 from jaxepi.models.tracing.table_reads import table_reads
-from jaxepi.models.tracing.traces import trace, traced_once
+from jaxepi.models.tracing.traces import every_trace, trace, traced_once
 from jaxepi.numerics.formulas import Formula
 from jaxepi.results import DIRECTION, overlay_prefix
 from jaxepi.status import Status, flag_attributes
@@ -66,6 +67,10 @@ class Subsweep:
             identity = identity_of(self.view)
             own = plan_identity(analysis, plan, self.space)
             self.trace = trace(self.view)
+            places = (place for one in every_trace(self.view) for place in table_reads(one))
+            self._table_reads = list(dict.fromkeys(places))
+            if self._table_reads:
+                self.plan = with_table_status(plan)
             if main is None:
                 check_r0_is_used(self.view, given, self.space.formulas)
         self.digest, self.analysis_digest = identity.digest, own and own.digest
@@ -186,7 +191,7 @@ class Subsweep:
 
     def table_reads(self) -> list[str]:
         """The places where the user's functions read a table."""
-        return list(dict.fromkeys(table_reads(self.trace)))
+        return self._table_reads
 
     def identity(self) -> tuple[Any, ...]:
         """All that decides what is compiled, apart from the shape of a batch."""

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxepi.compiler.frontend.reading import program_of
 from jaxepi.models.parameters import Named, values_of
@@ -108,11 +108,25 @@ class Dynamics:
         births = jnp.where(self.infected | (carriers & takes), births, 0)
         entry = real(self.entrances[:, ill])
         among = carriers & carriers[:, None]
-        leaving = jnp.where(among, product(entry, births) - jacobian, jnp.eye(self.phases))
-        generations = product(births, solve(leaving, entry))
-        # Those who multiply with no new infection would spend a negative time infected.
-        multiply = generations.min() < -1e-9 * jnp.abs(generations).max()
-        return jnp.where(multiply, jnp.nan, spectral_radius(generations))
+
+        def radius(loss: Any) -> Array:
+            leaving = product(entry, births) - jacobian + loss * np.eye(self.phases)
+            generations = product(
+                births, solve(jnp.where(among, leaving, jnp.eye(self.phases)), entry)
+            )
+            # Those who multiply with no new infection would spend a negative time infected.
+            multiply = generations.min() < -1e-9 * jnp.abs(generations).max()
+            return jnp.where(multiply, jnp.nan, spectral_radius(generations))
+
+        if (lag := self.longest_lag(p)) is None:
+            return radius(0)
+        # A class that people leave only after a fixed time has no rate of loss, which gives 0/0.
+        # Then it is the limit as an extra rate of loss goes to 0.
+        plain, limit = lax.map(radius, np.array([0, 1e-8]) / lag)
+        return jnp.where(jnp.abs(plain - limit) <= 1e-3 * limit, plain, limit)
+
+    def longest_lag(self, p: Named) -> Array | None:
+        return None
 
     def threshold_number(self, phase: Array, p: Named, jacobian: Array, carriers: Array) -> Array:
         """A number on the same side of 1 as the reproduction number, which may cost far less."""

@@ -102,17 +102,8 @@ class Collocated:
 
 
 class DelayField(VectorField):
-    def reproduction_number(
-        self, phase: Array, p: Named, jacobian: Array, carriers: Array
-    ) -> Array:
-        """A class that people leave only after a fixed time has no rate of loss, which gives 0/0.
-        Then it is the limit as an extra rate of loss goes to 0."""
-        of, slight = super().reproduction_number, 1e-8 / self.model.delayed.lag_lengths(p).max()
-        plain, limit = lax.map(
-            lambda loss: of(phase, p, jacobian - loss * jnp.eye(self.phases), carriers),
-            jnp.stack([0 * slight, slight]),
-        )
-        return jnp.where(jnp.abs(plain - limit) <= 1e-3 * limit, plain, limit)
+    def longest_lag(self, p: Named) -> Array:
+        return self.model.delayed.lag_lengths(p).max()
 
     def follow(self, system: System, phase: Array, p: Named, watched: Array, effort: Array) -> End:
         """By the delay equation itself, from time 0: the nodes would blur the jump at its start."""

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxepi.models.cycles import cycle_of, steps_in
 from jaxepi.models.dynamics.base import Dynamics
 from jaxepi.models.negative_counts import is_overdrawn
-from jaxepi.models.parameters import Named
+from jaxepi.models.parameters import Named, values_of
 from jaxepi.models.state import State, real
 from jaxepi.numerics.integration.relaxation import RUNAWAY, End
 from jaxepi.numerics.linear.eigenvalues import Complex, spectral_radius
@@ -80,7 +80,9 @@ class Iteration(Dynamics):
     def reproduction_number(
         self, phase: Array, p: Named, jacobian: Array, carriers: Array
     ) -> Array:
-        """Where no new infections are marked, it is the growth factor of a step."""
+        """Allen and van den Driessche, "The basic reproduction number in some discrete-time
+        epidemic models". Where the step shows no new infections, the growth factor stands in for
+        it. That has the same threshold, and is not reported."""
         if self.model.infections(self.unpacked(phase), p, self.late(p)) is not None:
             return self._of_marked(phase, p, jacobian, carriers)
         growth = _growth_among(carriers, jacobian + jnp.eye(self.phases))
@@ -88,6 +90,9 @@ class Iteration(Dynamics):
 
     def _of_marked(self, phase: Array, p: Named, jacobian: Array, carriers: Array) -> Array:
         return super().reproduction_number(phase, p, jacobian, carriers)
+
+    def longest_lag(self, p: Named) -> Array | None:
+        return self.model.lags[0](values_of(p), jnp) + 1 if self.model.lags else None
 
     def follow(self, system: System, phase: Array, p: Named, watched: Array, effort: Array) -> End:
         def lap(state: tuple[End, Array]) -> tuple[End, Array]:
@@ -163,11 +168,12 @@ class ForcedIteration(Iteration):
         return self._through_cycle(p, step, (phase, jnp.array(False)))
 
     def thinned_lap(self, phase: Array, p: Named, spared: Array) -> Array:
-        """A lap without the share `spared` of the new infections."""
+        """A lap whose slopes lack the share `spared` of the new infections."""
         entry = real(self.entrances[:, self.infected[: self.states]])
 
         def step(t: Array, phase: Array) -> Array:
             new = self.new_infections(self.unpacked(phase), p, t)
+            new -= lax.stop_gradient(new)  # Only slopes are thinned: the hosts keep their cycle.
             after = self.packed(self.model.checked_step(self.unpacked(phase), p, t)[0])
             thinned = self.unpacked(after - spared * times(entry, new))
             return self.packed(self.model.acted(thinned, p, t + 1))

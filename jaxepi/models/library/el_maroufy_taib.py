@@ -106,7 +106,7 @@ class GeneralSIR(JumpProcess):
         listed = inspect.signature(given).parameters.values() if callable(given) else []
         arguments = [one.name for one in listed if one.default is one.empty]
         if len(arguments) == 2:
-            return lambda x, y, p: call(given, x, y)
+            return lambda x, y, p: call(given, x, y, p=p)
         if len(arguments) != 3 or arguments == ["s", "p", "t"]:
             example = {"infection": "beta * x * y", "removal": "mu * y"}[role]
             raise InputError(

@@ -23,6 +23,8 @@ CHANCE_ADVICE = (
     "It is called only to read its formula, so one value would serve every step and point. For "
     "chance, write a ChainBinomial or a JumpProcess, or draw a table beforehand and read it by t."
 )
+FORGIVEN = "_forgiven"
+"""Among the parameters, where it is above 0, a read outside a table gives some finite number."""
 _INSTANT = 1e-12
 """As a share of t: above rounding, and below how far after a break the exact methods read rates."""
 _inspecting = ContextVar("inspecting", default=False)
@@ -38,18 +40,25 @@ def inspecting() -> Iterator[None]:
         _inspecting.reset(token)
 
 
-def call(function: Callable[..., Any], *arguments: Any, rate: bool = False) -> Any:
-    """function(*arguments), but all NaN where it depends on a read beyond a table's ends.
+def call(
+    function: Callable[..., Any],
+    *arguments: Any,
+    rate: bool = False,
+    past: bool = False,
+    p: Named | None = None,
+) -> Any:
+    """function(*arguments), but all NaN where it depends on a read outside a table.
 
     A `rate` takes continuous time last. It may be asked for at the very instant when its table
-    ends, which changes no result.
+    ends, which changes no result. A function of the `past` may count back from a table's end.
+    `p` is for a function whose arguments lack the parameters.
     """
     if is_ours(function):
         return function(*arguments)
     if _inspecting.get():
         return without_chance(function, lambda: function(*arguments))
     found = function(*arguments)
-    failed = overruns(function, *arguments)
+    failed = overruns(function, *arguments, past=past)
     if failed is None:
         return found
     if rate:
@@ -60,8 +69,15 @@ def call(function: Callable[..., Any], *arguments: Any, rate: bool = False) -> A
         # Once failed, always failed: a later step could otherwise turn NaN into a number.
         state = [x for name, x in values_of(arguments[0]).items() if not name.startswith("_")]
         failed |= jnp.stack([jnp.isnan(x).all() for x in state]).all()
-    # A product, so that derivatives are NaN too.
-    return jax.tree.map(lambda x: jnp.asarray(x, float) * jnp.where(failed, jnp.nan, 1.0), found)
+    flags = (x[FORGIVEN] for x in (p, *arguments) if isinstance(x, Named) and FORGIVEN in x)
+    forgiven = failed & (next(flags, 0) > 0)
+
+    def spoilt(x: Any) -> Array:
+        x = jnp.asarray(x, float)
+        # A product, so that derivatives are NaN too.
+        return jnp.where(forgiven & jnp.isnan(x), 0, x) * jnp.where(failed & ~forgiven, jnp.nan, 1)
+
+    return jax.tree.map(spoilt, found)
 
 
 def through_gateway(method: Callable[..., Any]) -> Callable[..., Any]:
@@ -74,10 +90,10 @@ def through_gateway(method: Callable[..., Any]) -> Callable[..., Any]:
     return guarded
 
 
-def overruns(function: Callable[..., Any], *arguments: Any) -> Array | None:
+def overruns(function: Callable[..., Any], *arguments: Any, past: bool = False) -> Array | None:
     """Whether the result comes from beyond a table's ends. None if no table is read."""
     trace = program_of(lambda: function(*arguments))
-    return overran(trace) if any(table_reads(trace)) else None
+    return overran(trace, past) if any(table_reads(trace)) else None
 
 
 def without_chance(function: Any, run: Callable[[], Any]) -> Any:

@@ -1,8 +1,10 @@
 """Find where a trace reads a table, and compute whether a read beyond its ends reached the result.
 
-JAX holds an index that is out of range at the nearest entry, and says nothing.
+JAX holds an index that is too large at the last entry, counts a negative one back from the end, and
+says nothing of either.
 """
 
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -26,6 +28,40 @@ _OPAQUE = ("unknown", "lapack", "callback")
 _REARRANGING = ("broadcast", "reshape", "slice", "transpose", "concatenate", "reverse")
 
 
+def _with_wraps(program: Program, varying: Sequence[bool], lookup: bool = False) -> Program:
+    """The program, with the name "wrap" for each select(i < 0, i, i + length) by which JAX counts
+    back from a table's end, if i comes from a `varying` input. A constant such as −1 is meant."""
+    makers = {slot: operation for operation in program.operations for slot in operation.outputs}
+    varies = {slot for slot, flag in zip(program.inputs, varying, strict=True) if flag}
+
+    def is_wrap(operation: Operation) -> bool:
+        is_where = lookup and operation.options.get("library") == "where"
+        if not (operation.name == "select" or is_where) or len(operation.inputs) != 3:
+            return False
+        test, index, shifted = (operation.inputs[i] for i in ((0, 2, 1) if is_where else (0, 1, 2)))
+        steps = [makers.get(slot) for slot in (test, shifted)]
+        found = [x.name for x in steps if x and x.inputs[:1] == [index]]
+        return index.dtype.kind == "i" and index in varies and found == ["lt", "add"]
+
+    operations = []
+    for operation in program.operations:
+        given = [x in varies or isinstance(x.known, jax.core.Tracer) for x in operation.inputs]
+        varies.update(itertools.compress(operation.inputs, given))
+        varies.update(operation.outputs if any(given) else ())
+        library = operation.options.get("library")
+        if is_wrap(operation):
+            operation = operation._replace(name="wrap", programs=())
+        elif operation.name in (*CALLS, *_CONTROL) and library in (None, *_LOOKUPS):
+            inputs = [given[1:] if operation.name == "cond" else given] * len(operation.programs)
+            if operation.name == "while":
+                tested, fixed, state = loop_operands(operation, given)
+                inputs = [tested + state, fixed + state]
+            inner = map(_with_wraps, operation.programs, inputs, itertools.repeat(bool(library)))
+            operation = operation._replace(programs=tuple(inner))
+        operations.append(operation)
+    return Program(program.inputs, operations, program.outputs)
+
+
 def _is_read(operation: Operation) -> bool:
     if operation.name == "gather":
         outside, fill = operation.options["outside"], operation.options["fill"]
@@ -37,7 +73,7 @@ def _is_read(operation: Operation) -> bool:
         return fill in (np.iinfo(dtype).min or None, np.iinfo(dtype).max)
     if operation.name == "window":
         return not clips_on_request(operation)
-    return holds_last_knot(operation)
+    return operation.name == "wrap" or holds_last_knot(operation)
 
 
 def _has_reads(operation: Operation) -> bool:
@@ -54,7 +90,8 @@ def _is_watched(operation: Operation) -> bool:
 
 def table_reads(trace: Program) -> Iterator[str]:
     """The place of each read in a user's code, as 'file.py, line 3'."""
-    return map(line_of, filter(_is_watched, trace.operations))
+    operations = _with_wraps(trace, [True] * len(trace.inputs)).operations
+    return map(line_of, filter(_is_watched, operations))
 
 
 class _Value(NamedTuple):
@@ -70,9 +107,12 @@ class _Value(NamedTuple):
         return jnp.broadcast_to(spoilt, jnp.shape(self.value))
 
 
-def overran(trace: Program) -> Array:
-    """Whether any result of a trace without arguments comes from beyond a table's ends."""
-    return _any(_run(trace, [], None))
+def overran(trace: Program, from_the_end: bool = False) -> Array:
+    """Whether any result of a trace without arguments comes from beyond a table's ends.
+
+    With `from_the_end`, a negative index may count back from there.
+    """
+    return _any(_run(trace if from_the_end else _with_wraps(trace, []), [], None))
 
 
 def _any(values: Sequence[_Value]) -> Array:
@@ -119,6 +159,8 @@ def _step(operation: Operation, given: list[_Value], watched: bool) -> list[_Val
 
 
 def _out_of_range(operation: Operation, values: Sequence[Any]) -> Array:
+    if operation.name == "wrap":
+        return values[0]
     table, *starts = values
     if operation.name == "gather":
         options, lengths = (
@@ -142,6 +184,8 @@ def _spread(operation: Operation, given: list[_Value]) -> Array:
         return bound(operation, flags)[0]
     if name == "window":
         return bound(operation, [flags[0], *(x.value for x in given[1:])])[0] | _any(given[1:])
+    if name == "gather":
+        return _any(given[:1]) | jnp.expand_dims(flags[1].any(-1), operation.options["window_axes"])
     shapes = {flag.shape for flag in flags} - {()}
     across = {"axis", "axes", "summed", "mapped"} & operation.options.keys()
     outputs = {slot.shape for slot in operation.outputs}

@@ -91,11 +91,17 @@ def actions_depend_on_time(model: Model) -> bool:
     return bool(model.actions) and _follows_time(new_trace(model, model.actions.formulas))
 
 
+def every_trace(model: Model) -> list[Program]:
+    """Those of its formulas, observables, actions and history."""
+    others = [x for x in model.extras().values() if callable(x)]
+    others += [model.observe] * bool(model.observables)
+    return [trace(model), *(new_trace(model, function) for function in others)]
+
+
 def depends_on(model: Model, parameter: str) -> bool:
-    """Whether any formula reads a parameter."""
+    """Whether any function of the model reads a parameter."""
     place = len(model.state) + sorted(model.parameters).index(parameter)
-    traces = [trace(model), *([new_trace(model, model.actions.formulas)] if model.actions else [])]
-    return any(_reads(one, place) for one in traces)
+    return any(_reads(one, place) for one in every_trace(model))
 
 
 def _follows_time(program: Program) -> bool:

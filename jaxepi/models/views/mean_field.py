@@ -6,7 +6,6 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxepi.compiler.lanes import either
 from jaxepi.errors import InputError, check_names
 from jaxepi.models.base import State, real
 from jaxepi.models.cycles import cycle_of

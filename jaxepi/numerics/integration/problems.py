@@ -39,6 +39,7 @@ class Problem(NamedTuple):
     jumps: Sequence[Jump] = ()
     delays: Delays | None = None
     longest_step: Any = np.inf
+    history_varies: bool = False
 
 
 class Progress(NamedTuple):

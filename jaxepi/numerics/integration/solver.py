@@ -12,7 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxepi.compiler.frontend.origins import line_of
 from jaxepi.compiler.lanes import either, only_if
+from jaxepi.errors import InputError
 from jaxepi.numerics.integration.crossings import Crossing, Held
 from jaxepi.numerics.integration.events import earliest, next_action, settled
 from jaxepi.numerics.integration.methods import TERMS, Trial, along, explicit_step, implicit_step
@@ -26,6 +28,7 @@ from jaxepi.numerics.integration.problems import (
     Run,
     reached,
 )
+from jaxepi.numerics.integration.resolution import resolved_length
 from jaxepi.numerics.integration.step_control import StepControl, slack_for
 from jaxepi.numerics.integration.troughs import Trough
 from jaxepi.status import Status
@@ -54,6 +57,13 @@ class Solver:
         self.problem, self.accuracy = problem, accuracy
         self._control = StepControl(problem, accuracy, span)
         self._has_events = bool(problem.jumps or problem.rates.count or problem.delays)
+        self._has_features = problem.rates.has_features or problem.history_varies
+        if problem.rates.hidden_in and not accuracy.max_step:
+            raise InputError(
+                f"{line_of(problem.rates.hidden_in)}: t goes into a callback or a long loop, in "
+                "which the solver cannot look for brief changes of the rates. Write it with "
+                "arrays, or give the analysis a max_step that is shorter than any such change."
+            )
 
     def begin(self, t: Any, y: Array, fired: Array | None = None) -> Run:
         """`fired` is as in `Progress`, for a start at which some actions are behind."""
@@ -121,6 +131,12 @@ class Solver:
         stop = earliest(stop, now.switch_due) if switches else stop
         arrives = now.t + now.length * 1.01 >= stop
         end = jnp.where(arrives, jnp.maximum(stop, now.t), now.t + now.length)
+        if self._has_features:
+            whole = lax.stop_gradient(end - now.t)
+            features = functools.partial(self._features, held, now)
+            resolved = resolved_length(features, now.t, whole, self._control.short)
+            arrives &= resolved >= whole
+            end = jnp.where(resolved < whole, now.t + resolved, end)
         h = end - now.t
         if self.accuracy.stiff:
             trial = implicit_step(held.slope, now.t, now.y, now.slope, h)
@@ -135,6 +151,14 @@ class Solver:
             return step
         crossing, stretch = held.first_crossing(_curve(now, step, True), now.t, end, taken)
         return _cut_at(crossing, stretch, now, step, aimed=arrives & (stop == now.switch_due))
+
+    def _features(self, held: Held, now: Progress, t: Array) -> list[Array]:
+        """What varies with `t` while the state stays as it is `now`, and any history."""
+        rates, delays = self.problem.rates, self.problem.delays
+        found = rates.features(now.modes, t, now.y, held.lagged(now.t))
+        if delays and self.problem.history_varies:
+            found += [delays.before(jnp.minimum(t - lag, 0)) for lag in delays.lengths]
+        return found
 
     def _lowest_jump(self, step: _Step, due: Any, window: Window) -> Any:
         """The lowest derivative of the solution that may jump where the step ends."""

@@ -3,6 +3,9 @@
 A *mode* is any whole number or truth value that the function computes from time or the state:
 the result of a comparison, a floor, the index into a table. With its modes held fixed the function
 is smooth, so a solver can take accurate steps, and stop where a mode would change.
+
+It may still change faster than a step can see. Its *features* are the values in which time enters
+through anything but a linear operation or a plain sine wave, which has no quiet stretch to hide in.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,18 +18,20 @@ from jax import Array, lax
 
 from jaxepi.compiler.frontend.binding import bound
 from jaxepi.compiler.frontend.reading import traced
-from jaxepi.compiler.program import Operation, Program
+from jaxepi.compiler.program import LOOPS, Operation, Program, loop_operands
 
 TIME, STATE, CURVED = 1, 2, 4
 """What a value follows smoothly. A function of time is `CURVED` unless it is a straight line."""
 
 _ABOVE = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
 _ROUNDINGS = ("floor", "ceil", "round", "sign")
-# Of time alone, these make a brief pulse or a sharp step about the moment when their argument is 0.
-_LANDMARKS = ("whole_power", "square", "pow", "abs", "exp", "tanh", "logistic", "erf", "atan")
 _STRAIGHT = ("add", "sub", "neg", "convert", "broadcast", "reshape", "concatenate", "stack", "abs",
              "slice", "select", "stop_gradient", "transpose", "reduce_add", "window")  # fmt: skip
 _UNHELD = ("eq", "ne", "is_finite", "bitcast")
+_LINEAR = (*_STRAIGHT, "same", "unstack", "split", "pad", "reverse", "tile", "running_add",
+           "gather", "put_window", "scatter", "scatter_add")  # fmt: skip
+_MOST_UNROLLED = 20_000
+"""Operations in all the turns of a loop."""
 
 
 class Reading(NamedTuple):
@@ -40,6 +45,8 @@ class Reading(NamedTuple):
 class _Value(NamedTuple):
     value: Any
     follows: int = 0
+    bends: bool = False
+    """At a fixed state it is no straight line in time."""
 
 
 class Switches:
@@ -65,8 +72,16 @@ class Switches:
         self.compares = kinds[:, 1] > 0
         self.once = self.compares & (kinds[:, 0] == TIME)
         """Modes that change at one moment only."""
+        self.has_features = bool(survey.features)
+        self.hidden_in = survey.hidden_in
+        """A loop or a callback that takes the time, and whose inside cannot be seen."""
         self.read = jax.jit(self._read)
         """read(held, t, *states), where `held` gives the modes or is None."""
+
+    def features(self, held: Array | None, *arguments: Any) -> list[Array]:
+        run = _Pass(held)
+        run.run(self._trace, _marked(arguments))
+        return run.features
 
     def _read(self, held: Array | None, *arguments: Any) -> Reading:
         run = _Pass(held)
@@ -88,69 +103,98 @@ class _Pass:
         self.modes: list[Array] = []
         self.guards: list[Array] = []
         self.kinds: list[tuple[int, bool]] = []
+        self.features: list[Array] = []
+        self.hidden_in: Operation | None = None
 
     def run(self, trace: Program, given: Sequence[_Value]) -> list[_Value]:
         return trace.interpreted(given, _Value, self._apply)
 
-    def _mode(self, value: Any, guard: Any, follows: int, compares: bool = False) -> Any:
+    def _mode(self, value: Any, guard: Any, source: _Value, compares: bool = False) -> Any:
         """Note a mode, and give the value to go on with."""
         first, size = len(self.kinds), jnp.size(value)
         self.modes.append(jnp.ravel(value).astype(float))
         self.guards.append(jnp.broadcast_to(guard, jnp.shape(value)).ravel().astype(float))
-        self.kinds += [(follows, compares)] * size
+        self.kinds += [(source.follows, compares)] * size
+        self.features += [self.guards[-1]] * source.bends
         if self.held is None:
             return lax.stop_gradient(value)
         return self.held[first : first + size].reshape(jnp.shape(value)).astype(value.dtype)
 
     def _apply(self, operation: Operation, given: list[_Value]) -> list[_Value]:
         name, values = operation.name, [x.value for x in given]
-        follows = int(np.bitwise_or.reduce([0, *(x.follows for x in given)]))
+        whole = _joined(None, given)
+        follows = whole.follows
         if follows and name == "call":
-            return self.run(operation.programs[0], given)
+            hidden_in, results = self.hidden_in, self.run(operation.programs[0], given)
+            # The loops in JAX's library compute searches and special functions.
+            self.hidden_in = hidden_in if operation.options["library"] else self.hidden_in
+            return results
         if follows and name == "cond":
             return self._all_branches(operation.programs, given)
+        if follows & TIME and any(x.dtype.kind == "f" for x in operation.outputs):
+            if name == "scan" and 0 < _length_unrolled(operation) <= _MOST_UNROLLED:
+                return self._unrolled(operation, given)
+            if name in (*LOOPS, "callback"):
+                self.hidden_in = operation
         found = bound(operation, values)
         if not follows or name in _UNHELD:
             return [_Value(x) for x in found]
         if name in _ABOVE:
-            return [
-                _Value(self._mode(found[0], _ABOVE[name] * (values[0] - values[1]), follows, True))
-            ]
+            guard = _ABOVE[name] * (values[0] - values[1])
+            return [_Value(self._mode(found[0], guard, whole, True))]
         if name in _ROUNDINGS or (name == "convert" and found[0].dtype.kind != "f"):
-            return [_Value(self._mode(found[0], values[0], follows))]
+            return [_Value(self._mode(found[0], values[0], whole))]
         if name == "rem":
-            turns = self._mode(
-                jnp.round((values[0] - found[0]) / values[1]), values[0] / values[1], follows
-            )
-            return [_Value(values[0] - turns * values[1], follows | CURVED)]
-        if not follows & STATE and len(found) == 1 and jnp.size(found[0]) == 1:
-            self._note_landmark(operation, given, follows)
-        linear = (name in ("mul", "div") and not given[1].follows) or (
-            name == "mul" and not given[0].follows
+            turns = jnp.round((values[0] - found[0]) / values[1])
+            turns = self._mode(turns, values[0] / values[1], whole)
+            return [_Value(values[0] - turns * values[1], follows | CURVED, whole.bends)]
+        if name in ("max", "min", "abs") and not follows & STATE:
+            gap = values[0] - (0 if name == "abs" else values[1])
+            self._mode(gap > 0, gap, whole, True)
+        elif follows & TIME and not _is_linear_in(TIME, name, given):
+            is_plain_wave = name in ("sin", "cos") and not whole.bends
+            self.features += [x for x in found if x.dtype.kind == "f" and not is_plain_wave]
+            whole = whole._replace(bends=True)
+        straight = name in _STRAIGHT or (
+            name in ("mul", "div") and _is_linear_in(TIME | STATE, name, given)
         )
-        follows |= 0 if name in _STRAIGHT or linear else CURVED
+        whole = whole._replace(follows=follows | (0 if straight else CURVED))
         return [
-            _Value(x, follows)
+            whole._replace(value=x)
             if x.dtype.kind == "f"
-            else _Value(self._mode(x, 0.0, follows | CURVED))
+            else _Value(self._mode(x, 0.0, _Value(None, whole.follows | CURVED)))
             for x in found
         ]
-
-    def _note_landmark(self, operation: Operation, given: list[_Value], follows: int) -> None:
-        name, first = operation.name, given[0]
-        if name in ("max", "min"):
-            self._mode(first.value > given[1].value, first.value - given[1].value, follows, True)
-        elif name in _LANDMARKS or (name == "mul" and all(x.follows for x in given)):
-            self._mode(first.value > 0, first.value, first.follows or follows, True)
-        elif name == "custom_call":
-            self._mode(first.value > 0, first.value, follows, True)
 
     def _all_branches(self, branches: Sequence[Program], given: list[_Value]) -> list[_Value]:
         which = jnp.clip(given[0].value, 0, len(branches) - 1)
         return [
-            _Value(
-                lax.select_n(which, *(x.value for x in choices)),
-                int(np.bitwise_or.reduce([x.follows for x in choices])),
-            )
+            _joined(lax.select_n(which, *(x.value for x in choices)), choices)
             for choices in zip(*(self.run(branch, given[1:]) for branch in branches), strict=True)
         ]
+
+    def _unrolled(self, loop: Operation, given: list[_Value]) -> list[_Value]:
+        (fixed, state, tables), order = loop_operands(loop, given), 1 - 2 * loop.options["reverse"]
+        rows: list[list[_Value]] = []
+        for turn in range(loop.options["length"])[::order]:
+            row = [x._replace(value=x.value[turn]) for x in tables]
+            found = self.run(loop.programs[0], [*fixed, *state, *row])
+            state, rows = found[: len(state)], [*rows, found[len(state) :]]
+        columns = zip(*rows[::order], strict=True)
+        return state + [_joined(jnp.stack([x.value for x in xs]), xs) for xs in columns]
+
+
+def _joined(value: Any, parts: Sequence[_Value]) -> _Value:
+    follows = int(np.bitwise_or.reduce([0, *(x.follows for x in parts)]))
+    return _Value(value, follows, any(x.bends for x in parts))
+
+
+def _is_linear_in(sources: int, name: str, given: Sequence[_Value]) -> bool:
+    follow = [bool(x.follows & sources) for x in given]
+    if name in ("mul", "dot"):
+        return not all(follow)
+    return not follow[1] if name == "div" else name in _LINEAR and name != "abs"
+
+
+def _length_unrolled(loop: Operation) -> int:
+    return loop.options["length"] * loop.programs[0].length

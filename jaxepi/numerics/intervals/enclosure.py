@@ -17,6 +17,7 @@ from jaxepi.numerics.intervals.rules import (
     chosen,
     everything,
     exactly,
+    hull,
     quotient,
     rising,
     selected,
@@ -37,34 +38,40 @@ class _Value(NamedTuple):
     """It can change gradually with the argument, and not only in jumps."""
 
 
-def enclosure(function: Callable[[Array], Any], low: Array, high: Array) -> list[Interval]:
+def enclosure(
+    function: Callable[[Array], Any], low: Array, high: Array, strict: bool = True
+) -> list[Interval]:
     """For each array that `function` returns, bounds that hold at all x from `low` to `high`.
 
     They close in on the function as the range shrinks, and are infinite where nothing is known.
+    Unless `strict`, an operation that has no rule, such as a Bessel function, counts as monotone.
     """
-    found = _run(program_of(function, low), [_Value(Interval(low, high), True)])
+    found = _run(program_of(function, low).pruned(), [_Value(Interval(low, high), True)], strict)
     return [x.range for x in found]
 
 
-def _run(trace: Program, given: list[_Value]) -> list[_Value]:
-    return trace.interpreted(given, lambda x: _Value(exactly(jnp.asarray(x))), _apply)
+def _run(trace: Program, given: list[_Value], strict: bool) -> list[_Value]:
+    apply = functools.partial(_apply, strict=strict)
+    return trace.interpreted(given, lambda x: _Value(exactly(jnp.asarray(x))), apply)
 
 
-def _apply(operation: Operation, given: list[_Value]) -> list[_Value]:
+def _apply(operation: Operation, given: list[_Value], strict: bool) -> list[_Value]:
     name, ranges = operation.name, [x.range for x in given]
     if all(x.is_exact for x in ranges):
         return [_Value(exactly(x)) for x in bound(operation, [x.low for x in ranges])]
     rule, smooth = _rule_for(operation, ranges), any(x.smooth for x in given)
     if rule is None and name in CALLS:
-        return _run(operation.programs[0], given)
+        return _run(operation.programs[0], given, strict)
     if name == "cond":
-        branches = [_run(branch, given[1:]) for branch in operation.programs]
+        branches = [_run(branch, given[1:], strict) for branch in operation.programs]
         return [
             _Value(selected(ranges[0], *(x.range for x in cases)), any(x.smooth for x in cases))
             for cases in zip(*branches, strict=True)
         ]
     if rule is None and smooth:
-        raise NoBounds(operation.options.get("primitive", name))
+        if strict:
+            raise NoBounds(operation.options.get("primitive", name))
+        rule = _by_its_ends
 
     def result(place: int) -> _Value:
         found = (rule or _between_jumps)(lambda *x: bound(operation, x)[place], *ranges)
@@ -99,6 +106,10 @@ def _rule_for_whole(operation: Operation, ranges: list[Interval]) -> Rule | None
     if name == "searchsorted" and ranges[0].is_exact:
         return rising
     return quotient if name == "floor_divide" else None
+
+
+def _by_its_ends(f: Callable[..., Array], *given: Interval) -> Interval:
+    return hull(rising(f, *given))
 
 
 def _between_jumps(f: Callable[..., Array], *given: Interval) -> Interval:

@@ -1,4 +1,4 @@
-"""A table read past its end fails the point, a sound read does not, and chance is refused."""
+"""A table read outside its ends fails the point, a sound read does not, and chance is refused."""
 
 import itertools
 import random
@@ -16,6 +16,7 @@ from jaxepi.models.tracing.gateway import call
 
 TABLE = np.array([0.1, 0.2, 0.3])
 KNOTS = np.arange(3.0)
+OUTSIDE = jx.Status.OUTSIDE_TABLE
 
 
 def table():
@@ -31,7 +32,12 @@ OVERRUNNING = {
     "take": lambda t: jnp.take(TABLE, t),
     "take of whole numbers": lambda t: jnp.take(np.array([1, 2, 3]), t) / 10,
     "slice": lambda t: lax.dynamic_slice(table(), (t,), (1,))[0],
-    "negative": lambda t: table()[::-1][-1 - t],
+    "before the start": lambda t: table()[::-1][2 - t],
+    "take before the start": lambda t: jnp.take(TABLE[::-1], 2 - t),
+    "slice before the start": lambda t: lax.dynamic_slice(table()[::-1], (2 - t,), (1,))[0],
+    "several before the start": lambda t: table()[::-1][2 - t + np.array([0, 0])].mean(),
+    "clip, which JAX takes after counting back": lambda t: table().at[2 - t].get(mode="clip"),
+    "loop before the start": lambda t: lax.fori_loop(0, 1, lambda i, x: table()[2 - t - i], 0.0),
     "interp": lambda t: jnp.interp(t, KNOTS, TABLE),
     "interp with left": lambda t: jnp.interp(t, KNOTS, TABLE, left=0.0),
     "row": lambda t: jnp.asarray(np.outer(TABLE, [0.5, 0.5]))[t].sum(),
@@ -50,6 +56,11 @@ SOUND = {
     "mask": (lambda t: (t < 3) * table()[t], 0.6),
     "and": (lambda t: (t < 3) & (table()[t] > 0), 3),
     "window": (lambda t: jnp.where(t + np.arange(2) < 3, table()[t + np.arange(2)], 0).sum(), 1.1),
+    "lagged window": (
+        lambda t: jnp.where(1 - t + np.arange(2) >= 0, table()[1 - t + np.arange(2)], 0).sum(),
+        0.9,
+    ),
+    "constant from the end": (lambda t: table()[jnp.arange(2) - 1].sum() + table()[-1], 3.5),
     "minimum": (lambda t: table()[jnp.minimum(t, 2)], 1.2),
     "wrap": (lambda t: table()[t % 3], 0.9),
     "take clip": (lambda t: jnp.take(TABLE, t, mode="clip"), 1.2),
@@ -66,7 +77,7 @@ SOUND = {
 def test_a_read_is_right_up_to_the_last_entry_and_fails_after_it(read):
     assert jx.sweep(summed(read), Trajectory(times=[3]))["x"].item() == pytest.approx(0.6)
     with pytest.warns(jx.SweepWarning, match=r"reads a table \(.*test_table_reads.py, line"):
-        assert jx.sweep(summed(read), Trajectory(times=[4]))["status"] == jx.Status.NOT_FINITE
+        assert jx.sweep(summed(read), Trajectory(times=[4]))["status"] == OUTSIDE
 
 
 @pytest.mark.parametrize(("read", "total"), SOUND.values(), ids=SOUND)
@@ -80,7 +91,7 @@ def test_only_the_points_that_overrun_fail_even_if_later_steps_hide_it():
 
     model = jx.Map(step, state={"x": 0}, params={"day": 0, "k": 1})
     with pytest.warns(jx.SweepWarning, match="2 of 4"):
-        ds = jx.sweep(model, Trajectory(times=[5], derivatives="k"), grid={"day": [-4, 0, 2, 3]})
+        ds = jx.sweep(model, Trajectory(times=[5], derivatives="k"), grid={"day": [-1, 0, 2, 3]})
     np.testing.assert_allclose(ds["d_x_d_k"].values.ravel(), [np.nan, 0.1, 0.3, np.nan])
 
 
@@ -121,7 +132,7 @@ def test_every_kind_runs_to_the_end_of_its_table_and_no_further(model, analysis,
     found = ds["y" if analysis is Trajectory else "y_mean"].item()
     assert found == pytest.approx(mean, rel=0.03 if analysis is ensemble else 1e-7)
     with pytest.warns(jx.SweepWarning, match="reads a table"):
-        assert jx.sweep(model, analysis(times=[4]))["status"] != 0
+        assert jx.sweep(model, analysis(times=[4]))["status"] == OUTSIDE
 
 
 @pytest.mark.parametrize("analysis", [ensemble, Distribution])
@@ -130,7 +141,7 @@ def test_an_observable_that_overruns_fails_the_point(analysis):
     model = jx.ChainBinomial(state={"y": 9}, flows=flows, observables={"seen": daily})
     assert jx.sweep(model, analysis(times=[2]))["seen_mean"].item() == pytest.approx(0.3)
     with pytest.warns(jx.SweepWarning, match="reads a table"):
-        assert jx.sweep(model, analysis(times=[2, 3]))["status"] != 0
+        assert jx.sweep(model, analysis(times=[2, 3]))["status"] == OUTSIDE
 
 
 def test_a_table_that_ends_between_breaks_is_not_held():
@@ -138,7 +149,46 @@ def test_a_table_that_ends_between_breaks_is_not_held():
     with pytest.raises(jx.InputError, match="past its end"):
         jx.sweep(model, Distribution(times=[4]))
     with pytest.warns(jx.SweepWarning, match="reads a table"):
-        assert jx.sweep(model, ensemble(times=[4]))["status"] != 0
+        assert jx.sweep(model, ensemble(times=[4]))["status"] == OUTSIDE
+
+
+@pytest.mark.filterwarnings("ignore::jaxepi.SweepWarning")
+@pytest.mark.parametrize(
+    "analysis",
+    [
+        Trajectory([2]),
+        ensemble([2]),
+        Distribution([2]),
+        jx.analyses.Outcomes({"left": "final(y)"}, until=2, replicates=8),
+    ],
+)
+def test_another_cause_keeps_its_own_status(analysis):
+    def chance(s, p, t):
+        return p.k * table()[t - p.lag.astype(int)]
+
+    flows, params = [jx.Flow("y", None, chance)], {"k": 1, "lag": 0}
+    model = jx.ChainBinomial(state={"y": 9}, params=params, flows=flows)
+    ds = jx.sweep(model, analysis, points={"k": [1, 1, 20], "lag": [0, 1, 0]})
+    assert ds["status"].values.tolist() == [0, OUTSIDE, jx.Status.INVALID_PROBABILITY]
+
+
+def test_a_condition_that_overruns_fails_the_point():
+    reset = jx.When(lambda s, p, t: table()[t] > 1, lambda s, p, t: {"x": 0})
+    model = jx.Map(lambda s, p, t: {"x": s.x}, state={"x": 1}, actions=[reset])
+    assert jx.sweep(model, Trajectory([2]))["x"] == 1
+    with pytest.warns(jx.SweepWarning, match="1 outside_table"):
+        jx.sweep(model, Trajectory([3]))
+
+
+def test_a_history_may_count_back_from_the_end_of_its_table():
+    model = jx.DelayMap(
+        lambda s, lagged, p, t: {"x": lagged.x},
+        state={"x": 0},
+        params={"tau": 3},
+        delay="tau",
+        history=lambda p, t: {"x": table()[t]},
+    )
+    np.testing.assert_allclose(jx.sweep(model, Trajectory([1, 2, 3]))["x"], TABLE)
 
 
 def test_a_function_without_tables_gains_no_operation():

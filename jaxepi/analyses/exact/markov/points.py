@@ -21,6 +21,7 @@ from jaxepi.machine import free_memory
 from jaxepi.models.base import State
 from jaxepi.models.counts import LARGEST_COUNT, Counts
 from jaxepi.models.parameters import Named, values_of
+from jaxepi.models.tracing.gateway import FORGIVEN
 from jaxepi.models.tracing.identity import signature
 from jaxepi.numerics.linear.absorbing import Unsolved
 from jaxepi.status import Status
@@ -108,6 +109,7 @@ class Rules:
         def at_state(counts: Array, values: Array, t: Array) -> Array:
             parts = zip(names, itertools.pairwise(ends), shapes, strict=True)
             p = Named({name: values[a:b].reshape(shape) for name, (a, b), shape in parts})
+            p = Named({**values_of(p), FORGIVEN: values[-1]})
             return jnp.array(rules(dict(zip(model.state, counts, strict=True)), p, t), float)
 
         with warnings.catch_warnings(action="ignore", category=SweepWarning):
@@ -116,7 +118,7 @@ class Rules:
             _compiled.clear()
         if key not in _compiled:
             # Traced now, while the user's globals are those of the signature.
-            example = np.ones(len(model.state)), np.ones(ends[-1]), self._time(0)
+            example = np.ones(len(model.state)), np.ones(ends[-1] + 1), self._time(0)
             converted, closure = closure_converted(at_state, *example)
             run = functools.partial(converted, closure)
             _compiled[key] = jax.jit(jax.vmap(run, (0, None, None)))
@@ -127,7 +129,7 @@ class Rules:
         length = 256 if len(counts) <= 4096 else 8192
         padded = np.ones((-(-len(counts) // length), length, counts.shape[1]))
         padded.reshape(-1, counts.shape[1])[: len(counts)] = counts
-        values = np.concatenate([np.empty(0), *(np.ravel(point[name]) for name in self._names)])
+        values = np.hstack([*(np.ravel(point[k]) for k in self._names), point.get(FORGIVEN, 0.0)])
         parts = [np.asarray(self._compiled(part, values, self._time(t))) for part in padded]
         return np.concatenate(parts)[: len(counts)]
 
