@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from jaxepi.axes import is_finite
-from jaxepi.errors import InputError, check_names, listed, shown
+from jaxepi.errors import R0_NAMES, InputError, check_names, listed, shown
 from jaxepi.models.actions import Actions, At, When
 from jaxepi.models.dynamics.base import Dynamics
 from jaxepi.models.groups.arrays import array_parameter, element_parameter
@@ -48,6 +48,11 @@ class Path(NamedTuple):
     status: Array
     monitor: Any = None
 
+    @property
+    def finished(self) -> Array:
+        """Whether it got to its last time, as it may in spite of its status."""
+        return jnp.stack([jnp.isfinite(x[-1]).all() for x in self.states.values()]).all()
+
 
 class Pairing(NamedTuple):
     """A map in proportions has `start` = `formula` where its chain has `initial_count`."""
@@ -61,8 +66,9 @@ class Model(Remakeable):
     """The base of all kinds. An analysis asks for the view that it needs, or is told why not.
 
     `state` gives each variable's initial value: a number, which becomes the default of a
-    parameter (`x0` or `x_initial` for `x`), or a formula in the parameters. `coords` gives the
-    labels of each dimension, such as age, and `dims` the dimensions of each name that is an array.
+    parameter (`x0` or `x_initial` for `x`, but only `R_initial` for `R`), or a formula in the
+    parameters. `coords` gives the labels of each dimension, such as age, and `dims` the dimensions
+    of each name that is an array.
     """
 
     name = "model"
@@ -73,8 +79,12 @@ class Model(Remakeable):
     """The length of a step, or None in continuous time."""
     delays: tuple[str, ...] = ()
     """Whole-number parameters that say how much history there is."""
+    lags: tuple[Formula, ...] = ()
+    """How long ago each state is that a user's function reads as `lagged`."""
+    has_history = False
     units = "1"
     """What the state is measured in: "proportion", "individuals", or "1" if unknown."""
+    bounds: Mapping[str, tuple[float, float]] = {}
     pairing: Pairing | None = None
     choices: Mapping[str, Sequence[str]] = {}
     """The named values of each structural option, for `jaxepi list`."""
@@ -151,12 +161,12 @@ class Model(Remakeable):
 
     def _add_start(self, variable: str, value: object) -> str:
         """Add the parameter that holds a variable's initial value, and give its name."""
-        names = f"{_checked_name(variable)}0", f"{variable}_initial"
+        names = start_names(_checked_name(variable))
         start = next((name for name in names if name not in self.parameters), None)
         if start is None:
             raise InputError(
-                f"params has both {listed(names)}, which leaves no name for the initial value of "
-                f'{variable}. Rename one, or use it: state={{"{variable}": "{names[1]}"}}.'
+                f"params has {listed(names)}, which leaves no name for the initial value of "
+                f'{variable}. Choose another name, or write state={{"{variable}": "{names[-1]}"}}.'
             )
         template = dataclasses.replace(self.initial_value, meaning=INITIAL_VALUE)
         self.groups = self.groups.with_dims({start: self.groups.dims_of(variable)})
@@ -234,6 +244,12 @@ class Model(Remakeable):
 
     def shape_of(self, name: str) -> tuple[int, ...]:
         return self.groups.lengths(self.dims_of(name))
+
+    @property
+    def nonnegative(self) -> tuple[str, ...]:
+        """The variables that a run must keep at 0 or above, though no `bounds` say so."""
+        counts = bool(self.infected) or self.units == "individuals"
+        return tuple(name for name in self.state if counts and name not in self.bounds)
 
     @property
     def entries(self) -> int:
@@ -326,8 +342,16 @@ class Model(Remakeable):
         """Refuse a model that changes with time in a way that leaves it no steady state."""
         raise NotImplementedError
 
-    def check_cycle(self, points: Sequence[Mapping[str, Any]]) -> None:
-        """Refuse formulas that, at these points, neither keep their `cycle` nor stop changing."""
+    def check_stops_changing(self, points: Sequence[Mapping[str, Any]]) -> None:
+        """Refuse formulas that, at these points, have no `cycle` and yet do not stop changing."""
+
+    def repeats_from(self, p: Named) -> Array:
+        """The start of the first cycle after all that happens only once. A map counts steps."""
+        raise NotImplementedError
+
+    def change(self, state: State, lagged: Sequence[State], p: Named, t: Array) -> State:
+        """Of each variable, in a step or per unit of time, given the state at each of `lags`."""
+        raise NotImplementedError
 
     @property
     def step_counts(self) -> tuple[str, ...]:
@@ -417,6 +441,11 @@ class Model(Remakeable):
     def __repr__(self) -> str:
         choices = ", ".join(f"{key}={value!r}" for key, value in self.structure.items())
         return f"{type(self).__name__}({choices})"
+
+
+def start_names(variable: str) -> list[str]:
+    """What a variable's initial value may be called."""
+    return [name for name in (f"{variable}0", f"{variable}_initial") if name not in R0_NAMES]
 
 
 def _checked_observables(given: Mapping[str, Rule] | None, state: Sequence[str]) -> dict[str, Rule]:

@@ -11,11 +11,14 @@ import jax
 import numpy as np
 
 from jaxepi.analyses.base import Analysis, Coordinate, Variable
+from jaxepi.analyses.default_past import checks_of_past
 from jaxepi.chunks import Region, chunk_shape, regions
+from jaxepi.engine.planning.checks import run_checks
 from jaxepi.engine.planning.own_analyses import plan_identity
 from jaxepi.engine.planning.selection import narrowed
+from jaxepi.engine.planning.table_failures import with_table_status
 from jaxepi.engine.planning.widths import lanes_on_cpu
-from jaxepi.engine.points.aliases import twins_of, warn_of_r0, with_aliases
+from jaxepi.engine.points.aliases import check_r0_is_used, twins_of, with_aliases
 from jaxepi.engine.points.arrays import texts_in
 from jaxepi.engine.points.given import Points
 from jaxepi.engine.points.optional import with_named_options
@@ -25,7 +28,7 @@ from jaxepi.models.base import Model
 from jaxepi.models.groups.starts import nonnegative_starts
 from jaxepi.models.tracing.identity import identity_of
 from jaxepi.models.tracing.table_reads import table_reads
-from jaxepi.models.tracing.traces import trace, traced_once
+from jaxepi.models.tracing.traces import every_trace, trace, traced_once
 from jaxepi.numerics.formulas import Formula
 from jaxepi.results import DIRECTION, overlay_prefix
 from jaxepi.status import Status, flag_attributes
@@ -64,13 +67,20 @@ class Subsweep:
             identity = identity_of(self.view)
             own = plan_identity(analysis, plan, self.space)
             self.trace = trace(self.view)
+            places = (place for one in every_trace(self.view) for place in table_reads(one))
+            self._table_reads = list(dict.fromkeys(places))
+            if self._table_reads:
+                self.plan = with_table_status(plan)
             if main is None:
-                warn_of_r0(self.view, self.space.formulas)
+                check_r0_is_used(self.view, given, self.space.formulas)
         self.digest, self.analysis_digest = identity.digest, own and own.digest
         """For stores: of the model, and of an analysis that is the user's own."""
         self.observables_digest = identity.observables
         self.signature = identity.for_kernels(self.view.state, own and own.for_kernels())
         """For what is compiled."""
+        with jax.enable_x64(True):
+            checks = (*plan.checks, *checks_of_past(self.view, self.space, lasting=plan.steady))
+            run_checks(checks, self.space, self.signature)
 
         self.coords, self.variables = dict(plan.coords), dict(plan.variables)
         used = {dim for variable in plan.variables.values() for dim in variable.dims}
@@ -181,7 +191,7 @@ class Subsweep:
 
     def table_reads(self) -> list[str]:
         """The places where the user's functions read a table."""
-        return list(dict.fromkeys(table_reads(self.trace)))
+        return self._table_reads
 
     def identity(self) -> tuple[Any, ...]:
         """All that decides what is compiled, apart from the shape of a batch."""

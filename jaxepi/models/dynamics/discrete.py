@@ -10,13 +10,15 @@ from jax import Array, lax
 
 from jaxepi.models.cycles import cycle_of, steps_in
 from jaxepi.models.dynamics.base import Dynamics
-from jaxepi.models.parameters import Named
+from jaxepi.models.negative_counts import is_overdrawn
+from jaxepi.models.parameters import Named, values_of
 from jaxepi.models.state import State, real
 from jaxepi.numerics.integration.relaxation import RUNAWAY, End
 from jaxepi.numerics.linear.eigenvalues import Complex, spectral_radius
 from jaxepi.numerics.linear.matrices import times
 from jaxepi.numerics.roots.bracketing import bracketed_root, implicit
 from jaxepi.numerics.roots.newton import System
+from jaxepi.status import Status
 
 _MOST_STEPS, _WARMING_LAPS = 8e6, 128
 
@@ -27,7 +29,7 @@ class Iteration(Dynamics):
     subtracts = 1
 
     def __init__(self, model: Any, p: Named, size: int, period: int) -> None:
-        self.period, self.escape_status = period, model.escape_status
+        self.period = period
         self.history_is_free |= period > 1
         super().__init__(model, model.start(p, size), size)
 
@@ -78,7 +80,9 @@ class Iteration(Dynamics):
     def reproduction_number(
         self, phase: Array, p: Named, jacobian: Array, carriers: Array
     ) -> Array:
-        """Where no new infections are marked, it is the growth factor of a step."""
+        """Allen and van den Driessche, "The basic reproduction number in some discrete-time
+        epidemic models". Where the step shows no new infections, the growth factor stands in for
+        it. That has the same threshold, and is not reported."""
         if self.model.infections(self.unpacked(phase), p, self.late(p)) is not None:
             return self._of_marked(phase, p, jacobian, carriers)
         growth = _growth_among(carriers, jacobian + jnp.eye(self.phases))
@@ -87,10 +91,14 @@ class Iteration(Dynamics):
     def _of_marked(self, phase: Array, p: Named, jacobian: Array, carriers: Array) -> Array:
         return super().reproduction_number(phase, p, jacobian, carriers)
 
+    def longest_lag(self, p: Named) -> Array | None:
+        return self.model.lags[0](values_of(p), jnp) + 1 if self.model.lags else None
+
     def follow(self, system: System, phase: Array, p: Named, watched: Array, effort: Array) -> End:
         def lap(state: tuple[End, Array]) -> tuple[End, Array]:
             end, count = state
             x, broken = self.checked_lap(end.x, p)
+            broken |= self._is_overdrawn(x, p)
             peak = jnp.maximum(end.peak, jnp.abs(x))
             moves = jnp.abs(x - end.x) > 4 * self.noise * (jnp.abs(x) + 1e-3 * peak)
             grown = jnp.any(watched & (peak > RUNAWAY * system.unit))
@@ -102,6 +110,14 @@ class Iteration(Dynamics):
         return lax.while_loop(lambda s: ~s[0].over & (s[1] < most), lap, (End.at(phase), real(0)))[
             0
         ]
+
+    def _is_overdrawn(self, phase: Array, p: Named) -> Array:
+        state = self.unpacked(phase)
+        return is_overdrawn(self.model, p, {k: state[k] for k in self.model.nonnegative}, state)
+
+    def escape_status(self, end: End, p: Named) -> Array:
+        overdrawn = self._is_overdrawn(end.x, p) & ~self.model.outside(self.unpacked(end.x))
+        return jnp.where(overdrawn, Status.NEGATIVE_COUNT.value, self.model.escape_status.value)
 
     def along_orbit(self, phase: Array, p: Named, number: Array) -> Array:
         return self._laps(phase, p, _WARMING_LAPS + number)
@@ -133,13 +149,7 @@ class ForcedIteration(Iteration):
         return steps_in(self._cycle, self.model, p)
 
     def late(self, p: Named) -> Array:
-        """The start of the first cycle by which every action has begun."""
-        if not self.model.actions:
-            return super().late(p)
-        begun = jnp.stack([action.value_of("time", p) for action in self.model.actions.timed]).max()
-        lap = self.steps_in_lap(p)
-        laps = jnp.ceil(jnp.maximum(lax.stop_gradient(begun), 0) / self.model.time_step / lap)
-        return (laps * lap).astype(int)
+        return self.model.repeats_from(p)
 
     def after_changes(self, phase: Array, p: Named) -> Array:
         if not self.model.actions:
@@ -158,11 +168,12 @@ class ForcedIteration(Iteration):
         return self._through_cycle(p, step, (phase, jnp.array(False)))
 
     def thinned_lap(self, phase: Array, p: Named, spared: Array) -> Array:
-        """A lap without the share `spared` of the new infections."""
+        """A lap whose slopes lack the share `spared` of the new infections."""
         entry = real(self.entrances[:, self.infected[: self.states]])
 
         def step(t: Array, phase: Array) -> Array:
             new = self.new_infections(self.unpacked(phase), p, t)
+            new -= lax.stop_gradient(new)  # Only slopes are thinned: the hosts keep their cycle.
             after = self.packed(self.model.checked_step(self.unpacked(phase), p, t)[0])
             thinned = self.unpacked(after - spared * times(entry, new))
             return self.packed(self.model.acted(thinned, p, t + 1))
