@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxepi.analyses.base import Results, Variable
 from jaxepi.models.base import Model
-from jaxepi.models.implied import implied_among
+from jaxepi.models.definition.implied import implied_among
 
 
 def ratio_variables(model: Model, *dims: str) -> dict[str, Variable]:

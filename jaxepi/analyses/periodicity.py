@@ -12,8 +12,8 @@ from jax import Array, lax
 from jaxepi.analyses.base import Call, Check, Plan, Results
 from jaxepi.errors import InputError
 from jaxepi.models.base import Model
-from jaxepi.models.cycles import moments_apart, repeats_at
 from jaxepi.models.parameters import Named, formulas_of, replaced, values_of
+from jaxepi.models.timing.cycles import moments_apart, repeats_at
 from jaxepi.models.tracing.traces import actions_depend_on_time, depends_on_time
 from jaxepi.status import Status
 

@@ -18,19 +18,19 @@ from jax import Array
 
 from jaxepi.axes import is_finite
 from jaxepi.errors import R0_NAMES, InputError, check_names, listed, shown
-from jaxepi.models.actions import Actions, At, When
+from jaxepi.models.definition.implied import Implied
+from jaxepi.models.definition.refusals import check_structure
+from jaxepi.models.definition.remaking import Remakeable
+from jaxepi.models.definition.returned import returned_array
 from jaxepi.models.dynamics.base import Dynamics
 from jaxepi.models.groups.arrays import array_parameter, element_parameter
 from jaxepi.models.groups.dimensions import Dims, Groups
 from jaxepi.models.groups.formulas import formula_in
-from jaxepi.models.implied import Implied
-from jaxepi.models.monitors import Monitor
 from jaxepi.models.parameters import Constraint, Named, Parameter, in_every_group, values_of
-from jaxepi.models.refusals import check_structure
-from jaxepi.models.remaking import Remakeable
-from jaxepi.models.returned import returned_array
+from jaxepi.models.runs.monitors import Monitor
 from jaxepi.models.state import State
 from jaxepi.models.state import real as real
+from jaxepi.models.timing.actions import Actions, At, When
 from jaxepi.models.tracing.gateway import call, overruns, through_gateway
 from jaxepi.models.tracing.mistakes import blamed_on_user
 from jaxepi.models.tracing.user_code import check_arguments, is_ours, place_of

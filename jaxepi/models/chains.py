@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array
 
 from jaxepi.errors import InputError, check_names
-from jaxepi.models.actions import At, When
 from jaxepi.models.base import Rule, State, real
-from jaxepi.models.draws import Chain, Draws
-from jaxepi.models.flows import Birth, Flow
 from jaxepi.models.groups.routes import Route
+from jaxepi.models.individuals.draws import Chain, Draws
+from jaxepi.models.individuals.flows import Birth, Flow
 from jaxepi.models.maps import Map
 from jaxepi.models.parameters import Named, Parameter
+from jaxepi.models.timing.actions import At, When
 from jaxepi.models.tracing.gateway import call
 from jaxepi.models.views.mean_field import MeanField, Proportions
 from jaxepi.numerics.history import by_cohort, pushed

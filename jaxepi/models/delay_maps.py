@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from jaxepi.errors import InputError, check_names
 from jaxepi.models.base import State
-from jaxepi.models.firing import marks_of, without_marks
 from jaxepi.models.maps import Map, Orbit, past_of, returned_state
 from jaxepi.models.parameters import Named, count, values_of
+from jaxepi.models.timing.firing import marks_of, without_marks
 from jaxepi.models.tracing.gateway import call
 from jaxepi.models.tracing.user_code import check_arguments, place_of
 from jaxepi.numerics.formulas import Formula

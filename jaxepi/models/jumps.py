@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array
 
 from jaxepi.errors import InputError, check_names
-from jaxepi.models.actions import At, When
 from jaxepi.models.base import Rule, State, real
 from jaxepi.models.chains import ChainBinomial
-from jaxepi.models.counts import Counts
-from jaxepi.models.events import Event
+from jaxepi.models.individuals.counts import Counts
+from jaxepi.models.individuals.events import Event
 from jaxepi.models.odes import checked_breaks
 from jaxepi.models.parameters import Named, values_of
+from jaxepi.models.timing.actions import At, When
 from jaxepi.models.tracing.time_dependence import Switches, switches_of
 from jaxepi.models.views.rate_equations import RateEquations
 from jaxepi.models.views.stepped import Stepped

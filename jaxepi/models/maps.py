@@ -10,14 +10,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.errors import InputError, check_names, listed
-from jaxepi.models.actions import At, When
 from jaxepi.models.base import Model, Path, Rule, State, real
-from jaxepi.models.cycles import check_steady_actions, cycle_of, steps_in
 from jaxepi.models.dynamics.discrete import ForcedIteration, Iteration
-from jaxepi.models.firing import after_step, endless_by, marks_of, without_marks
-from jaxepi.models.monitors import Monitor
-from jaxepi.models.negative_counts import is_overdrawn, lowered
 from jaxepi.models.parameters import Named, Parameter, formulas_of, values_of
+from jaxepi.models.runs.monitors import Monitor
+from jaxepi.models.runs.negative_counts import is_overdrawn, lowered
+from jaxepi.models.timing.actions import At, When
+from jaxepi.models.timing.cycles import check_steady_actions, cycle_of, steps_in
+from jaxepi.models.timing.firing import after_step, endless_by, marks_of, without_marks
 from jaxepi.models.tracing.gateway import call
 from jaxepi.models.tracing.infection_terms import new_infections
 from jaxepi.models.tracing.traces import check_arguments, depends_on_time, new_trace

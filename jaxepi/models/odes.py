@@ -14,16 +14,16 @@ from jax import Array, lax
 
 from jaxepi.axes import check_length, is_finite, length_of
 from jaxepi.errors import InputError, check_names, shown
-from jaxepi.models.actions import At, When
 from jaxepi.models.base import Model, Path, Rule, State, real
 from jaxepi.models.dynamics.base import Dynamics
 from jaxepi.models.dynamics.continuous import VectorField
 from jaxepi.models.dynamics.stroboscopic import StroboscopicMap
-from jaxepi.models.initial_value_problem import InitialValueProblem
 from jaxepi.models.maps import checked_bounds, returned_state
-from jaxepi.models.monitors import Monitor
-from jaxepi.models.negative_counts import is_overdrawn
 from jaxepi.models.parameters import Named, Parameter, values_of
+from jaxepi.models.runs.initial_value_problem import InitialValueProblem
+from jaxepi.models.runs.monitors import Monitor
+from jaxepi.models.runs.negative_counts import is_overdrawn
+from jaxepi.models.timing.actions import At, When
 from jaxepi.models.tracing.gateway import call
 from jaxepi.models.tracing.infection_terms import new_infections
 from jaxepi.models.tracing.traces import check_arguments, new_trace

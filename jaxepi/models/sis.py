@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxepi.models.base import Pairing, State
 from jaxepi.models.chains import ChainBinomial, chain_beside
-from jaxepi.models.flows import Flow
+from jaxepi.models.individuals.flows import Flow
 from jaxepi.models.maps import Map
 from jaxepi.models.parameters import Named, Parameter, count, probability
 

@@ -11,7 +11,7 @@ from jaxepi.analyses.exact.markov.sizes import chain_size, check_states
 from jaxepi.errors import InputError
 from jaxepi.models.base import Model
 from jaxepi.models.chains import ChainBinomial
-from jaxepi.models.counts import Counts
+from jaxepi.models.individuals.counts import Counts
 from jaxepi.models.parameters import Named
 from jaxepi.models.views.class_by_class import class_by_class, names_in
 

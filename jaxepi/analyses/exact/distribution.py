@@ -28,7 +28,7 @@ from jaxepi.analyses.per_infective import ratio_variables, ratios
 from jaxepi.analyses.times import DEFAULT_TIMES, checked_times, steps_to, time_coordinate
 from jaxepi.models.base import Model
 from jaxepi.models.chains import ChainBinomial
-from jaxepi.models.counts import Counts
+from jaxepi.models.individuals.counts import Counts
 from jaxepi.models.jumps import JumpProcess
 from jaxepi.models.tracing.traces import depends_on_time
 from jaxepi.status import Status

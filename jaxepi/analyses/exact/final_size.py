@@ -14,11 +14,11 @@ from jaxepi.analyses.exact import outbreak_sizes as outbreak_pmfs
 from jaxepi.analyses.theorems import threshold_theorems
 from jaxepi.errors import InputError
 from jaxepi.models.base import Model
+from jaxepi.models.individuals.whole_numbers import WholeFormula
 from jaxepi.models.jumps import JumpProcess
 from jaxepi.models.library.el_maroufy_taib import GeneralSIR
 from jaxepi.models.library.reed_frost import ReedFrost
 from jaxepi.models.parameters import Named
-from jaxepi.models.whole_numbers import WholeFormula
 from jaxepi.numerics.formulas import Formula
 from jaxepi.numerics.history import bucket
 from jaxepi.status import Status

@@ -13,7 +13,7 @@ from jaxepi.analyses.exact.markov.sizes import chain_size, checked_limits, jump_
 from jaxepi.errors import InputError
 from jaxepi.models.base import Model
 from jaxepi.models.chains import ChainBinomial
-from jaxepi.models.counts import Counts
+from jaxepi.models.individuals.counts import Counts
 from jaxepi.models.jumps import JumpProcess
 from jaxepi.models.tracing.traces import depends_on_time
 

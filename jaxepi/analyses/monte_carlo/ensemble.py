@@ -38,7 +38,7 @@ from jaxepi.analyses.times import (
 )
 from jaxepi.axes import check_length, switch, whole_number
 from jaxepi.models.base import Model
-from jaxepi.models.counts import Counts
+from jaxepi.models.individuals.counts import Counts
 from jaxepi.models.parameters import Named
 from jaxepi.status import Status
 

@@ -20,10 +20,10 @@ from jaxepi.axes import axis_values
 from jaxepi.compiler.lanes import for_each
 from jaxepi.errors import InputError
 from jaxepi.models.chains import ChainBinomial
-from jaxepi.models.counts import Counts
+from jaxepi.models.individuals.counts import Counts
 from jaxepi.models.jumps import JumpProcess
-from jaxepi.models.monitors import Monitor
 from jaxepi.models.parameters import Named
+from jaxepi.models.runs.monitors import Monitor
 from jaxepi.models.state import real
 from jaxepi.numerics.sampling.streams import bits
 

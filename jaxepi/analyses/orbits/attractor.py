@@ -27,11 +27,11 @@ from jaxepi.analyses.periodicity import with_cycle_check
 from jaxepi.axes import check_length, number, switch, whole_number
 from jaxepi.errors import InputError
 from jaxepi.models.base import Model
-from jaxepi.models.cycles import check_whole_steps
 from jaxepi.models.delay_maps import DelayMap
 from jaxepi.models.maps import Map
 from jaxepi.models.odes import ODE
 from jaxepi.models.parameters import Named
+from jaxepi.models.timing.cycles import check_whole_steps
 from jaxepi.models.tracing.traces import operations
 from jaxepi.status import Status
 

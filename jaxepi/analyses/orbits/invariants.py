@@ -10,11 +10,11 @@ from jax import Array
 
 from jaxepi.analyses.orbits.group_totals import GroupTotals, group_totals, sampled_slopes
 from jaxepi.compiler.frontend.reading import program_of
-from jaxepi.models.actions import When
 from jaxepi.models.base import Model, State, real
-from jaxepi.models.firing import marks_of, without_marks
 from jaxepi.models.maps import Map, past_of
 from jaxepi.models.parameters import Named
+from jaxepi.models.timing.actions import When
+from jaxepi.models.timing.firing import marks_of, without_marks
 from jaxepi.models.tracing.dependence import reaching
 from jaxepi.models.tracing.identity import signature
 

@@ -22,11 +22,11 @@ from jaxepi.analyses.orbits.invariants import Invariants, keys_of
 from jaxepi.analyses.orbits.lyapunov import Frame, Tangents
 from jaxepi.compiler.lanes import any_lane
 from jaxepi.models.base import State, real
-from jaxepi.models.cycles import cycle_of, steps_in
 from jaxepi.models.delay_maps import DelayMap
 from jaxepi.models.maps import Map
-from jaxepi.models.negative_counts import is_overdrawn, lowered
 from jaxepi.models.parameters import Named, values_of
+from jaxepi.models.runs.negative_counts import is_overdrawn, lowered
+from jaxepi.models.timing.cycles import cycle_of, steps_in
 from jaxepi.status import Status
 
 _SHORTEST_LEAP = 4

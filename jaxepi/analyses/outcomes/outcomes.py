@@ -19,7 +19,7 @@ from jaxepi.analyses.times import steps_to
 from jaxepi.axes import is_finite, switch, whole_number
 from jaxepi.errors import InputError, shown
 from jaxepi.models.base import Model
-from jaxepi.models.counts import Counts
+from jaxepi.models.individuals.counts import Counts
 from jaxepi.models.parameters import Named
 from jaxepi.status import Status
 

@@ -9,7 +9,7 @@ from jaxepi.analyses.outcomes.monitor import Agenda, Track
 from jaxepi.analyses.outcomes.tallies import Highest
 from jaxepi.errors import InputError
 from jaxepi.models.base import Model
-from jaxepi.models.monitors import Monitor
+from jaxepi.models.runs.monitors import Monitor
 from jaxepi.models.state import State
 
 

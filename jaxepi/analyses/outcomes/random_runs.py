@@ -19,7 +19,7 @@ from jaxepi.analyses.monte_carlo.replicates import (
 )
 from jaxepi.analyses.monte_carlo.runs.base import Method
 from jaxepi.analyses.outcomes.questions import Questions
-from jaxepi.models.counts import Counts
+from jaxepi.models.individuals.counts import Counts
 from jaxepi.models.parameters import Named
 from jaxepi.status import Status
 

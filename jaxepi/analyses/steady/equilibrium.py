@@ -24,10 +24,10 @@ from jaxepi.analyses.theorems.approach_intervals import (
 )
 from jaxepi.axes import switch
 from jaxepi.models.base import Model, State
-from jaxepi.models.cycles import cycle_of
 from jaxepi.models.maps import Map
 from jaxepi.models.parameters import Named, values_of
 from jaxepi.models.sis import SISMap
+from jaxepi.models.timing.cycles import cycle_of
 from jaxepi.models.tracing.traces import new_trace
 from jaxepi.status import Status, flag_attributes
 

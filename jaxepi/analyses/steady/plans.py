@@ -8,7 +8,7 @@ from jaxepi.analyses.base import Extent, Plan, Values, longest_delay
 from jaxepi.analyses.periodicity import with_cycle_check
 from jaxepi.errors import InputError
 from jaxepi.models.base import Model
-from jaxepi.models.cycles import check_positive, check_whole_steps
+from jaxepi.models.timing.cycles import check_positive, check_whole_steps
 from jaxepi.models.tracing.traces import operations
 from jaxepi.numerics.history import bucket
 

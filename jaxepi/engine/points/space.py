@@ -18,8 +18,8 @@ from jaxepi.models.groups.arrays import check_entries
 from jaxepi.models.groups.dimensions import Groups
 from jaxepi.models.groups.formulas import formula_in
 from jaxepi.models.groups.starts import NonnegativeStart
+from jaxepi.models.individuals.whole_numbers import WholeFormula, snapped
 from jaxepi.models.parameters import Constraint, Parameter, in_every_group
-from jaxepi.models.whole_numbers import WholeFormula, snapped
 from jaxepi.numerics.formulas import Formula, downstream, in_dependency_order
 from jaxepi.results import POINT
 

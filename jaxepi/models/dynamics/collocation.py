@@ -17,8 +17,8 @@ from numpy.polynomial import legendre
 from jaxepi.compiler.lanes import only_if
 from jaxepi.models.dynamics.continuous import VectorField
 from jaxepi.models.dynamics.stroboscopic import StroboscopicMap
-from jaxepi.models.initial_value_problem import InitialValueProblem
 from jaxepi.models.parameters import Named
+from jaxepi.models.runs.initial_value_problem import InitialValueProblem
 from jaxepi.models.state import State, real
 from jaxepi.numerics.integration.problems import Accuracy, Run
 from jaxepi.numerics.integration.relaxation import RUNAWAY, End

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxepi.models.dynamics.base import Dynamics
-from jaxepi.models.initial_value_problem import InitialValueProblem
 from jaxepi.models.parameters import Named
+from jaxepi.models.runs.initial_value_problem import InitialValueProblem
 from jaxepi.models.state import State, real
 from jaxepi.numerics.integration.methods import pace_of
 from jaxepi.numerics.integration.problems import Accuracy

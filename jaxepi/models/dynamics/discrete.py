@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxepi.models.cycles import cycle_of, steps_in
 from jaxepi.models.dynamics.base import Dynamics
-from jaxepi.models.negative_counts import is_overdrawn
 from jaxepi.models.parameters import Named, values_of
+from jaxepi.models.runs.negative_counts import is_overdrawn
 from jaxepi.models.state import State, real
+from jaxepi.models.timing.cycles import cycle_of, steps_in
 from jaxepi.numerics.integration.relaxation import RUNAWAY, End
 from jaxepi.numerics.linear.eigenvalues import Complex, spectral_radius
 from jaxepi.numerics.linear.matrices import times

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxepi.compiler.lanes import only_if
-from jaxepi.models.cycles import actions_keep_cycle
 from jaxepi.models.dynamics.base import Dynamics
 from jaxepi.models.dynamics.discrete import ForcedIteration
-from jaxepi.models.initial_value_problem import InitialValueProblem
 from jaxepi.models.parameters import Named, values_of
+from jaxepi.models.runs.initial_value_problem import InitialValueProblem
 from jaxepi.models.state import State, real
+from jaxepi.models.timing.cycles import actions_keep_cycle
 from jaxepi.numerics.integration.problems import Accuracy
 from jaxepi.numerics.integration.relaxation import End
 

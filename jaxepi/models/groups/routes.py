@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxepi.errors import InputError, check_names, listed
+from jaxepi.models.definition.returned import returned_array
 from jaxepi.models.groups.dimensions import Dims, Groups
-from jaxepi.models.returned import returned_array
 
 
 def check_keywords(where: str, between: object, next_in: object) -> None:

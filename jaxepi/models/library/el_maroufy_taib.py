@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxepi.errors import InputError, check_names
+from jaxepi.models.definition.returned import returned_number
 from jaxepi.models.jumps import Event, JumpProcess
 from jaxepi.models.parameters import Named, Parameter, count, nonnegative, values_of
-from jaxepi.models.returned import returned_number
 from jaxepi.models.tracing.gateway import call
 from jaxepi.numerics.formulas import Formula
 from jaxepi.numerics.functions.special import exp, log

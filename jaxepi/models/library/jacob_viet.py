@@ -11,9 +11,9 @@ from jax import Array
 
 from jaxepi.errors import InputError, check_choice
 from jaxepi.models.chains import ChainBinomial, chain_beside
-from jaxepi.models.flows import OFFSPRING_LAWS, Birth, Flow
+from jaxepi.models.definition.returned import returned_number
+from jaxepi.models.individuals.flows import OFFSPRING_LAWS, Birth, Flow
 from jaxepi.models.parameters import Named, Parameter, count, nonnegative, probability
-from jaxepi.models.returned import returned_number
 from jaxepi.models.sis import POPULATION, SISMap
 from jaxepi.models.tracing.gateway import call
 from jaxepi.numerics.functions.special import expm1, log

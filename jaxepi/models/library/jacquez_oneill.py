@@ -5,8 +5,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jaxepi.models.counts import LARGEST_COUNT
-from jaxepi.models.implied import Implied
+from jaxepi.models.definition.implied import Implied
+from jaxepi.models.individuals.counts import LARGEST_COUNT
 from jaxepi.models.jumps import Event, JumpProcess
 from jaxepi.models.parameters import Named, Parameter, nonnegative
 

@@ -16,10 +16,10 @@ from jaxepi.errors import InputError, check_choice, check_names
 from jaxepi.models.base import Rule, State, real
 from jaxepi.models.chains import ChainBinomial, chain_beside
 from jaxepi.models.cohorts import CohortMap
-from jaxepi.models.flows import Flow
+from jaxepi.models.definition.returned import returned_number
+from jaxepi.models.individuals.flows import Flow
 from jaxepi.models.maps import Map
 from jaxepi.models.parameters import Named, Parameter, count, nonnegative, probability, values_of
-from jaxepi.models.returned import returned_number
 from jaxepi.models.sis import POPULATION, SISMap
 from jaxepi.models.tracing.gateway import call
 from jaxepi.models.tracing.user_code import check_arguments

@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxepi.errors import check_choice
 from jaxepi.models.chains import ChainBinomial
-from jaxepi.models.flows import Flow
+from jaxepi.models.individuals.flows import Flow
 from jaxepi.models.parameters import Named, count, probability
 from jaxepi.numerics.functions.special import expm1, log1p
 

@@ -11,11 +11,11 @@ from jax import Array
 from jaxepi.errors import InputError
 from jaxepi.models.base import Rule, State
 from jaxepi.models.chains import ChainBinomial
-from jaxepi.models.counts import Counts
-from jaxepi.models.events import Event
-from jaxepi.models.flows import Flow
 from jaxepi.models.groups.formulas import GroupFormula
 from jaxepi.models.groups.routes import Route
+from jaxepi.models.individuals.counts import Counts
+from jaxepi.models.individuals.events import Event
+from jaxepi.models.individuals.flows import Flow
 from jaxepi.models.jumps import JumpProcess
 from jaxepi.models.parameters import Named
 from jaxepi.models.tracing.gateway import call

@@ -8,14 +8,14 @@ from jax import Array
 
 from jaxepi.errors import InputError, check_names
 from jaxepi.models.base import State, real
-from jaxepi.models.cycles import cycle_of
-from jaxepi.models.draws import Chain
 from jaxepi.models.dynamics.discrete import Iteration
-from jaxepi.models.firing import marks_of, without_marks
-from jaxepi.models.flows import Flow
+from jaxepi.models.individuals.draws import Chain
+from jaxepi.models.individuals.flows import Flow
 from jaxepi.models.maps import Map, Orbit
-from jaxepi.models.negative_counts import is_overdrawn
 from jaxepi.models.parameters import Named
+from jaxepi.models.runs.negative_counts import is_overdrawn
+from jaxepi.models.timing.cycles import cycle_of
+from jaxepi.models.timing.firing import marks_of, without_marks
 from jaxepi.models.tracing.user_code import is_ours
 from jaxepi.numerics.history import by_cohort
 from jaxepi.status import Status

@@ -10,12 +10,12 @@ from jaxepi.axes import is_finite
 from jaxepi.errors import InputError, shown
 from jaxepi.models.base import Rule, State, real
 from jaxepi.models.chains import ChainBinomial
-from jaxepi.models.counts import Counts
-from jaxepi.models.draws import Draws
-from jaxepi.models.events import Event
-from jaxepi.models.flows import Birth, Flow
 from jaxepi.models.groups.dimensions import Groups
 from jaxepi.models.groups.routes import Route
+from jaxepi.models.individuals.counts import Counts
+from jaxepi.models.individuals.draws import Draws
+from jaxepi.models.individuals.events import Event
+from jaxepi.models.individuals.flows import Birth, Flow
 from jaxepi.models.parameters import Named, values_of
 from jaxepi.numerics.functions.special import expm1
 

@@ -10,8 +10,8 @@ from scipy.special import beta, i0e
 
 import jaxepi as jx
 from jaxepi.analyses import Outcomes, Trajectory
-from jaxepi.models.initial_value_problem import InitialValueProblem
 from jaxepi.models.parameters import Named
+from jaxepi.models.runs.initial_value_problem import InitialValueProblem
 
 YEARS, YEAR = 5, 365
 END = YEARS * YEAR

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxepi.analyses.exact.markov.points import Point, PointFailed, Rules
 from jaxepi.models.chains import ChainBinomial
-from jaxepi.models.flows import Flow
+from jaxepi.models.individuals.flows import Flow
 from jaxepi.numerics.functions.log_distributions import UNDERFLOW, LogPmfs, added, scattered
 from jaxepi.numerics.linear.absorbing import Network
 from jaxepi.status import Status

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxepi.analyses.base import Coordinate, Variable
 from jaxepi.analyses.exact.markov.points import PointFailed
-from jaxepi.models.counts import Counts
+from jaxepi.models.individuals.counts import Counts
 from jaxepi.status import Status
 
 Evolve = Callable[[np.ndarray, bool], np.ndarray]

@@ -9,7 +9,7 @@ from jaxepi.analyses.exact.markov.lattice import Jumps, grown, keys_of, looked_u
 from jaxepi.analyses.exact.markov.points import Point, PointFailed, infectives, initial_counts
 from jaxepi.analyses.exact.markov.sizes import closed_states
 from jaxepi.models.chains import ChainBinomial
-from jaxepi.models.counts import Counts
+from jaxepi.models.individuals.counts import Counts
 from jaxepi.models.jumps import JumpProcess
 from jaxepi.numerics.functions.log_distributions import quiet_log
 from jaxepi.numerics.linear.absorbing import Network

@@ -19,7 +19,7 @@ from jaxepi.compiler.frontend.reading import closure_converted
 from jaxepi.errors import SweepWarning
 from jaxepi.machine import free_memory
 from jaxepi.models.base import State
-from jaxepi.models.counts import LARGEST_COUNT, Counts
+from jaxepi.models.individuals.counts import LARGEST_COUNT, Counts
 from jaxepi.models.parameters import Named, values_of
 from jaxepi.models.tracing.gateway import FORGIVEN
 from jaxepi.models.tracing.identity import signature

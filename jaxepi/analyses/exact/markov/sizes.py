@@ -19,7 +19,7 @@ from jaxepi.analyses.exact.markov.points import (
 from jaxepi.axes import number, whole_number
 from jaxepi.errors import InputError
 from jaxepi.models.chains import ChainBinomial
-from jaxepi.models.counts import Counts
+from jaxepi.models.individuals.counts import Counts
 from jaxepi.models.jumps import JumpProcess
 from jaxepi.numerics.formulas import LONGEST_TEXT
 

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxepi.analyses.base import status_from
 from jaxepi.models.base import State
-from jaxepi.models.counts import LARGEST_COUNT, Counts
+from jaxepi.models.individuals.counts import LARGEST_COUNT, Counts
 from jaxepi.models.parameters import Named
 from jaxepi.models.state import end_to_end
 from jaxepi.status import Status

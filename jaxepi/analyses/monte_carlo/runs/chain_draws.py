@@ -8,14 +8,14 @@ from jax import Array, lax
 
 from jaxepi.analyses.base import status_from
 from jaxepi.analyses.monte_carlo.runs.base import Runs, action_status, start_status, stepped_monitor
-from jaxepi.models.actions import At, When
 from jaxepi.models.base import State
 from jaxepi.models.chains import ChainBinomial
-from jaxepi.models.counts import LARGEST_COUNT
-from jaxepi.models.firing import after_step, endless_by, marks_of, without_marks
+from jaxepi.models.individuals.counts import LARGEST_COUNT
+from jaxepi.models.individuals.whole_effects import whole_effect
 from jaxepi.models.parameters import Named
+from jaxepi.models.timing.actions import At, When
+from jaxepi.models.timing.firing import after_step, endless_by, marks_of, without_marks
 from jaxepi.models.views.mean_field import invalid_chances, invalid_mean
-from jaxepi.models.whole_effects import whole_effect
 from jaxepi.numerics.sampling import samplers
 from jaxepi.numerics.sampling.streams import bits
 from jaxepi.status import Status

@@ -14,10 +14,10 @@ from jaxepi.analyses.monte_carlo.runs.base import Runs, start_status
 from jaxepi.compiler.lanes import any_lane
 from jaxepi.compiler.xla.fusion import once
 from jaxepi.models.base import State, real
-from jaxepi.models.counts import LARGEST_COUNT
+from jaxepi.models.individuals.counts import LARGEST_COUNT
 from jaxepi.models.jumps import JumpProcess
-from jaxepi.models.monitors import Monitor
 from jaxepi.models.parameters import Named
+from jaxepi.models.runs.monitors import Monitor
 from jaxepi.models.state import end_to_end
 from jaxepi.numerics.functions.special import log
 from jaxepi.numerics.sampling.streams import STRIDE, uniform

@@ -18,14 +18,14 @@ from jaxepi.analyses.base import status_from
 from jaxepi.analyses.monte_carlo.runs.base import Runs, action_status
 from jaxepi.analyses.monte_carlo.runs.events import TWO_DRAWS, Events
 from jaxepi.compiler.lanes import either
-from jaxepi.models.actions import ROUNDING, At, When
 from jaxepi.models.base import State, real
-from jaxepi.models.firing import Instant, fire, fired_before_start, too_frequent
+from jaxepi.models.individuals.whole_effects import whole_effect
 from jaxepi.models.jumps import JumpProcess
 from jaxepi.models.parameters import Named
+from jaxepi.models.timing.actions import ROUNDING, At, When
+from jaxepi.models.timing.firing import Instant, fire, fired_before_start, too_frequent
 from jaxepi.models.tracing.time_dependence import bounds_over
 from jaxepi.models.tracing.traces import depends_on_time, new_trace
-from jaxepi.models.whole_effects import whole_effect
 from jaxepi.numerics.functions.special import log
 from jaxepi.numerics.sampling.streams import bits, uniform
 from jaxepi.status import Status

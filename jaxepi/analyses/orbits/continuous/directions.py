@@ -9,9 +9,9 @@ from jax import Array
 
 from jaxepi.analyses.orbits.invariants import conserved_totals, generic_parameters
 from jaxepi.compiler.frontend.reading import traced
-from jaxepi.models.initial_value_problem import InitialValueProblem
 from jaxepi.models.odes import ODE
 from jaxepi.models.parameters import Named
+from jaxepi.models.runs.initial_value_problem import InitialValueProblem
 from jaxepi.models.state import State
 from jaxepi.models.tracing.dependence import reaching
 from jaxepi.models.tracing.gateway import inspecting

@@ -16,8 +16,8 @@ from jaxepi.analyses.orbits.cycles import Cycle
 from jaxepi.analyses.orbits.periods import rounding
 from jaxepi.analyses.orbits.regimes import Regime, Stretching, draws_in, first_that_holds
 from jaxepi.compiler.lanes import either
-from jaxepi.models.cycles import actions_keep_cycle
 from jaxepi.models.state import real
+from jaxepi.models.timing.cycles import actions_keep_cycle
 from jaxepi.numerics.functions.special import log
 from jaxepi.numerics.integration.methods import TERMS
 from jaxepi.numerics.integration.problems import Run

@@ -11,9 +11,9 @@ from jaxepi.analyses.orbits.continuous.directions import Directions
 from jaxepi.analyses.orbits.continuous.record import Record, Recorder, Sample, Samples
 from jaxepi.analyses.orbits.continuous.returns import closest_return
 from jaxepi.compiler.lanes import either
-from jaxepi.models.initial_value_problem import InitialValueProblem
 from jaxepi.models.odes import ODE
 from jaxepi.models.parameters import Named
+from jaxepi.models.runs.initial_value_problem import InitialValueProblem
 from jaxepi.models.state import real
 from jaxepi.numerics.functions.special import log
 from jaxepi.numerics.integration.problems import Run

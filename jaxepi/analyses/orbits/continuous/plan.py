@@ -14,9 +14,9 @@ from jaxepi.analyses.orbits.continuous.results import SUMMARIES, handed_on, resu
 from jaxepi.analyses.orbits.variables import DEFAULT_SAMPLES, long_run_variables, state_variables
 from jaxepi.analyses.periodicity import with_cycle_check
 from jaxepi.errors import InputError
-from jaxepi.models.cycles import check_positive
 from jaxepi.models.odes import ODE
 from jaxepi.models.parameters import Named
+from jaxepi.models.timing.cycles import check_positive
 from jaxepi.status import Status
 
 _DELAY_EXPONENTS, _MOST_EXPONENTS, _MOST_KEPT, _MOST_CYCLES = 8, 256, 2**20, 2**31 - 2

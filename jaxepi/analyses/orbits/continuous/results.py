@@ -11,8 +11,8 @@ from jaxepi.analyses.base import Results, status_from
 from jaxepi.analyses.orbits.continuous.fate import fate_of
 from jaxepi.analyses.orbits.continuous.orbit import Followed, Orbit
 from jaxepi.analyses.orbits.continuous.settling import Settling, settling_of
-from jaxepi.models.actions import When
 from jaxepi.models.state import real
+from jaxepi.models.timing.actions import When
 from jaxepi.numerics.integration.problems import Run
 from jaxepi.status import Status
 

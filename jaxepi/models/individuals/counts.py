@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxepi.errors import InputError
 from jaxepi.models.base import Model
+from jaxepi.models.individuals.whole_numbers import WholeFormula
 from jaxepi.models.parameters import Parameter
-from jaxepi.models.whole_numbers import WholeFormula
 
 Part = TypeVar("Part")
 

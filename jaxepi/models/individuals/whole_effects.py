@@ -5,13 +5,13 @@ import numpy as np
 from jax import Array
 
 from jaxepi.compiler.frontend.reading import traced
-from jaxepi.models.actions import At, When
-from jaxepi.models.counts import Counts
+from jaxepi.models.individuals.counts import Counts
+from jaxepi.models.individuals.whole_numbers import snapped
 from jaxepi.models.parameters import Named
 from jaxepi.models.state import State
+from jaxepi.models.timing.actions import At, When
 from jaxepi.models.tracing.dependence import reaching
 from jaxepi.models.tracing.gateway import inspecting
-from jaxepi.models.whole_numbers import snapped
 from jaxepi.numerics.sampling.streams import uniform
 
 

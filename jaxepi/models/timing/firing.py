@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxepi.models.actions import ROUNDING, Actions, At, When
 from jaxepi.models.parameters import Named
 from jaxepi.models.state import State, real
+from jaxepi.models.timing.actions import ROUNDING, Actions, At, When
 
 MOST_FIRINGS = 1000
 """An action that fires more often than this, at one instant or in one step, is endless."""

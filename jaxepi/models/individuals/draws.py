@@ -5,9 +5,9 @@ from typing import Any, Protocol
 
 from jax import Array
 
-from jaxepi.models.counts import Counts
-from jaxepi.models.flows import Flow
 from jaxepi.models.groups.routes import Route
+from jaxepi.models.individuals.counts import Counts
+from jaxepi.models.individuals.flows import Flow
 from jaxepi.models.parameters import Named
 from jaxepi.models.state import State
 

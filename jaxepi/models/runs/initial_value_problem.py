@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array
 
 from jaxepi.compiler.frontend.reading import program_of
-from jaxepi.models.actions import At, When
 from jaxepi.models.parameters import Named
 from jaxepi.models.state import State, real
+from jaxepi.models.timing.actions import At, When
 from jaxepi.models.tracing.dependence import reaching
 from jaxepi.numerics.integration.methods import STABLE_STEP, pace_of
 from jaxepi.numerics.integration.past import Delays

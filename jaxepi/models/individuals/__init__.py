@@ -1,0 +1,1 @@
+"""The parts of the stochastic kinds, which count whole individuals."""

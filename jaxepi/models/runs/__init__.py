@@ -1,0 +1,1 @@
+"""What one deterministic run needs beside the model's equations."""
