@@ -252,6 +252,11 @@ class Model(Remakeable):
         return tuple(name for name in self.state if counts and name not in self.bounds)
 
     @property
+    def with_cohorts(self) -> tuple[str, ...]:
+        """The variables that are sums over cohorts."""
+        return ()
+
+    @property
     def entries(self) -> int:
         """How many numbers the state has, without any history."""
         return sum(map(self.groups.size, self.state))

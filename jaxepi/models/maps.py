@@ -116,6 +116,11 @@ class Map(Model):
         """The phase of an orbit that has always been at `state`."""
         return state
 
+    @property
+    def with_cohorts(self) -> tuple[str, ...]:
+        phase = jax.eval_shape(lambda s, v: self.settled(s, Named(v), 2), *self.arguments()[:2])
+        return tuple(name for name in self.state if f"_{name}" in phase)
+
     def advance(self, phase: State, p: Named, t: Array) -> State:
         return returned_state(self._step, self.state, call(self._step, Named(phase), p, t), self)
 
