@@ -26,6 +26,7 @@ class Status(IntEnum):
     UNBOUNDED = 14
     ENDLESS_ACTION = 15
     OUTSIDE_TABLE = 16
+    INFEASIBLE = 17
     PENDING = 100
 
 

@@ -2,6 +2,7 @@ from .exact.distribution import Distribution as Distribution
 from .exact.final_size import FinalSize as FinalSize
 from .exact.quasi_stationary import QuasiStationary as QuasiStationary
 from .monte_carlo.ensemble import Ensemble as Ensemble
+from .optimum.optimum import Optimum as Optimum
 from .orbits.attractor import Attractor as Attractor
 from .orbits.trajectory import Trajectory as Trajectory
 from .outcomes.outcomes import Outcomes as Outcomes

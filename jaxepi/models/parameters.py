@@ -87,9 +87,12 @@ class Constraint:
         self._smaller, self._larger = (formula_in(groups, side, dims) for side in sides)
         self.names = self._smaller.names | self._larger.names
 
+    def sides(self, values: Mapping[str, Any], xp: ModuleType = np) -> tuple[Any, Any]:
+        return self._smaller(values, xp), self._larger(values, xp)
+
     def holds(self, values: Mapping[str, Any], xp: ModuleType = np) -> Any:
-        larger = self._larger(values, xp)
-        holds = self._smaller(values, xp) <= larger + 4 * xp.finfo(larger.dtype).eps * abs(larger)
+        smaller, larger = self.sides(values, xp)
+        holds = smaller <= larger + 4 * xp.finfo(larger.dtype).eps * abs(larger)
         return in_every_group(holds, len(self._larger.dims))
 
     def refusal(self, values: Mapping[str, Any]) -> str:

@@ -29,10 +29,13 @@ class Mention(NamedTuple):
 class Sentence:
     """In the formula `outer`, each name in `reductions` stands for one reducer's result.
 
-    For an `equation`, that formula is the left side less the right.
+    For an `equation`, that formula is the left side less the right. With `side`, it is that one of
+    the sides of a comparison.
     """
 
-    def __init__(self, text: str, owner: str, equation: bool = False) -> None:
+    def __init__(
+        self, text: str, owner: str, equation: bool = False, side: int | None = None
+    ) -> None:
         self.text, self._owner = " ".join(text.split()), owner
         self.reductions: dict[str, Reduction] = {}
         self.mentions: list[Mention] = []
@@ -47,6 +50,9 @@ class Sentence:
             at = min((getattr(error, "offset", 0) or len(self.text) + 1) - 1, len(self.text))
             self._refuse_span(at, at + 1, _syntax_advice(self.text))
         tree = self._difference(tree) if equation else tree
+        self.comparisons = tree.ops if isinstance(tree, ast.Compare) else []
+        if side is not None and isinstance(tree, ast.Compare):
+            tree = [tree.left, *tree.comparators][side]
         self.outer = ast.unparse(self._checked(tree, inside=False))
         self.is_condition = _is_condition(tree)
 
@@ -143,6 +149,23 @@ class Sentence:
         name = f"_{reducer}_{len(self.reductions)}"
         self.reductions[name] = Reduction(reducer, ast.unparse(self._checked(argument, True)))
         return ast.Name(name)
+
+
+class Relation(NamedTuple):
+    smaller: Sentence
+    larger: Sentence
+    equal: bool
+
+
+def relations_in(text: str, owner: str) -> Iterator[Relation]:
+    """One for each sign in a comparison such as "low <= max(I) <= high"."""
+    whole = Sentence(text, owner)
+    if not whole.comparisons or any(isinstance(op, ast.NotEq) for op in whole.comparisons):
+        whole.refuse(None, 'this must compare numbers by <=, >= or ==, as in "max(I) <= 5000".')
+    for place, op in enumerate(whole.comparisons):
+        sides = (place + 1, place) if isinstance(op, ast.Gt | ast.GtE) else (place, place + 1)
+        smaller, larger = (Sentence(text, owner, side=side) for side in sides)
+        yield Relation(smaller, larger, isinstance(op, ast.Eq))
 
 
 def _is_condition(node: ast.expr) -> bool:

@@ -38,6 +38,8 @@ class Answers(NamedTuple):
 
 
 class Questions:
+    """`never` is the value of a time that never comes."""
+
     def __init__(
         self,
         sentences: Mapping[str, Sentence],
@@ -45,10 +47,12 @@ class Questions:
         extent: Extent,
         since: float,
         until: float,
+        never: float = jnp.nan,
     ) -> None:
         for key, time in {"since": since, "until": until}.items() if model.time_step else ():
             steps_to(model, (time,), key)
         self.sentences, self._model, self._names = sentences, model, Names(model, extent)
+        self._never = never
         self._inner: dict[str, Expression] = {}
         self._outer = {name: self._bound(x) for name, x in sentences.items()}
         reductions = (x for sentence in sentences.values() for x in sentence.having(*_KINDS))
@@ -78,7 +82,7 @@ class Questions:
             broken = functools.reduce(
                 jnp.logical_or, (jnp.isnan(x).any() for x in parts.values()), jnp.array(False)
             )
-            parts |= {k: jnp.where(parts[k] == jnp.inf, jnp.nan, parts[k]) for k in times}
+            parts |= {k: jnp.where(parts[k] == jnp.inf, self._never, parts[k]) for k in times}
             outer = self._outer[name]
             value = outer.with_never(self._names.constants(outer.names, p) | parts, times)
             never = jnp.array([jnp.isnan(parts[k]).any() for k in times], bool).any()

@@ -1,20 +1,22 @@
-"""An equation in outcomes, or in the results of `equilibrium`, as a `Boundary` solves it."""
+"""Formulas in the results of `equilibrium`, and the equations that a `Boundary` solves."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxepi.analyses.base import Call, Extent, Plan
+from jaxepi.analyses.base import Call, Extent, Plan, Results, Variable
 from jaxepi.analyses.outcomes.expressions import Expression
 from jaxepi.analyses.outcomes.grammar import Sentence
 from jaxepi.analyses.outcomes.outcomes import path_plan
 from jaxepi.analyses.outcomes.questions import Questions
 from jaxepi.analyses.steady.disease_free import threshold_number_of
 from jaxepi.analyses.steady.equilibrium import Equilibrium
+from jaxepi.analyses.base import status_from
+from jaxepi.status import Status
 from jaxepi.errors import listed, suggestion
 from jaxepi.models.base import Model
 from jaxepi.models.parameters import Named, values_of
@@ -46,37 +48,55 @@ def outcome_target(
     return Target(gap, plan, bool(questions.with_maxima))
 
 
+def is_of_equilibrium(name: str) -> bool:
+    return name == "r0" or name.partition("[")[0].endswith("_star")
+
+
 def equilibrium_target(equation: Sentence, model: Model, extent: Extent) -> Target:
+    plan = equilibrium_plan({"gap": equation}, model, extent)
+    _check_single(equation, plan.variables["gap"].dims)
+
+    def gap(p: Named, call: Call) -> tuple[Array, Array]:
+        found = plan.compute(p, call)
+        return jnp.where(found["status"] == 0, found["gap"], FAILED), jnp.array(False)
+
+    return Target(gap, plan)
+
+
+def equilibrium_plan(sentences: Mapping[str, Sentence], model: Model, extent: Extent) -> Plan:
+    """The value of each formula in the parameters and the results of `equilibrium`."""
     plan = Equilibrium().plan(model, extent)
     results = {k: x.dims for k, x in plan.variables.items() if x.dtype is None}
     fixed = [name for name in extent.names if "[" not in name]
     groups = extent.groups.with_dims(results)
-    for node, _ in equation.mentions:
+    for sentence, node in ((x, node) for x in sentences.values() for node, _ in x.mentions):
         if (name := node.id.partition("[")[0]) not in (*results, *fixed):
             similar = [*results, *(x for x in fixed if not x.endswith("_initial"))]
             advice = f" For a time course, write max({name}) or final({name}), and give until."
-            equation.refuse(
+            sentence.refuse(
                 node,
                 f'there is no "{name}". For {model.name}, equilibrium gives {listed(results)}, and '
                 f"the parameters are {listed(fixed)}."
                 + (advice if name in model.labels else suggestion(name, similar)),
             )
-        equation.check_element(node, groups)
-    formula = Expression(equation.outer, groups)
-    _check_single(equation, formula.dims)
+        sentence.check_element(node, groups)
+    formulas = {key: Expression(x.outer, groups) for key, x in sentences.items()}
+    used = {name for formula in formulas.values() for name in formula.names}
     # r0 is defined even where no equilibrium is, and costs far less.
-    only_r0 = formula.names & results.keys() == {"r0"} and not isinstance(model, SISMap)
+    only_r0 = used & results.keys() == {"r0"} and not isinstance(model, SISMap)
 
-    def gap(p: Named, call: Call) -> tuple[Array, Array]:
+    def compute(p: Named, call: Call) -> Results:
         if only_r0:
             r0 = threshold_number_of(model.dynamics(p, call.size), p, exactly_r0=True)
-            found: dict[str, Any] = {"r0": r0, "status": jnp.isnan(r0)}
+            found = {"r0": r0, "status": status_from((jnp.isnan(r0), Status.NOT_CONVERGED))}
         else:
             found = plan.compute(p, call)
-        value = formula({**values_of(p), **found}, jnp)
-        return jnp.where(found["status"] == 0, value, FAILED), jnp.array(False)
+        values = {key: x({**values_of(p), **found}, jnp) for key, x in formulas.items()}
+        return values | {"status": found["status"]}
 
-    return Target(gap, dataclasses.replace(plan, cost=plan.cost / (4 if only_r0 else 1)))
+    variables = {key: Variable(sentences[key].text, x.dims) for key, x in formulas.items()}
+    cost = plan.cost / (4 if only_r0 else 1)
+    return dataclasses.replace(plan, variables=variables, compute=compute, cost=cost)
 
 
 def _check_single(equation: Sentence, dims: tuple[str, ...]) -> None:

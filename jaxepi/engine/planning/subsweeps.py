@@ -112,7 +112,7 @@ class Subsweep:
             for name in given.names.intersection(sought):
                 raise InputError(
                     f"{self.analysis.name} solves for {name}, so {name} cannot also be given. "
-                    "Remove it, and say where to look with bracket = [low, high]."
+                    "Remove it, and say where to look among the options of the analysis."
                 )
         axes = given.grid | given.points
         spans = {

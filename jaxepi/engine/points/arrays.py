@@ -21,8 +21,12 @@ def texts_in(options: Any) -> Iterator[str]:
     """Every text in an analysis's options, since any may name a parameter."""
     if isinstance(options, str):
         yield options
-    elif isinstance(options, Mapping | list | tuple):
-        for part in options.values() if isinstance(options, Mapping) else options:
+    elif isinstance(options, Mapping):
+        for key, part in options.items():
+            # The key of a range, as in {"cut": [0, 1]}, is a parameter too.
+            yield from texts_in([key, part] if isinstance(part, list | tuple) else part)
+    elif isinstance(options, list | tuple):
+        for part in options:
             yield from texts_in(part)
 
 

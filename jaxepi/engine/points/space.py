@@ -183,7 +183,7 @@ class Space:
         used |= {name.partition("[")[0] for name in used} | given.read
         for table, names in given.tables().items():
             check_names(set(names) - used - given.shared, self.parameters, f"[{table}]", owner)
-        check_names(self._solves.keys() - used, self.parameters, "solve_for", owner)
+        check_names(self._solves.keys() - used, self.parameters, "[analysis]", owner)
         for name in given.derived.keys() & self.formulas.keys():
             needed = sorted(self.formulas[name].names)
             check_names(needed, self.names, f"[derived] {name}", "The sweep")

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Mapping
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -35,11 +36,15 @@ class NonnegativeStart:
             "negative."
         )
 
+    def sides(self, values: Mapping[str, Any], xp: ModuleType = np) -> tuple[Any, Any]:
+        """The least start that is allowed, and the start."""
+        cases = sum(xp.sum(x(values, xp), tuple(range(-len(x.dims), 0))) for x in self._seeds)
+        cases = xp.abs(cases)[(..., *[None] * len(self._start.dims))]
+        scale = functools.reduce(xp.maximum, self._start.scales(values, xp), 0.0)
+        return -_ROUNDING * scale - xp.minimum(cases, _MOST_SHORT * scale), self._start(values, xp)
+
     def _allowed(self, values: Mapping[str, Any]) -> np.ndarray:
-        cases = sum(np.sum(x(values), tuple(range(-len(x.dims), 0))) for x in self._seeds)
-        cases = np.abs(cases)[(..., *[None] * len(self._start.dims))]
-        scale = functools.reduce(np.maximum, self._start.scales(values), 0.0)
-        return self._start(values) >= -_ROUNDING * scale - np.minimum(cases, _MOST_SHORT * scale)
+        return np.less_equal(*self.sides(values))
 
 
 def nonnegative_starts(model: Any) -> list[NonnegativeStart]:
