@@ -19,8 +19,13 @@ inlined = njit(fastmath=True, inline="always")
 
 
 @inlined
-def dormand_prince(rates: Any, y: ndarray, p: Any, end: float, rtol: float, room: ndarray) -> None:
-    """Take y from time 0 to `end`, in place. `room` has eight rows like y."""
+def dormand_prince(
+    rates: Any, y: ndarray, p: Any, end: float, rtol: float, room: ndarray, peak: Any = None
+) -> None:
+    """Take y from time 0 to `end`, in place. `room` has eight rows like y.
+
+    `peak[0]` keeps the greatest value of y's last entry, from the cubic through each step's ends.
+    """
     a, b, c, d, e, f, g, z = room[0], room[1], room[2], room[3], room[4], room[5], room[6], room[7]
     t, h, entries = 0.0, 1e-5 * end, range(y.size)
     rates(t, y, p, a)
@@ -53,6 +58,11 @@ def dormand_prince(rates: Any, y: ndarray, p: Any, end: float, rtol: float, room
             excess = max(excess, abs(error) / (rtol * max(abs(y[i]), abs(z[i])) + 1e-30))
         if excess <= 1:
             t += h
+            if peak is not None:
+                turn = a[-1] / (a[-1] - g[-1]) if a[-1] > 0 > g[-1] else 0.0
+                top = y[-1] + (z[-1] - y[-1]) * turn**2 * (3 - 2 * turn)
+                top += h * turn * (1 - turn) * (a[-1] * (1 - turn) - g[-1] * turn)
+                peak[0] = max(peak[0], z[-1], top)
             for i in entries:
                 y[i], a[i] = z[i], g[i]
         h *= min(max(0.9 * excess**-0.2, 0.2), 5.0)

@@ -14,6 +14,7 @@ from typing import Any
 import baselines
 import continuous_rows
 import numpy as np
+import optimum_rows
 import own_models
 import xarray as xr
 from numpy.testing import assert_allclose
@@ -220,6 +221,7 @@ ROWS: dict[str, Callable[[], Race]] = {
     "measles": continuous_rows.measles,
     "blowflies": continuous_rows.blowflies,
     "stiff": continuous_rows.stiff,
+    "optimum": optimum_rows.lockdown,
     "orbits": orbits,
     "henon": henon,
     "seasonal": seasonal,

@@ -156,6 +156,10 @@ class _Multistart:
             leads = better(trial, now.best) | jnp.isnan(now.best.values).any()
             best, blind = either(leads, (trial, gradients == 0), (now.best, now.blind))
             now = now._replace(best=best, blind=blind, evaluations=now.evaluations + 1)
+            # A search that heads for an earlier one's end would only find it again.
+            joins = jnp.abs(ends.x - search.asked).max(1) < _APART
+            joins &= (jnp.arange(self._starts) < number) & better(ends, end)
+            done |= joins.any() & (now.count == 0)
             ends = _with_trial(ends, jnp.minimum(number, self._starts - 1), end)
             following = Search.starting(row_of(queue, number + 1), free, functions), self._none
             return number + done, *either(done, following, (search, end)), ends, now
