@@ -39,7 +39,7 @@ OWN_JUMPS = jx.JumpProcess(
     ],
 )
 
-ANY = "trajectory outcomes equilibrium boundary attractor fixed_points"
+ANY = "trajectory outcomes equilibrium boundary attractor fixed_points optimum"
 CHANCE = "ensemble distribution quasi_stationary"
 OPEN = f"{ANY} {CHANCE}", {"x0": 8}, "cbeta"
 # The analyses that suit each model, small sizes, and the parameter that a boundary solves for.
@@ -77,6 +77,7 @@ def quick(kind, model, solve_for):
     options = {
         "outcomes": {"of": {"top": f"max({first})", "end": f"final({first})"}, "until": 3},
         "boundary": {"condition": condition, "solve_for": solve_for, "bracket": [0.001, 0.999]},
+        "optimum": {"of": f"final({first})", "over": {solve_for: [0.1, 0.9]}, "until": 3},
         "attractor": {"transient": 50, "steps": 64, "max_period": 4},
         "ensemble": {"replicates": 8, "times": [0, 3]},
         "distribution": {"times": [0, 3]},

@@ -105,10 +105,9 @@ class Problem:
     def _limits(self, p: Named, chosen: set[str]) -> Iterator[tuple[Any, Any]]:
         """The smaller and the larger side of each of the model's limits that the policy moves."""
         values: Mapping[str, Any] = values_of(p)
-        boxed = chosen | {name.partition("[")[0] for name in chosen}
-        moved = downstream(boxed, formulas_of(p))
+        moved = downstream(chosen, formulas_of(p))
         for name, parameter in self._model.parameters.items():
-            if name in moved - boxed:
+            if name in moved - chosen:
                 yield from [(parameter.low, values[name])] * math.isfinite(parameter.low)
                 yield from [(values[name], parameter.high)] * math.isfinite(parameter.high)
         for rule in (*self._model.constraints, *nonnegative_starts(self._model)):

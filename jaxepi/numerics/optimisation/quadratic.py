@@ -12,8 +12,8 @@ from jaxepi.numerics.linear.matrices import solve, times
 _GAP = 1e-13
 """The mean product of slack and multiplier at which to stop. The data are of order 1."""
 _TO_BOUNDARY, _MOST_ITERATIONS = 0.9995, 50
-_DAMPING = 1e-15
-"""Added to the diagonal, as a share of it, since active rows make the matrix nearly singular."""
+_PROXIMAL = 1e-11
+"""Regularises the multipliers, so that an equality cannot drown the rest of the matrix."""
 
 
 class _Iterate(NamedTuple):
@@ -50,28 +50,27 @@ def least_in_unit_box(
 
     def improved(now: _Iterate) -> _Iterate:
         (s, edges), (z, walls) = now.slacks, now.multipliers
-        ratio, stiffness = z / s, walls / edges
+        softened = s + _PROXIMAL * z
+        ratio, stiffness = z / softened, walls / edges
         shares = ratio / ratio.sum(1, keepdims=True)
         mean = (shares[..., None] * slopes).sum(1)
         centred = (slopes - mean[:, None]).reshape(-1, len(linear))
         weighted = ratio.reshape(-1, 1) * centred
         matrix = hessian + (weighted[:, :, None] * centred[:, None]).sum(0)
-        matrix += jnp.eye(len(linear)) * (stiffness.sum(0) + _DAMPING * matrix)
+        matrix += jnp.eye(len(linear)) * stiffness.sum(0)
         shortfall = now.tops[:, None] - levels - times(slopes, now.y) - s
 
         def newton(for_planes: Array, for_box: Array) -> _Iterate:
             """Toward these products of slack and multiplier."""
-            pull, push = for_planes / s - ratio * shortfall, for_box / edges
+            pull = (for_planes + _PROXIMAL * z**2) / softened - ratio * shortfall
+            push = for_box / edges
             surplus = pull.sum(1) - weights
             pull -= shares * surplus[:, None]
             dy = solve(matrix, push[0] - push[1] - stationarity(now.y, pull))
             rise, d_edges = surplus / ratio.sum(1) + times(mean, dy), jnp.stack([dy, -dy])
-            return _Iterate(
-                dy,
-                rise,
-                (rise[:, None] - times(slopes, dy) + shortfall, d_edges),
-                (pull + times(weighted, dy).reshape(z.shape) - z, push - walls - stiffness * d_edges),
-            )
+            dz = pull + times(weighted, dy).reshape(z.shape) - z
+            ds = rise[:, None] - times(slopes, dy) + shortfall + _PROXIMAL * dz
+            return _Iterate(dy, rise, (ds, d_edges), (dz, push - walls - stiffness * d_edges))
 
         predictor = newton(jnp.zeros_like(s), jnp.zeros_like(edges))
         goal = now.gap * (now.moved(predictor, 1).gap / now.gap) ** 3

@@ -31,7 +31,7 @@ _ELASTIC = 1e6
 _ACCEPTED, _TRUSTED = 0.01, 0.6
 """Shares of the expected gain for which a step is taken, and for which the region grows."""
 _MOST_PLANES = 8
-_TINY = 1e-200
+_TINY = 1e-150
 
 
 class Trial(NamedTuple):
