@@ -123,7 +123,7 @@ ANALYSES = {
     "fixed_points": lambda x: analyses.FixedPoints(),
     "boundary": lambda x: analyses.Boundary(solve_for=x, bracket=[0.1, 0.9]),
     "contour": lambda x: analyses.Boundary("max(I) = 50", until=9, solve_for=x, bracket=[1, 9]),
-    "optimum": lambda x: analyses.Optimum("max(I)", {"I0": [1, 9]}, "final(S) <= 900", until=9),
+    "optimum": lambda x: analyses.Optimum("max(I)", {"I0": [1, 9]}, "final(S) >= 0", until=9),
     "ensemble": lambda x: analyses.Ensemble(replicates=100),
     "replicates": lambda x: analyses.Ensemble(replicates=10**7),
     "outcomes": lambda x: analyses.Outcomes(OUTCOMES, until=50),

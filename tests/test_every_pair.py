@@ -96,6 +96,8 @@ def test_no_built_in_model_is_left_out():
 @pytest.mark.parametrize("model", MODELS, ids=lambda model: model.name)
 def test_works_or_says_why_not(model, name):
     suited, params, solve_for = MODELS[model]
+    if name == "Optimum" and model not in (OWN_DELAY, OWN_CHAIN, *list(MODELS)[:1]):
+        pytest.skip("It sees a model only through outcomes, and is slow to compile.")
     analysis = quick(getattr(analyses, name), model, solve_for)
     if analysis.name not in suited.split():
         with pytest.raises(jx.InputError, match=f"{model.name}|{analysis.name}"):

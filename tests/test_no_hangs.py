@@ -89,7 +89,7 @@ DELAY_ODE = jx.DelayODE(
 DETERMINISTIC = "trajectory outcomes equilibrium boundary fixed_points attractor"
 CHANCE = "ensemble distribution quasi_stationary"
 KINDS = {
-    "map": Kind(MAP, DETERMINISTIC),
+    "map": Kind(MAP, f"{DETERMINISTIC} optimum"),
     "delay_map": Kind(DELAY_MAP, DETERMINISTIC),
     "ode": Kind(ODE, DETERMINISTIC),
     "delay_ode": Kind(DELAY_ODE, DETERMINISTIC),
@@ -106,6 +106,7 @@ OPTIONS = {
     "outcomes": {"of": {"peak": "max(I)", "burden": "integral(I)"}, "until": 20},
     "equilibrium": {},
     "boundary": {"bracket": [0.01, 1]},
+    "optimum": {"of": "max(I)", "over": {"beta": [0.1, 1]}, "until": 5, "starts": 1},
     "fixed_points": {"max_roots": 2},
     "attractor": {"transient": 50, "steps": 64, "max_period": 4},
     "ensemble": {"replicates": 8, "times": [0, 3]},

@@ -1,8 +1,6 @@
 """The policy that makes an outcome least or greatest, within bounds and constraints."""
 
 import dataclasses
-import math
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -22,6 +20,7 @@ from jaxepi.analyses.outcomes.targets import is_of_equilibrium
 from jaxepi.axes import switch, whole_number
 from jaxepi.errors import InputError, shown
 from jaxepi.models.base import Model
+from jaxepi.models.delay_odes import DelayODE
 from jaxepi.models.parameters import Named, replaced
 from jaxepi.numerics.optimisation.multistart import minimum_in_unit_box, sample_size
 from jaxepi.status import Status
@@ -94,7 +93,9 @@ class Optimum(Analysis):
             )
         else:
             for key in (key for key in _OF_OUTCOMES if getattr(self, key) is not None):
-                raise InputError(f'{key} is for outcomes, such as "max(I)", and there is none here.')
+                raise InputError(
+                    f'{key} is for outcomes, such as "max(I)", and there is none here.'
+                )
 
     def _objective(self) -> Sentence:
         return Sentence(self.of, "The objective")
@@ -137,9 +138,11 @@ class Optimum(Analysis):
             @jax.jit  # Traced once, though it is called with and without derivatives.
             def functions(x: Array) -> tuple[Array, Array, Results]:
                 values, sizes, notes = problem.measured(replaced(p, policies.at(x)), call, chosen)
-                return signs * values, sizes, notes
+                return values * signs, sizes, notes
 
-            found = minimum_in_unit_box(functions, policies.size, equal, self.starts)
+            # Under vmap, each direction would get a copy of the solver's past.
+            in_turn = isinstance(model, DelayODE)
+            found = minimum_in_unit_box(functions, policies.size, equal, self.starts, in_turn)
             best, value = found.best, signs[0] * found.best.values[0]
             status = status_from(
                 (~jnp.isfinite(best.values).all(), Status.NOT_FINITE),

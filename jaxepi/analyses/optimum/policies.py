@@ -1,6 +1,5 @@
 """The parameters that an optimum chooses, as a point of the unit box."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,7 +9,7 @@ from jax import Array
 
 from jaxepi.analyses.base import Extent, Variable
 from jaxepi.axes import number
-from jaxepi.errors import InputError, check_names, shown
+from jaxepi.errors import InputError, shown
 from jaxepi.models.base import Model
 from jaxepi.models.groups.alignment import is_array, taken_apart
 from jaxepi.models.parameters import Parameter

@@ -45,13 +45,18 @@ class Problem:
         self._model, self._relations, self._names = model, relations, Names(model, extent)
         sentences = {OBJECTIVE: objective}
         for number, relation in enumerate(relations):
-            sentences |= {f"smaller {number}": relation.smaller, f"larger {number}": relation.larger}
+            sentences |= {
+                f"smaller {number}": relation.smaller,
+                f"larger {number}": relation.larger,
+            }
         outcomes = {key: x for key, x in sentences.items() if x.reductions}
         others = {key: x for key, x in sentences.items() if key not in outcomes}
         steady = {
             key: sentence
             for key, sentence in others.items()
-            if any(is_of_equilibrium(x.id) and x.id not in extent.names for x, _ in sentence.mentions)
+            if any(
+                is_of_equilibrium(x.id) and x.id not in extent.names for x, _ in sentence.mentions
+            )
         }
         self.plans: list[Plan] = []
         if outcomes:
@@ -70,8 +75,8 @@ class Problem:
             )
         self._sides = []
         for number in range(len(relations)):
-            dims = {"a": self._dims[f"smaller {number}"], "b": self._dims[f"larger {number}"]}
-            groups = Groups(extent.groups.coords).with_dims(dims)
+            sides = {"a": self._dims[f"smaller {number}"], "b": self._dims[f"larger {number}"]}
+            groups = Groups(extent.groups.coords).with_dims(sides)
             self._sides.append([Expression(x, groups) for x in ("a - b", "abs(a) + abs(b)")])
 
     def _cost(self, sentence: Sentence) -> Expression:
@@ -110,6 +115,7 @@ class Problem:
             if name in moved - chosen:
                 yield from [(parameter.low, values[name])] * math.isfinite(parameter.low)
                 yield from [(values[name], parameter.high)] * math.isfinite(parameter.high)
-        for rule in (*self._model.constraints, *nonnegative_starts(self._model)):
+        rules: list[Any] = [*self._model.constraints, *nonnegative_starts(self._model)]
+        for rule in rules:
             if rule.names & moved:
                 yield rule.sides(values, jnp)

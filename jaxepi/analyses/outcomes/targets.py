@@ -8,21 +8,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxepi.analyses.base import Call, Extent, Plan, Results, Variable
+from jaxepi.analyses.base import Call, Extent, Plan, Results, Variable, status_from
 from jaxepi.analyses.outcomes.expressions import Expression
 from jaxepi.analyses.outcomes.grammar import Sentence
 from jaxepi.analyses.outcomes.outcomes import path_plan
 from jaxepi.analyses.outcomes.questions import Questions
 from jaxepi.analyses.steady.disease_free import threshold_number_of
 from jaxepi.analyses.steady.equilibrium import Equilibrium
-from jaxepi.analyses.base import status_from
-from jaxepi.status import Status
 from jaxepi.errors import listed, suggestion
 from jaxepi.models.base import Model
 from jaxepi.models.parameters import Named, values_of
 from jaxepi.models.sis import SISMap
 from jaxepi.numerics.roots.bracketing import undifferentiated
 from jaxepi.numerics.roots.scanning import FAILED
+from jaxepi.status import Status
 
 
 class Target(NamedTuple):

@@ -38,8 +38,6 @@ class Minimum(NamedTuple):
     feasible: Array
     tied: Array
     converged: Array
-    evaluations: Array
-    """How often the gradients were computed."""
 
 
 class _Round(NamedTuple):
@@ -52,8 +50,7 @@ class _Round(NamedTuple):
     """The least size of each function in the sample, apart from 0."""
     tied: Array
     settled: Array
-    count: Array
-    evaluations: Array
+    number: Array
 
 
 def sample_size(size: int, starts: int) -> int:
@@ -61,14 +58,22 @@ def sample_size(size: int, starts: int) -> int:
     return 1 << (max(8 * starts, 2 * _POLLS.size * size + 1) - 1).bit_length()
 
 
-def minimum_in_unit_box(functions: Functions, size: int, equal: np.ndarray, starts: int) -> Minimum:
-    """`equal` says of each function whether it is a constraint that must be 0."""
-    return _Multistart(functions, size, equal, starts).minimum()
+def minimum_in_unit_box(
+    functions: Functions, size: int, equal: np.ndarray, starts: int, in_turn: bool = False
+) -> Minimum:
+    """`equal` says of each function whether it is a constraint that must be 0.
+
+    With `in_turn`, each derivative takes an evaluation of its own, for functions that `vmap` slows.
+    """
+    return _Multistart(functions, size, equal, starts, in_turn).minimum()
 
 
 class _Multistart:
-    def __init__(self, functions: Functions, size: int, equal: np.ndarray, starts: int) -> None:
+    def __init__(
+        self, functions: Functions, size: int, equal: np.ndarray, starts: int, in_turn: bool
+    ) -> None:
         self._functions, self._equal, self._starts = functions, equal, starts
+        self._in_turn = in_turn
         self._sample, self._neighbours = _sobol(size, sample_size(size, starts))
         # The first poll is the best point itself.
         moves = np.kron(np.append(_POLLS, -_POLLS)[:, None], np.eye(size))
@@ -81,14 +86,14 @@ class _Multistart:
     def minimum(self) -> Minimum:
         zero, no, none = jnp.zeros(()), jnp.array(False), self._none
         blind = jnp.zeros((len(self._equal), len(none.x)), bool)
-        first = _Round(none, blind, _repeated(none, self._starts), none.sizes, no, no, zero, zero)
-        last = lax.while_loop(lambda x: ~x.settled & (x.count < _MOST_ROUNDS), self._round, first)
+        first = _Round(none, blind, _repeated(none, self._starts), none.sizes, no, no, zero)
+        last = lax.while_loop(lambda x: ~x.settled & (x.number < _MOST_ROUNDS), self._round, first)
         feasible = self._rank(last.best, last.scales)[0] == 0
-        return Minimum(last.best, feasible, last.tied, last.settled, last.evaluations)
+        return Minimum(last.best, feasible, last.tied, last.settled)
 
     def _round(self, now: _Round) -> _Round:
         """The first takes the sample, and the others poll. One loop compiles the functions once."""
-        first = now.count == 0
+        first = now.number == 0
         points = jnp.where(first, self._sample, jnp.clip(now.best.x + self._moves, 0, 1))
 
         def evaluate(i: Array, trials: Trial) -> Trial:
@@ -131,35 +136,33 @@ class _Multistart:
             return jnp.any(apart & (excess == 0) & (value <= best[1] + margin))
 
         tied = ties(trials) | ties(ends)
-        return after._replace(ends=ends, tied=tied, settled=~gained, count=now.count + 1)
+        return after._replace(ends=ends, tied=tied, settled=~gained, number=now.number + 1)
 
-    def _searched(self, now: _Round, queue: Array, count: Array, free: Array) -> tuple[_Round, Trial]:
+    def _searched(
+        self, now: _Round, queue: Array, count: Array, free: Array
+    ) -> tuple[_Round, Trial]:
         """Search from each of the first `count` points. All but the first move only what is `free`.
 
         Points side by side go on to their next starts independently, so that none waits.
         """
         functions = len(self._equal)
 
-        def with_values(x: Array) -> tuple[Array, Trial]:
-            trial = Trial(x, *self._functions(x))
-            return trial.values, trial
-
         def better(one: Trial, other: Trial) -> Array:
             return _precedes(self._rank(one, now.scales), self._rank(other, now.scales))
 
         def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
             number, search, end, ends, now = state
-            gradients, trial = jacobian_of(with_values, has_aux=True)(search.asked)
+            gradients, trial = self._differentiated(search.asked)
             search, done = search.told(trial, gradients, self._equal)
             end = either(better(trial, end), trial, end)
             # Where all has failed, any trial's notes say why.
             leads = better(trial, now.best) | jnp.isnan(now.best.values).any()
             best, blind = either(leads, (trial, gradients == 0), (now.best, now.blind))
-            now = now._replace(best=best, blind=blind, evaluations=now.evaluations + 1)
+            now = now._replace(best=best, blind=blind)
             # A search that heads for an earlier one's end would only find it again.
             joins = jnp.abs(ends.x - search.asked).max(1) < _APART
             joins &= (jnp.arange(self._starts) < number) & better(ends, end)
-            done |= joins.any() & (now.count == 0)
+            done |= joins.any() & (now.number == 0)
             ends = _with_trial(ends, jnp.minimum(number, self._starts - 1), end)
             following = Search.starting(row_of(queue, number + 1), free, functions), self._none
             return number + done, *either(done, following, (search, end)), ends, now
@@ -168,6 +171,17 @@ class _Multistart:
         first = jnp.zeros((), int), search, self._none, now.ends, now
         *_, ends, now = lax.while_loop(lambda state: state[0] < count, step, first)
         return now, ends
+
+    def _differentiated(self, x: Array) -> tuple[Array, Trial]:
+        def with_values(x: Array) -> tuple[Array, Trial]:
+            trial = Trial(x, *self._functions(x))
+            return trial.values, trial
+
+        if not self._in_turn:
+            return jacobian_of(with_values, has_aux=True)(x)
+        along = functools.partial(jax.jvp, with_values, (x,), has_aux=True)
+        _, columns, trials = lax.map(lambda direction: along((direction,)), jnp.eye(len(x)))
+        return columns.T, jax.tree.map(lambda rows: rows[0], trials)
 
     def _rank(self, trial: Trial, scales: Array) -> tuple[Array, Array]:
         """Trials are compared by their excess over the constraints, and then by the objective."""

@@ -27,7 +27,7 @@ class _Iterate(NamedTuple):
     @property
     def gap(self) -> Array:
         products = [s * z for s, z in zip(self.slacks, self.multipliers, strict=True)]
-        return sum(x.sum() for x in products) / sum(x.size for x in products)
+        return (products[0].sum() + products[1].sum()) / sum(x.size for x in products)
 
     def moved(self, change: "_Iterate", share: float) -> "_Iterate":
         """By the whole `change`, or `share` of the way to the first slack or multiplier of 0."""

@@ -102,7 +102,10 @@ class Search(NamedTuple):
         """Move the centre to the trial, or else shrink the region. Also gives a failed start."""
         first, usable = self.trials == 0, jnp.isfinite(new.values).all()
         gain = self.prices @ (_beyond(self.centre.values, equal) - _beyond(new.values, equal))
-        taken = first | (usable & (gain > _ACCEPTED * self.expected))
+        # A constraint that seemed out of reach has no fair price. It may have a cliff.
+        distant = self.centre.values + self.radius * jnp.abs(self.centre.gradients).sum(1) < 0
+        surprised = jnp.any((distant & (new.values > 0))[1:] & ~equal[1:])
+        taken = first | (usable & ~surprised & (gain > _ACCEPTED * self.expected))
         step = new.x - self.centre.x
         length = jnp.abs(step).max()
         grown = jnp.where(gain > _TRUSTED * self.expected, jnp.fmin(2 * length, 1), 0)
@@ -139,7 +142,9 @@ class Search(NamedTuple):
         floor = np.where(np.arange(len(equal)) == 0, 1.0, -1.0 * equal)
         return (
             jnp.concatenate([values[None], levels, (floor * values)[None]]).T,
-            jnp.concatenate([gradients[None], slopes, (floor[:, None] * gradients)[None]]).swapaxes(0, 1),
+            jnp.concatenate([gradients[None], slopes, (floor[:, None] * gradients)[None]]).swapaxes(
+                0, 1
+            ),
         )
 
     def _stepped(self, equal: np.ndarray, trial: Trial) -> tuple[Self, Array]:
@@ -154,7 +159,9 @@ class Search(NamedTuple):
 
         # In the unit box, with each function in units of its change over the region.
         bend = is_objective * jnp.diagonal(hessian).max() * self.radius**2
-        scales = jnp.maximum(jnp.maximum(steepness * self.radius + bend, jnp.abs(levels[:, 0])), _TINY)
+        scales = jnp.maximum(
+            jnp.maximum(steepness * self.radius + bend, jnp.abs(levels[:, 0])), _TINY
+        )
         y, shares = least_in_unit_box(
             hessian * width * width[:, None] / scales[0],
             times(hessian, low) * width / scales[0],

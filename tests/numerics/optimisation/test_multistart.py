@@ -19,7 +19,10 @@ SHAPES = {
         False,
     ),
     "sixteen valleys": (
-        lambda a, b: (a**2 + b**2 + 10 * (jnp.sin(np.pi * a) ** 2 + jnp.sin(np.pi * b) ** 2), *FREE),
+        lambda a, b: (
+            a**2 + b**2 + 10 * (jnp.sin(np.pi * a) ** 2 + jnp.sin(np.pi * b) ** 2),
+            *FREE,
+        ),
         0,
         False,
     ),
