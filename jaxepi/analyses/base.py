@@ -45,7 +45,7 @@ class Call(NamedTuple):
     stream: Any = None
     """For a random plan, 64 bits that depend only on the seed and the point's values."""
     block: Any = 0
-    """Which of the plan's `blocks` to compute."""
+    """Which of the plan's `blocks` to compute or, with `runs`, which run among those of all."""
     carried: Any = None
     """For a plan with a `carry`, what the point before it on the axis handed on."""
 
@@ -104,7 +104,7 @@ class Plan:
     lanes: int | None = None
     """Overrides the engine's choice of how many points a CPU's core runs side by side."""
     vectorised: bool = False
-    """`compute` runs along long arrays of its own, such as replicates."""
+    """`compute` runs along long arrays of its own, such as a distribution's."""
     worth_optimising: float = 1.5e6
     """The least `cost` of a whole sweep that repays the time that XLA takes to optimise it."""
     shared: tuple[str, ...] = ()
@@ -117,7 +117,8 @@ class Plan:
     """Whether each point has its own stream of random numbers, or all have the same."""
     blocks: int = 1
     runs: int = 1
-    """How many replicates there are in one block."""
+    """A power of two. A block is computed so many times, each in a lane of its own, and its
+    results have an axis over them after that of the points."""
     collect: Callable[[Iterator[Results]], Results] | None = None
     """Turns the blocks' results, in order, into the variables: NumPy, with points on axis 0."""
     block_bytes: int = 0

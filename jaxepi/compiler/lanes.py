@@ -17,9 +17,6 @@ from jaxepi.compiler.frontend.primitives import LARGEST_LANE
 
 Tree = TypeVar("Tree")
 
-WIDE = jax.make_user_context(False)
-"""The engine sets this while it traces for a GPU, which wants all work side by side."""
-
 
 def largest_lane(x: ArrayLike) -> Array:
     """The largest of numbers that are at least 0."""
@@ -28,11 +25,6 @@ def largest_lane(x: ArrayLike) -> Array:
 
 def any_lane(flags: ArrayLike) -> Array:
     return largest_lane(jnp.asarray(flags, bool))
-
-
-def for_each(function: Callable[[Array], Tree], items: Array) -> Tree:
-    """Independent pieces of work: one after another to stay in a CPU's cache, or all at once."""
-    return jax.vmap(function)(items) if WIDE.value else lax.map(function, items)
 
 
 def either(condition: ArrayLike, a: Tree, b: Tree) -> Tree:

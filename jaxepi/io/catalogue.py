@@ -63,7 +63,7 @@ def structure_options(make: Callable[..., Any]) -> dict[str, Any]:
 def model_options(name: str, base: Path = Path()) -> set[str]:
     """The keys that [model] may have beside this name."""
     found = load_attribute(name, base) if is_reference(name) else model_class(name)
-    return {*(structure_options(found) if callable(found) else ()), "time_step"}
+    return {*(structure_options(found) if callable(found) else ()), "time_step", "noise"}
 
 
 def load_model(
@@ -72,7 +72,8 @@ def load_model(
     """A built-in model, or the one that "file.py:attribute" names, relative to `base`.
 
     The attribute is a model, or a function or class that makes one from `structure`. An option
-    may be such a reference too. `time_step` turns a jump process into its stepped chain.
+    may be such a reference too. `time_step` turns a jump process into its stepped chain,
+    which may have `noise`.
     """
     from jaxepi.models.base import Model
 
@@ -81,6 +82,7 @@ def load_model(
     make = found if callable(found) else lambda: found
     known = structure_options(make)
     time_step = None if "time_step" in known else options.pop("time_step", None)
+    noise = options.pop("noise", None) if time_step is not None and "noise" not in known else None
     if not inspect.getfullargspec(make).varkw:
         _check_structure(name, make, options, list(known))
     options = {k: load_attribute(v, base) if is_reference(v) else v for k, v in options.items()}
@@ -94,7 +96,7 @@ def load_model(
             f'"{name}" gives a {type(model).__name__}, but must give a model: a jx.Map, '
             "jx.DelayMap, jx.ChainBinomial or jx.JumpProcess."
         )
-    return model if time_step is None else _stepped(model, time_step)
+    return model if time_step is None else _stepped(model, time_step, noise)
 
 
 def _check_structure(
@@ -116,13 +118,15 @@ def _check_structure(
     check_names(unknown, ["name", *known, *["time_step"] * continuous], "[model]", name)
 
 
-def _stepped(model: "Model", time_step: Any) -> "Model":
+def _stepped(model: "Model", time_step: Any, noise: Any) -> "Model":
     if not hasattr(model, "stepped"):
         raise InputError(
             f"[model] has time_step, which is for models in continuous time. {model.name} "
             "already moves in steps."
         )
-    return model.stepped(time_step)
+    if noise is not None and not hasattr(model, "events"):
+        raise InputError(f"[model] has noise, which is for random events. {model.name} has none.")
+    return model.stepped(time_step) if noise is None else model.stepped(time_step, noise)
 
 
 def load_analysis(name: str, options: Mapping[str, Any], where: str = "[analysis]") -> "Analysis":

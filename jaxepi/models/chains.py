@@ -1,6 +1,7 @@
 """Chain binomials: whole individuals who move between classes by chance, in discrete time."""
 
 import copy
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -29,6 +30,9 @@ class ChainBinomial(Chain):
     step depends on the state at its start. `opening` flows happen once, before time 0. The
     deterministic analyses take the mean-field map, in which every draw is its expectation.
 
+    With `noise={"xi": "sigma"}`, `p.xi` is in each step a new gamma variate of mean 1 and variance
+    σ²/`time_step`, as in He, Ionides and King (2010). With dims it is drawn for each group.
+
     >>> import jaxepi as jx
     >>> recovery = jx.Flow("y", "z", lambda s, p, t: p.g)
     >>> chain = jx.ChainBinomial(state={"y": 80, "z": 0}, params={"g": 0.5}, flows=[recovery])
@@ -52,13 +56,14 @@ class ChainBinomial(Chain):
         cycle: float | str | None = None,
         constraints: Sequence[str] = (),
         time_step: float = 1,
+        noise: Mapping[str, str] | None = None,
         name: str | None = None,
         coords: Mapping[str, Any] | None = None,
         dims: Mapping[str, str | Sequence[str]] | None = None,
     ) -> None:
         super().__init__(
             state=state,
-            params=params,
+            params=_with_factors(params, noise),
             infected=infected,
             observables=observables,
             actions=actions,
@@ -72,6 +77,7 @@ class ChainBinomial(Chain):
         self.opening = self.parts("opening", opening, Flow)
         self.births = self.parts("births", births, Birth)
         self.time_step = time_step
+        self.noise = self._checked_noise({} if noise is None else noise)
         for flow in (*self.flows, *self.opening):
             check_names({flow.source, flow.target} - {None}, self.state, "A flow", "The state")
             self.route(flow).check(f"The flow from {flow.source} to {flow.target}", flow.target)
@@ -87,6 +93,18 @@ class ChainBinomial(Chain):
         self.delays = tuple(dict.fromkeys(str(flow.after) for flow in self.stays.values()))
         for delay in self.delays:
             self.require(delay, "after", Parameter(1, "length of stay", 1, whole=True))
+
+    def _checked_noise(self, noise: Any) -> dict[str, str]:
+        for name, sigma in noise.items():
+            check_names([sigma], self.parameters, "noise", self.name)
+            if np.any(np.asarray(self.parameters[name].default) != 1):
+                raise InputError(
+                    f"{name} is noise, whose mean is 1, so it can have no other value."
+                )
+            if self.groups.dims_of(sigma) not in ((), self.groups.dims_of(name)):
+                raise InputError(f"The noise {name} needs the dims of its intensity {sigma}.")
+            self.parameters[name] = dataclasses.replace(self.parameters[name], low=1, high=1)
+        return dict(noise)
 
     @property
     def changes(self) -> np.ndarray:
@@ -132,28 +150,33 @@ class ChainBinomial(Chain):
         return route.returned(rule, "a probability or mean", found, per_head)
 
     def _moves(
-        self, flows: Sequence[Flow], count: Array, state: State, p: Named, t: Array, draws: Draws
-    ) -> tuple[list[Array], Array]:
-        """How many of `count` take each of some rival flows, by destination, and how many none."""
-        routes = [self.route(flow) for flow in flows]
-        chances = [self.chance(f.probability, state, p, t, self.route(f)) for f in flows]
-        moved, rest = draws.split(count, list(map(Route.leaving, routes, chances)))
+        self, flows: Sequence[Flow], phase: State, p: Named, t: Array, draws: Draws
+    ) -> tuple[list[tuple[Flow, Array]], State]:
+        """How many take each flow, by destination, and how many of each class take none."""
+        rivals = [[x for x in flows if x.source == name and not x.after] for name in self.state]
+        counts = [phase.get(f"_{name}", phase[name]) for name in self.state]
+        chances = [
+            [self.chance(x.probability, phase, p, t, self.route(x)) for x in own] for own in rivals
+        ]
+        leaving = [
+            [self.route(flow).leaving(x) for flow, x in zip(*pair, strict=True)]
+            for pair in zip(rivals, chances, strict=True)
+        ]
+        moved, rest = zip(*draws.split_each(counts, leaving), strict=True)
         return [
-            draws.scatter(count, number, chance) if route.between else number
-            for route, number, chance in zip(routes, moved, chances, strict=True)
-        ], rest
+            (flow, draws.scatter(count, number, chance) if flow.between else number)
+            for count, *own in zip(counts, rivals, moved, chances, strict=True)
+            for flow, number, chance in zip(*own, strict=True)
+        ], dict(zip(self.state, rest, strict=True))
 
     def start(self, p: Named, size: int, draws: Draws) -> State:
         """The phase at time 0: the counts, and under "_y" the cohorts of a class y with a stay."""
         before = self.initial_state(p)
         state = dict(before)
-        for source in dict.fromkeys(flow.source for flow in self.opening):
-            flows = [flow for flow in self.opening if flow.source == source]
-            numbers, _ = self._moves(flows, before[source], before, p, jnp.zeros((), int), draws)
-            for flow, moved in zip(flows, numbers, strict=True):
-                state[source] -= self.route(flow).leaving(moved)
-                if flow.target:
-                    state[flow.target] += self.route(flow).given_to(flow.target, moved)
+        for flow, moved in self._moves(self.opening, before, p, jnp.zeros((), int), draws)[0]:
+            state[flow.source] -= self.route(flow).leaving(moved)
+            if flow.target:
+                state[flow.target] += self.route(flow).given_to(flow.target, moved)
         fresh = jnp.arange(size) == 0
         return state | {
             f"_{name}": jnp.where(by_cohort(fresh, state[name]), state[name], 0)
@@ -173,18 +196,14 @@ class ChainBinomial(Chain):
                 if target in self.infected and source not in self.infected:
                     infections[target] += number
 
-        remaining = {}
-        for name in self.state:
-            flows = [flow for flow in self.flows if flow.source == name and not flow.after]
-            count = phase.get(f"_{name}", phase[name])
-            moved, remaining[name] = self._moves(flows, count, phase, p, t, draws)
-            for flow, number in zip(flows, moved, strict=True):
-                if flow.target == name:
-                    # A change of group does not restart a stay.
-                    remaining[name] += self.route(flow).given_to(name, number)
-                else:
-                    cohorts = (0,) * (name in self.stays)
-                    arrive(name, flow.target, number.sum(cohorts), self.route(flow))
+        moves, remaining = self._moves(self.flows, phase, p, t, draws)
+        for flow, number in moves:
+            if flow.target == flow.source:
+                # A change of group does not restart a stay.
+                remaining[flow.source] += self.route(flow).given_to(flow.source, number)
+            else:
+                cohorts = (0,) * (flow.source in self.stays)
+                arrive(flow.source, flow.target, number.sum(cohorts), self.route(flow))
         for name, stay in self.stays.items():
             due = jnp.arange(len(remaining[name])) == p[str(stay.after)] - 1
             leavers = jnp.where(by_cohort(due, phase[name]), remaining[name], 0).sum(0)
@@ -226,12 +245,30 @@ class ChainBinomial(Chain):
         return (
             super().layout()
             | ({"routes": routes} if self.groups else {})
+            | ({"noise": self.noise} if self.noise else {})
             | {
                 "flows": [(flow.source, flow.target, flow.after) for flow in self.flows],
                 "opening": [(flow.source, flow.target) for flow in self.opening],
                 "births": [(b.parent, b.target, [*b.moves], b.law, b.trials) for b in self.births],
             }
         )
+
+
+def _with_factors(params: Any, noise: Any) -> Any:
+    """Each noise is a parameter, which is 1 wherever it is not drawn."""
+    if noise is None:
+        return params
+    names = [*noise, *noise.values()] if isinstance(noise, Mapping) else [None]
+    if not all(isinstance(name, str) for name in names) or noise.keys() & noise.values():
+        raise InputError(
+            f"noise is {noise!r}, but must name each factor and the parameter that is its "
+            'intensity: {"xi": "sigma"}.'
+        )
+    return (
+        {**dict.fromkeys(noise, 1.0), **(params or {})}
+        if isinstance(params or {}, Mapping)
+        else params
+    )
 
 
 def chain_beside(model: Map, **parts: Any) -> ChainBinomial:

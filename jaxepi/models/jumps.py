@@ -89,16 +89,24 @@ class JumpProcess(Counts):
     def deterministic(self) -> RateEquations:
         return RateEquations(self)
 
-    def stepped(self, time_step: float) -> ChainBinomial:
+    def stepped(self, time_step: float, noise: Mapping[str, str] | None = None) -> ChainBinomial:
         """The chain binomial that follows this process more closely as `time_step` shrinks.
 
         A member leaves a class with probability 1 − exp(−`time_step` × its rates per head), by
         each event in proportion to its rate, and arrivals are Poisson. Rates are read from the
-        state at the start of a step, and at the time of its middle.
+        state at the start of a step, and at the time of its middle. `noise` is the chain's.
         """
-        return Stepped(self, self.events, time_step)
+        return Stepped(self, self.events, time_step, noise)
 
     def rates(self, state: State, p: Named, t: Array) -> list[Array]:
+        """For whole numbers. An event from an empty class has rate 0, whatever its formula."""
+        rates = self.written_rates(state, p, t)
+        for number, (event, route) in enumerate(zip(self.events, self.routes, strict=True)):
+            for name in event.losses:
+                rates[number] = jnp.where(route.along(name, state[name]) == 0, 0, rates[number])
+        return rates
+
+    def written_rates(self, state: State, p: Named, t: Array) -> list[Array]:
         return [e.at(state, p, t, route) for e, route in zip(self.events, self.routes, strict=True)]
 
     def net_change(self, numbers: Sequence[Array | None], gains_only: bool = False) -> State:
@@ -124,7 +132,7 @@ class JumpProcess(Counts):
         return found._replace(times=jnp.append(self.break_times(p), found.times))
 
     def formulas(self, s: State, p: Named, t: Array) -> Any:
-        return self.rates(s, p, t), self.observe_by(self.own_observables, s, p, t)
+        return self.written_rates(s, p, t), self.observe_by(self.own_observables, s, p, t)
 
     def layout(self) -> dict[str, Any]:
         routes = [(dict(e.change), e.between, e.next_in) for e in self.events]

@@ -1,11 +1,9 @@
 """Exact Monte Carlo: many runs of the stochastic model at each point."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -21,14 +19,13 @@ from jaxepi.analyses.base import (
 )
 from jaxepi.analyses.monte_carlo.replicates import (
     MAX_EVENTS,
+    Found,
     Replicates,
     checked_quantiles,
-    final_monitors,
-    monitored,
     simulation_of,
 )
-from jaxepi.analyses.monte_carlo.runs.base import Method, Runs, infectives
-from jaxepi.analyses.monte_carlo.summaries import ALIVE, Summary, by_entry, tile_moments
+from jaxepi.analyses.monte_carlo.runs.base import Method, Run
+from jaxepi.analyses.monte_carlo.summaries import Sample
 from jaxepi.analyses.outcomes.peak import peak_monitor, peak_results, peak_variables
 from jaxepi.analyses.per_infective import ratio_variables, ratios
 from jaxepi.analyses.times import (
@@ -42,7 +39,7 @@ from jaxepi.models.individuals.counts import Counts
 from jaxepi.models.parameters import Named
 from jaxepi.status import Status
 
-_PEAK = ("peak_height", "peak_time")
+_ALIVE = "_alive"
 
 
 @dataclass(frozen=True)
@@ -91,65 +88,46 @@ class Ensemble(Analysis):
     def plan(self, model: Model, extent: Extent) -> Plan:
         assert isinstance(model, Counts)
         simulation = simulation_of(model, self.times, self.common_random_numbers, self.max_events)
-        names = [*model.state, *model.observables, *([ALIVE] if model.infected else [])]
+        entries = sum(math.prod(model.shape_of(x)) for x in (*model.state, *model.observables))
+        numbers = (entries + 1) * len(self.times)
+        check_length(f"ensemble, with {self.paths:,} paths,", self.paths * numbers)
         kept = self.replicates if self.quantiles else self.paths
-        shapes = {name: model.shape_of(name) for name in names}
-        run_bytes = 8 * sum(map(math.prod, shapes.values())) * len(self.times)
-        check_length(f"ensemble, with {self.paths:,} paths,", self.paths * run_bytes // 8)
-        sent = run_bytes if kept else 0
-        layout = Replicates(simulation, self.replicates, self.first_replicate, sent)
 
-        def tile(p: Named, method: Method, streams: Array, counted: Array) -> Results:
-            return self._tile(model, p, method, simulation.stops, streams, counted)
+        def run(p: Named, method: Method, stream: Array) -> Found:
+            return self._one_run(model, p, method, simulation.stops, stream)
 
-        def collect(blocks: Iterator[Results]) -> Results:
-            groups = {"time": names} | ({"peak": list(_PEAK)} if self.peak else {})
-            summaries = {
-                k: Summary(v, self.replicates, layout.lanes, kept, shapes)
-                for k, v in groups.items()
-            }
-            found: Results = {"status": 0}
-            for block in blocks:
-                found["status"] = np.maximum(found["status"], block["status"].max(axis=1))
-                for key, summary in summaries.items():
-                    summary.add(block[f"{key}_moments"], block.get(f"{key}_values"))
-            for summary in summaries.values():
-                found |= summary.variables(self.paths, self.quantiles, model.infected)
+        def report(samples: dict[str, Sample], flags: Results) -> Results:
+            found = flags | _survival(model, samples)
+            for name, sample in samples.items():
+                found |= {f"{name}_{key}": x for key, x in sample.statistics().items()}
+                if self.paths:
+                    found[f"{name}_paths"] = sample.paths(self.paths)
+                if self.quantiles and name != _ALIVE:
+                    found[f"{name}_quantile"] = sample.quantiles(self.quantiles)
             return found | ratios(model, lambda name: found[f"{name}_mean"])
 
-        block_bytes = run_bytes * (3 * layout.tiles + (kept and kept + layout.lanes * layout.tiles))
-        return layout.plan(self._variables(model), self._coords(model), tile, collect, block_bytes)
+        layout = Replicates(simulation, self.replicates, self.first_replicate, numbers, kept)
+        return layout.plan(self._variables(model), self._coords(model), run, report)
 
-    def _tile(
-        self, model: Counts, p: Named, method: Method, stops: Any, streams: Array, counted: Array
-    ) -> Results:
-        def summarised(key: str, values: dict[str, Array]) -> Results:
-            kept = {f"{key}_values": by_entry(values)}
-            wanted = self.paths or self.quantiles
-            return {f"{key}_moments": tile_moments(values, counted)} | (kept if wanted else {})
-
-        def leg(runs: Runs, span: tuple[Any, Any]) -> tuple[Runs, Results]:
-            runs = method.advance(runs, streams, *span)
-            values = {name: runs.counts[name] for name in model.state}
+    def _one_run(self, model: Counts, p: Named, method: Method, stops: Any, stream: Array) -> Found:
+        def leg(run: Run, span: tuple[Any, Any]) -> tuple[Run, Results]:
+            run = method.advance(run, *span)
+            values = {name: run.counts[name] for name in model.state}
             time = span[1] if model.time_step in (None, 1) else span[1] * model.time_step
-            observed = jax.vmap(lambda counts: model.observe(counts, p, time))(values)
             if model.observables:
-                ended = jax.vmap(lambda counts: model.observes_past_table(counts, p, time))(values)
-                failed = status_from((ended, Status.OUTSIDE_TABLE))
-                runs = runs._replace(status=jnp.where(runs.status == 0, failed, runs.status))
-            values |= {name: observed[name] for name in model.observables}
+                ended = model.observes_past_table(values, p, time)
+                run = run.failing(status_from((ended, Status.OUTSIDE_TABLE)))
+                observed = model.observe(values, p, time)
+                values = values | {name: observed[name] for name in model.observables}
             if model.infected:
-                values[ALIVE] = jnp.where(infectives(model, values) > 0, 1.0, 0.0)
-            return runs, summarised("time", values)
+                values[_ALIVE] = jnp.where(model.total(values, model.infected) > 0, 1.0, 0.0)
+            return run, values
 
-        runs = method.start(streams)
+        run = method.start(stream, peak_monitor(model, self.times[-1]) if self.peak else None)
+        run, values = lax.scan(leg, run, (np.append(0, stops[:-1]), stops))
         if self.peak:
-            runs = monitored(model, runs, p, peak_monitor(model, self.times[-1]))
-        runs, found = lax.scan(leg, runs, (np.append(0, stops[:-1]), stops))
-        if self.peak:
-            monitors = final_monitors(model, runs, p, self.times[-1])
-            found |= summarised("peak", peak_results(monitors))
-        return found | {"status": runs.status.max()}
+            values |= peak_results(method.monitor_at(run, stops[-1]))
+        return Found(values, {"status": run.status})
 
     def _coords(self, model: Counts) -> dict[str, Coordinate]:
         coords = {"time": time_coordinate(model, self.times)}
@@ -187,3 +165,20 @@ class Ensemble(Analysis):
             error = Variable(f"standard error of {label}", dims, attrs=counted)
             variables[f"{name}_mean_surviving_se"] = error
         return variables | ratio_variables(model, "time")
+
+
+def _survival(model: Counts, samples: dict[str, Sample]) -> Results:
+    """The share of runs that have no infection left, and the means among the others."""
+    if not model.infected:
+        return {}
+    count, alive = samples[_ALIVE].count, samples[_ALIVE].total
+    found = {"extinct": (count - alive) / count, "extinct_se": samples[_ALIVE].statistics()["se"]}
+    for name in model.infected:
+        sample, n = samples[name], alive[(..., *[None] * len(model.shape_of(name)))]
+        with np.errstate(all="ignore"):
+            # Runs that are extinct hold 0, so the sums over all runs serve.
+            mean = sample.total / n
+            among = np.maximum(sample.squares - mean**2 * n * (sample.count - n) / sample.count, 0)
+            error = np.where(n > 1, np.sqrt(among / (n - 1) / n), np.nan)
+        found |= {f"{name}_mean_surviving": mean, f"{name}_mean_surviving_se": error}
+    return found

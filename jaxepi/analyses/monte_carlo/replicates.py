@@ -1,4 +1,4 @@
-"""Many exact runs at each point: by which method, with which streams, and in which blocks."""
+"""Many exact runs at each point: by which method, with which streams, and in which lanes."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping
@@ -7,152 +7,181 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxepi.analyses.base import Call, Coordinate, Plan, Results, Values, Variable, history_size
-from jaxepi.analyses.monte_carlo.runs.base import Method, Runs, stepped_monitor
+from jaxepi.analyses.base import (
+    Call,
+    Check,
+    Coordinate,
+    Plan,
+    Results,
+    Values,
+    Variable,
+    history_size,
+)
+from jaxepi.analyses.monte_carlo.event_counts import checks_of_events
+from jaxepi.analyses.monte_carlo.runs.base import Method
 from jaxepi.analyses.monte_carlo.runs.chain_draws import ChainDraws
 from jaxepi.analyses.monte_carlo.runs.chain_tables import ChainTables, suits_tables, table_width
-from jaxepi.analyses.monte_carlo.runs.thinning import check_bounded_in_time, exact_method
-from jaxepi.analyses.monte_carlo.summaries import FOLDS
+from jaxepi.analyses.monte_carlo.runs.events import Events
+from jaxepi.analyses.monte_carlo.runs.windows import check_bounded_in_time
+from jaxepi.analyses.monte_carlo.summaries import Sample, Sums
 from jaxepi.analyses.times import steps_to
 from jaxepi.axes import axis_values
-from jaxepi.compiler.lanes import for_each
 from jaxepi.errors import InputError
 from jaxepi.models.chains import ChainBinomial
 from jaxepi.models.individuals.counts import Counts
 from jaxepi.models.jumps import JumpProcess
 from jaxepi.models.parameters import Named
-from jaxepi.models.runs.monitors import Monitor
-from jaxepi.models.state import real
 from jaxepi.numerics.sampling.streams import bits
 
 MAX_EVENTS = 10**7
 _MOST_QUANTILES = 2**20
-Tile = Callable[[Named, Method, Array, Array], Results]
-"""From the parameters, the method, each lane's stream, and whether each lane is counted."""
+_FEWEST_LANES, _MOST_LANES, _DEEPEST = 32, 4096, 64
+_BLOCK_NANOSECONDS, _BLOCK_BYTES = 1e8, 2**24
+_NANOSECONDS_FOR_A_NUMBER = 1000
+"""A lane's runs should take this long for each number that it hands over, which costs about 30."""
+_FILLS_A_POINT = 2048
+"""With this many lanes, a point has all that a GPU needs from it."""
 
 
 class Simulation(NamedTuple):
-    """How a kind of model is run. `cost` is roughly the nanoseconds that one run takes."""
+    """How a kind of model is run, by the `method` for a point and its plan's size."""
 
     method: Callable[[Named, int], Method]
     size: Callable[[Values], Any] | None
     stops: np.ndarray
-    widest: int
     cost: float
+    """Roughly, nanoseconds for one run."""
     common: bool
     """Every point has the same streams."""
+    entries: int
+    checks: tuple[Check, ...] = ()
+    fewest_in_a_lane: int = 1
+    """So many runs repay setting the method up."""
 
 
 def simulation_of(
     model: Counts, times: tuple[float, ...], common: bool, max_events: int
 ) -> Simulation:
-    """With groups, each run is that much more work, and fewer go side by side."""
-    moves = model.routes if isinstance(model, JumpProcess) else map(model.route, model.flows)  # type: ignore[attr-defined]
-    sizes = [math.prod(model.groups.lengths(route.dims)) for route in moves]
-    size = max([*sizes, *map(model.groups.size, model.state)])
-    one = _of_one_group(model, times, common, max_events)
-    return one._replace(
-        cost=one.cost * size, widest=min(one.widest, max(4 * one.widest // size, 32))
-    )
-
-
-def _of_one_group(
-    model: Counts, times: tuple[float, ...], common: bool, max_events: int
-) -> Simulation:
+    entries = model.entries
     if isinstance(model, JumpProcess):
         check_bounded_in_time(model)
-        stops = np.array(times)
+        cost = 2e4 * sum(math.prod(model.groups.lengths(route.dims)) for route in model.routes)
         return Simulation(
-            lambda p, size: exact_method(model, p, stops, max_events), None, stops, 512, 5e4, common
+            lambda p, size: Events(model, p, times[-1], max_events),
+            *(None, np.array(times), cost, common, entries),
+            checks_of_events(model, times[-1], max_events),
         )
     assert isinstance(model, ChainBinomial)
     steps = steps_to(model, times).astype(np.int64)
-    cost = 20.0 * (steps[-1] + 1) * (len(model.flows) + 2 * len(model.births) + 1)
+    draws = sum(math.prod(model.groups.lengths(model.route(flow).dims)) for flow in model.flows)
+    draws += 2 * sum(model.groups.size(birth.target) for birth in model.births)
+    rest = steps, 20.0 * (steps[-1] + 1) * (draws + 1), common, entries
     # Alias tables scramble the order of outcomes, which would undo common random numbers.
     if common or not suits_tables(model):
-        size = history_size(model)
-        return Simulation(lambda p, n: ChainDraws(model, p, n), size, steps, 4096, cost, common)
+        return Simulation(lambda p, n: ChainDraws(model, p, n), history_size(model), *rest)
 
     def method(p: Named, width: int) -> Method:
         return ChainTables(model, p, width) if width else ChainDraws(model, p, 0)
 
-    return Simulation(method, lambda values: table_width(model, values), steps, 4096, cost, common)
+    return Simulation(method, lambda x: table_width(model, x), *rest, (), _DEEPEST)
+
+
+class Found(NamedTuple):
+    """Of one run. The `values` are summed up over the runs, and of each flag the highest counts."""
+
+    values: dict[str, Array]
+    flags: dict[str, Array]
 
 
 class Replicates:
-    """`count` runs from number `first`, `lanes` at a time, in `blocks` of `tiles`.
+    """`count` runs from number `first`, each of which gives so many `numbers`.
 
-    The options alone decide this layout. `run_bytes` is what leaves the device for each run.
+    A lane makes `depth` runs one after another and sums them up, and a block has `lanes`. The
+    options alone decide this layout. The first `kept` runs are handed over whole.
     """
 
-    def __init__(self, simulation: Simulation, count: int, first: int, run_bytes: int) -> None:
-        self._simulation, self._count, self._first = simulation, count, first
-        widest = min(simulation.widest, max(2**27 // max(run_bytes, 1), 8))
-        in_all = math.ceil(count / widest)
-        self.lanes = lanes = FOLDS * math.ceil(count / in_all / FOLDS)
-        most = min(1e8 / (simulation.cost * lanes), 2**24 / max(run_bytes * lanes, 1), 32)
-        self.blocks = math.ceil(in_all / max(int(most), 1))
-        self.tiles = math.ceil(in_all / self.blocks)
+    def __init__(
+        self, simulation: Simulation, count: int, first: int, numbers: int, kept: int
+    ) -> None:
+        self._simulation, self._count, self._first, self._kept = simulation, count, first, kept
+        lanes = min(_FEWEST_LANES, max(2 ** math.ceil(math.log2(count)), 2))
+        fit = _BLOCK_BYTES / (8 * numbers)
+        lanes = max(min(lanes, 2 ** math.floor(math.log2(max(4 * fit, 1)))), 2)
+        worth = numbers * _NANOSECONDS_FOR_A_NUMBER / simulation.cost
+        depth = max(worth, count / _FILLS_A_POINT, simulation.fewest_in_a_lane)
+        depth = max(int(min(depth, _DEEPEST, fit / lanes if kept else count)), 1)
+        most = min(_BLOCK_NANOSECONDS / simulation.cost / depth, fit / (4 + depth * bool(kept)))
+        while 2 * lanes <= min(most, count / depth / 16, _MOST_LANES):
+            lanes *= 2
+        self.lanes, self.blocks = lanes, math.ceil(count / lanes / depth)
+        self.depth = math.ceil(count / lanes / self.blocks)
+        self._bytes = 8 * numbers * (lanes * (8 + self.depth * bool(kept)) + 2 * kept)
 
     def plan(
         self,
         variables: Mapping[str, Variable],
         coords: Mapping[str, Coordinate],
-        tile: Tile,
-        collect: Callable[[Iterator[Results]], Results],
-        block_bytes: int,
+        run: Callable[[Named, Method, Array], Found],
+        report: Callable[[dict[str, Sample], Results], Results],
+        skips_nan: bool = False,
     ) -> Plan:
+        """`run` makes one run from its stream. `report` turns the samples and flags of many points
+        into their variables. With `skips_nan`, a run whose value is NaN is not in that sample."""
         simulation = self._simulation
 
         def compute(p: Named, call: Call) -> Results:
             method = simulation.method(p, call.size)
+            return self._in_one_lane(jax.jit(lambda x: run(p, method, x)), call, skips_nan)
 
-            def numbered(number: Array) -> Results:
-                first = (call.block.astype(int) * self.tiles + number) * self.lanes
-                own = first + jnp.arange(self.lanes)
-                # Spare lanes repeat the last replicate, so that they cannot fail in its place.
-                replicate = self._first + jnp.minimum(own, self._count - 1)
-                return tile(p, method, bits(call.stream, replicate), own < self._count)
-
-            return for_each(numbered, jnp.arange(self.tiles))
+        def collect(blocks: Iterator[Results]) -> Results:
+            samples: dict[str, Sample] = {}
+            flags: Results = {}
+            for block in blocks:
+                for key, x in block.items():
+                    part, _, name = key.partition(": ")
+                    if not name:
+                        flags[key] = np.maximum(flags.get(key, 0), x.max(axis=1))
+                    elif part == "count":
+                        sample = samples.setdefault(name, Sample(self._kept))
+                        sample.add(Sums(*(block[f"{k}: {name}"] for k in Sums._fields)))
+                        sample.keep(block.get(f"runs: {name}"))
+            return report(samples, flags)
 
         return Plan(
             variables,
             compute,
             coords,
-            cost=2e4 + simulation.cost * self.lanes * self.tiles,
-            vectorised=True,
-            working_set=max(self.lanes * 2**14 / simulation.widest, 2048),
+            cost=2e4 + simulation.cost * self.lanes * self.depth,
+            working_set=16 * simulation.entries,
             size=simulation.size,
             random="common" if simulation.common else "own",
             blocks=self.blocks,
-            runs=self.lanes * self.tiles,
+            runs=self.lanes,
             collect=collect,
-            block_bytes=block_bytes,
+            block_bytes=self._bytes,
             needs_float64=True,
+            checks=simulation.checks,
         )
 
+    def _in_one_lane(self, run: Callable[[Array], Found], call: Call, skips_nan: bool) -> Results:
+        def one(before: tuple[Any, Any], turn: Array) -> tuple[tuple[Any, Any], Any]:
+            number = call.block * self.depth + turn
+            # Spare places repeat the last replicate, so that they cannot fail in its place.
+            found = run(bits(call.stream, self._first + jnp.minimum(number, self._count - 1)))
+            sums = {
+                name: before[0][name].added(x, number < self._count, skips_nan)
+                for name, x in found.values.items()
+            }
+            flags = jax.tree.map(jnp.maximum, before[1], found.flags)
+            return (sums, flags), found.values if self._kept else {}
 
-def monitored(model: Counts, runs: Runs, p: Named, monitor: Monitor) -> Runs:
-    """Runs that have just started, each with a copy of `monitor`."""
-    copies = jax.vmap(lambda _: monitor)(runs.status)
-    if model.time_step is not None:
-        copies = stepped_monitor(copies, runs.counts, p, jnp.zeros((), int))
-    return runs._replace(monitor=copies)
-
-
-def final_monitors(model: Counts, runs: Runs, p: Named, until: float) -> Any:
-    """The monitors of runs that have reached their last stop."""
-    if model.time_step is not None:
-        return runs.monitor
-    end = real(until)
-
-    def closed(monitor: Monitor, counts: Any, last_event: Array) -> Monitor:
-        return monitor.held(counts, p, last_event, end).held(counts, p, end, end)
-
-    return jax.vmap(closed)(runs.monitor, runs.counts, runs.clock.now)
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(run, call.stream))
+        nothing = {name: Sums.none(x, skips_nan) for name, x in blank.values.items()}
+        (sums, flags), runs = lax.scan(one, (nothing, blank.flags), jnp.arange(self.depth))
+        parts = {f"{k}: {name}": x for name in sums for k, x in sums[name]._asdict().items()}
+        return flags | parts | {f"runs: {name}": x for name, x in runs.items()}
 
 
 def checked_quantiles(given: Any) -> tuple[float, ...]:

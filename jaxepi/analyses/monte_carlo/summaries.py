@@ -1,128 +1,85 @@
-"""Summaries of replicates: taken tile by tile on the device, and merged in order on the host."""
+"""A quantity over many runs: summed up in each lane, and merged in order on the host."""
 
-import math
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.analyses.base import Results
 
-ALIVE = "_alive"
-FOLDS = 8
-"""The number of lanes is a multiple of this."""
+class Sums(NamedTuple):
+    """Of one lane's runs. Offsets from the first keep the digits of a variance that is small
+    beside the mean."""
 
+    count: Any  # type: ignore[assignment]
+    first: Any
+    offsets: Any
+    squares: Any
 
-def by_entry(values: Mapping[str, Array]) -> Array:
-    """A row of lanes for each quantity, or for each of its groups."""
-    return jnp.concatenate([x.reshape(len(x), -1).T for x in values.values()])
+    @classmethod
+    def none(cls, like: Array, skips_nan: bool) -> "Sums":
+        zero = jnp.zeros(like.shape)
+        return cls(zero if skips_nan else jnp.zeros((1,) * like.ndim), zero, zero, zero)
 
-
-def tile_moments(values: Mapping[str, Array], counted: Array) -> Array:
-    """For each quantity: its first lane, and the sum of the lanes' offsets and of their squares.
-
-    Offsets from a lane keep the digits of a variance that is small beside the mean.
-    """
-    folded = []
-    if any(x.ndim > 1 for x in values.values()):
-        table = by_entry(values)
-        offsets = jnp.where(counted, table - table[:, :1], 0)
-        return jnp.column_stack([table[:, 0], offsets.sum(1), (offsets * offsets).sum(1)])
-    for lanes in values.values():
-        # XLA sums along a row one number at a time, but adds whole rows as vectors.
-        rows = jnp.split(jnp.where(counted, lanes - lanes[0], 0), FOLDS)
-        folded += [sum(rows), sum(row * row for row in rows)]
-    sums = jnp.stack(folded).sum(-1).reshape(-1, 2)
-    return jnp.column_stack([jnp.stack([lanes[0] for lanes in values.values()]), sums])
+    def added(self, value: Array, counted: Array, skips_nan: bool) -> "Sums":
+        counted = counted & ~jnp.isnan(value) if skips_nan else counted
+        first = jnp.where(counted & (self.count == 0), value, self.first)
+        offset = jnp.where(counted, value - first, 0)
+        return Sums(self.count + counted, first, self.offsets + offset, self.squares + offset**2)
 
 
-class Moments:
-    """The running count, sum and sum of squared deviations, by Chan's rule for merging."""
+class Sample:
+    """Arrays have the points first. The first `kept` runs are held whole."""
 
-    def __init__(self) -> None:
-        self.count = 0
-        self.total: Any = 0.0
+    def __init__(self, kept: int) -> None:
+        self.count: Any = 0.0
         self.squares: Any = 0.0
+        """Of the deviations from the mean."""
+        self._origin: Any = None
+        self._offsets: Any = 0.0
+        self._wanted, self._runs = kept, list[np.ndarray]()
 
-    def add(self, tile: np.ndarray, count: int) -> None:
-        first, offsets, squares = np.moveaxis(tile, -1, 0)
-        total, squares = first * count + offsets, np.maximum(squares - offsets**2 / count, 0)
-        if self.count:
-            gap = total / count - self.total / self.count
-            squares = squares + gap**2 * (self.count * count / (self.count + count))
-        self.count, self.total, self.squares = (
-            self.count + count,
-            self.total + total,
-            self.squares + squares,
-        )
-
-
-class Summary:
-    """Named quantities over the replicates of several points. `shapes` are those of any groups."""
-
-    def __init__(
-        self,
-        names: Sequence[str],
-        replicates: int,
-        lanes: int,
-        kept: int,
-        shapes: Mapping[str, tuple[int, ...]] | None = None,
-    ) -> None:
-        self._names, self._replicates, self._lanes, self._kept = names, replicates, lanes, kept
-        self._shapes = {name: (shapes or {}).get(name, ()) for name in names}
-        self._moments = Moments()
-        self._values: list[np.ndarray] = []
-
-    def add(self, moments: np.ndarray, values: np.ndarray | None) -> None:
-        """One block: (point, tile, ..., quantity), and then the 3 moments or the lanes."""
-        for tile in range(moments.shape[1]):
-            done = self._moments.count
-            if done < self._kept and values is not None:
-                self._values.append(values[:, tile, ..., : self._kept - done].copy())
-            if done < self._replicates:
-                self._moments.add(moments[:, tile], min(self._lanes, self._replicates - done))
-
-    def variables(self, paths: int, quantiles: Sequence[float], infected: Sequence[str]) -> Results:
-        count = self._replicates
-        found: Results = {}
-        totals = self._by_name(self._moments.total)
-        squares = self._by_name(self._moments.squares)
+    def add(self, lanes: Sums) -> None:
+        """One block, with its lanes second, by Chan's rule for merging."""
         with np.errstate(all="ignore"):
-            for name in self._names:
-                variance = squares[name] / (count - 1)
-                found |= {
-                    f"{name}_mean": totals[name] / count,
-                    f"{name}_var": variance,
-                    f"{name}_se": np.sqrt(variance / count),
-                }
-            if ALIVE in totals:
-                extinct = (count - totals[ALIVE]) / count
-                found |= {"extinct": extinct, "extinct_se": found[f"{ALIVE}_se"]}
-                for name in infected:
-                    alive = totals[ALIVE][(..., *[None] * len(self._shapes[name]))]
-                    # Runs that are extinct hold 0, so the sums over all runs serve.
-                    mean = totals[name] / alive
-                    among = np.maximum(squares[name] - mean**2 * alive * (count - alive) / count, 0)
-                    error = np.where(alive > 1, np.sqrt(among / (alive - 1) / alive), np.nan)
-                    found |= {f"{name}_mean_surviving": mean, f"{name}_mean_surviving_se": error}
-        for name, values in self._kept_values():
-            found[f"{name}_paths"] = np.moveaxis(values[..., :paths], -1, 1)
-            if quantiles:
-                found[f"{name}_quantile"] = np.moveaxis(
-                    np.quantile(values, quantiles, axis=-1), 0, 1
-                )
-        return found
+            self._origin = lanes.first[:, 0].copy() if self._origin is None else self._origin
+            shares = 1 / np.maximum(lanes.count, 1)
+            within = lanes.offsets * shares
+            shifts = lanes.first - self._origin[:, None]
+            count, offsets = lanes.count.sum(1), (lanes.offsets + lanes.count * shifts).sum(1)
+            mean, both = offsets / np.maximum(count, 1), self.count + count
+            between = lanes.count * (shifts + within - mean[:, None]) ** 2
+            squares = (lanes.squares - lanes.offsets * within + between).sum(1)
+            gap = mean - self._offsets / np.maximum(self.count, 1)
+            squares += gap**2 * self.count * count / np.maximum(both, 1)
+        self.squares = self.squares + np.maximum(squares, 0)
+        self.count, self._offsets = both, self._offsets + offsets
 
-    def _kept_values(self) -> Iterator[tuple[str, np.ndarray]]:
-        parts = [self._by_name(np.moveaxis(part, -1, 0)) for part in self._values]
-        for name in self._names if parts else ():
-            if name != ALIVE:
-                yield name, np.concatenate([np.moveaxis(x[name], 0, -1) for x in parts], -1)
+    def keep(self, runs: np.ndarray | None) -> None:
+        if runs is not None and self._wanted > 0:
+            self._runs.append(
+                runs.reshape(len(runs), -1, *runs.shape[3:])[:, : self._wanted].copy()
+            )
+            self._wanted -= self._runs[-1].shape[1]
 
-    def _by_name(self, entries: np.ndarray) -> dict[str, np.ndarray]:
-        """Each quantity's part of the last axis, in its own shape."""
-        ends = np.cumsum([math.prod(shape) for shape in self._shapes.values()])
-        parts = zip(self._shapes.items(), np.split(entries, ends[:-1], -1), strict=True)
-        return {name: part.reshape(part.shape[:-1] + shape) for (name, shape), part in parts}
+    @property
+    def total(self) -> np.ndarray:
+        return self._origin * self.count + self._offsets
+
+    def statistics(self) -> dict[str, np.ndarray]:
+        """NaN where there are too few runs."""
+        count = np.where(self.count > 0, self.count, np.nan)
+        variance = self.squares / np.where(count > 1, count - 1, np.nan)
+        return {"mean": self.total / count, "var": variance, "se": np.sqrt(variance / count)}
+
+    def paths(self, most: int | None = None) -> np.ndarray:
+        return np.concatenate([part[:, :most] for part in self._runs], 1)[:, :most]
+
+    def quantiles(self, levels: Sequence[float]) -> np.ndarray:
+        """Over the runs that are in the sample."""
+        runs = np.ascontiguousarray(np.moveaxis(self.paths(), 1, -1))
+        empty = np.broadcast_to(self.count == 0, runs.shape[:-1])
+        runs[empty] = 0  # NumPy would warn of rows that are all NaN.
+        quantile = np.quantile if np.all(self.count == runs.shape[-1]) else np.nanquantile
+        return np.moveaxis(np.where(empty, np.nan, quantile(runs, levels, axis=-1)), 0, 1)

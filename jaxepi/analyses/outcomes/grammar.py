@@ -9,8 +9,8 @@ from jaxepi.errors import InputError, listed, suggestion
 from jaxepi.models.groups.dimensions import Groups
 from jaxepi.numerics.formulas import EXTREMES, FUNCTIONS, LONGEST_TEXT, OPERATORS, parsed
 
-REDUCERS = ("final", "max", "min", "mean", "integral", "time_of_max", "first_time", "duration")
-_OF_CONDITIONS = ("first_time", "duration")
+_OF_CONDITIONS = ("first_time", "duration", "count")
+REDUCERS = ("final", "max", "min", "mean", "integral", "time_of_max", *_OF_CONDITIONS)
 _COMPARISONS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE, ast.Eq, ast.NotEq)
 _EQUALS = re.compile("(?<![<>=!])=(?!=)")
 

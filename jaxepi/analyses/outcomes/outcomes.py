@@ -31,8 +31,9 @@ _OF_PATHS = ("derivatives", "stiff", "rtol", "max_step")
 class Outcomes(Analysis):
     """One number for each formula in `of`, over the time from `since` to `until`.
 
-    The reducers are `final`, `max`, `min`, `mean`, `integral`, `time_of_max`, `first_time` and
-    `duration`. Inside stands a formula in the state, the parameters, the observables and `t`, and
+    The reducers are `final`, `max`, `min`, `mean`, `integral`, `time_of_max`, `first_time`,
+    `duration` and `count`, which is how many times a condition turns true.
+    Inside stands a formula in the state, the parameters, the observables and `t`, and
     outside stands arithmetic or a comparison. A time that never comes is NaN. An outcome v with a
     maximum in it also gives `v_at_end`, which says that the maximum falls at `until`. `rtol`,
     `max_step` and `stiff` are as for `Trajectory`.

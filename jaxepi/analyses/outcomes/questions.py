@@ -12,7 +12,7 @@ from jaxepi.analyses.outcomes.expressions import Expression
 from jaxepi.analyses.outcomes.grammar import Reduction, Sentence
 from jaxepi.analyses.outcomes.monitor import Agenda, Track
 from jaxepi.analyses.outcomes.names import Names
-from jaxepi.analyses.outcomes.tallies import FirstTime, Highest, Tally, Total
+from jaxepi.analyses.outcomes.tallies import Count, FirstTime, Highest, Tally, Total
 from jaxepi.analyses.times import steps_to
 from jaxepi.models.base import Model
 from jaxepi.models.parameters import Named
@@ -23,7 +23,7 @@ from jaxepi.status import Status
 _KINDS: dict[str, type[Tally]] = {
     "max": Highest, "min": Highest, "time_of_max": Highest,
     "integral": Total, "mean": Total, "duration": Total,
-    "first_time": FirstTime,
+    "first_time": FirstTime, "count": Count,
 }  # fmt: skip
 _MAXIMA = ("max", "time_of_max")
 

@@ -17,7 +17,7 @@ from jax import Array, lax
 from numpy.polynomial import legendre
 
 from jaxepi.analyses.outcomes.plateaus import is_level, stays_level, told_by_ends
-from jaxepi.analyses.outcomes.tallies import FirstTime, Highest, Segment, Tally, Total
+from jaxepi.analyses.outcomes.tallies import Count, FirstTime, Highest, Segment, Tally, Total
 from jaxepi.compiler.lanes import either, only_if
 from jaxepi.models.state import State
 from jaxepi.numerics.integration.kinks import with_kinks_as_switches
@@ -210,9 +210,8 @@ class Scanner:
         elif self._integrates:
             area = self._samples(curve, first, last, 5)[1]
         rough &= width > _SHORTEST * (piece.end + self._step)
-        closing = (
-            self._closing(curve, first, last, after) if isinstance(walk.tally, FirstTime) else None
-        )
+        of_condition = isinstance(walk.tally, FirstTime | Count)
+        closing = self._closing(curve, first, last, after) if of_condition else None
         told = walk.tally.along(self._segment(first, last, area, closing), self._noise)
         tally, t = either(rough, (walk.tally, walk.t), (told, last.t))
         stride = jnp.where(rough, width / 2, jnp.where(cuts, walk.stride, 1.5 * walk.stride))

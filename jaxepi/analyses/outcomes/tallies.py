@@ -26,7 +26,7 @@ class Segment(NamedTuple):
     area: Any
     """Only for a `Total`."""
     closing: Any
-    """Only for a `FirstTime`: the truth at the very end, where a threshold is met."""
+    """Only for a condition: the truth at the very end, where a threshold is met."""
     step: Array
     """The length of the solver's step in which it lies."""
 
@@ -58,6 +58,25 @@ class FirstTime(NamedTuple):
         return FirstTime(jnp.where((self.value == jnp.inf) & (value != 0), now, self.value))
 
     def along(self, segment: Segment, noise: float) -> "FirstTime":
+        at_start = self.held(segment.first, segment.start, 0, noise)
+        return at_start.held(segment.closing, segment.end, 0, noise)
+
+
+class Count(NamedTuple):
+    """How many times a condition has turned true. One that is true from the start has not."""
+
+    value: Array
+    last: Array
+
+    @classmethod
+    def none(cls, zero: Array) -> "Count":
+        return cls(zero, zero + 1)
+
+    def held(self, value: Array, start: Array, length: Any, noise: float) -> "Count":
+        turns = jnp.where((value != 0) & (self.last == 0), 1, 0)
+        return Count(self.value + jnp.where(jnp.isnan(value), jnp.nan, turns), value)
+
+    def along(self, segment: Segment, noise: float) -> "Count":
         at_start = self.held(segment.first, segment.start, 0, noise)
         return at_start.held(segment.closing, segment.end, 0, noise)
 
@@ -108,4 +127,4 @@ class Highest(NamedTuple):
         return either(climbing | creeping, risen, top)
 
 
-Tally = Total | FirstTime | Highest
+Tally = Total | FirstTime | Count | Highest

@@ -10,6 +10,7 @@ from jaxepi.compiler.frontend.flattening import flattened
 from jaxepi.compiler.frontend.reading import program_of
 from jaxepi.compiler.functions.composite import COMPOSITE_FORMS
 from jaxepi.compiler.functions.elementary import POLYNOMIAL_FORMS
+from jaxepi.compiler.hoisting import hoisted
 from jaxepi.compiler.program import Operation, Program, UnsupportedError, varying_outputs
 from jaxepi.compiler.translation.arrays import Array, Arrays, Index, ruled
 from jaxepi.compiler.translation.code import Value, constant
@@ -24,6 +25,7 @@ DOUBLE = np.dtype(np.float64)
 _RULES = INDEXING | REDUCTIONS | {"sort": sort}
 _FORMS = POLYNOMIAL_FORMS | COMPOSITE_FORMS
 _KNOWN = {*ELEMENTWISE, *_FORMS, *CONTROL_FLOW, *OVERWRITING, *_RULES, "largest_lane"}
+_COSTLY = {*_FORMS, *REDUCTIONS, "rem", "gather"}
 
 
 def translatable(program: Program) -> Program:
@@ -36,7 +38,7 @@ def translatable(program: Program) -> Program:
             raise UnsupportedError(f'the operation "{name}"', operation)
         if name == "bitcast" and operation.inputs[0].shape != operation.outputs[0].shape:
             raise UnsupportedError("a cast of bits to another width", operation)
-    return flat
+    return hoisted(flat, _COSTLY)
 
 
 class Translation:

@@ -133,6 +133,8 @@ class Computer:
             tiled[name] = values.reshape(tiles, lanes, *values.shape[1:])
         shared = {name: tiled.pop(name)[:, 0] for name in self.subsweep.plan.shared}
         numbers = np.minimum(work.blocks[0] + np.arange(blocks), work.blocks[-1]).astype(np.int32)
+        if (runs := self.subsweep.plan.runs) > 1:
+            numbers = numbers.astype(np.int64)[:, None] * runs + np.arange(runs)
         block = numbers if blocks > 1 else numbers[0]
         return Batch(tiled, shared, work.fixed, np.int32(-(-count // lanes)), block)
 

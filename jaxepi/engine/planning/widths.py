@@ -32,8 +32,8 @@ def room_beside_jax(device: Any) -> int:
 
 def lanes_on_cpu(plan: Plan) -> int:
     """As many points as fit in the cache of a core, but enough to fill its vector registers."""
-    if plan.on_host:
-        return plan.lanes or 1
+    if plan.on_host or plan.runs > 1:
+        return 1
     fewest = 1 if plan.vectorised else min(_FILLS_REGISTERS, _MOST_NUMBERS / plan.working_set)
     return plan.lanes or int(max(_NUMBERS_IN_CACHE / plan.working_set, fewest, 1))
 
@@ -43,7 +43,7 @@ def blocks_on_gpu(plan: Plan, hardware: Hardware, in_all: int, results: int, his
 
     Each block gives `results` bytes, and each of its runs holds a `history` of so many numbers.
     """
-    numbers = _COPIES * max(plan.working_set, _NUMBERS_IN_A_RUN * plan.runs) + history * plan.runs
+    numbers = (_COPIES * max(plan.working_set, _NUMBERS_IN_A_RUN) + history) * plan.runs
     by_memory = _SHARE_OF_MEMORY * hardware.memory / (8 * numbers + 2 * results)
     # Twice a GPU's share, as the number of lanes is rounded down to a power of two.
     for_every_gpu = 2 * max(in_all / hardware.threads, FILLS_A_GPU / plan.runs) - 1

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi.engine.execution.kernels.function import over_rows
+from jaxepi.compiler.function import over_rows
 from jaxepi.fit.optimiser.transforms import Scale
 from jaxepi.models.base import Model
 from jaxepi.models.parameters import Named, replaced, values_of

@@ -36,7 +36,8 @@ def remade(model: Remakeable, changes: Mapping[str, Any]) -> Any:
 
 def _view_of(view: Any, source: Any, key: str, arguments: dict[str, Any]) -> Any:
     if "time_step" in arguments and hasattr(source, "stepped"):
-        return source.stepped(arguments["time_step"])  # Its events are the source's too.
+        # Its events are the source's too.
+        return source.stepped(arguments["time_step"], arguments["noise"])
     return type(view)(**arguments | {key: source})
 
 

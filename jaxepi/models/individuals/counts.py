@@ -2,7 +2,8 @@
 
 import copy
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -23,6 +24,7 @@ class Counts(Model):
 
     initial_value = Parameter(0.0, low=0, high=LARGEST_COUNT)
     units = "individuals"
+    noise: Mapping[str, str] = MappingProxyType({})
 
     @property
     def changes(self) -> np.ndarray:
@@ -51,10 +53,12 @@ class Counts(Model):
         return view
 
     def refuse_actions(self, purpose: str) -> None:
-        if self.actions:
+        """And noise, which the exact distributions cannot follow either."""
+        if self.actions or self.noise:
+            what = "actions" if self.actions else "noise"
             raise InputError(
-                f"{purpose} cannot follow the actions of {self.name}. Use ensemble, whose runs "
-                "are exact with actions too."
+                f"{purpose} cannot follow the {what} of {self.name}. Use ensemble, whose runs "
+                f"are exact with {what} too."
             )
 
     def layout(self) -> dict[str, Any]:

@@ -11,12 +11,20 @@ from jaxepi.models.individuals.flows import Flow
 from jaxepi.models.parameters import Named
 from jaxepi.models.state import State
 
+Split = tuple[list[Array], Array]
+"""How many take each chance, and how many take none."""
+
 
 class Draws(Protocol):
     """The source of chance in a step: random numbers, or their expectations."""
 
-    def split(self, count: Array, chances: Sequence[Array]) -> tuple[list[Array], Array]:
-        """How many of `count` take each chance, and how many take none."""
+    def split(self, count: Array, chances: Sequence[Array]) -> Split: ...
+
+    def split_each(
+        self, counts: Sequence[Array], chances: Sequence[Sequence[Array]]
+    ) -> list[Split]:
+        """Several that do not depend on each other."""
+        return list(map(self.split, counts, chances))
 
     def scatter(self, count: Array, moved: Array, chances: Array) -> Array:
         """Where the `moved` among `count` go. `chances` has a last axis over the destinations."""

@@ -9,7 +9,7 @@ from jax import Array
 from jaxepi.errors import InputError, check_names
 from jaxepi.models.base import State, real
 from jaxepi.models.dynamics.discrete import Iteration
-from jaxepi.models.individuals.draws import Chain
+from jaxepi.models.individuals.draws import Chain, Draws
 from jaxepi.models.individuals.flows import Flow
 from jaxepi.models.maps import Map, Orbit
 from jaxepi.models.parameters import Named
@@ -21,7 +21,7 @@ from jaxepi.numerics.history import by_cohort
 from jaxepi.status import Status
 
 
-class Expectations:
+class Expectations(Draws):
     """Draws that equal their means. `invalid` says whether any was not a probability."""
 
     def __init__(self) -> None:

@@ -1,6 +1,7 @@
 """The differential equation that a jump process follows when every event comes at its rate."""
 
 import copy
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,6 +13,8 @@ from jaxepi.models import odes
 from jaxepi.models.base import Model, State
 from jaxepi.models.parameters import Named
 from jaxepi.models.state import end_to_end
+from jaxepi.models.tracing.dependence import reaching
+from jaxepi.models.tracing.traces import trace
 from jaxepi.numerics.integration.problems import Accuracy
 from jaxepi.status import Status
 
@@ -24,7 +27,7 @@ class RateEquations(odes.ODE):
 
     def __init__(self, process: Any) -> None:
         super().__init__(
-            process.rates,
+            process.written_rates,
             state={name: formula.text for name, formula in process.initial.items()},
             params=copy.copy(process.parameters),
             infected=process.infected,
@@ -44,7 +47,7 @@ class RateEquations(odes.ODE):
         return self.process.stochastic()
 
     def field(self, state: State, p: Named, t: Array) -> State:
-        return self.process.net_change(self.process.rates(state, p, t))
+        return self.process.net_change(self._flow_rates(state, p, t))
 
     def slopes(self, state: State, lagged: list[State], p: Named, t: Array) -> State:
         return self.field(state, p, t)
@@ -61,7 +64,7 @@ class RateEquations(odes.ODE):
         """From the events that add to the total of the infected."""
         ill = np.array([name in self.infected for name in self.state])
         adds = self.changes[:, ill].sum(axis=1) > 0
-        rates = zip(self.process.rates(state, p, t), adds, strict=True)
+        rates = zip(self._flow_rates(state, p, t), adds, strict=True)
         gains = self.process.net_change([x if new else None for x, new in rates], gains_only=True)
         return {name: gains[name] for name in self.infected}
 
@@ -75,21 +78,28 @@ class RateEquations(odes.ODE):
         return (fastest, peaks), jnp.where(invalid, Status.INVALID_RATE.value, status)
 
     def _usable_rates(self, state: State, p: Named, t: Array) -> list[Array]:
-        """An empty class loses nobody, even at a rate 0/0."""
-        state = {name: _raised_to_zero(x) for name, x in state.items()}
-        process, usable = self.process, []
-        rates = process.rates(state, p, t)
-        for event, route, rate in zip(process.events, process.routes, rates, strict=True):
+        return self._flow_rates({name: _raised_to_zero(x) for name, x in state.items()}, p, t)
+
+    def _flow_rates(self, state: State, p: Named, t: Array) -> list[Array]:
+        """An empty class loses nobody. A rate that falls to 0 with it keeps its derivative."""
+        process, rates = self.process, self.process.written_rates(state, p, t)
+        for number, (event, route) in enumerate(zip(process.events, process.routes, strict=True)):
             for name in event.losses:
-                rate = jnp.where(jnp.isnan(rate) & (route.along(name, state[name]) == 0), 0, rate)
-            usable.append(rate)
-        return usable
+                left, rate = route.along(name, state[name]), rates[number]
+                reads = sorted(state).index(name) in self._inputs[number]
+                stops = jnp.isnan(rate) & (left == 0) if reads else left <= 0
+                rates[number] = jnp.where(stops, 0, rate)
+        return rates
+
+    @functools.cached_property
+    def _inputs(self) -> list[Any]:
+        """For each rate, the places of the arguments that it depends on."""
+        return reaching(trace(self))
 
     def formulas(self, s: State, p: Named, t: Array) -> Any:
-        return self.process.rates(s, p, t)
+        return self.process.written_rates(s, p, t)
 
     def layout(self) -> dict[str, Any]:
-        """Stores know this view by these words."""
         layout = Model.layout(self) | {"kind": "ODE", "process": self.process.layout()}
         plain = self.accuracy._replace(stiff=False) == Accuracy()
         return (

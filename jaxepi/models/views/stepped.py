@@ -1,6 +1,6 @@
 """A jump process in steps of fixed length, for populations too large to run event by event."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jaxepi.models.chains import ChainBinomial
 from jaxepi.models.groups.dimensions import Groups
 from jaxepi.models.groups.routes import Route
 from jaxepi.models.individuals.counts import Counts
-from jaxepi.models.individuals.draws import Draws
+from jaxepi.models.individuals.draws import Draws, Split
 from jaxepi.models.individuals.events import Event
 from jaxepi.models.individuals.flows import Birth, Flow
 from jaxepi.models.parameters import Named, values_of
@@ -35,7 +35,13 @@ class Stepped(ChainBinomial):
     but copied from the event's.
     """
 
-    def __init__(self, process: Counts, events: Sequence[Event], time_step: float) -> None:
+    def __init__(
+        self,
+        process: Counts,
+        events: Sequence[Event],
+        time_step: float,
+        noise: Mapping[str, str] | None,
+    ) -> None:
         if isinstance(time_step, bool) or not (is_finite(time_step) and time_step > 0):
             raise InputError(
                 f"time_step is {shown(time_step)}, but must be a number above 0, such as 0.1."
@@ -74,6 +80,7 @@ class Stepped(ChainBinomial):
             cycle=process.cycle,
             constraints=[constraint.text for constraint in process.constraints],
             time_step=dt,
+            noise=noise,
             name=process.name,
             **groups.keywords(),
         )
@@ -93,17 +100,22 @@ class Stepped(ChainBinomial):
         return super().layout() | {"extras": self._extras}
 
 
-class _WithExtras:
+class _WithExtras(Draws):
     """Draws the numbers of the first `events` flows and births, and copies them for the rest."""
 
     def __init__(self, draws: Draws, events: int, extras: Iterable[tuple[_Extra, Route]]) -> None:
         self._draws, self._events, self._extras = draws, events, iter(extras)
         self._numbers: list[Array] = []
 
-    def split(self, count: Array, chances: Sequence[Array]) -> tuple[list[Array], Array]:
-        moved, rest = self._draws.split(count, chances)
-        self._numbers += moved
-        return moved, rest
+    def split(self, count: Array, chances: Sequence[Array]) -> Split:
+        return self.split_each([count], [chances])[0]
+
+    def split_each(
+        self, counts: Sequence[Array], chances: Sequence[Sequence[Array]]
+    ) -> list[Split]:
+        found = self._draws.split_each(counts, chances)
+        self._numbers += [number for moved, _ in found for number in moved]
+        return found
 
     def scatter(self, count: Array, moved: Array, chances: Array) -> Array:
         return self._draws.scatter(count, moved, chances)

@@ -95,13 +95,22 @@ def _unless(unbounded: Any, found: Interval) -> Interval:
 def _product(f: Operation, a: Interval, b: Interval) -> Interval:
     if a is b:
         return _lowest_at(0)(lambda x: f(x, x), a)
+    if a.is_exact or b.is_exact:
+        x, factor = (b, a.low) if a.is_exact else (a, b.low)
+        found = _scaled(f, x, factor)
+        return chosen(factor == 0, exactly(jnp.zeros_like(found.low)), found)
     # An infinite end stands for some finite number, which 0 switches off.
     return _corners(lambda x, y: jnp.where((x == 0) | (y == 0), 0, f(x, y)), a, b)
 
 
 def quotient(f: Operation, a: Interval, b: Interval) -> Interval:
-    found = _corners(f, a, b)
-    return found if b.is_exact else _unless(b.holds(0), found)
+    return _scaled(f, a, b.low) if b.is_exact else _unless(b.holds(0), _corners(f, a, b))
+
+
+def _scaled(f: Operation, x: Interval, factor: Array) -> Interval:
+    """With fewer comparisons than by its corners, since thinning does this for every event."""
+    low, high = f(x.low, factor), f(x.high, factor)
+    return chosen(low > high, Interval(high, low), Interval(low, high))
 
 
 def _remainder(f: Operation, a: Interval, b: Interval) -> Interval:

@@ -34,11 +34,16 @@ def alias_tables(pmfs: Array) -> Array:
 
 def alias_draw(tables: Array, row: Array, random_bits: Array) -> Array:
     width = tables.shape[-1]
-    shift = width.bit_length() - 1
     drawn = (random_bits >> np.uint64(64 - _BITS)).astype(jnp.int64)
     column = drawn & (width - 1)
-    entry = tables.ravel().at[row * width + column].get(mode="promise_in_bounds")
-    return jnp.where(drawn >> shift < entry >> shift, column, entry & (width - 1))
+    entry = tables.ravel().at[row * width + column.astype(row.dtype)].get(mode="promise_in_bounds")
+    own = (drawn | (width - 1)) < (entry & -width)
+    return (jnp.where(own, drawn, entry) & (width - 1)).astype(row.dtype)
+
+
+def whole_of(row: Array) -> Array:
+    """A whole float as a row's number. Few processors have a vector instruction to convert it."""
+    return lax.bitcast_convert_type(row + 2.0**52, jnp.int64).astype(jnp.int32)
 
 
 def _running_sum(x: Array) -> Array:

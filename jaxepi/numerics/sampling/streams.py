@@ -10,8 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxepi.compiler.xla.fusion import once
-
 STRIDE = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -22,9 +20,20 @@ def mixed(x: Any) -> Any:
     return x ^ (x >> np.uint64(31))
 
 
+def onward(stream: Array, draws: Any) -> Array:
+    """The rest of a stream, after so many draws."""
+    return stream + jnp.asarray(draws).astype(jnp.uint64) * STRIDE
+
+
 def bits(stream: Array, number: Any) -> Array:
     """Draw `number` of `stream`: 64 random bits, which may serve as a stream in turn."""
-    return once(mixed(stream + (jnp.asarray(number).astype(jnp.uint64) + np.uint64(1)) * STRIDE))
+    return mixed(onward(stream, number + 1))
+
+
+def offset(of: Any, number: Any) -> Any:
+    """A constant that, added to a stream, leads to an unrelated one at no cost in hashing."""
+    with np.errstate(over="ignore"):
+        return mixed(of + (np.asarray(number, np.uint64) + np.uint64(1)) * STRIDE)
 
 
 def to_uniform(random_bits: Array) -> Array:

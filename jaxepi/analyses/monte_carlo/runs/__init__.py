@@ -1,1 +1,1 @@
-"""Ways to move many random runs of one parameter point forward, side by side."""
+"""Ways to move one random run forward. The engine puts runs side by side."""

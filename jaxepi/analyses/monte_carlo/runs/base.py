@@ -1,8 +1,7 @@
-"""What an ensemble needs of a simulation method."""
+"""One random run, as plain data that can be paused, copied and resumed."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,20 +13,39 @@ from jaxepi.models.state import end_to_end
 from jaxepi.status import Status
 
 
-class Runs(NamedTuple):
-    """Runs under way, with one lane for each. Each may have a `Monitor`."""
-
+class Run(NamedTuple):
     counts: State
+    """With whatever else a chain remembers, under names that start with an underscore."""
     status: Array
+    stream: Array
+    """It decides every draw to come."""
     monitor: Any = None
     clock: Any = ()
+    """What the method keeps for itself."""
+
+    def failing(self, status: Array) -> "Run":
+        """The first failure is kept."""
+        return self._replace(status=jnp.where(self.status != 0, self.status, status))
 
 
-class Method(Protocol):
-    def start(self, streams: Array) -> Runs: ...
+class Method:
+    """How a model is run at one point. Times are numbers of steps, or for events its own time."""
 
-    def advance(self, runs: Runs, streams: Array, start: Array, stop: Array) -> Runs:
-        """From time `start` to `stop`. Where a run stops on the way must not change its path."""
+    def start(self, stream: Array, monitor: Any = None) -> Run:
+        """A `Monitor`, if there is one, is shown the whole run."""
+        raise NotImplementedError
+
+    def advance(self, run: Run, start: Array, stop: Array) -> Run:
+        """From time `start` to `stop`. Where a run stops on the way does not change its path."""
+        raise NotImplementedError
+
+    def branched(self, run: Run, stream: Array, at: Array) -> Run:
+        """A copy of a run that has stopped `at` that time. It goes on by draws of its own."""
+        return run._replace(stream=stream)
+
+    def monitor_at(self, run: Run, end: Array) -> Any:
+        """The monitor of a run that has reached its last stop."""
+        return run.monitor
 
 
 def start_status(model: Counts, p: Named) -> Array:
@@ -40,8 +58,8 @@ def start_status(model: Counts, p: Named) -> Array:
     )
 
 
-def action_status(model: Counts, counts: State, endless: Array) -> Array:
-    """Actions can fire without end, or leave what is no count of individuals."""
+def count_status(model: Counts, counts: State, endless: Any = False) -> Array:
+    """Events and actions can leave what is no count of individuals, or fire without end."""
     entries = end_to_end(counts[name] for name in model.state)
     return status_from(
         (endless, Status.ENDLESS_ACTION),
@@ -49,12 +67,3 @@ def action_status(model: Counts, counts: State, endless: Array) -> Array:
         (jnp.any(entries < 0), Status.NEGATIVE_COUNT),
         (jnp.any(entries > LARGEST_COUNT), Status.COUNT_OVERFLOW),
     )
-
-
-def infectives(model: Counts, counts: State) -> Any:
-    return model.total(counts, model.infected)
-
-
-def stepped_monitor(monitors: Any, counts: State, p: Named, step: Array) -> Any:
-    """Each lane's monitor, if there are any, once it has seen the counts at this step."""
-    return monitors and jax.vmap(lambda one, state: one.at_step(state, p, step))(monitors, counts)

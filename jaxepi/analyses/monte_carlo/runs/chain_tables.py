@@ -12,15 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxepi.analyses.base import Values
-from jaxepi.analyses.monte_carlo.runs.base import Runs, start_status, stepped_monitor
+from jaxepi.analyses.base import Values, status_from
+from jaxepi.analyses.monte_carlo.runs.base import Method, Run, start_status
 from jaxepi.models.base import State, real
 from jaxepi.models.chains import ChainBinomial
 from jaxepi.models.parameters import Named
 from jaxepi.models.tracing.traces import touches_time
 from jaxepi.models.views.mean_field import invalid_chances
-from jaxepi.numerics.functions.special import exp, log, log1p
-from jaxepi.numerics.sampling.alias import alias_draw, alias_tables
+from jaxepi.numerics.sampling.alias import alias_draw, alias_tables, whole_of
 from jaxepi.numerics.sampling.streams import bits
 from jaxepi.status import Status
 
@@ -30,6 +29,7 @@ _WIDTHS = np.array([32, 128, 256])
 
 def suits_tables(chain: ChainBinomial) -> bool:
     simple = len(chain.state) == 2 and not (chain.births or chain.stays or chain.opening)
+    simple &= not chain.noise
     return (
         simple and not chain.groups and chain.closed and not (chain.actions or touches_time(chain))
     )
@@ -41,7 +41,7 @@ def table_width(chain: ChainBinomial, values: Values) -> np.ndarray:
     return np.append(_WIDTHS, 0)[np.searchsorted(_WIDTHS - 2, total)]
 
 
-class ChainTables:
+class ChainTables(Method):
     def __init__(self, chain: ChainBinomial, p: Named, width: int) -> None:
         self._chain, self._p, self._width = chain, p, width
         self._first, self._second = chain.state
@@ -73,21 +73,24 @@ class ChainTables:
         stuck = invalid | (rows > self._total)
         return jnp.where(stuck[:, None], rows == self._width - 1, _convolved(joining, staying).T)
 
-    def start(self, streams: Array) -> Runs:
+    def start(self, stream: Array, monitor: Any = None) -> Run:
         status = start_status(self._chain, self._p)
         second = jnp.where(status == 0, self._chain.initial_state(self._p)[self._second], 0)
-        second = jnp.full(streams.shape, second.astype(int))
-        return Runs(self._counts(second), jnp.full(streams.shape, status), clock=second)
+        counts = self._counts(second)
+        return Run(counts, status, stream, self._seen(monitor, counts, jnp.zeros((), int)))
 
-    def advance(self, runs: Runs, streams: Array, start: Array, stop: Array) -> Runs:
+    def advance(self, run: Run, start: Array, stop: Array) -> Run:
         def step(t: Array, state: tuple[Array, Any]) -> tuple[Array, Any]:
-            second = alias_draw(self._tables, state[0], bits(streams, t))
-            return second, stepped_monitor(state[1], self._counts(second), self._p, t + 1)
+            second = alias_draw(self._tables, state[0], bits(run.stream, t))
+            return second, self._seen(state[1], self._counts(second), t + 1)
 
-        second, monitor = lax.fori_loop(start, stop, step, (runs.clock, runs.monitor))
-        stuck = (second == self._width - 1) & (runs.status == 0)
-        status = jnp.where(stuck, jnp.int8(Status.INVALID_PROBABILITY), runs.status)
-        return Runs(self._counts(second), status, monitor, second)
+        first = whole_of(run.counts[self._second]), run.monitor
+        second, monitor = lax.fori_loop(start, stop, step, first)
+        stuck = status_from((second == self._width - 1, Status.INVALID_PROBABILITY))
+        return run._replace(counts=self._counts(second), monitor=monitor).failing(stuck)
+
+    def _seen(self, monitor: Any, counts: State, step: Array) -> Any:
+        return monitor and monitor.at_step(counts, self._p, step)
 
 
 def _binomial_laws(n: Array, p: Array, of_failures: bool) -> Array:
@@ -97,10 +100,10 @@ def _binomial_laws(n: Array, p: Array, of_failures: bool) -> Array:
     k = jnp.arange(width)[:, None]
     trials = jnp.clip(n.astype(int), 0, width - 1)
     rest = jnp.maximum(trials - k, 0)
-    log_k, log_rest = (log1p(-p), log(p)) if of_failures else (log(p), log1p(-p))
+    log_k, log_rest = (jnp.log1p(-p), jnp.log(p))[:: 1 if of_failures else -1]
     ways = log_factorials[trials] - log_factorials[k] - log_factorials[rest]
     powers = jnp.where(k > 0, k * log_k, 0) + jnp.where(rest > 0, rest * log_rest, 0)
-    return jnp.where(k <= trials, exp(ways + powers), 0)
+    return jnp.where(k <= trials, jnp.exp(ways + powers), 0)
 
 
 def _convolved(a: Array, b: Array) -> Array:

@@ -1,162 +1,207 @@
-"""A jump process, event by event: Gillespie's direct method, with each run on its own clock."""
+"""A jump process, event by event: Gillespie's direct method, with thinning where rates vary.
 
+Candidates come at a rate that bounds the true one over a window of time, and each is an event with
+the probability true rate / bound: Lewis and Shedler, "Simulation of nonhomogeneous Poisson
+processes by thinning". One that falls under the rates' lower bounds is an event at once, so one
+pair of bounds serves many events. The width of a window decides the work, and never the
+distribution.
+
+An event that would fall beyond a stop is not taken. The same draw gives it again later, so
+stopping changes nothing.
+"""
+
+import functools
 import itertools
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxepi.analyses.base import status_from
-from jaxepi.analyses.monte_carlo.runs.base import Runs, start_status
-from jaxepi.compiler.lanes import any_lane
-from jaxepi.compiler.xla.fusion import once
+from jaxepi.analyses.monte_carlo.runs.base import Method, Run, count_status, start_status
+from jaxepi.analyses.monte_carlo.runs.windows import RateBounds, instant, just_after
+from jaxepi.compiler.lanes import any_lane, either
 from jaxepi.models.base import State, real
-from jaxepi.models.individuals.counts import LARGEST_COUNT
+from jaxepi.models.individuals.whole_effects import whole_effect
 from jaxepi.models.jumps import JumpProcess
 from jaxepi.models.parameters import Named
-from jaxepi.models.runs.monitors import Monitor
 from jaxepi.models.state import end_to_end
-from jaxepi.numerics.functions.special import log
-from jaxepi.numerics.sampling.streams import STRIDE, uniform
+from jaxepi.models.timing.actions import ROUNDING, At, When
+from jaxepi.models.timing.firing import Instant, fire, fired_before_start, too_frequent
+from jaxepi.numerics.sampling.streams import bits, onward, uniform
 from jaxepi.status import Status
 
-_EVENTS_BETWEEN_CHECKS = 6
-_WAITS, _NO_EVENT = -1.0, -2.0
-TWO_DRAWS, _PER_STRIDE = np.uint64(2 * int(STRIDE) % 2**64), np.uint64(pow(int(STRIDE), -1, 2**64))
-_WHOLE_BURST = np.uint64(_EVENTS_BETWEEN_CHECKS * int(TWO_DRAWS) % 2**64)
+_BURST = 24
+"""So many events are tried before the runs that need more than a sure event are seen to."""
+_TAKEN, _ACTS = -np.inf, np.inf
 
 
 class _Clock(NamedTuple):
     now: Array
-    """The time of the last event, or NaN if the run has failed."""
-    place: Array
-    """How far the run has come in its random stream."""
-    counts: State
+    """The time of the last candidate, or at which the window opened."""
+    opened: Array
+    end: Array
+    width: Array
+    """The window's, unless a switch or an action cuts it short."""
+    candidates: Array
+    fired: tuple[Array, ...]
+    held: tuple[Array, ...]
 
 
-class Events:
-    """For rates that are constant between the process's switches.
+class _Candidate(NamedTuple):
+    time: Array
+    """NaN if the window's bounds are of no use."""
+    excess: Array
+    """Its height above the sum of the lower bounds, or `_TAKEN`, or `_ACTS` for a `When`."""
 
-    A run that has passed a stop goes on towards the next, so that few wait for the slowest.
 
-    An event that would fall beyond that is not taken. The same draw gives it again later, so
-    stopping changes nothing.
-    """
+class Events(Method):
+    def __init__(self, process: JumpProcess, p: Named, last: float, max_events: int) -> None:
+        self._process, self._p, self._max_events = process, p, max_events
+        self._actions, self._bounds = process.actions, RateBounds(process, p, last)
 
-    def __init__(self, process: JumpProcess, p: Named, stops: np.ndarray, max_events: int) -> None:
-        self._process, self._p, self._stops, self._max_events = process, p, stops, max_events
-        self._in_groups = any(route.dims for route in process.routes)
-        self._breaks = list(process.switches(p).times)
+    def start(self, stream: Array, monitor: Any = None) -> Run:
+        actions, p, zero = self._actions, self._p, real(0)
+        fired = tuple(fired_before_start(action, p) for action in actions.timed)
+        held = (jnp.array(False),) * len(actions.triggered)
+        clock = _Clock(zero, zero, zero, real(self._bounds.first_width), zero, fired, held)
+        counts, status = self._process.initial_state(p), start_status(self._process, p)
+        return self._opened(self._acted(Run(counts, status, stream, monitor, clock), True))
 
-    def start(self, streams: Array) -> Runs:
-        counts = {
-            name: jnp.full(streams.shape + count.shape, count)
-            for name, count in self._process.initial_state(self._p).items()
-        }
-        status = jnp.full(streams.shape, start_status(self._process, self._p))
-        return Runs(counts, status, clock=_Clock(jnp.zeros(streams.shape), streams, counts))
+    def branched(self, run: Run, stream: Array, at: Array) -> Run:
+        return self._waited(run, real(at))._replace(stream=stream)
 
-    def advance(self, runs: Runs, streams: Array, start: Array, stop: Array) -> Runs:
-        stops = jnp.asarray(self._stops)
-        horizon = stops.at[jnp.searchsorted(stops, stop, side="right")].get(mode="clip")
+    def monitor_at(self, run: Run, end: Array) -> Any:
+        return self._waited(run, real(end)).monitor.held(run.counts, self._p, *[real(end)] * 2)
 
-        def taken(clock: _Clock) -> Array:
-            """The number of events. Counting them instead would cost each draw a multiplication."""
-            return ((clock.place - streams) * _PER_STRIDE).astype(int) >> 1
+    def advance(self, run: Run, start: Array, stop: Array) -> Run:
+        def burst(state: tuple[Run, Array]) -> tuple[Run, Array]:
+            run, going = self._attended(*self._sure_events(state[0], stop), stop)
+            too_many = run.clock.candidates > self._max_events
+            run = run.failing(status_from((too_many, Status.TOO_MANY_EVENTS)))
+            return run, any_lane(going & (run.status == 0))
 
-        def attempt(_: Array, runs: Runs) -> Runs:
-            clock = jax.vmap(self._next, (0, None))(runs.clock, horizon)
-            choose = jax.vmap(jnp.where)
-            seen = {
-                k: choose(clock.now <= stop, x, runs.counts[k]) for k, x in clock.counts.items()
-            }
-            monitor = runs.monitor and jax.vmap(self._held)(runs.monitor, runs.clock, clock.now)
-            return Runs(seen, runs.status, monitor, clock)
+        return lax.while_loop(lambda state: state[1], burst, (run, jnp.array(True)))[0]
 
-        def burst(state: tuple[Runs, Array]) -> tuple[Runs, Array]:
-            runs = lax.fori_loop(0, _EVENTS_BETWEEN_CHECKS, attempt, state[0])
-            clock, before = runs.clock, state[0].clock
-            busy = (clock.place - before.place == _WHOLE_BURST) & (clock.now <= stop)
-            return runs, any_lane(busy & (taken(clock) <= self._max_events))
+    def _sure_events(self, run: Run, stop: Array) -> tuple[Run, _Candidate]:
+        """Take events while they lie under the lower bounds. The last candidate may not."""
+        window, last = run.clock, jnp.where(run.status == 0, stop, -jnp.inf)
 
-        runs = runs._replace(counts=runs.clock.counts)
-        runs, _ = lax.while_loop(lambda state: state[1], burst, (runs, jnp.array(True)))
-        counts = jax.vmap(lambda x: end_to_end(x.values()), out_axes=1)(runs.clock.counts)
-        status = status_from(
-            (counts.min(0) < 0, Status.NEGATIVE_COUNT),
-            (counts.max(0) > LARGEST_COUNT, Status.COUNT_OVERFLOW),
-            (jnp.isnan(runs.clock.now), Status.INVALID_RATE),
-            (taken(runs.clock) > self._max_events, Status.TOO_MANY_EVENTS),
+        def one(state: tuple[Array, Run, _Candidate]) -> tuple[Array, Run, _Candidate]:
+            number, run, _ = state
+            found = self._bounds.within(run.counts, window.opened, window.end)
+            sums = _running_sums(found.lows)
+            time = run.clock.now - jnp.log(uniform(run.stream, 0)) / found.ceiling
+            height = uniform(run.stream, 1) * found.ceiling
+            for holds, held in zip(found.conditions, window.held, strict=True):
+                time, height = either(holds != held, (run.clock.now, _ACTS), (time, height))
+            sure = (time < window.end) & (time <= last) & (height < sums[-1])
+            run = self._moved(run, sure, time, sums, height)
+            return number + 1, run, _Candidate(time, jnp.where(sure, _TAKEN, height - sums[-1]))
+
+        return lax.while_loop(
+            lambda state: (state[0] < _BURST) & any_lane(state[2].excess == _TAKEN),
+            one,
+            (jnp.zeros((), int), run, _Candidate(real(0), real(_TAKEN))),
+        )[1:]
+
+    def _attended(self, run: Run, candidate: _Candidate, stop: Array) -> tuple[Run, Array]:
+        """Settle a candidate that was not sure, and open a new window. Is there more to do?"""
+        clock, (time, excess) = run.clock, candidate
+        waiting, acts, useless = (
+            (excess != _TAKEN) & (run.status == 0),
+            excess == _ACTS,
+            time != time,
         )
-        return runs._replace(status=jnp.where(runs.status != 0, runs.status, status))
+        # What is still undecided within one instant is a jump, and is stepped over.
+        sliver = useless & (clock.width <= instant(clock.now))
+        inside = time < clock.end
+        then = jnp.where(inside, time, jnp.where(useless & ~sliver, clock.now, clock.end))
+        at = self._bounds.read_at(clock.opened, jnp.minimum(then, stop))
+        rates = self._process.rates(run.counts, self._p, at)
+        entries = end_to_end(rates)
+        invalid = waiting & ~acts & ~(jnp.all(entries >= 0) & (entries.sum() < jnp.inf))
+        run = run.failing(jnp.where(waiting, count_status(self._process, run.counts), 0))
+        run = run.failing(status_from((invalid, Status.INVALID_RATE)))
+        moves = waiting & (run.status == 0) & (then <= stop)
 
-    def _held(self, monitor: Monitor, clock: _Clock, until: Array) -> Monitor:
-        return monitor.held(clock.counts, self._p, clock.now, until)
+        lows = self._bounds.within(run.counts, clock.opened, clock.end).lows
+        sums = _running_sums([jnp.maximum(x - low, 0) for x, low in zip(rates, lows, strict=True)])
+        run = self._moved(run, moves, then, sums, jnp.where(inside, excess, jnp.inf))
+        # Halving and doubling settle where half of the windows have a candidate that is not sure.
+        whole = then == clock.opened + clock.width
+        width = clock.width * jnp.where(useless | (inside & ~acts), 0.5, jnp.where(whole, 2, 1))
+        width = jnp.where(sliver, 1, jnp.maximum(width, instant(then) / 2))
+        after = self._opened(
+            self._acted(run._replace(clock=run.clock._replace(width=width)), moves)
+        )
+        return either(moves, after, run), moves | (excess == _TAKEN)
 
-    def _next(self, clock: _Clock, stop: Array) -> _Clock:
-        now, place, counts = clock
-        inside, next_break = self._stretch(now)
-        rates = self._process.rates(counts, self._p, inside)
-        sums = self._running_sums(rates)
-        valid = sums[-1] < jnp.inf
-        for value in (*rates, *counts.values()):
-            valid &= jnp.all(value >= 0)
-        due = now - log(uniform(place, 0)) / jnp.where(valid, jnp.abs(sums[-1]), jnp.nan)
-        then = jnp.minimum(due, next_break) if self._breaks else due
-        moves = then <= stop
-        happens = moves & (due < next_break) if self._breaks else moves
+    def _moved(self, run: Run, moves: Array, time: Array, sums: Any, height: Array) -> Run:
+        """On to `time`, with the event in whose share of the running `sums` the `height` lies."""
+        process, height = self._process, jnp.where(moves, height, jnp.inf)
+        if isinstance(sums, list):
+            below = [0, *(real(height < reach) for reach in sums)]
+            happened = [after - before for before, after in itertools.pairwise(below)]
+        else:
+            shapes = [process.groups.lengths(route.dims) for route in process.routes]
+            one = real(jnp.arange(len(sums), dtype=float) == real(height >= sums).sum())
+            one = jnp.where(moves & (height < sums[-1]), one, 0)
+            parts = jnp.split(one, np.cumsum([*map(math.prod, shapes)])[:-1])
+            happened = list(map(jnp.reshape, parts, shapes))
+        run = self._waited(run, jnp.where(moves, time, run.clock.now))
+        return run._replace(
+            counts={k: run.counts[k] + x for k, x in process.net_change(happened).items()},
+            stream=jnp.where(moves, onward(run.stream, 2), run.stream),
+            clock=run.clock._replace(candidates=run.clock.candidates + moves),
+        )
 
-        # All that changes follows from the one number `event`, so XLA can update it in place.
-        event = self._passed(sums[:-1], uniform(place, 1) * sums[-1])
-        event = once(jnp.where(happens, event, jnp.where(then > stop, _WAITS, _NO_EVENT)))
-        after = self._after(counts, event)
-        moved = (event != _WAITS) & ~jnp.isnan(then)
-        onward = jnp.where(moved, place + TWO_DRAWS, place)
-        return _Clock(jnp.where(event == _WAITS, now, then), onward, after)
+    def _waited(self, run: Run, until: Array) -> Run:
+        monitor, now = run.monitor, run.clock.now
+        if monitor:
+            seen = monitor.held(run.counts, self._p, now, until)
+            # The counts between an event and the action that it sets off are never seen.
+            monitor = either(until > now, seen, monitor) if self._actions else seen
+        return run._replace(monitor=monitor, clock=run.clock._replace(now=until))
 
-    def _running_sums(self, rates: list[Array]) -> Any:
-        """Over the events, and within each over its groups."""
-        if self._in_groups:
-            return jnp.cumsum(end_to_end(rates))
-        return list(itertools.accumulate(rates))
+    def _opened(self, run: Run) -> Run:
+        """An action ends a window a hair early, so that one at 3 × 0.1 has acted by time 0.3."""
+        clock = run.clock
+        pairs = zip(self._actions.timed, clock.fired, strict=True)
+        times = (action.time_of(fired, self._p) * (1 - ROUNDING / 2) for action, fired in pairs)
+        end = jnp.minimum(clock.now + clock.width, self._bounds.next_switch(clock.now))
+        end = jnp.maximum(functools.reduce(jnp.minimum, times, end), clock.now)
+        return run._replace(clock=clock._replace(opened=clock.now, end=end))
 
-    def _passed(self, sums: Any, target: Array) -> Array:
-        """How many of the running sums are at or below `target`."""
-        if self._in_groups:
-            return real(target >= sums).sum()
-        event = real(0)
-        for following, reach in enumerate(sums, 1):
-            event = jnp.where(target < reach, event, following)
-        return event
+    def _acted(self, run: Run, wanted: Any) -> Run:
+        actions, p, clock, now = self._actions, self._p, run.clock, run.clock.now
+        if not actions:
+            return run
+        due = [action.fired_by(now, p) for action in actions.timed]
+        flags = [too_frequent(x, p, now, instant(now) / ROUNDING**0.5) for x in actions.timed]
+        endless = functools.reduce(jnp.logical_or, flags, ~jnp.asarray(wanted))
 
-    def _after(self, counts: State, event: Array) -> State:
-        """The counts after the event with this number. Any other number changes nothing."""
-        if self._in_groups:
-            process, first, happened = self._process, 0, []
-            for route in process.routes:
-                shape = process.groups.lengths(route.dims)
-                numbers = real(first + np.arange(math.prod(shape)).reshape(shape))
-                happened.append(real(event == numbers))
-                first += numbers.size
-            return {name: counts[name] + x for name, x in process.net_change(happened).items()}
-        after = {}
-        for name, changes in zip(self._process.state, self._process.changes.T, strict=True):
-            after[name] = counts[name]
-            for index in np.flatnonzero(changes).tolist():
-                after[name] += jnp.where(event == index, float(changes[index]), 0)
-        return after
+        def effect(action: At | When, counts: State, t: Array, number: Array) -> State:
+            if isinstance(action, At):
+                t = action.time_of(action.fired_by(now, p) - 1, p)
+            stream = bits(bits(run.stream, 1), number)
+            return whole_effect(self._process, action, counts, p, t, stream)
 
-    def _stretch(self, now: Array) -> tuple[Array, Any]:
-        """A time strictly inside the stretch between breaks that holds `now`, and its end.
+        before = Instant(run.counts, clock.fired, clock.held, endless)
+        after = fire(actions, before, due, p, just_after(now), effect)
+        run = run._replace(
+            counts=after.phase,
+            stream=onward(run.stream, 2),
+            clock=clock._replace(fired=after.fired, held=after.held),
+        )
+        return run.failing(count_status(self._process, after.phase, after.endless))
 
-        It is never beyond the last stop, where a table of rates may have ended.
-        """
-        last, following = jnp.zeros(()), jnp.array(jnp.inf)
-        for at in self._breaks:
-            last = jnp.where(at <= now, jnp.maximum(at, last), last)
-            following = jnp.where(at > now, jnp.minimum(at, following), following)
-        length = jnp.minimum(following, self._stops[-1]) - last
-        return last + jnp.minimum(length / 2, 1e-9 * jnp.maximum(last, 1)), following
+
+def _running_sums(rates: Sequence[Array]) -> Any:
+    """Over the events, and within each over its groups."""
+    if any(rate.ndim for rate in rates):
+        return jnp.cumsum(end_to_end(rates))
+    return list(itertools.accumulate(rates))

@@ -32,7 +32,7 @@ class Batch(NamedTuple):
     tiles: Any
     """How many of the tiles are in use."""
     block: Any
-    """Its number, or on a GPU the numbers of several that run side by side."""
+    """What `compute` gets as such. Its axes are those of a GPU's blocks, and of a plan's runs."""
 
     @property
     def lanes(self) -> int:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxepi.compiler.frontend.origins import line_of, written_as
 from jaxepi.compiler.program import Operation, UnsupportedError
 from jaxepi.engine.execution.kernels.arguments import Batch, Compiled, Compiler
-from jaxepi.engine.execution.kernels.cpu import CpuKernel
+from jaxepi.engine.execution.kernels.cpu import CpuKernel, CpuRuns
 from jaxepi.engine.execution.kernels.cuda import CudaKernel
 from jaxepi.engine.execution.kernels.point import Lane
 from jaxepi.engine.execution.kernels.xla import GpuKernel, XlaKernel
@@ -62,7 +62,7 @@ def _best_kernel(subsweep: Subsweep, size: int, batch: Batch, device: Any) -> Co
     try:
         lane = Lane.traced(subsweep, size, batch)
         if device.platform == "cpu":
-            return CpuKernel(subsweep, lane, batch.lanes)
+            return (CpuRuns if subsweep.plan.runs > 1 else CpuKernel)(subsweep, lane, batch.lanes)
         return CudaKernel(subsweep, size, batch, device, lane)
     except UnsupportedError as error:
         why = _obstacle(subsweep, error)

@@ -7,11 +7,14 @@ import jax
 import numpy as np
 
 from jaxepi.compiler.cpu import Kernel, doubles_in_a_register
+from jaxepi.compiler.translation.arguments import Kind
 from jaxepi.engine.execution.kernels.arguments import Arrays, Batch, Compiler
 from jaxepi.engine.execution.kernels.point import Lane
 from jaxepi.engine.planning.subsweeps import Subsweep
 
 _LONG_PROGRAM = 5000
+_REGISTERS_OF_RUNS = 4
+"""More would hide more waiting for arithmetic, but would wait longer for the unluckiest run."""
 
 
 class CpuKernel:
@@ -33,6 +36,29 @@ class CpuKernel:
         if stop.value:
             raise CancelledError
         return results
+
+
+class CpuRuns:
+    """The lanes hold runs of one point, whose parameters are then single numbers."""
+
+    compiler = Compiler("cpu")
+
+    def __init__(self, subsweep: Subsweep, lane: Lane, lanes: int) -> None:
+        kinds = [Kind.TILE if kind is Kind.LANE else kind for kind in lane.kinds[:-1]]
+        width = min(subsweep.plan.runs, _REGISTERS_OF_RUNS * doubles_in_a_register())
+        self._lane, self._kernel = lane, Kernel(lane.program, [*kinds, Kind.LANE], width, True)
+        self.bytes_needed = self._kernel.scratch_bytes
+
+    def __call__(self, batch: Batch, rows: int, into: Arrays, stop: ctypes.c_bool) -> Arrays:
+        runs = batch.block.size
+        each = runs // self._kernel.lanes
+        own = {name: x[:rows, 0].repeat(each, 0) for name, x in batch.varying.items()}
+        given = jax.tree.leaves((own, batch.fixed, np.tile(batch.block, rows)))
+        results = self._lane.results(rows * runs, {})
+        self._kernel([*map(np.ascontiguousarray, given), *results.values()], rows * each, stop)
+        if stop.value:
+            raise CancelledError
+        return {name: x.reshape(rows, runs, *x.shape[1:]) for name, x in results.items()}
 
 
 def _width(operations: int, working_set: float, optimised: bool) -> int:

@@ -23,7 +23,7 @@ _POINTS_COMPARED = 16
 
 
 def thread_kinds(lane: Lane, batch: Batch) -> list[Kind]:
-    """A GPU's batch is one tile. Each of its blocks at each of its points gets a thread."""
+    """A GPU's batch is one tile. Each run of each block at each of its points gets a thread."""
     kinds = [Kind.FIXED if kind is Kind.TILE else kind for kind in lane.kinds]
     return [*kinds[:-1], Kind.LANE if np.ndim(batch.block) else Kind.FIXED]
 
@@ -38,7 +38,8 @@ class CudaKernel:
         self.compiler = Compiler("cuda")
         self._subsweep, self._size, self._device = subsweep, size, device
         self._lane, self._kinds = lane, thread_kinds(lane, batch)
-        self._compared, self._by_xla = False, None
+        self._compared = False
+        self._by_xla: GpuKernel | None = None
         try:
             card = trusted_card(device.local_hardware_id)
             self._kernel = Kernel(lane.program, self._kinds, card, room_beside_jax(device))
@@ -75,7 +76,10 @@ class CudaKernel:
         own = {name: x[0, :rows] for name, x in batch.varying.items()}
         shared, block = {name: x[0] for name, x in batch.shared.items()}, batch.block
         if blocks:
-            own, block = {k: x.repeat(blocks[0], 0) for k, x in own.items()}, np.tile(block, rows)
+            own, block = (
+                {k: x.repeat(block.size, 0) for k, x in own.items()},
+                np.tile(block.ravel(), rows),
+            )
         given = list(map(np.ascontiguousarray, jax.tree.leaves((own, shared, batch.fixed, block))))
         threads = rows * math.prod(blocks)
         results = self._lane.results(threads, into)

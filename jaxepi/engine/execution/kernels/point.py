@@ -30,7 +30,7 @@ class Lane(NamedTuple):
 
     @classmethod
     def traced(cls, subsweep: Subsweep, size: int, batch: Batch) -> "Lane":
-        def one(x: np.ndarray, axes: int) -> jax.ShapeDtypeStruct:
+        def one(x: Any, axes: int) -> jax.ShapeDtypeStruct:
             return jax.ShapeDtypeStruct(np.shape(x)[axes:], x.dtype)
 
         given = (batch.varying, 2), (batch.shared, 1), (batch.fixed, 0), (batch.block, None)

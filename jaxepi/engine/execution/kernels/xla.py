@@ -13,7 +13,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.analyses.base import Results
-from jaxepi.compiler.lanes import WIDE
 from jaxepi.compiler.xla.cpu import for_cpu
 from jaxepi.compiler.xla.gpu import for_gpu
 from jaxepi.compiler.xla.masking import with_masked_writes
@@ -46,12 +45,13 @@ def over_tiles(subsweep: Subsweep, size: int, platform: str = "gpu") -> Callable
             block = functools.partial(one_lane, subsweep, size, own, shared, batch.fixed)
             if platform != "cpu":
                 block = with_masked_writes(block)
-            return jax.vmap(block)(batch.block) if batch.block.ndim else block(batch.block)
+            for _ in range(batch.block.ndim):
+                block = jax.vmap(block)
+            return block(batch.block)
 
-        with WIDE(platform != "cpu"):
-            if batch.lanes == 1:
-                return jax.tree.map(lambda x: x[None], lane({k: x[0] for k, x in varying.items()}))
-            return jax.vmap(lane)(varying)
+        if batch.lanes == 1:
+            return jax.tree.map(lambda x: x[None], lane({k: x[0] for k, x in varying.items()}))
+        return jax.vmap(lane)(varying)
 
     tile = jax.jit((for_cpu if platform == "cpu" else for_gpu)(side_by_side))
 
