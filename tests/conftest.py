@@ -1,6 +1,7 @@
 import ctypes
 import functools
 import gc
+import signal
 
 import jax
 import numpy as np
@@ -18,6 +19,8 @@ from tests.host_card import HostCard
 
 # Tracing makes many objects and little garbage.
 gc.set_threshold(100_000)
+# A job in the background starts out ignoring Ctrl-C, which some tests send.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture

@@ -63,8 +63,9 @@ class Check(NamedTuple):
     key: Any
     """With the model, it decides what `probe` computes. Hashable."""
     probe: Callable[[Named], Any]
-    judge: Callable[[Mapping[str, Any], Any], None]
-    """Takes a point and what the probe found there, and may raise InputError."""
+    judge: Callable[[Mapping[str, Any], Any], "Check | None"]
+    """Takes a point and what the probe found there. It may raise InputError, or ask for a costlier
+    check of that point."""
     points: int = 8
 
 

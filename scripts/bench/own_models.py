@@ -144,3 +144,34 @@ def seirs_by_age(ages, waning):
         dims=dict.fromkeys("SEIRN", "age") | {"C": ("age", "age")},
         infected=["E", "I"],
     )
+
+
+def _force(s, p, t):
+    return 1250 * (1 + 0.1 * jnp.cos(2 * jnp.pi * t)) * (s.I + 0.1) / p.N
+
+
+SEASONAL_SEIR = jx.JumpProcess(
+    state={"S": "0.08 * N", "E": "5e-4 * N", "I": "2e-4 * N"},
+    params={"N": 1e5},
+    events=[
+        jx.Event({"S": 1}, lambda s, p, t: 0.02 * p.N),
+        jx.Event({"S": -1, "E": 1}, lambda s, p, t: _force(s, p, t) * s.S),
+        jx.Event({"E": -1, "I": 1}, lambda s, p, t: 35.84 * s.E),
+        jx.Event({"I": -1}, lambda s, p, t: 100 * s.I),
+        jx.Event({"S": -1}, lambda s, p, t: 0.02 * s.S),
+    ],
+    infected=["E", "I"],
+)
+
+
+def chain_by_age(ages):
+    def infection(s, p, t):
+        return -jnp.expm1(-p.beta * (p.C @ s.I) / 10_000)
+
+    return jx.ChainBinomial(
+        state={"S": 9990, "I": 10},
+        params={"beta": 0.4, "g": 0.2, "C": mixing(ages)},
+        flows=[jx.Flow("S", "I", infection), jx.Flow("I", None, lambda s, p, t: p.g)],
+        coords={"age": range(ages)},
+        dims={"S": "age", "I": "age", "C": ("age", "age")},
+    )

@@ -10,36 +10,32 @@ from jax import Array
 from jaxepi.analyses.base import Check
 from jaxepi.analyses.outcomes.monitor import Agenda, Track
 from jaxepi.analyses.outcomes.tallies import Total
-from jaxepi.compiler.function import over_rows
 from jaxepi.errors import InputError
 from jaxepi.models.base import State, real
 from jaxepi.models.jumps import JumpProcess
 from jaxepi.models.parameters import Named
+from jaxepi.numerics.integration.problems import Accuracy
 from jaxepi.options import option
 
 _MANY = 100
 """A class of this size follows the rate equations, where a smaller one may well die out."""
 _CLEARLY = 1.25
+_ROUGHLY = Accuracy(rtol=1e-4, compact=True, most_steps=20_000)
 _WORTH_SOLVING = 10**6
 """Fewer events than this are made in the time that it takes to compile the rate equations."""
 
 
 def checks_of_events(process: JumpProcess, until: float, max_events: int) -> tuple[Check, ...]:
     """The rate equations are solved only where a crowd in every class could reach the limit."""
-    solved: list[Any] = []
+    limit = max(_CLEARLY * max_events, _WORTH_SOLVING)
 
     def at_most(p: Named) -> Array:
         everyone = process.total(process.initial_state(p), process.state)
         crowds = {name: jnp.full(process.shape_of(name), everyone) for name in process.state}
         return until * sum(jnp.abs(rate).sum() for rate in process.rates(crowds, p, real(0)))
 
-    def judge(point: Mapping[str, Any], most: np.ndarray) -> None:
-        if most <= max(max_events, _WORTH_SOLVING):
-            return
-        row = {name: np.asarray(x, float)[None] for name, x in point.items()}
-        if not solved:
-            solved.append(over_rows(lambda x, _: _expected(process, Named(x), until), row, ()))
-        if (expected := solved[0](row, ()).item()) > max(_CLEARLY * max_events, _WORTH_SOLVING):
+    def judge(point: Mapping[str, Any], expected: np.ndarray) -> None:
+        if expected > limit:
             raise InputError(
                 f"A run of {process.name} up to time {until:g} would take about {expected:.1e} "
                 f"events, but {option('max_events')} is {max_events:,}. Raise that, or take steps "
@@ -47,12 +43,14 @@ def checks_of_events(process: JumpProcess, until: float, max_events: int) -> tup
                 "model.stepped(0.1), or time_step = 0.1 under [model] in a spec."
             )
 
-    return (Check(("events", until), at_most, judge),)
+    solved = Check(("expected events", until), lambda p: _expected(process, p, until), judge)
+    return (Check(("most events", until), at_most, lambda _, x: None if x <= limit else solved, 4),)
 
 
 def _expected(process: JumpProcess, p: Named, until: float) -> Array:
     """Along the solution of the rate equations, counting only events among large classes."""
     equations = process.deterministic()
+    equations.accuracy = _ROUGHLY
 
     def rate(state: State, p: Named, t: Any, *_: Any) -> Array:
         shares = {k: jnp.square(x.sum() / (jnp.abs(x.sum()) + _MANY)) for k, x in state.items()}

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxepi.compiler.translation.code import (
+    BIT,
     BOOL,
     INDEX,
     Code,
@@ -64,6 +65,8 @@ class Arithmetic(Code):
             return short
         a, b = self.alike(a, b)
         text = f"{spellings[_COLUMN[a.dtype.kind]]}{promise} {self.typed(a)}, {b.text}"
+        if name in COMPARISONS:
+            return self.from_bits(self.pure(text, BIT, a.varying, a, b))
         return self.pure(text, dtype, a.varying, a, b)
 
     def offset(self, index: Value, by: Value | int) -> Value:
@@ -85,6 +88,7 @@ class Arithmetic(Code):
         if flag.known is not None or a.text == b.text:
             return a if flag.known or (flag.known is None and b.blank) else b
         a, b = (self.spread(x, flag.varying) for x in self.alike(a, b))
+        flag = self.as_bits(flag)
         text = f"select {self.typed(flag)}, {self.typed(a)}, {self.typed(b)}"
         return self.pure(text, a.dtype, a.varying, flag, a, b)
 
@@ -137,8 +141,9 @@ class Arithmetic(Code):
     def across_lanes(self, how: str, x: Value) -> Value:
         if not x.varying or x.known is not None:
             return x if x.known is None else constant(x.known, x.dtype)
-        text = self.call(f"llvm.vector.reduce.{how}.{self.suffix(x)}", scalar_type(x.dtype), x)
-        return self.pure(text, x.dtype, False, x)
+        given = self.as_bits(x) if x.dtype == BOOL else x
+        name = f"llvm.vector.reduce.{how}.{self.suffix(given)}"
+        return self.pure(self.call(name, scalar_type(x.dtype), given), x.dtype, False, given)
 
     def library_call(self, name: str, *arguments: Value) -> Value:
         """One of the `LIBRARY`'s functions of doubles, called for one lane after another."""

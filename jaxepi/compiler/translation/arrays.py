@@ -13,6 +13,7 @@ import numpy as np
 from jaxepi.compiler.program import UnsupportedError
 from jaxepi.compiler.translation.arithmetic import Arithmetic
 from jaxepi.compiler.translation.code import (
+    BIT,
     BOOL,
     INDEX,
     POINTER,
@@ -282,4 +283,4 @@ class Arrays(Arithmetic):
 
     def _all(self) -> Values:
         """The alignment and the mask of a gather or a scatter."""
-        return [constant(1), self.spread(constant(True, BOOL))]
+        return [constant(1), Value("splat (i1 true)", BIT, True)]

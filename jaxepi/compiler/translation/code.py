@@ -15,6 +15,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 BOOL, INDEX, POINTER = np.dtype(bool), np.dtype(np.int32), np.dtype(object)
+BIT = np.dtype("V1")
+"""A truth value that is one bit, whatever the target's masks are."""
 
 
 class Value(NamedTuple):
@@ -53,7 +55,7 @@ _whole_constant = functools.lru_cache(4096)(_constant)
 def scalar_type(dtype: np.dtype) -> str:
     if dtype.kind == "f":
         return "double" if dtype.itemsize == 8 else "float"
-    return {"b": "i1", "O": "ptr"}.get(dtype.kind, f"i{8 * dtype.itemsize}")
+    return {"b": "i1", "V": "i1", "O": "ptr"}.get(dtype.kind, f"i{8 * dtype.itemsize}")
 
 
 @dataclass
@@ -83,6 +85,9 @@ class _Scope:
 
 
 class Code:
+    mask = BOOL
+    """How a vector holds truth values: as bits, or as whole numbers that are 0 or −1."""
+
     def __init__(self, lanes: int) -> None:
         self.lanes = lanes
         self.declarations: dict[str, str] = {}
@@ -111,7 +116,8 @@ class Code:
         before.ending = f"br label %{self.block.label}"
 
     def type(self, dtype: np.dtype, varying: bool) -> str:
-        return f"<{self.lanes} x {scalar_type(dtype)}>" if varying else scalar_type(dtype)
+        held = self.mask if dtype == BOOL else dtype
+        return f"<{self.lanes} x {scalar_type(held)}>" if varying else scalar_type(dtype)
 
     def typed(self, x: Value) -> str:
         return f"{self.type(x.dtype, x.varying)} {x.text}"
@@ -137,6 +143,14 @@ class Code:
         """`x` in every lane, if that is wanted."""
         if x.varying or not varying:
             return x
+        if x.dtype == BOOL and self.mask != BOOL:
+            if x.known is None:
+                wide = self.pure(
+                    f"sext i1 {x.text} to {scalar_type(self.mask)}", self.mask, False, x
+                )
+            else:
+                wide = constant(-int(x.known), self.mask)
+            return self.spread(wide)._replace(dtype=BOOL, known=x.known)
         if x.known is not None:
             return x._replace(text=f"splat ({self.typed(x)})", varying=True)
         vector = self.type(x.dtype, True)
@@ -146,6 +160,17 @@ class Code:
         order = f"{self.type(INDEX, True)} zeroinitializer"
         text = f"shufflevector {self.typed(first)}, {vector} poison, {order}"
         return self.pure(text, x.dtype, True, first)
+
+    def as_bits(self, x: Value) -> Value:
+        """A truth value as LLVM's own instructions take it."""
+        if not x.varying or self.mask == BOOL:
+            return x
+        return self.pure(f"icmp slt {self.typed(x)}, zeroinitializer", BIT, True, x)
+
+    def from_bits(self, x: Value) -> Value:
+        if not x.varying or self.mask == BOOL:
+            return x._replace(dtype=BOOL)
+        return self.pure(f"sext {self.typed(x)} to {self.type(BOOL, True)}", BOOL, True, x)
 
     def alike(self, *values: Value) -> Values:
         varying = any(x.varying for x in values)

@@ -16,11 +16,18 @@ _compiled: dict[Any, Callable[..., Any]] = {}
 
 def run_checks(checks: Iterable[Check], extent: Extent, signature: str) -> None:
     """Equal models, which have one `signature`, share what is compiled."""
-    for check in checks:
-        if len(_compiled) > _MOST_KEPT:
-            _compiled.clear()
-        fresh = jax.jit(lambda x, check=check: check.probe(Named(x)), compiler_options=_QUICKLY)
-        probe = _compiled.setdefault((signature, check.key), fresh)
-        for point in extent.sample(check.points):
+    for first in checks:
+        for point in extent.sample(first.points):
             values = {name: np.asarray(x, float) for name, x in point.items()}
-            check.judge(point, jax.tree.map(np.asarray, probe(values)))
+            check: Check | None = first
+            while check:
+                found = _probe_of(check, signature)(values)
+                check = check.judge(point, jax.tree.map(np.asarray, found))
+
+
+def _probe_of(check: Check, signature: str) -> Callable[..., Any]:
+    if len(_compiled) > _MOST_KEPT:
+        _compiled.clear()
+    if (key := (signature, check.key)) not in _compiled:
+        _compiled[key] = jax.jit(lambda x: check.probe(Named(x)), compiler_options=_QUICKLY)
+    return _compiled[key]

@@ -2,9 +2,9 @@
 
 A method's error estimate sees a rate only at its stages. Interval arithmetic sees all of it: it
 bounds every quantity that is computed from the time, over the step and over each quarter. Once the
-step is short enough, even loose bounds are in proportion to their interval, so a quarter has about a
-quarter of the width. A quarter that has nearly all of it holds a pulse or a steep rise, and if none
-has a fair share, the bounds are still too loose to tell.
+step is short enough, even loose bounds are in proportion to their interval, so a quarter has about
+a quarter of the width. A quarter that has nearly all of it holds a pulse or a steep rise, and if
+none has a fair share, the bounds are still too loose to tell.
 """
 
 import functools

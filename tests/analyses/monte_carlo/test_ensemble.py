@@ -172,9 +172,9 @@ def test_rates_change_at_breaks_and_stops_change_no_path():
 
 def test_failures_of_a_jump_process():
     points = {"rate": [3, -1, 0, 1e6, 0], "leave": [0, 0, 5, 0, 0]}
-    with pytest.warns(jx.SweepWarning, match="3 of 5 points"):
+    with pytest.warns(jx.SweepWarning, match="2 of 5 points"):
         ds = jx.sweep(ARRIVALS, Ensemble(20, [1], max_events=1000), points=points)
-    failures = [Status.INVALID_RATE, Status.NEGATIVE_COUNT, Status.TOO_MANY_EVENTS]
+    failures = [Status.INVALID_RATE, 0, Status.TOO_MANY_EVENTS]
     assert ds.status.values.tolist() == [0, *failures, 0]
 
 

@@ -87,12 +87,12 @@ def test_suite_against_its_files(case):
 
 PULSE = jx.JumpProcess(
     state={"y": 20},
-    params={"start": 1, "length": 1, "mu": 1, "least": 0, "drain": 0, "birth": 0},
+    params={"start": 1, "length": 1, "mu": 1, "least": -9, "drain": 0, "birth": 0},
     infected="y",
     breaks=["start + length", "start"],
     events=[
         jx.Event({"y": -1}, lambda s, p, t: p.mu * s.y * (t > p.start) * (t < p.start + p.length)),
-        jx.Event({"y": -1}, lambda s, p, t: p.drain + 0 * jnp.sqrt(s.y - p.least)),
+        jx.Event({"y": -2}, lambda s, p, t: p.drain + 0 * jnp.sqrt(s.y - p.least)),
         jx.Event({"y": 1}, lambda s, p, t: p.birth * s.y**2),
     ],
 )
@@ -102,7 +102,7 @@ FAULTS = [
     ({"mu": -1}, Status.INVALID_RATE),
     ({"least": 15}, Status.INVALID_RATE),
     ({"mu": 1e308}, Status.INVALID_RATE),
-    ({"drain": 30}, Status.NEGATIVE_COUNT),
+    ({"drain": 30, "y0": 21, "mu": 0}, Status.NEGATIVE_COUNT),
     ({"birth": 1}, Status.TOO_MANY_EVENTS),
 ]
 

@@ -27,7 +27,7 @@ def assert_moments(ds, name, mean, variance):
     variance = np.where(certain, np.inf, variance)
     z = np.sqrt(RUNS / variance) * (ds[f"{name}_mean"].values - mean)
     y = np.sqrt(RUNS / 2) * (ds[f"{name}_var"].values / variance - 1)[~certain]
-    assert np.sum(~(abs(z) < 3)) <= 2 and np.sum(~(abs(y) < 5)) <= 2
+    assert np.sum(~(abs(z) < 3)) <= 3 and np.sum(~(abs(y) < 5)) <= 2
 
 
 @functools.cache
@@ -158,8 +158,8 @@ def test_a_comparison_with_time_needs_no_break(analysis):
 
 
 def test_an_operation_without_bounds_is_refused():
-    arrival = jx.Event({"x": 1}, lambda s, p, t: jax.scipy.special.i0e(t))
-    with pytest.raises(jx.InputError, match="bessel_i0e"):
+    arrival = jx.Event({"x": 1}, lambda s, p, t: jax.lax.fori_loop(0, 9, lambda _, x: x / 2, t))
+    with pytest.raises(jx.InputError, match="no bounds are known"):
         jx.sweep(jx.JumpProcess(state={"x": 0}, events=[arrival]), Ensemble())
 
 

@@ -82,8 +82,8 @@ def assembled(ptxas, text, architecture, folder):
     return int(re.search(r"Used (\d+) registers", said)[1]), max(map(int, spills))
 
 
-IN_XLA = ("ensemble", "replicates", "risks", "final_size")
-CASES = [(k, name) for k, row in KINDS.items() for name in row[1].split() if name not in IN_XLA]
+LEFT_OUT = ("replicates", "final_size")
+CASES = [(k, name) for k, row in KINDS.items() for name in row[1].split() if name not in LEFT_OUT]
 
 
 @pytest.mark.parametrize(("kind", "name"), CASES)

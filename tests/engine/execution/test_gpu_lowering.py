@@ -41,7 +41,7 @@ def first_kernel(model, analysis, grid, params=None, hardware=A_16_GB_CARD):
 
 
 def width(subsweep, size, batch):
-    return batch.lanes * batch.block.size * subsweep.plan.runs
+    return batch.lanes * batch.block.size
 
 
 def library_calls(subsweep, size, batch):
@@ -67,7 +67,6 @@ def test_wide_and_without_library_calls(kind, name):
     other = f"{model.state[0]}0"
     grid = {
         "replicates": {},
-        "risks": {},
         "boundary": {other: many},
         "contour": {other: many},
         "hysteresis": {other: many, swept: [1, 2, 3]},

@@ -1,5 +1,7 @@
 """The samplers against their exact laws, in every regime and at each switch between methods."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import mpmath
@@ -7,6 +9,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from jaxepi.compiler.function import over_rows
 from jaxepi.numerics.sampling import samplers
 from jaxepi.numerics.sampling.alias import alias_draw, alias_tables
 from jaxepi.numerics.sampling.streams import bits, uniform
@@ -14,9 +17,23 @@ from jaxepi.numerics.sampling.streams import bits, uniform
 pytestmark = pytest.mark.usefixtures("x64")
 DRAWS = 400_000
 
-binomial = jax.jit(samplers.binomial)
-poisson = jax.jit(samplers.poisson)
-negative_binomial = jax.jit(samplers.negative_binomial)
+
+def in_lanes(sampler):
+    """As a sweep runs it."""
+
+    @functools.cache
+    def kernel(count, numbers):
+        rows = [np.zeros(count, np.uint64), *[np.zeros(count)] * numbers]
+        return over_rows(lambda row, _: sampler(*row), rows, ())
+
+    def draw(own, *numbers):
+        return kernel(len(own), len(numbers))(list(np.broadcast_arrays(own, *numbers)), ())
+
+    return draw
+
+
+binomial, poisson, gamma = map(in_lanes, (samplers.binomial, samplers.poisson, samplers.gamma))
+negative_binomial = in_lanes(samplers.negative_binomial)
 
 
 def streams(*label, count=DRAWS):
@@ -41,14 +58,15 @@ def fit(draws, law):
         (1, 0.3), (2, 0.5), (19, 0.5), (20, 0.5), (21, 0.5), (20, 0.4999), (20, 0.5001), (25, 0.4),
         (100, 0.0999), (100, 0.1), (100, 0.9), (100, 0.9001), (100, 0.001), (1000, 0.3),
         (10**4, 0.97), (10**9, 1e-9), (10**9, 9.99e-9), (10**9, 1.001e-8), (10**9, 0.5),
-        (10**9, 1 - 2e-8), (10**9, 0.123), (10**14, 0.3),
+        (127, 0.5), (128, 0.5), (129, 0.5), (640, 0.0999), (640, 0.1), (640, 0.9),
+        (10**9, 6.399e-8), (10**9, 6.401e-8), (10**9, 1 - 2e-8), (10**9, 0.123), (10**14, 0.3),
     ],
 )  # fmt: skip
 def test_binomial_follows_its_law(n, p):
     assert fit(binomial(streams(n, p), float(n), p), stats.binom(n, p)) > 1e-4
 
 
-@pytest.mark.parametrize("mean", [0.01, 1, 9.999, 10, 10.5, 50, 1e4, 1e9])
+@pytest.mark.parametrize("mean", [0.01, 1, 10, 63.999, 64, 64.5, 300, 1e4, 1e9])
 def test_poisson_follows_its_law(mean):
     assert fit(poisson(streams(mean), float(mean)), stats.poisson(mean)) > 1e-4
 
@@ -83,17 +101,35 @@ def test_a_draw_does_not_depend_on_its_neighbours():
 
 def test_multinomial_has_binomial_margins_and_sums():
     chances = [0.2, 0.0, 0.005, 0.3]
-    counts, rest = jax.jit(samplers.multinomial)(streams(4), 200.0, jnp.array(chances))
-    assert np.all(sum(counts) + rest == 200) and not counts[1].any()
+    draw = in_lanes(lambda own, n: samplers.multinomials(own, [n, n], [chances, [0.2]]))
+    counts, (other,) = draw(streams(4), 200.0)
+    rest = 200 - sum(counts)
+    assert stats.pearsonr(counts[0], other).pvalue > 1e-4
+    assert rest.min() >= 0 and not counts[1].any()
     for drawn, p in [(counts[0], 0.2), (counts[2], 0.005), (counts[3], 0.3), (rest, 0.495)]:
         assert fit(drawn, stats.binom(200, p)) > 1e-4
     assert fit(counts[0] + counts[3], stats.binom(200, 0.5)) > 1e-4
 
 
+@pytest.mark.parametrize("shape", [0.02, 0.7, 1, 3.5, 1e6])
+def test_gamma_follows_its_law(shape):
+    assert stats.kstest(gamma(streams(shape), shape), stats.gamma(shape).cdf).pvalue > 1e-4
+
+
+def test_poissons_squeeze_lies_under_its_law():
+    u = np.linspace(-0.43, 0.43, 200_001)
+    for mean in (64, 64.5, 100.9, 1e4):
+        b = 0.931 + 2.53 * np.sqrt(mean)
+        a, edge = -0.059 + 0.02483 * b, 0.5 - abs(u)
+        chance = stats.poisson.pmf(np.floor((2 * a / edge + b) * u + mean + 0.43), mean)
+        hat = (1.1239 + 1.1328 / (b - 3.4)) / (a / edge**2 + b)
+        assert np.min(chance / hat) >= 0.9277 - 3.6224 / (b - 2)
+
+
 def test_rejection_hat_covers_the_binomial_law():
     """No sample could show a hat that is short by a part in 10^4, so integrate it instead."""
     u = np.linspace(-0.5, 0.5, 200_001)[1:-1]
-    for n, p in [(20, 0.5), (23, 0.45), (50, 0.2), (101, 0.1), (10**6, 1e-5), (10**4, 0.3)]:
+    for n, p in [(128, 0.5), (143, 0.45), (320, 0.2), (641, 0.1), (10**6, 6.4e-5), (10**4, 0.3)]:
         spread = np.sqrt(n * p * (1 - p))
         b = 1.15 + 2.53 * spread
         a, edge = -0.0873 + 0.0248 * b + 0.01 * p, 0.5 - abs(u)
@@ -101,6 +137,7 @@ def test_rejection_hat_covers_the_binomial_law():
         law = stats.binom(n, p)
         hat = law.pmf(np.floor((n + 1) * p)) * (2.83 + 5.1 / b) * spread / (a / edge**2 + b)
         assert np.max(law.pmf(k) / hat) <= 1
+        assert np.min((law.pmf(k) / hat)[edge >= 0.07]) >= 0.92 - 4.2 / b
 
 
 def test_stirling_error_is_exact_at_whole_numbers():
@@ -142,5 +179,5 @@ def test_inversion_reaches_the_far_tail():
     lanes = streams(5, count=2_000_000)
     chances = np.asarray(uniform(lanes, 0))
     far = chances > 1 - 1e-3
-    right = stats.poisson.ppf(chances[far], 9.999)
-    assert right.max() > 27 and np.array_equal(poisson(lanes, 9.999)[far], right)
+    right = stats.poisson.ppf(chances[far], 63.999)
+    assert right.max() > 100 and np.array_equal(poisson(lanes, 63.999)[far], right)
