@@ -18,6 +18,9 @@ class PlotOptions:
     """None leaves the choice to the picture. `jx.plot` says what each one does."""
 
     variable: Any = None
+    x: str | None = None
+    y: str | None = None
+    labels: Any = None
     cmap: Any = None
     levels: Any = None
     vmin: float | None = None
@@ -35,6 +38,8 @@ class PlotOptions:
     def __post_init__(self) -> None:
         if self.vmin is not None and self.vmax is not None and self.vmin >= self.vmax:
             raise InputError(f"vmin is {self.vmin:g}, but must be below vmax, {self.vmax:g}.")
+        if (self.x is None) != (self.y is None) or (self.x and self.x == self.y):
+            raise InputError('x and y go together, and name two things, as in x = "S", y = "I".')
         ends = {"vmin": self.vmin, "vmax": self.vmax}
         if isinstance(self.levels, tuple):
             if ends != dict.fromkeys(ends):
@@ -61,6 +66,20 @@ def _variables(key: str, value: Any) -> tuple[str, ...]:
             f'{key} is {shown(value)}, but must be a name, or a list such as ["S", "I"].'
         )
     return tuple(dict.fromkeys(names))
+
+
+def _name(key: str, value: Any) -> str:
+    if not isinstance(value, str):
+        raise InputError(f'{key} is {shown(value)}, but must be a name, such as "I".')
+    return value
+
+
+def _labels(key: str, value: Any) -> dict[str, str]:
+    if not (isinstance(value, Mapping) and all(isinstance(x, str) for x in value.values())):
+        raise InputError(
+            f'{key} is {shown(value)}, but must give names their words: {{"time": "time (days)"}}.'
+        )
+    return dict(value)
 
 
 def _colour_map(key: str, value: Any) -> Any:
@@ -114,6 +133,9 @@ def _scale(key: str, value: Any) -> str:
 
 _CHECKS = {
     "variable": _variables,
+    "x": _name,
+    "y": _name,
+    "labels": _labels,
     "cmap": _colour_map,
     "levels": _levels,
     "vmin": _number,

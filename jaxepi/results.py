@@ -10,6 +10,7 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from jaxepi.chunks import chunk_shape, regions
@@ -49,6 +50,20 @@ def fixed_params(ds: xr.Dataset) -> dict[str, float]:
 def group_dims(ds: xr.Dataset) -> list[str]:
     """The dimensions that run over a model's groups, such as age."""
     return [dim for dim in ds.attrs.get("groups", "").split() if dim in ds.dims]
+
+
+def with_elements(ds: xr.Dataset) -> xr.Dataset:
+    """With a coordinate such as cover[old] for each element of an array that `points` held."""
+    for name in spec_of(ds).get("points", ()):
+        own = [dim for dim in ds[name].dims if dim != POINT] if name in ds.coords else []
+        if own and POINT in ds[name].dims:
+            array, elements = ds[name].variable.transpose(*own, POINT), {}
+            for place in np.ndindex(array.shape[:-1]):
+                inside = ", ".join(str(ds[dim].values[at]) for dim, at in zip(own, place, strict=True))
+                elements[f"{name}[{inside}]"] = POINT, array.values[place]
+            ds = ds.drop_vars(name).assign_coords(elements)
+            ds = ds.drop_dims([x for x in own if all(x not in y.dims for y in ds.data_vars.values())])
+    return ds
 
 
 def layers_of(ds: xr.Dataset) -> list[xr.Dataset]:

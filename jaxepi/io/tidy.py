@@ -10,7 +10,7 @@ import xarray as xr
 from jaxepi.chunks import chunk_shape, regions
 from jaxepi.errors import check_names
 from jaxepi.options import option
-from jaxepi.results import layers_of, overlay_prefix, pieces
+from jaxepi.results import layers_of, overlay_prefix, pieces, with_elements
 
 _ROWS_AT_ONCE = 2**17
 
@@ -56,7 +56,7 @@ def tidy_tables(ds: xr.Dataset, only: Sequence[str] | None = None) -> list[TidyT
     """
     check_names(only or (), map(str, ds.data_vars), option("var"), "The store")
     tables = []
-    for number, layer in enumerate(layers_of(ds)):
+    for number, layer in enumerate(layers_of(with_elements(ds))):
         prefix = overlay_prefix(number)
         names = [k for k in map(str, layer.data_vars) if not only or prefix + k in only]
         groups: dict[tuple[str, ...], list[str]] = {}

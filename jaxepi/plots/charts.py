@@ -4,8 +4,9 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
+from jaxepi.errors import InputError
 from jaxepi.plots.index_choice import drawing_of
 from jaxepi.plots.panel import Panel
 from jaxepi.plots.pictures import branches, groups, maps, orbits, uncertainty
@@ -29,6 +30,8 @@ class Chart:
     """It goes under the chart before it, whose x axis it shares."""
     essential: bool = False
     """It is drawn even if it, or the first chart, needs several panels."""
+    unseen: tuple[str, ...] = ()
+    """Parameters that differ between its points, and that no panel has on an axis."""
 
 
 def essential(charts: list[Chart]) -> list[Chart]:
@@ -159,10 +162,36 @@ class Charts:
         """A design in many parameters shows the variable against each of them."""
         columns = self.result.columns
         pairs: list[tuple[str, str | None]] = [(columns[0], columns[1])]
-        if len(columns) > 2 and self.result.dims(name) == (POINT,):
-            pairs = pairs if has_kinds(self.result, name) else [(x, None) for x in columns[:12]]
+        if len(columns) > 2 and not has_kinds(self.result, name) and not reduced:
+            most = 12 if self.result.dims(name) == (POINT,) else 4
+            pairs = [(x, None) for x in columns[:most]]
+        return self._dots(name, measure, pairs, reduced)
+
+    def _dots(
+        self, name: str, measure: Measure, pairs: Sequence[Any], reduced: Sequence[str] = ()
+    ) -> list[Chart]:
+        unseen = tuple(x for x in self.result.columns if all(x not in pair for pair in pairs))
         draws = [partial(maps.draw_scatter, x=x, y=y, measure=measure) for x, y in pairs]
-        return [self.chart(draw, name, POINT, *reduced)[0] for draw in draws]
+        charts = [self.chart(draw, name, POINT, *reduced)[0] for draw in draws]
+        return [replace(chart, essential=bool(at), unseen=unseen) for at, chart in enumerate(charts)]
+
+    def over(self, name: str, x: str, y: str) -> list[Chart]:
+        """Colour over the two parameters that the user chose."""
+        if x in self.swept and y in self.swept:
+            return self.chart(partial(maps.draw_map, x=x, y=y, measure=measure_of(name)), name, x, y)
+        if x in self.swept or y in self.swept:
+            raise InputError(f"Of {x} and {y}, one is in the grid and one in points. Choose others.")
+        return self._dots(name, measure_of(name), [(x, y)])
+
+    def plane(self, x: str, y: str) -> list[Chart]:
+        """One variable against another, along time or else along the first axis."""
+        dims = [dim for dim in self.result.dims(y) if dim in self.result.dims(x)]
+        along = next((dim for dim in ("time", "sample", *self.swept) if dim in dims), None)
+        if along is None or set(self.result.dims(x)) != set(self.result.dims(y)):
+            raise InputError(f"{x} and {y} must both run along time, or along the same axes.")
+        family = next((dim for dim in dims if dim != along), None)
+        draw = partial(curves.draw_plane, x=x, y=y, along=along, family=family)
+        return self.chart(draw, y, along, family)
 
     def each(self, *names: str) -> list[Chart]:
         """A chart for each of these variables that the result has."""

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
+from jaxepi.plot_options import PlotOptions
 from jaxepi.plots import outbreaks, quantities
 from jaxepi.plots.charts import Chart, Charts, Draw, essential
 from jaxepi.plots.index_choice import shown_indices
@@ -13,15 +14,25 @@ from jaxepi.plots.pictures import lines as curves
 from jaxepi.plots.pictures.outcomes import shown_outcomes, with_errors
 from jaxepi.plots.quantities import measure_of
 from jaxepi.plots.result import Result
-from jaxepi.results import DIRECTION, POINT, SCENARIO
+from jaxepi.results import DIRECTION, POINT, SCENARIO, spec_of
 
 
-def charts_for(result: Result, variables: Sequence[str], with_boundary: bool) -> list[Chart]:
-    """The main chart, and then any that go beside it. Without `variables`, the usual ones."""
-    if not variables:
-        return _charts_of(result, None, with_boundary)
-    chosen = (groups.chosen_variable(result, variable) for variable in variables)
-    return essential([x for part in chosen for x in _charts_of(*part, with_boundary)])
+def charts_for(result: Result, options: PlotOptions, with_boundary: bool) -> list[Chart]:
+    """The main chart, and then any that go beside it. Without a `variable`, the usual ones."""
+    x, y = options.x, options.y
+    if x and y and not {x, y} <= {*result.swept, *result.columns}:
+        (across, x), (up, y) = (groups.chosen_variable(result, name) for name in (x, y))
+        return Charts(Result(up.ds.assign({x: across[x]})), with_boundary).plane(x, y)
+    if options.variable:
+        chosen = (groups.chosen_variable(result, name) for name in options.variable)
+        charts = essential([chart for part in chosen for chart in _charts_of(*part, with_boundary)])
+    else:
+        charts = _charts_of(result, None, with_boundary)
+    if not (x and y):
+        return charts
+    shown = {chart.variable: chart.result for chart in charts if chart.variable}
+    parts = (Charts(own, with_boundary).over(name, x, y) for name, own in shown.items())
+    return essential([chart for part in parts for chart in part])
 
 
 def _charts_of(result: Result, variable: str | None, with_boundary: bool) -> list[Chart]:
@@ -41,7 +52,7 @@ def _charts_of(result: Result, variable: str | None, with_boundary: bool) -> lis
 _ANALYSES = (
     *("equilibrium", "endemic_bounds", "boundary", "trajectory", "attractor", "fixed_points"),
     *("ensemble", "distribution", "quasi_stationary", "final_size", "extinction_bounds"),
-    "outcomes",
+    *("outcomes", "optimum"),
 )
 
 
@@ -123,6 +134,13 @@ class _Choice(Charts):
         if names and not any(map(self.result.dims, names)):
             return self.table(*with_errors(self.result, names))
         return self.every(*names)
+
+    def optimum(self) -> list[Chart]:
+        """The best policy, and what it achieves."""
+        policy = [x for x in spec_of(self.result.ds)["analysis"].get("over", ()) if self.has(x)]
+        if self.swept:
+            return self.every(*policy, "optimum")
+        return essential([x for name in policy for x in self.bars(name)]) or self.table()
 
     def attractor(self) -> list[Chart]:
         result, leading = self.result, self.result.leading()

@@ -2,7 +2,7 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import xarray as xr
@@ -15,19 +15,24 @@ from jaxepi.errors import InputError, SweepWarning, listed
 from jaxepi.plot_options import PlotOptions
 from jaxepi.plots.choice import charts_for
 from jaxepi.plots.layout import Layout, layout_of, new_panels, share_heights, share_labels
-from jaxepi.plots.naming import as_dataset
+from jaxepi.plots.naming import LABELS, as_dataset
 from jaxepi.plots.panel import Key, Panel
 from jaxepi.plots.pictures.branches import solved_for
-from jaxepi.plots.pictures.outcomes import mark_ends
+from jaxepi.plots.pictures.outcomes import mark_flags
 from jaxepi.plots.pictures.overlays import add_overlay
 from jaxepi.plots.result import Result, status_name
-from jaxepi.plots.style import SMALL, TEXT, literal, wrapped
+from jaxepi.plots.style import SMALL, TEXT, letter, literal, wrapped
 from jaxepi.plots.titles import class_words, title_of
 from jaxepi.results import layers_of, spec_of
 from jaxepi.status import Status
 
 _CHARACTER = 0.072
 """The width in inches of an average character of a legend."""
+_ON_TOP = (
+    *("distribution", "quasi_stationary", "trajectory", "equilibrium", "fixed_points"),
+    *("endemic_bounds", "extinction_bounds", "optimum", "branches", "curves", "boundary"),
+)
+"""Each is drawn on top of those before it, and of any other analysis."""
 _OF_THE_VALUES = ("levels", "vmin", "vmax", "log")
 
 
@@ -36,6 +41,9 @@ def plot(
     *overlays: xr.Dataset,
     ax: Axes | None = None,
     variable: str | Sequence[str] | None = None,
+    x: str | None = None,
+    y: str | None = None,
+    labels: Mapping[str, str] | None = None,
     title: str | None = None,
     cmap: str | Colormap | None = None,
     levels: int | Sequence[float] | None = None,
@@ -47,8 +55,11 @@ def plot(
 ) -> Figure:
     """The picture that suits a result, with its own overlays and any others drawn on top.
 
-    `variable` names one or several to show in place of the usual ones, and "sum(I)" is a total
-    over groups. With `ax`, the main panel is drawn there, at the middle value of any axis that
+    Of several results, random runs and distributions go under deterministic ones, and boundaries
+    on top. `variable` names one or several to show in place of the usual ones, and "sum(I)" is a
+    total over groups. `x` and `y` name two variables for a phase plane, or two parameters for the
+    axes of a map. `labels` gives words and units to parameters, variables, "time" and entries of
+    the legend. With `ax`, the main panel is drawn there, at the middle value of any axis that
     would need further panels. `title` replaces the usual one.
 
     `vmin`, `vmax` and `log` set the scale of the values: the colours of a map, or the height of a
@@ -65,7 +76,7 @@ def plot(
     if not isinstance(title, str | None):
         raise InputError(f"title is {title!r}, but must be text.")
     chosen = {"variable": variable, "cmap": cmap, "levels": levels, "vmin": vmin, "vmax": vmax}
-    chosen |= {"log": log, "xscale": xscale, "yscale": yscale}
+    chosen |= {"log": log, "xscale": xscale, "yscale": yscale, "x": x, "y": y, "labels": labels}
     chosen = {key: value for key, value in chosen.items() if value is not None}
     if not isinstance(ds, xr.DataArray | xr.Dataset) and hasattr(ds, "to_dataset"):
         ds = ds.to_dataset()  # a fit
@@ -75,10 +86,13 @@ def plot(
         if refused := [key for key in chosen if key != "variable"]:
             raise InputError(f"The picture of a fit takes ax and title, but not {listed(refused)}.")
         return plot_fit(ds if title is None else ds.assign_attrs(title=title), ax=ax)
-    main, *stored = _layers(ds)
-    given = [layer for overlay in overlays for layer in _layers(overlay)]
+    results = [_layers(result) for result in (ds, *overlays)]
+    (main, *stored), *others = sorted(results, key=lambda layers: _height(layers[0], chosen))
+    given = [layer for layers in others for layer in layers]
     options = _options(main, chosen)
-    charts = charts_for(main, options.variable or (), any(map(solved_for, stored + given)))
+    for layer in (main, *stored, *given):
+        layer.ds.attrs[LABELS] = options.labels or {}
+    charts = charts_for(main, options, any(map(solved_for, stored + given)))
     layout = layout_of(charts, alone=ax is not None)
     axes = [ax] if ax else new_panels(layout)
     key = Key(
@@ -104,6 +118,13 @@ def plot(
     return axes[0].figure.figure  # type: ignore[return-value]
 
 
+def _height(result: Result, chosen: dict[str, Any]) -> tuple[bool, int, int]:
+    """The lowest result is the picture, and the others are drawn on top of it."""
+    wanted = PlotOptions.checked({"variable": chosen.get("variable")}).variable or ()
+    order = _ON_TOP.index(result.analysis) if result.analysis in _ON_TOP else -1
+    return not all(name in result for name in wanted), order, -len(result.swept)
+
+
 def _options(result: Result, chosen: dict[str, Any]) -> PlotOptions:
     """The call's, over those of the spec's [plot]. A scale set for one variable suits no other."""
     stored = dict(spec_of(result.ds).get("plot", {}))
@@ -114,6 +135,10 @@ def _options(result: Result, chosen: dict[str, Any]) -> PlotOptions:
         stored.pop("levels", None)
     if "levels" in chosen:
         stored = {key: value for key, value in stored.items() if key not in ("vmin", "vmax")}
+    if "variable" in chosen:
+        stored = {key: value for key, value in stored.items() if key not in ("x", "y")}
+    if isinstance(chosen.get("labels"), Mapping):
+        chosen = chosen | {"labels": {**stored.get("labels", {}), **chosen["labels"]}}
     return PlotOptions.checked(stored | chosen)
 
 
@@ -123,7 +148,7 @@ def _draw(axes: list[Axes], layout: Layout, key: Key, overlays: list[Result]) ->
     for cell, ax in zip(layout.cells, axes, strict=True):
         panel = Panel(ax, key, variable=cell.chart.variable)
         cell.chart.draw(panel, cell.result)
-        mark_ends(panel, cell.result)
+        mark_flags(panel, cell.result)
         for number, overlay in enumerate(overlays):
             if add_overlay(panel, cell.result, overlay, number):
                 shown.add(number)
@@ -168,7 +193,8 @@ def _finish(axes: list[Axes], layout: Layout, key: Key, title: list[str], own: b
     figure, handles = axes[0].figure, list(key.entries.values())
     width = figure.bbox.width / figure.dpi * (1 if own else axes[0].get_position().width)
     lines = [wrapped(text, max(int(width * 11), 20)) for text in (*title, note) if text]
-    labels = [wrapped(label, max(int(width * 12), 20)) for label in key.entries]
+    words = {literal(name): literal(text) for name, text in (key.options.labels or {}).items()}
+    labels = [wrapped(words.get(x, x), max(int(width * 12), 20)) for x in key.entries]
     blanks = [" "] * len(labels)
     if not own:
         axes[0].set_title("\n".join(lines), fontsize=TEXT)
@@ -180,6 +206,8 @@ def _finish(axes: list[Axes], layout: Layout, key: Key, title: list[str], own: b
     for ax, cell in zip(axes, cells, strict=True):
         ax.set_xlabel(wrapped(ax.get_xlabel(), 34 if small and columns > 1 else 60))
         ax.set_ylabel(wrapped(ax.get_ylabel(), 20 if cell.chart.below else 30 if small else 48))
+    for place, ax in enumerate(axes if axes[1:] else ()):
+        letter(ax, place)
     # Beside a map without its own label, the colour bar's would be taken for it.
     if cells[0].title or stacked or (small and not key.scales):
         share_labels(axes, columns)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from matplotlib.axes import Axes
 
+from jaxepi.errors import listed
 from jaxepi.plots.charts import Chart
 from jaxepi.plots.result import FEW, Result
 from jaxepi.plots.style import literal, new_figure, symbol, tidy
@@ -81,6 +82,9 @@ def _repeated(chart: Chart, alone: bool) -> Layout:
         for dim, some in zip(repeated, places, strict=True)
         if len(some) < result.ds.sizes[dim]
     ]
+    if chart.unseen:
+        named = [*map(symbol, chart.unseen[:FEW]), *["others"] * bool(chart.unseen[FEW:])]
+        notes.append(f"the points also differ in {literal(listed(named))}, not shown")
     columns = len(places[1]) if len(places) == 2 else _columns(len(parts))
     titles = itertools.product(*map(result.captions, repeated, places))
     cells = [Cell(chart, part, ", ".join(title)) for part, title in zip(parts, titles, strict=True)]

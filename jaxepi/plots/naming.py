@@ -1,16 +1,18 @@
 """What to call the variables and points of a result that a user has changed or added to."""
 
 import json
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from jaxepi.results import ORIGIN, POINT, POINT_NAMES, SCENARIO, origin_of
+from jaxepi.results import ORIGIN, POINT, POINT_NAMES, SCENARIO, origin_of, spec_of
 
 NAMED_POINT = "named point"
 """The dimension that named points take, where scenarios have theirs already."""
+LABELS = "labels"
+"""The attribute that holds the words which the user has chosen for names."""
 _MOST_NAMED_POINTS = 24
 _INHERITED = ("units", "flag_values", "flag_meanings", "condition", "formula", "scale")
 _SAME_LABEL = ("_quantile", "_paths")
@@ -24,6 +26,15 @@ def as_dataset(array: xr.DataArray) -> xr.Dataset:
     if array.attrs.get(ORIGIN) == origin_of(name, array.attrs) and not array.encoding:
         array = array.drop_attrs(deep=False).assign_attrs(long_name=f"computed from {name}")
     return array.to_dataset(name=name)
+
+
+def chosen_label(ds: xr.Dataset, name: str, usual: str) -> str:
+    """An outcome's words also stand for it in the labels of its mean and its indices."""
+    labels: Mapping[str, str] = ds.attrs.get(LABELS, {})
+    outcomes = spec_of(ds).get("analysis", {}).get("of", ()) if labels else ()
+    for key in (key for key in labels if isinstance(outcomes, dict) and key in outcomes):
+        usual = usual.replace(f"{key}: {' '.join(outcomes[key].split())}", labels[key])
+    return labels.get(name, usual)
 
 
 def with_own_labels(ds: xr.Dataset) -> xr.Dataset:

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxepi.plots.naming import NAMED_POINT, with_named_points, with_own_labels
+from jaxepi.plots.naming import NAMED_POINT, chosen_label, with_named_points, with_own_labels
 from jaxepi.plots.style import literal, power_of_ten, symbol
-from jaxepi.results import DIRECTION, POINT, SCENARIO, fixed_params, group_dims, pieces, spec_of
+from jaxepi.results import DIRECTION, POINT, SCENARIO, fixed_params, group_dims, pieces, spec_of, with_elements
 from jaxepi.status import Status
 
 LAWS = ("infectives", "final_size")
@@ -33,7 +33,7 @@ class Result:
     @classmethod
     def of(cls, ds: xr.Dataset) -> "Result":
         """Without axes of length 1, and with a list of points along one parameter as its axis."""
-        ds = with_named_points(with_own_labels(ds))
+        ds = with_named_points(with_own_labels(with_elements(ds)))
         ds = ds.squeeze([dim for dim, length in ds.sizes.items() if length == 1])
         for dim in set(ds.dims) - {DIRECTION}:
             ds = _numbered(ds, str(dim))
@@ -96,10 +96,15 @@ class Result:
     def columns(self) -> list[str]:
         """The parameters that change along a list of points."""
         along = [str(name) for name, coord in self.ds.coords.items() if coord.dims == (POINT,)]
-        listed = [name for name in spec_of(self.ds).get("points", along) if name in along]
-        listed = [name for name in listed if self[name].dtype.kind in "iuf"]
+        listed = [x for x in self._listed(along) if x in along and self[x].dtype.kind in "iuf"]
         some = self.thinned(MOST_VERTICES, POINT)
         return [name for name in listed if name != POINT and np.ptp(some[name].values) > 0]
+
+    def _listed(self, otherwise: list[str]) -> list[str]:
+        """The coordinates that were given as points, with an array's elements in its place."""
+        names = list(map(str, self.ds.coords))
+        given = spec_of(self.ds).get("points", otherwise)
+        return [x for key in given for x in names if key in (x, x.partition("[")[0])]
 
     def dims(self, name: str) -> tuple[str, ...]:
         return tuple(map(str, self[name].dims))
@@ -135,7 +140,7 @@ class Result:
             # A name that is a word would read as part of its meaning.
             short = symbol(name) if symbol(name) != name else f"({name})"
             text = text.removesuffix(name) + short
-        return literal(symbol(text))
+        return literal(chosen_label(self.ds, name, symbol(text)))
 
     def shown(self, name: str) -> np.ndarray:
         """A coordinate's values as the user knows them, which may be words."""
@@ -232,8 +237,8 @@ class Result:
     def describe(self, *names: str, digits: int = 4) -> str:
         """'g = 0.5, N = 100', for coordinates that have been sliced."""
         if POINT in names:
-            listed = spec_of(self.ds).get("points", ())
-            columns = [name for name in listed if name in self.ds.coords][:4] or [POINT]
+            listed = self._listed([])
+            columns = listed if 0 < len(listed) <= 4 else [POINT]
             names = (*(name for name in names if name != POINT), *columns)
         parts = [
             f"{symbol(self._called(name))} = {number(self.shown(name).item(), digits)}"

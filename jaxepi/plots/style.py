@@ -45,6 +45,13 @@ def tidy(ax: Axes) -> Axes:
     return ax
 
 
+def letter(ax: Axes, place: int) -> None:
+    """Name a panel (a), (b) and so on, above its upper left corner."""
+    name = chr(ord("a") + place % 26) * (1 + place // 26)
+    style: dict[str, Any] = {"fontsize": TEXT, "fontweight": "bold", "ha": "right", "va": "bottom"}
+    ax.annotate(f"({name})", (0, 1), (-5, 5), "axes fraction", "offset points", **style)
+
+
 def wrapped(text: str, width: int) -> str:
     """`text` in as few lines of `width` characters as it takes, of about equal length."""
     lines = textwrap.wrap(text, width)

@@ -7,12 +7,13 @@ from jaxepi.plots.pictures.branches import condition_of, solved_for
 from jaxepi.plots.pictures.indices import outputs_of
 from jaxepi.plots.result import Result, number
 from jaxepi.plots.style import literal, symbol
-from jaxepi.results import fixed_params, spec_of
+from jaxepi.results import POINT, fixed_params, spec_of
 
 _QUESTIONS = {
     "trajectory": "deterministic solution",
     "equilibrium": "equilibrium",
     "endemic_bounds": "bounds on the endemic level",
+    "optimum": "best policy",
     "attractor": "long-run behaviour",
     "fixed_points": "equilibria and their stability",
     "ensemble": "stochastic simulations",
@@ -83,6 +84,8 @@ def _question(result: Result) -> str:
         return condition_of(result, name)
     if outputs_of(result):
         return "sensitivity to the parameters"
+    if result.analysis == "trajectory" and result.is_sample:
+        return f"spread over {result.ds.sizes[POINT]:,} sets of parameters"
     return _QUESTIONS.get(result.analysis, literal(result.analysis.replace("_", " ")))
 
 
@@ -100,9 +103,6 @@ def _described(result: Result, kind: str) -> str:
     classes = classes or result.states() or result.states("_star") or result.states("_mean")
     if result.groups:
         kind += f" by {' and '.join(result.groups)}"
-    letters = "".join(classes).upper()
-    if len(letters) == len(classes) and {"S", "I"} <= set(letters):
-        return f"{letters} {kind}"
     named = ", ".join([*map(symbol, classes[:_MOST_CLASSES]), *"…" * bool(classes[_MOST_CLASSES:])])
     return kind.capitalize() + f", for {named}" * bool(named)
 

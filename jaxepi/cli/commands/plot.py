@@ -32,6 +32,15 @@ def add_parser(commands: Any) -> None:
         metavar="NAME",
         help="draw this variable in place of the usual ones; repeatable",
     )
+    add("--x", metavar="NAME", help="with --y, a phase plane, or the two parameters of a map")
+    add("--y", metavar="NAME", help="what goes on the vertical axis")
+    add(
+        "--label",
+        action="append",
+        dest="labels",
+        metavar="NAME=WORDS",
+        help="words for an axis or a variable, as in time='time (days)'; repeatable",
+    )
     add("--title", metavar="TEXT", help="the title, in place of the usual one")
     add("--cmap", metavar="NAME", help="a Matplotlib colour map, such as magma")
     add("--levels", metavar="N|A,B,...", help="a number of colours, or the values between them")
@@ -57,8 +66,17 @@ def plot(arguments: argparse.Namespace) -> None:
         picture = picture_beside(arguments.store)
         check_replaceable(picture, "Move it, or name the picture with -o.")
     options = {key: getattr(arguments, key) for key in (*PLOT_KEYS, "title")}
+    if arguments.labels:
+        options["labels"] = dict(map(_label, arguments.labels))
     draw(ds, picture, *overlays, **options | {"levels": _levels(arguments.levels)})
     print(f"Wrote {picture}.")
+
+
+def _label(text: str) -> tuple[str, str]:
+    name, sign, words = text.partition("=")
+    if not sign:
+        raise InputError(f'--label is "{text}", but must be like time="time (days)".')
+    return name.strip(), words.strip()
 
 
 def _levels(text: str | None) -> int | list[float] | None:

@@ -55,4 +55,4 @@ def draw_bars(panel: Panel, result: Result, x: str, name: str) -> None:
     panel.value_axis(result.label(name))
     if code := int(result.status()):
         panel.note(status_name(code), VERMILION)
-    add_facts(panel, result, "r0")
+    add_facts(panel, result, "r0", "optimum")

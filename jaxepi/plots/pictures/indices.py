@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxepi.plots.naming import chosen_label
 from jaxepi.plots.panel import Panel
 from jaxepi.plots.result import MOST_VERTICES, Result
 from jaxepi.plots.scales import drawable
@@ -32,8 +33,9 @@ def draw_bars(panel: Panel, result: Result, name: str) -> None:
     """The parameters that matter most are on top, unless several panels must be compared."""
     ax, (output, _, kind) = panel.ax, name.rpartition("_")
     names, chosen = _parameters(panel, result, name, _MOST_BARS)
-    if panel.key.panels > 1:
+    if len(ax.figure.axes) > 1:
         chosen = np.sort(chosen)
+    if panel.key.panels > 1:
         ax.sharex(ax.figure.axes[0])
     both = kind == "total" and f"{output}_first" in result
     for each, shift in {"first": -0.19, "total": 0.19}.items() if both else [(kind, 0.0)]:
@@ -88,7 +90,8 @@ def draw_along(panel: Panel, result: Result, name: str, x: str) -> None:
 
 def _parameters(panel: Panel, result: Result, name: str, most: int) -> tuple[list[str], np.ndarray]:
     """Their names, and the places of the `most` important. What is left out goes in the legend."""
-    names = [literal(symbol(str(x))) for x in np.atleast_1d(result.shown(PARAMETER))]
+    names = [str(x) for x in np.atleast_1d(result.shown(PARAMETER))]
+    names = [literal(chosen_label(result.ds, x, symbol(x))) for x in names]
     sizes = np.nan_to_num(np.abs(_with_interval(result, name)[0])).reshape(len(names), -1)
     notes = [f"the {most} largest of {len(names)} parameters"] * (len(names) > most)
     output = name.rpartition("_")[0]

@@ -30,6 +30,7 @@ from jaxepi.plots.style import (
     literal,
     symbol,
 )
+from jaxepi.results import POINT
 
 MOST_NAMED = 2 * FEW
 """The most curves of a family that the legend names one by one."""
@@ -50,6 +51,10 @@ def start_curves(panel: Panel, result: Result, x: str, family: str | None) -> No
     panel.ax.margins(x=0.03 if log or x in LAWS or along.size <= _MOST_MARKERS else 0)
     panel.ax.autoscale(axis="x")
     shade_failures(panel, result, x, 0.03 if family else 1)
+    _add_members(panel, result, x, family)
+
+
+def _add_members(panel: Panel, result: Result, x: str, family: str | None) -> None:
     if family is None:
         panel.members = [(result, None)]
         if x not in result.swept and (code := int(result.status())):
@@ -95,6 +100,23 @@ def draw_curves(
             _error_band(panel, member, x, name, own)
             drawn.append(values)
     _value_axis(panel, result, names, np.concatenate(drawn))
+
+
+def draw_plane(panel: Panel, result: Result, x: str, y: str, along: str, family: str | None) -> None:
+    """A phase plane. Samples of an attractor, and a list of points, have no path between them."""
+    result = result.thinned(MOST_VERTICES, along)
+    _add_members(panel, result, along, family)
+    dots = {"linestyle": "none", "marker": ".", "markersize": 3}
+    for member, colour in panel.members:
+        across, up = drawable(member[x].values), drawable(member[y].values)
+        style: dict[str, Any] = {"color": BLUE if colour is None else colour}
+        panel.line(across, up, **style | (dots if along in ("sample", POINT) else {}))
+        if along not in ("sample", POINT):
+            panel.line(across[:1], up[:1], marker="o", linestyle="none", **style)
+            start = result.at(**{along: 0}).describe(along)
+            panel.key.line(start, marker="o", linestyle="none", color=GREY if family else BLUE)
+    panel.axis("x", panel.key.words.get(result.label(x), result.label(x)))
+    panel.value_axis(result.label(y))
 
 
 def _colour_of(panel: Panel, result: Result, names: Sequence[str], place: int) -> str:
@@ -185,7 +207,7 @@ def draw_fan(panel: Panel, result: Result, state: str) -> None:
     if (name := f"{state}_mean_surviving") in result:
         surviving = result[name].values
         if not np.allclose(surviving, mean, rtol=1e-3, equal_nan=True):
-            panel.line(time, surviving, "mean among survivors", color=VERMILION, linestyle="--")
+            panel.line(time, surviving, "mean given no extinction", color=VERMILION, linestyle="--")
     label = result.label(f"{state}_mean").removeprefix("mean of ").removeprefix("mean ")
     panel.value_axis(label)
 

@@ -1,19 +1,18 @@
-"""What outcomes add to a picture: marks where a maximum falls on the last day, and labels."""
+"""What outcomes add to a picture: marks for a maximum on the last day, and for tied policies."""
 
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from jaxepi.plots.panel import Panel
 from jaxepi.plots.result import MOST_VERTICES, Result
 from jaxepi.plots.scales import cell_edges
-from jaxepi.plots.style import GREY, INK, SMALL
+from jaxepi.plots.style import GREY, INK
 from jaxepi.results import POINT, SCENARIO
 
 _AT_END = "maximum on the last day: it may still be rising"
-_MOST_MARKS, _HATCH = 40, "////"
+_TIED, _MOST_MARKS = "tied", 40
 _MARK: dict[str, Any] = {
     "marker": "^",
     "markersize": 7,
@@ -34,8 +33,8 @@ def with_errors(result: Result, names: list[str]) -> list[str]:
     return [row for row in rows if row in result]
 
 
-def mark_ends(panel: Panel, result: Result) -> None:
-    """Show where the maximum behind the panel's variable falls on the last day."""
+def mark_flags(panel: Panel, result: Result) -> None:
+    """Show where the maximum behind the panel's variable falls on the last day, and any ties."""
     shown = [panel.variable] if panel.variable else shown_outcomes(result) or result.names[:1]
     for name in shown:
         flag = _flag_of(result, name)
@@ -56,6 +55,8 @@ def mark_ends(panel: Panel, result: Result) -> None:
 def _flag_of(result: Result, name: str) -> str | None:
     base = name.removesuffix("_mean").removesuffix("_quantile")
     own = "at_end" if "condition" in result[name].attrs else None
+    if result.analysis == "optimum" and name != "optimum":
+        own = _TIED
     return next((x for x in (own, f"{name}_at_end", f"{base}_at_end") if x in result), None)
 
 
@@ -65,6 +66,8 @@ def _flagged(result: Result, flag: str, *dims: str) -> np.ndarray:
 
 
 def _legend(result: Result, flag: str) -> str:
+    if flag == _TIED:
+        return "other policies do as well"
     of_runs = result[flag].dtype.kind == "f"
     return _AT_END.replace(":", " in most runs:") if of_runs else _AT_END
 
@@ -80,10 +83,11 @@ def _hatch(panel: Panel, result: Result, flag: str, x: str, y: str) -> None:
         for dim, scale in ((x, ax.get_xscale()), (y, ax.get_yscale()))
     )
     cells, limits = flagged.repeat(2, 0).repeat(2, 1) * 1.0, (ax.get_xlim(), ax.get_ylim())
-    region = ax.contourf(across, up, cells, [0.5, 1.5], colors="none", hatches=[_HATCH])
+    hatch = "..." if flag == _TIED else "////"
+    region = ax.contourf(across, up, cells, [0.5, 1.5], colors="none", hatches=[hatch])
     region.set(edgecolor=GREY, linewidth=0)
     ax.set(xlim=limits[0], ylim=limits[1])
-    swatch = Patch(facecolor="white", edgecolor=GREY, hatch=_HATCH, linewidth=0.5)
+    swatch = Patch(facecolor="white", edgecolor=GREY, hatch=hatch, linewidth=0.5)
     panel.key.entries.setdefault(_legend(result, flag), swatch)
 
 
@@ -96,11 +100,12 @@ def _points(panel: Panel, result: Result, flag: str, x: str, y: str, colour: obj
     if rows.size:
         stride = 1 if along == POINT else -(-len(flagged) // _MOST_MARKS)
         rows, columns = rows[::stride], columns[::stride]
+        mark = _MARK | ({"marker": "s", "markersize": 5} if flag == _TIED else {})
         size: dict[str, Any] = {"markersize": 3} if rows.size > 2 * _MOST_MARKS else {}
         if y == panel.y and along == POINT:  # It frames a dot, whose colour is the value.
             size = {"markersize": 4 if size else 11, "markerfacecolor": "none"}
-        panel.ax.plot(result[x].values[rows], heights[rows, columns], color=colour, **_MARK | size)
-        panel.key.line(_legend(result, flag), color=INK, **_MARK)
+        panel.ax.plot(result[x].values[rows], heights[rows, columns], color=colour, **mark | size)
+        panel.key.line(_legend(result, flag), color=INK, **mark)
 
 
 def _remark(panel: Panel, result: Result, flag: str) -> None:
@@ -110,7 +115,7 @@ def _remark(panel: Panel, result: Result, flag: str) -> None:
     flagged = _flagged(result, flag, *[SCENARIO] * by_scenario)
     if not flagged.any():
         return
-    where = [flag.removesuffix("at_end").rstrip("_")]
+    where = [flag.removesuffix("at_end").rstrip("_")] * (flag != _TIED)
     if by_scenario:
         places = np.flatnonzero(flagged.reshape(len(flagged), -1).any(1)).tolist()
         where += result.captions(SCENARIO, places)
@@ -118,37 +123,3 @@ def _remark(panel: Panel, result: Result, flag: str) -> None:
         where.append(f"{flagged.mean():.1%} of all points")
     named = ", ".join(filter(None, where))
     panel.key.line(_legend(result, flag) + f" ({named})" * bool(named), linestyle="none")
-
-
-def label_curve(ax: Axes, x: np.ndarray, y: np.ndarray, text: str) -> None:
-    """Write `text` along a curve, where that is straight and clear of the frame."""
-    at = ax.transAxes.inverted().transform(ax.transData.transform(np.column_stack([x, y])))
-    reach = max(len(at) // 12, 1)
-    if len(at) <= 2 * reach:
-        return
-    before, here, after = at[: -2 * reach], at[reach:-reach], at[2 * reach :]
-    room = np.minimum(np.minimum(here, 1 - here).min(axis=1), 0.25)
-    bend = np.hypot(*((before + after) / 2 - here).T)
-    score = np.nan_to_num(room - 3 * bend, nan=-np.inf)
-    best = int(score.argmax())
-    if not (score[best] > -np.inf and room[best] > 0):
-        return
-    middle, corners = best + reach, ax.transAxes.transform([before[best], after[best]])
-    run, rise = corners[1] - corners[0]
-    # Beside the curve, on the side away from its centre, so that it hides nothing of a loop.
-    normal = np.array([-rise, run]) / np.hypot(run, rise)
-    normal *= np.sign(normal @ (here[best] - np.nanmean(at, axis=0))) or 1
-    label = ax.annotate(
-        text,
-        (x[middle], y[middle]),
-        tuple(9 * normal),
-        textcoords="offset points",
-        rotation=np.degrees(np.arctan2(normal[1], normal[0])) % 180 - 90,
-        rotation_mode="anchor",
-        ha="center",
-        va="center",
-        fontsize=SMALL - 1,
-        color=INK,
-        bbox={"facecolor": "white", "alpha": 0.85, "linewidth": 0, "pad": 1},
-    )
-    label.set_in_layout(False)

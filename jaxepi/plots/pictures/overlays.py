@@ -14,7 +14,6 @@ from jaxepi.plots.pictures.branches import (
     lone_markers,
     solved_for,
 )
-from jaxepi.plots.pictures.outcomes import label_curve
 from jaxepi.plots.result import BUNDLES, FEW, MOST_VERTICES, Result
 from jaxepi.plots.scales import drawable
 from jaxepi.plots.style import DASHES, INK, SMALL
@@ -90,8 +89,6 @@ def _add_boundary(panel: Panel, main: Result, overlay: Result, style: dict[str, 
         style = style | lone_markers(roots) | {"path_effects": _OUTLINE}
         label, among_curves = condition_of(overlay, name), bool(panel.members)
         ax.plot(*points, scalex=False, scaley=among_curves, label=label, **style)
-        if "=" in overlay[name].attrs["condition"] and not among_curves:
-            label_curve(ax, *points, label)
         return label if roots.size else ""
     if name in (panel.x, panel.y):
         side, places = name, np.atleast_1d(overlay[name].values)
