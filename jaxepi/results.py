@@ -59,10 +59,14 @@ def with_elements(ds: xr.Dataset) -> xr.Dataset:
         if own and POINT in ds[name].dims:
             array, elements = ds[name].variable.transpose(*own, POINT), {}
             for place in np.ndindex(array.shape[:-1]):
-                inside = ", ".join(str(ds[dim].values[at]) for dim, at in zip(own, place, strict=True))
+                inside = ", ".join(
+                    str(ds[dim].values[at]) for dim, at in zip(own, place, strict=True)
+                )
                 elements[f"{name}[{inside}]"] = POINT, array.values[place]
             ds = ds.drop_vars(name).assign_coords(elements)
-            ds = ds.drop_dims([x for x in own if all(x not in y.dims for y in ds.data_vars.values())])
+            ds = ds.drop_dims(
+                [x for x in own if all(x not in y.dims for y in ds.data_vars.values())]
+            )
     return ds
 
 

@@ -171,7 +171,7 @@ def seasonal_basins(ds):
     assert np.isin(ds["period"], [2, 3, 4]).mean() > 0.95
 
 
-@spec("5% to 95% of runs", "mean among survivors", "deterministic path", replicates=2000)
+@spec("5% to 95% of runs", "mean given no extinction", "deterministic path", replicates=2000)
 def fan_chart(ds, path):
     counts, law = np.arange(101), np.eye(101)[5]
     rows = [
@@ -208,7 +208,7 @@ def branching_limit(ds, path):
     assert abs(ds["prevalence_mean"] - path["y"]).sel(N=2000).max() < 0.005
 
 
-@spec("peak of exposed + infectious", "time of the peak", num=10)
+@spec("people infected at the peak", "day of the peak", num=10)
 def seir_intervention(ds):
     # Without an intervention, e + i peaks where s = N/R₀, as in the SIR model.
     unchecked = 1e5 * (1 - (1 + np.log(2.5 * 0.9999)) / 2.5)
@@ -233,7 +233,7 @@ def final_size_shapes(ds):
     assert (ds["modes"].sel(alpha=0)[rho > 1] == 1).all()
 
 
-@spec("mean among survivors", "deterministic path", "probability of extinction")
+@spec("mean given no extinction", "deterministic path", "probability of extinction")
 def open_si_means(ds, ode):
     end = ds.sel(time=200)
     assert ode["y"][-1] == pytest.approx(20.2, abs=0.1)
@@ -256,17 +256,19 @@ def three_scenarios(ds):
     assert (ds["peak_time"][2] - ds["peak_time"][0] > 60).all()
 
 
-@spec("seeds", "total", "first order", "95% interval", times=[0, 60, 120])
+@spec("first cases", "total", "first order", "95% interval", times=[0, 60, 120])
 def seir_sensitivity(ds):
     np.testing.assert_allclose(ds["I_first"].sel(time=0), [0, 0, 0, 1], atol=0.01)
     # The peak depends on R0 = beta × infectious alone, and the two have the same relative range.
     np.testing.assert_allclose(ds["peak_height_total"], [0.5, 0, 0.5, 0], atol=0.01)
 
 
-@spec("children", "old", "all ages alike", "deaths", num=2)
+@spec("children", "old", "share vaccinated", "deaths", num=3)
 def whom_to_vaccinate(ds):
-    best = ds["deaths"].isel(doses=-1, time=0).idxmin("scenario")
-    assert best.sel(R0=[1.5, 3]).values.tolist() == ["children", "old"]
+    people = np.array([2e5, 3e5, 3e5, 2e5])
+    np.testing.assert_allclose(ds["cover"].values @ people, np.c_[ds["doses"]] + [0, 0, 0], atol=1)
+    first = ds["cover"].isel(doses=1).idxmax("age")
+    assert first.sel(R0=[1.5, 3]).values.tolist() == ["children", "old"]
 
 
 @spec("5% to 95% of runs", "infectious", replicates=16, times=list(range(0, 161, 4)))
@@ -275,7 +277,7 @@ def spread_between_towns(ds):
     np.testing.assert_allclose((ds["S_mean"] + ds["I_mean"] + ds["R_mean"]).sum("town"), 45_500)
 
 
-@spec("max(I) = 150000", num=19)
+@spec("peak at capacity", num=19)
 def lockdown_capacity(ds, capacity):
     unchecked = 2e6 * (1 - 1 / 2.5 - np.log(2.5) / 2.5)
     assert (ds["peak"] < unchecked).all() and not ds["peak_at_end"].any()

@@ -173,14 +173,20 @@ class Charts:
         unseen = tuple(x for x in self.result.columns if all(x not in pair for pair in pairs))
         draws = [partial(maps.draw_scatter, x=x, y=y, measure=measure) for x, y in pairs]
         charts = [self.chart(draw, name, POINT, *reduced)[0] for draw in draws]
-        return [replace(chart, essential=bool(at), unseen=unseen) for at, chart in enumerate(charts)]
+        return [
+            replace(chart, essential=bool(at), unseen=unseen) for at, chart in enumerate(charts)
+        ]
 
     def over(self, name: str, x: str, y: str) -> list[Chart]:
         """Colour over the two parameters that the user chose."""
         if x in self.swept and y in self.swept:
-            return self.chart(partial(maps.draw_map, x=x, y=y, measure=measure_of(name)), name, x, y)
+            return self.chart(
+                partial(maps.draw_map, x=x, y=y, measure=measure_of(name)), name, x, y
+            )
         if x in self.swept or y in self.swept:
-            raise InputError(f"Of {x} and {y}, one is in the grid and one in points. Choose others.")
+            raise InputError(
+                f"Of {x} and {y}, one is in the grid and one in points. Choose others."
+            )
         return self._dots(name, measure_of(name), [(x, y)])
 
     def plane(self, x: str, y: str) -> list[Chart]:

@@ -138,9 +138,14 @@ class _Choice(Charts):
     def optimum(self) -> list[Chart]:
         """The best policy, and what it achieves."""
         policy = [x for x in spec_of(self.result.ds)["analysis"].get("over", ()) if self.has(x)]
-        if self.swept:
-            return self.every(*policy, "optimum")
-        return essential([x for name in policy for x in self.bars(name)]) or self.table()
+        if not self.swept:
+            return essential([x for name in policy for x in self.bars(name)]) or self.table()
+        if len(self.long) < 2 and not self.scattered and self.has("optimum") and self.result.groups:
+            # The groups have taken the colours, so a short axis gets panels here too.
+            x = self.swept[0]
+            best = self.chart(partial(curves.draw_curves, x=x, names=["optimum"]), "optimum", x)
+            return self.every(*policy) + essential(best)
+        return self.every(*policy, "optimum")
 
     def attractor(self) -> list[Chart]:
         result, leading = self.result, self.result.leading()

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Colormap
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
+from matplotlib.ticker import AutoLocator
 
 from jaxepi.errors import InputError, SweepWarning, listed
 from jaxepi.plot_options import PlotOptions
@@ -205,6 +206,8 @@ def _finish(axes: list[Axes], layout: Layout, key: Key, title: list[str], own: b
     small, stacked = bool(cells[0].title) or len(cells) > 2, cells[-1].chart.below
     for ax, cell in zip(axes, cells, strict=True):
         ax.set_xlabel(wrapped(ax.get_xlabel(), 34 if small and columns > 1 else 60))
+        if small and type(ax.xaxis.get_major_locator()) is AutoLocator and ax.get_xlim()[1] >= 1e4:
+            ax.locator_params(axis="x", nbins=3)
         ax.set_ylabel(wrapped(ax.get_ylabel(), 20 if cell.chart.below else 30 if small else 48))
     for place, ax in enumerate(axes if axes[1:] else ()):
         letter(ax, place)

@@ -10,7 +10,16 @@ import xarray as xr
 
 from jaxepi.plots.naming import NAMED_POINT, chosen_label, with_named_points, with_own_labels
 from jaxepi.plots.style import literal, power_of_ten, symbol
-from jaxepi.results import DIRECTION, POINT, SCENARIO, fixed_params, group_dims, pieces, spec_of, with_elements
+from jaxepi.results import (
+    DIRECTION,
+    POINT,
+    SCENARIO,
+    fixed_params,
+    group_dims,
+    pieces,
+    spec_of,
+    with_elements,
+)
 from jaxepi.status import Status
 
 LAWS = ("infectives", "final_size")
@@ -133,9 +142,10 @@ class Result:
     def label(self, name: str) -> str:
         attrs = self[name].attrs
         text = str(attrs.get("long_name", name))
-        is_parameter = (
-            name in self.ds.coords and name not in COURSES + BUNDLES
-        ) or "condition" in attrs
+        is_parameter = name in self.ds.coords and name not in COURSES + BUNDLES
+        is_parameter |= "condition" in attrs or (
+            self.analysis == "optimum" and "formula" not in attrs
+        )
         if is_parameter and name[2:] and text.endswith(f" {name}"):
             # A name that is a word would read as part of its meaning.
             short = symbol(name) if symbol(name) != name else f"({name})"

@@ -21,7 +21,7 @@ from jaxepi.reproduce.items import (
 )
 
 _SPEC, _CONJECTURE = "jacquez_oneill_figures", "jacquez_oneill_conjecture"
-_TIME, _SURVIVORS = "time", "mean among survivors"
+_TIME, _SURVIVORS = "time", "mean given no extinction"
 _SPAN = "The captions give no span of time, and we take 0 to 200."
 _WRONG_RATE = "0.16 would make R₀ = cβ/(k + μ) equal 2, which is figure 3."
 _NO_MINUS_ONE = "Equation 36 has X + Y for the model's X + Y − 1."
@@ -74,7 +74,7 @@ def _conjecture(ds: xr.Dataset) -> str:
     pairs = zip(_sizes(ds), ds["y_mean"].values, overlay(ds, "y").values.ravel(), strict=True)
     limits = "; ".join(f"{true:.3f} against {ode:.3f} for {size}" for size, true, ode in pairs)
     return (
-        "The paper conjectures that the mean among survivors tends to the ODE's level. At finite "
+        "The paper conjectures that the mean given no extinction tends to the ODE's level. At finite "
         f"n it does not. Its limit is the quasi-stationary mean: {limits}."
     )
 
@@ -187,7 +187,7 @@ def _unmade_runs(model: str, rates: str) -> Item:
         figure,
         table_of(ode=overlay(ds, "y"), **{name: ds[name] for name in names}),
         notes=[
-            f"Each column comes from {replicates:,} exact runs. The mean among survivors is drawn "
+            f"Each column comes from {replicates:,} exact runs. The mean given no extinction is drawn "
             "while at least 2% of them survive. A share of about 1/R₀ dies out at once, and any "
             f"more in the troughs that follow the peak: for R₀ = 2, {late:.0%} by time 200.",
             *mend,

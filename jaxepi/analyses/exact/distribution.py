@@ -107,7 +107,7 @@ def _variables(model: Counts) -> dict[str, Variable]:
         variables["extinct"] = Variable("probability of extinction", ("time",))
     for name in model.infected:
         label = model.labels[name]
-        variables[f"{name}_mean_surviving"] = count(f"mean of {label}, given survival")
+        variables[f"{name}_mean_surviving"] = count(f"mean of {label}, given no extinction")
         variables[f"{name}_pmf"] = Variable(f"law of {label}", ("time", "infectives"))
     variables |= ratio_variables(model, "time")
     return variables | {"lost_mass": Variable("probability lost to truncation", ("time",))}

@@ -57,7 +57,7 @@ class QuasiStationary(Analysis):
         if depends_on_time(model):
             raise InputError(
                 f"{model.name} changes with t, so it has no quasi-stationary distribution. Use "
-                "distribution, whose means among survivors follow time."
+                "distribution, whose means given no extinction follow time."
             )
         limit: Callable[[Point], Settled | None]
         if isinstance(model, JumpProcess):

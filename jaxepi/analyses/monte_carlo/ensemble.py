@@ -159,7 +159,7 @@ class Ensemble(Analysis):
             variables["extinct"] = Variable("probability of extinction", ("time",))
             variables["extinct_se"] = Variable("standard error of extinction", ("time",))
         for name in model.infected:
-            label = f"mean {model.labels[name]} among survivors"
+            label = f"mean {model.labels[name]}, given no extinction"
             dims = quantities[name].dims
             variables[f"{name}_mean_surviving"] = Variable(label, dims, attrs=counted)
             error = Variable(f"standard error of {label}", dims, attrs=counted)

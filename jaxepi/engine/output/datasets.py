@@ -49,6 +49,8 @@ def spec_for(
 
 
 def _described(name: str, values: np.ndarray) -> Any:
+    if values.ndim > 1:
+        return {"coordinate": name}
     if values.size <= _LONGEST_LIST:
         return values.tolist()
     ends = {"start": float(values[0]), "stop": float(values[-1]), "num": values.size}
@@ -146,6 +148,10 @@ def _of_points(space: Space, outputs: set[str]) -> dict[str, xr.Variable]:
             attrs["scale"] = "log"
         if parameter and parameter.whole and name in space.columns and values.max() < 2**62:
             values = values.astype(np.int64)
+        for dim in space.groups.dims_of(name)[: values.ndim - 1]:
+            # A matrix has a dimension twice, which xarray does not allow.
+            dims += (own := f"{dim}_{len(dims)}" if dim in dims else dim,)
+            coords[own] = xr.Variable(own, np.array(space.groups.coords[dim]), _labelled(own, dim))
         coords[name] = xr.Variable(dims, values, attrs)
     return coords
 

@@ -29,7 +29,7 @@ def fingerprint(subsweeps: Sequence[Subsweep]) -> dict[str, str]:
     code = f"{jaxepi.__version__} (source {_source_digest()[:12]})"
     parts = {CODE: code, "seed": str(main.seed), "dtype": main.dtype.name}
     for name, (dim, column) in main.space.columns.items():
-        parts[f"[{'points' if dim == POINT else 'grid'}] {name}"] = _text(column)
+        parts[f"[{'points' if dim == POINT else 'grid'}] {name}"] = _text(column.ravel())
     parts["the order of the axes"] = ", ".join(main.space.dims)
     if main.keep:
         parts["keep"] = ", ".join(main.keep)

@@ -80,12 +80,14 @@ class Arrays:
 
 
 def _with_helpers(groups: Groups, given: Points, parameters: Mapping[str, Parameter]) -> Groups:
-    """Add the arrays that only formulas use. One in [params] lies along what it is used for."""
+    """Add the arrays that only formulas use. One that is given lies along what it is used for."""
+    arrays = {name for name, value in given.params.items() if is_array(value)}
+    arrays |= {name for name, column in given.points.items() if column.ndim > 1}
     for name, formula in given.derived.items():
         if isinstance(formula, Alias) and (dims := groups.dims_of(name)):
             groups = groups.with_dims({formula.text: dims})
     for name, formula in reversed(in_dependency_order(given.derived).items()):
-        helpers = (used for used in formula.names if is_array(given.params.get(used)))
+        helpers = formula.names & arrays
         groups = groups.with_dims({k: groups.dims_of(name) for k in helpers if k not in parameters})
     for name, formula in in_dependency_order(given.derived).items():
         if isinstance(formula, Alias):

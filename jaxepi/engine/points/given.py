@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxepi.axes import axis_values, number
+from jaxepi.engine.points.columns import column_of
 from jaxepi.errors import InputError, shown
 from jaxepi.models.groups.alignment import is_array
 from jaxepi.numerics.formulas import Formula
@@ -21,7 +22,8 @@ class Points:
     params: dict[str, Any]
     """Numbers, and arrays as they were given: only the model knows their labels."""
     grid: dict[str, np.ndarray]
-    points: dict[str, np.ndarray]
+    points: dict[str, Any]
+    """Each column holds a number for each row, or an array, with any labels that it came with."""
     derived: dict[str, Formula]
     shared: frozenset[str] = frozenset()
     """Names that some scenario uses, and that this one may therefore have no use for."""
@@ -33,7 +35,7 @@ class Points:
         given = cls(
             {key: _fixed(key, value) for key, value in _table("params", params)},
             {key: axis_values(f"[grid] {key}", axis) for key, axis in _table("grid", grid)},
-            {key: axis_values(f"[points] {key}", row) for key, row in _table("points", points)},
+            {key: column_of(f"[points] {key}", row) for key, row in _table("points", points)},
             {key: _formula(key, text) for key, text in _table("derived", derived)},
         )
         if len(given.grid) > _MOST_AXES:
@@ -45,7 +47,7 @@ class Points:
             for name in names:
                 if homes.setdefault(name, table) != table:
                     raise InputError(f"{name} is in both [{homes[name]}] and [{table}]. Keep one.")
-        lengths = {name: column.size for name, column in given.points.items()}
+        lengths = {name: len(column) for name, column in given.points.items()}
         if len(set(lengths.values())) > 1:
             counts = ", ".join(f"{name} has {length}" for name, length in lengths.items())
             raise InputError(f"The lists in [points] must be equally long, but {counts}.")
@@ -60,7 +62,7 @@ class Points:
 
     @property
     def size(self) -> int:
-        rows = max((column.size for column in self.points.values()), default=1)
+        rows = max((len(column) for column in self.points.values()), default=1)
         return rows * math.prod(axis.size for axis in self.grid.values())
 
     def without(self, names: tuple[str, ...]) -> "Points":

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxepi.chunks import Region, chunk_shape, regions
 from jaxepi.engine.points.arrays import Arrays
+from jaxepi.engine.points.columns import in_order
 from jaxepi.engine.points.given import Points
 from jaxepi.engine.points.streams import ranks_among_equals
 from jaxepi.errors import InputError, check_names
@@ -48,11 +49,12 @@ class Space:
         arrays = Arrays(groups or Groups(), given, parameters, {*given.names, *solves}, mentioned)
         self.parameters, self.groups, self._solves = arrays.parameters, arrays.groups, solves
         params = {name: arrays.checked(name, value) for name, value in given.params.items()}
-        params, grid, points = (self._snapped(x) for x in (params, given.grid, given.points))
+        points = {name: in_order(name, x, self.groups) for name, x in given.points.items()}
+        params, grid, points = (self._snapped(x) for x in (params, given.grid, points))
         given = dataclasses.replace(given, params=params, grid=grid, points=points)
         self.columns = {name: (POINT, column) for name, column in given.points.items()}
         self.columns |= {name: (name, axis) for name, axis in given.grid.items()}
-        sizes = {dim: column.size for dim, column in self.columns.values()}
+        sizes = {dim: len(column) for dim, column in self.columns.values()}
         self.dims, self.shape = tuple(sizes), tuple(sizes.values())
         self.size = math.prod(self.shape)
 
@@ -89,7 +91,7 @@ class Space:
         for name, (dim, column) in self.columns.items():
             axis = self.dims.index(dim)
             shape = [-1 if other == axis else 1 for other in range(len(self.dims))]
-            own = [1] * len(self.groups.dims_of(name))
+            own = [*column.shape[1:]] or [1] * len(self.groups.dims_of(name))
             values[name] = column[region[axis]].reshape(shape + own)
         for name, formula in self.formulas.items():
             value = np.asarray(formula(values), float)

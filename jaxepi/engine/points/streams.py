@@ -28,7 +28,7 @@ def streams(
 
 def ranks_among_equals(columns: Sequence[np.ndarray]) -> np.ndarray:
     """For each row, how many equal rows come before it."""
-    rows = pd.DataFrame(np.column_stack(columns) + 0.0)
+    rows = pd.DataFrame(np.hstack([x.reshape(len(x), -1) for x in columns]) + 0.0)
     return rows.groupby(list(rows), sort=False).cumcount().to_numpy(np.uint64)
 
 

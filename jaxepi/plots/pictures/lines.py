@@ -102,7 +102,9 @@ def draw_curves(
     _value_axis(panel, result, names, np.concatenate(drawn))
 
 
-def draw_plane(panel: Panel, result: Result, x: str, y: str, along: str, family: str | None) -> None:
+def draw_plane(
+    panel: Panel, result: Result, x: str, y: str, along: str, family: str | None
+) -> None:
     """A phase plane. Samples of an attractor, and a list of points, have no path between them."""
     result = result.thinned(MOST_VERTICES, along)
     _add_members(panel, result, along, family)

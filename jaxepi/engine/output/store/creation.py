@@ -41,7 +41,7 @@ def planned(
 
 
 def _coordinate(name: str, coord: xr.Variable) -> StoredArray:
-    chunk = chunk_shape((max(coord.size, 1),), _COORDINATE_CHUNK)
+    chunk = chunk_shape(tuple(max(length, 1) for length in coord.shape), _COORDINATE_CHUNK)
     fill = {"f": np.nan, "U": "", "b": False}.get(coord.dtype.kind, 0)
     dims = tuple(map(str, coord.dims))
     return StoredArray(name, dims, coord.shape, chunk, coord.dtype, fill, coord.attrs)
@@ -189,8 +189,9 @@ def _build(contents: Contents, coords: Mapping[str, xr.Variable]) -> None:
         write_durably(path / array.name / METADATA, json_bytes(array.metadata()))
     for array in contents.coordinates:
         values = coords[array.name].values
-        (path / array.name / "c").mkdir()
         for region in regions(array.shape, array.chunk):
-            write_durably(path / array.key(array.index_of(region)), array.encoded(values[region]))
+            file = path / array.key(array.index_of(region))
+            file.parent.mkdir(parents=True, exist_ok=True)
+            write_durably(file, array.encoded(values[region]))
     (path / contents.staging).mkdir()
     write_durably(path / METADATA, json_bytes(contents.metadata()))
