@@ -295,8 +295,8 @@ def measles_orbits(ds):
 
 @spec("steady", "period 2", "chaotic", num=3, overlays=False)
 def measles_regimes(ds):
-    assert (ds["period"][:, 0] == 1).all()
-    assert ds["period"][:2, 1].values.tolist() == [1, 2]
+    period = ds["period"].sel(direction="up")
+    assert (period[:, 0] == 1).all() and period[:2, 1].values.tolist() == [1, 2]
 
 
 @spec("steady", "periodic", num=6)
@@ -315,9 +315,9 @@ def fixed_immunity(ds, hopf):
     assert ds["I"][0, -1] == pytest.approx(5e5 * 5 / (5 + 10))
 
 
-@spec("dies out", "chaotic", num=4, overlays=False)
+@spec("ever catch measles", num=4, overlays=False)
 def pulse_vaccination(ds):
     cover, lifetimes = ds["cover"], 0.02 * ds["interval"]
     births = np.expm1(lifetimes)
     susceptible = 1 - cover * births / (lifetimes * (births + cover))
-    assert ((ds["regime"] == 1) == (1800 * susceptible < 100.02)).all()
+    assert ((ds["infected"] < 1e-6) == (1800 * susceptible < 100.02)).all()

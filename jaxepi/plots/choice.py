@@ -137,7 +137,9 @@ class _Choice(Charts):
 
     def optimum(self) -> list[Chart]:
         """The best policy, and what it achieves."""
-        policy = [x for x in spec_of(self.result.ds)["analysis"].get("over", ()) if self.has(x)]
+        policy = [
+            x for x in spec_of(self.result.ds).get("analysis", {}).get("over", ()) if self.has(x)
+        ]
         if not self.swept:
             return essential([x for name in policy for x in self.bars(name)]) or self.table()
         if len(self.long) < 2 and not self.scattered and self.has("optimum") and self.result.groups:

@@ -103,6 +103,10 @@ def _described(result: Result, kind: str) -> str:
     classes = classes or result.states() or result.states("_star") or result.states("_mean")
     if result.groups:
         kind += f" by {' and '.join(result.groups)}"
+    # Without its R, an SIR, an SIS and an SI model have the same classes.
+    letters = "".join(classes).upper()
+    if len(letters) == len(classes) and set("SIR") <= set(letters):
+        return f"{letters} {kind}"
     named = ", ".join([*map(symbol, classes[:_MOST_CLASSES]), *"…" * bool(classes[_MOST_CLASSES:])])
     return kind.capitalize() + f", for {named}" * bool(named)
 

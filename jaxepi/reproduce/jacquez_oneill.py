@@ -74,8 +74,8 @@ def _conjecture(ds: xr.Dataset) -> str:
     pairs = zip(_sizes(ds), ds["y_mean"].values, overlay(ds, "y").values.ravel(), strict=True)
     limits = "; ".join(f"{true:.3f} against {ode:.3f} for {size}" for size, true, ode in pairs)
     return (
-        "The paper conjectures that the mean given no extinction tends to the ODE's level. At finite "
-        f"n it does not. Its limit is the quasi-stationary mean: {limits}."
+        "The paper conjectures that the mean given no extinction tends to the ODE's level. At "
+        f"finite n it does not. Its limit is the quasi-stationary mean: {limits}."
     )
 
 
@@ -187,8 +187,8 @@ def _unmade_runs(model: str, rates: str) -> Item:
         figure,
         table_of(ode=overlay(ds, "y"), **{name: ds[name] for name in names}),
         notes=[
-            f"Each column comes from {replicates:,} exact runs. The mean given no extinction is drawn "
-            "while at least 2% of them survive. A share of about 1/R₀ dies out at once, and any "
+            f"Each column comes from {replicates:,} exact runs. The mean given no extinction is "
+            "drawn while 2% of them are left. A share of about 1/R₀ dies out at once, and any "
             f"more in the troughs that follow the peak: for R₀ = 2, {late:.0%} by time 200.",
             *mend,
         ],

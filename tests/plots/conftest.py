@@ -57,6 +57,7 @@ def _variables(analysis, u):
             "peak_at_end": u > 0.8,
             "size": (1 - u, {"formula": "final(y)"}),
         },
+        "optimum": lambda: {"optimum": (u, {"formula": "max(y)"}), "k": 1 - u, "tied": u > 0.8},
         "attractor": lambda: {
             "y": (u * (1 + sample % period) / 5, SHARE),
             "period": period,
@@ -119,7 +120,7 @@ def _made_up(analysis, columns=0, rows=40, **grid):
     if columns:
         axes.insert(0, xr.DataArray(design.mean(0), {"point": range(rows), **listed}, "point"))
     u = sum((axis / axis.max() for axis in axes), xr.DataArray(0.5)) / (len(axes) + 0.6)
-    spec = {"points": dict.fromkeys(listed)}
+    spec = {"points": dict.fromkeys(listed), "analysis": {"over": {"k": [0, 1]}}}
     return _labelled(analysis, _variables(analysis, u), {"N": 20}, spec)
 
 

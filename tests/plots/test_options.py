@@ -127,3 +127,34 @@ def test_a_spec_gives_the_defaults_and_may_change_them_in_a_finished_store(tmp_p
     ]
     assert not main(["plot", str(store), "-o", str(picture), *flags])
     assert all(x in picture.read_text("utf-8") for x in ("Mine", "<!-- 1.75", "endemic level"))
+
+
+def test_a_phase_plane_has_a_curve_for_each_value_of_a_short_axis(made_up, legend):
+    ds = made_up("trajectory", a=[1.0, 2.0])
+    figure = jx.plot(ds, x="x", y="y")
+    curves = [line for line in figure.axes[0].lines if len(line.get_xdata()) > 1]
+    np.testing.assert_array_equal([x.get_xdata() for x in curves], ds["x"])
+    np.testing.assert_array_equal([x.get_ydata() for x in curves], ds["y"])
+    assert legend(figure) == ["a = 1", "a = 2", "time = 0"]
+    with pytest.raises(jx.InputError, match="x and y go together"):
+        jx.plot(ds, x="x")
+
+
+def test_points_say_what_they_leave_out_and_x_and_y_choose(made_up):
+    ds = made_up("equilibrium", columns=4)
+    assert "also differ in c2 and c3" in jx.plot(ds, variable="case").get_suptitle()
+    figure = jx.plot(ds, variable="case", x="c3", y="c0")
+    assert "also differ in c1 and c2" in figure.get_suptitle()
+    np.testing.assert_array_equal(figure.axes[0].collections[0].get_offsets().T, [ds.c3, ds.c0])
+    assert jx.plot(PRODUCT, x="b", y="a").axes[0].get_xlabel() == "b"
+
+
+def test_the_order_of_two_results_does_not_matter(made_up, legend):
+    runs, path = made_up("ensemble"), made_up("trajectory")
+    assert legend(jx.plot(path, runs)) == legend(jx.plot(runs, path)) != legend(jx.plot(runs))
+
+
+def test_a_best_policy_is_hatched_where_others_do_as_well(made_up, legend):
+    figure = jx.plot(made_up("optimum", a=AXIS, b=AXIS))
+    hatched = [any(getattr(x, "hatches", None) for x in ax.collections) for ax in figure.axes[:2]]
+    assert hatched == [True, False] and legend(figure) == ["other policies do as well"]

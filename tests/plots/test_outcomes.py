@@ -20,15 +20,27 @@ def test_a_curve_has_marks_just_where_the_maximum_is_at_the_end():
     assert all(line.get_marker() != "^" for line in area.lines)
 
 
-def test_a_map_is_hatched_there_and_has_a_labelled_contour():
+def test_a_map_is_hatched_there_and_names_its_contour():
     ds = jx.sweep(GROWTH, ASKED, grid={"k": K, "x0": X0})
     contour = jx.sweep(GROWTH, Boundary("max(x) = 9", "k", [0.5, 2], until=4), grid={"x0": X0})
-    ax = jx.plot(ds, contour).axes[0]
+    words = {"top": "the most", "k": "growth", "max(x) = 9": "full"}
+    figure = jx.plot(contour, ds, labels=words)
+    ax = figure.axes[0]
     (region,) = (x.get_paths()[0] for x in ax.collections if getattr(x, "hatches", None))
     assert region.contains_point((1.1, 1.5)) and not region.contains_point((1.0, 1.5))
-    (label,) = ax.texts
-    assert label.get_text() == "max(x) = 9"
-    assert label.xy[0] ** 4 * label.xy[1] == pytest.approx(9)
+    k, x0 = next(line for line in ax.lines if line.get_label() == "max(x) = 9").get_data()
+    assert k[0] ** 4 * x0[0] == pytest.approx(9)
+    assert "full" in legend_of(figure) and ax.get_xlabel() == "growth"
+    assert "the most" in [x.get_ylabel() for x in figure.axes]
+    assert [text.get_text() for x in figure.axes for text in x.texts] == ["(a)", "(b)"]
+
+
+def test_words_for_an_outcome_serve_its_indices_too():
+    ds = jx.sensitivity(GROWTH, ASKED, vary=["x0", "k"], method="elasticity")
+    top, area = jx.plot(ds, labels={"top": "the most", "k": "growth"}).axes
+    assert top.get_xlabel() == "elasticity of the most"
+    for ax in (top, area):
+        assert [text.get_text() for text in ax.get_yticklabels()] == ["x0", "growth"]
 
 
 @pytest.mark.parametrize(

@@ -81,6 +81,7 @@ def test_titles_are_words_and_tell_models_apart(one):
         return jx.plot(one.assign_attrs(attrs)).get_suptitle().split("\n")[0]
 
     assert title() == "SIR model: deterministic solution"
+    assert title(state="S I").startswith("Model, for S, I")
     assert title(state="S E I R").startswith("SEIR model")
     assert title(model="jump_process", state="a b").startswith("Model with random events, for a, b")
     assert title(model="measles_seir").startswith("Measles SEIR model")
