@@ -56,7 +56,8 @@ class Summary:
 
     def _heading(self) -> list[str]:
         ds, status = self._ds, self._layers[0]["status"]
-        model = _call(spec_of(ds).get("model", {"name": ds.attrs.get("model")}))
+        table = spec_of(ds).get("model", {"name": ds.attrs.get("model")})
+        model = ds.attrs.get("model") if "state" in table else _call(table)
         shape = " × ".join(f"{length:,} {dim}" for dim, length in status.sizes.items())
         points = f"{status.size:,} point{'s' * (status.size != 1)}"
         points += f" ({shape})" if set(status.dims) - {POINT} else ""

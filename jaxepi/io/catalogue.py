@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import jaxepi
 from jaxepi import analyses, models
 from jaxepi.errors import InputError, check_names, listed, suggestion
+from jaxepi.io.model_tables import KINDS, keys_of, written_model
 from jaxepi.io.user_files import is_reference, load_attribute, users_code
 
 if TYPE_CHECKING:
@@ -29,8 +30,9 @@ MODELS, ANALYSES = _by_spec_name(models), _by_spec_name(analyses)
 def model_class(name: object) -> type["Model"]:
     if not isinstance(name, str) or name not in MODELS:
         raise InputError(
-            f'There is no model "{name}". Choose {listed(MODELS, "or")}, or name your own as '
-            f'"file.py:attribute".{suggestion(name, MODELS)}'
+            f'There is no model "{name}". Choose {listed(MODELS, "or")}, write one out as '
+            f'{listed(KINDS, "or")}, or name your own as "file.py:attribute".'
+            f"{suggestion(name, [*MODELS, *KINDS])}"
         )
     return getattr(models, MODELS[name])
 
@@ -62,6 +64,8 @@ def structure_options(make: Callable[..., Any]) -> dict[str, Any]:
 
 def model_options(name: str, base: Path = Path()) -> set[str]:
     """The keys that [model] may have beside this name."""
+    if name in KINDS:
+        return {*keys_of(name), "labels", "time_step", "noise"}
     found = load_attribute(name, base) if is_reference(name) else model_class(name)
     return {*(structure_options(found) if callable(found) else ()), "time_step", "noise"}
 
@@ -78,6 +82,8 @@ def load_model(
     from jaxepi.models.base import Model
 
     options = dict(structure or {})
+    if name in KINDS:
+        return _written(name, options, base)
     found = load_attribute(name, base) if is_reference(name) else model_class(name)
     make = found if callable(found) else lambda: found
     known = structure_options(make)
@@ -97,6 +103,13 @@ def load_model(
             "jx.DelayMap, jx.ChainBinomial or jx.JumpProcess."
         )
     return model if time_step is None else _stepped(model, time_step, noise)
+
+
+def _written(kind: str, table: dict[str, Any], base: Path) -> "Model":
+    if kind != "jump_process" or "time_step" not in table:
+        return written_model(kind, table, base)
+    stepping = [table.pop(key) for key in ("time_step", "noise") if key in table]
+    return written_model(kind, table, base).stepped(*stepping)
 
 
 def _check_structure(

@@ -51,7 +51,7 @@ class ChainBinomial(Chain):
         opening: Sequence[Flow] = (),
         params: Mapping[str, Any] | None = None,
         infected: str | Sequence[str] | None = None,
-        observables: Mapping[str, Rule] | None = None,
+        observables: Mapping[str, Rule | str] | None = None,
         actions: Sequence[At | When] = (),
         cycle: float | str | None = None,
         constraints: Sequence[str] = (),

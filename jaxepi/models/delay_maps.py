@@ -13,7 +13,7 @@ from jaxepi.models.maps import Map, Orbit, past_of, returned_state
 from jaxepi.models.parameters import Named, count, values_of
 from jaxepi.models.timing.firing import marks_of, without_marks
 from jaxepi.models.tracing.gateway import call
-from jaxepi.models.tracing.user_code import check_arguments, place_of
+from jaxepi.models.tracing.user_code import place_of
 from jaxepi.numerics.formulas import Formula
 from jaxepi.numerics.history import Each, lanes_last, read, written
 
@@ -40,16 +40,17 @@ class DelayMap(Map):
 
     def __init__(
         self,
-        step: Callable[..., Mapping[str, Any]],
+        step: Callable[..., Mapping[str, Any]] | Mapping[str, Any],
         *,
         delay: str | None = None,
-        history: Callable[..., Mapping[str, Any]] | None = None,
+        history: Callable[..., Mapping[str, Any]] | Mapping[str, Any] | None = None,
         **options: Any,
     ) -> None:
         super().__init__(step, **options)
-        if history is not None:
-            check_arguments("history", history, ("p", "t"))
-        self._history, self.has_history = history, history is not None
+        self.has_history = history is not None
+        self._history = (
+            None if history is None else self.function("history", history, (), ("p", "t"))
+        )
         if not isinstance(delay, str):
             raise InputError(
                 f"delay is {delay!r}, but must name the parameter that holds it: "

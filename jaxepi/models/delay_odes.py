@@ -14,7 +14,7 @@ from jaxepi.models.dynamics.collocation import Collocated, DelayField, DelayStro
 from jaxepi.models.odes import ODE
 from jaxepi.models.parameters import Named, values_of
 from jaxepi.models.tracing.gateway import call
-from jaxepi.models.tracing.user_code import check_arguments, place_of
+from jaxepi.models.tracing.user_code import place_of
 
 
 class DelayODE(ODE):
@@ -36,23 +36,25 @@ class DelayODE(ODE):
 
     def __init__(
         self,
-        rates: Callable[..., Mapping[str, Any]],
+        rates: Callable[..., Mapping[str, Any]] | Mapping[str, Any],
         *,
         delay: str | float | Sequence[str] | None = None,
-        history: Callable[..., Mapping[str, Any]] | None = None,
+        history: Callable[..., Mapping[str, Any]] | Mapping[str, Any] | None = None,
         **options: Any,
     ) -> None:
-        super().__init__(rates, **options)
         self._several = isinstance(delay, list | tuple)
         delays: Any = delay if self._several else [delay]
+        self._lag_names = tuple(map(str, delays)) if self._several else ()
+        super().__init__(rates, **options)
         if self._several:
             if not delays or not all(isinstance(x, str) for x in delays):
                 raise InputError(f'delay is {delay!r}, but must name parameters: ["a", "b"].')
             check_names(delays, self.parameters, "delay", self.name)
         self.lags = tuple(self._length("delay", x) for x in dict.fromkeys(delays))
-        if history is not None:
-            check_arguments("history", history, ("p", "t"))
-        self._history, self.has_history = history, history is not None
+        self.has_history = history is not None
+        self._history = (
+            None if history is None else self.function("history", history, (), ("p", "t"))
+        )
 
     def _arguments(self, state: State, lagged: list[State]) -> tuple[Named, ...]:
         named = {lag.text: Named(old) for lag, old in zip(self.lags, lagged, strict=True)}

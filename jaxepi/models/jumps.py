@@ -48,7 +48,7 @@ class JumpProcess(Counts):
         params: Mapping[str, Any] | None = None,
         infected: str | Sequence[str] | None = None,
         breaks: Sequence[str | float] = (),
-        observables: Mapping[str, Rule] | None = None,
+        observables: Mapping[str, Rule | str] | None = None,
         actions: Sequence[At | When] = (),
         cycle: float | str | None = None,
         constraints: Sequence[str] = (),

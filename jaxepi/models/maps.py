@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxepi.errors import InputError, check_names, listed
 from jaxepi.models.base import Model, Path, Rule, State, real
+from jaxepi.models.definition.summary import equations_of
 from jaxepi.models.dynamics.discrete import ForcedIteration, Iteration
 from jaxepi.models.parameters import Named, Parameter, formulas_of, values_of
 from jaxepi.models.runs.monitors import Monitor
@@ -20,7 +21,7 @@ from jaxepi.models.timing.cycles import check_steady_actions, cycle_of, steps_in
 from jaxepi.models.timing.firing import after_step, endless_by, marks_of, without_marks
 from jaxepi.models.tracing.gateway import call
 from jaxepi.models.tracing.infection_terms import new_infections
-from jaxepi.models.tracing.traces import check_arguments, depends_on_time, new_trace
+from jaxepi.models.tracing.traces import depends_on_time, new_trace
 from jaxepi.models.tracing.user_code import place_of
 from jaxepi.numerics.history import Each, lanes_last
 from jaxepi.status import Status
@@ -68,24 +69,21 @@ class Map(Model):
 
     def __init__(
         self,
-        step: Callable[..., Mapping[str, Any]],
+        step: Callable[..., Mapping[str, Any]] | Mapping[str, Any],
         *,
         state: Mapping[str, Any],
         params: Mapping[str, Any] | None = None,
         bounds: Mapping[str, Sequence[float]] | None = None,
         infected: str | Sequence[str] | None = None,
-        new_infections: Callable[..., Any] | None = None,
+        new_infections: Callable[..., Any] | Mapping[str, str] | str | None = None,
         cycle: float | str | None = None,
-        observables: Mapping[str, Rule] | None = None,
+        observables: Mapping[str, Rule | str] | None = None,
         actions: Sequence[At | When] = (),
         constraints: Sequence[str] = (),
         name: str | None = None,
         coords: Mapping[str, Any] | None = None,
         dims: Mapping[str, str | Sequence[str]] | None = None,
     ) -> None:
-        check_arguments("step", step, self._takes)
-        if new_infections is not None:
-            check_arguments("new_infections", new_infections, self._takes)
         super().__init__(
             state=state,
             params=params,
@@ -98,7 +96,8 @@ class Map(Model):
             coords=coords,
             dims=dims,
         )
-        self._step, self._new_infections = step, new_infections
+        self._step = self.function_for_each("step", step, self._takes)
+        self._new_infections = marking(self, new_infections, self._takes)
         self.bounds = checked_bounds(bounds, self.state)
         if isinstance(cycle, str):
             self.require(cycle, "cycle", Parameter(1, "steps in a cycle", 1, whole=True))
@@ -106,8 +105,6 @@ class Map(Model):
             raise InputError(
                 f"cycle is {cycle!r}, but a map repeats after a whole number of steps."
             )
-        if new_infections is not None and not self.infected:
-            raise InputError("new_infections needs infected, the variables that it adds to.")
 
     def start(self, p: Named, size: int) -> State:
         return self.acted(self.settled(self.initial_state(p), p, size), p, jnp.zeros((), int))
@@ -293,6 +290,9 @@ class Map(Model):
         left = self.outside(before)
         return after | {name: jnp.where(left, before[name], after[name]) for name in self.bounds}
 
+    def equations(self) -> list[str]:
+        return equations_of(self._step, "next {}")
+
     def formulas(self, s: State, p: Named, t: Array) -> Any:
         phase = self.settled(s, p, 2)
         return self.advance(phase, p, t), self._marked(self._states(phase, p), p, t)
@@ -330,6 +330,15 @@ def as_map(model: Model, purpose: str) -> Map:
 
 def past_of(name: str) -> str:
     return f"_{name} before"
+
+
+def marking(model: Model, given: Any, takes: Sequence[str]) -> Any:
+    """The user's `new_infections`, if any."""
+    if given is None:
+        return None
+    if not model.infected:
+        raise InputError("new_infections needs infected, the variables that it adds to.")
+    return model.function("new_infections", given, model.dims_of(model.infected[0]), takes)
 
 
 def checked_bounds(

@@ -15,10 +15,11 @@ from jax import Array, lax
 from jaxepi.axes import check_length, is_finite, length_of
 from jaxepi.errors import InputError, check_names, shown
 from jaxepi.models.base import Model, Path, Rule, State, real
+from jaxepi.models.definition.summary import equations_of
 from jaxepi.models.dynamics.base import Dynamics
 from jaxepi.models.dynamics.continuous import VectorField
 from jaxepi.models.dynamics.stroboscopic import StroboscopicMap
-from jaxepi.models.maps import checked_bounds, returned_state
+from jaxepi.models.maps import checked_bounds, marking, returned_state
 from jaxepi.models.parameters import Named, Parameter, values_of
 from jaxepi.models.runs.initial_value_problem import InitialValueProblem
 from jaxepi.models.runs.monitors import Monitor
@@ -26,7 +27,7 @@ from jaxepi.models.runs.negative_counts import is_overdrawn
 from jaxepi.models.timing.actions import At, When
 from jaxepi.models.tracing.gateway import call
 from jaxepi.models.tracing.infection_terms import new_infections
-from jaxepi.models.tracing.traces import check_arguments, new_trace
+from jaxepi.models.tracing.traces import new_trace
 from jaxepi.numerics.formulas import Formula
 from jaxepi.numerics.integration.observers import Saved
 from jaxepi.numerics.integration.problems import Accuracy, Piece
@@ -36,6 +37,9 @@ from jaxepi.status import Status
 
 class ODE(Model):
     """ds/dt = rates(s, p, t), which returns a dict with the slope of each state variable.
+
+    `rates` may be formulas instead, as in {"I": "beta * S * I - g * I", ...}, and so may every
+    other function of a model.
 
     The solver finds where the rates switch, as at `jnp.where(t > p.start, ...)` or at a threshold
     on the state. `breaks` names any further times at which it should stop. For `r0`, name the
@@ -59,24 +63,22 @@ class ODE(Model):
 
     def __init__(
         self,
-        rates: Callable[..., Mapping[str, Any]],
+        rates: Callable[..., Mapping[str, Any]] | Mapping[str, Any],
         *,
         state: Mapping[str, Any],
         params: Mapping[str, Any] | None = None,
         bounds: Mapping[str, Sequence[float]] | None = None,
         infected: str | Sequence[str] | None = None,
-        new_infections: Callable[..., Any] | None = None,
+        new_infections: Callable[..., Any] | Mapping[str, str] | str | None = None,
         cycle: str | float | None = None,
         breaks: Sequence[str | float] = (),
-        observables: Mapping[str, Rule] | None = None,
+        observables: Mapping[str, Rule | str] | None = None,
         actions: Sequence[At | When] = (),
         constraints: Sequence[str] = (),
         name: str | None = None,
-        **groups: Any,
+        coords: Mapping[str, Any] | None = None,
+        dims: Mapping[str, str | Sequence[str]] | None = None,
     ) -> None:
-        check_arguments("rates", rates, self._takes)
-        if new_infections is not None:
-            check_arguments("new_infections", new_infections, self._takes)
         super().__init__(
             state=state,
             params=params,
@@ -85,11 +87,11 @@ class ODE(Model):
             name=name,
             observables=observables,
             actions=actions,
-            **groups,
+            coords=coords,
+            dims=dims,
         )
-        if new_infections is not None and not self.infected:
-            raise InputError("new_infections needs infected, the variables that it adds to.")
-        self._rates, self._new_infections = rates, new_infections
+        self._rates = self.function_for_each("rates", rates, self._takes)
+        self._new_infections = marking(self, new_infections, self._takes)
         self.bounds = checked_bounds(bounds, self.state)
         self.breaks = checked_breaks(breaks, self)
         self.cycle = cycle = cycle if cycle is not None else _interval_of(self.actions.timed)
@@ -219,6 +221,10 @@ class ODE(Model):
                 f"{self.name} has an action that its state sets off, so {purpose} has no meaning. "
                 "Use attractor or trajectory."
             )
+        self.check_has_long_run(purpose)
+
+    def check_has_long_run(self, purpose: str) -> None:
+        """Refuse equations that neither repeat nor stop changing."""
         endless = any(x.every is not None and x.until is None for x in self.actions.timed)
         if not self.cycle and (endless or (self._keeps_changing() and not self.breaks)):
             raise InputError(
@@ -265,6 +271,9 @@ class ODE(Model):
 
         new_trace(self, read)
         return found[0]
+
+    def equations(self) -> list[str]:
+        return equations_of(self._rates, "d{}/dt")
 
     def formulas(self, s: State, p: Named, t: Array) -> Any:
         lagged = [{k: x + 1 + i for k, x in s.items()} for i in range(len(self.lags))]

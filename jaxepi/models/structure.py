@@ -175,6 +175,11 @@ class Invariants:
     delayed_totals: int = 0
     """How many further totals include those who are on their way through a delay."""
 
+    @property
+    def neutral(self) -> int:
+        """How many directions neither grow nor shrink, whatever the attractor."""
+        return len(self.counters + self.flags + self.dates + self.pivots)
+
     def weights(self, model: Model, p: Named) -> Any:
         """A row for each total."""
         if self.constants is not None:

@@ -178,6 +178,8 @@ def parsed(text: str) -> ast.expr:
     for node in ast.walk(tree):
         if isinstance(node, ast.Name):
             node.id = elements.get(node.id, node.id)
+        if isinstance(node, ast.Attribute):
+            node.attr = elements.get(node.attr, node.attr)
         if isinstance(node, ast.expr) and not plain.isascii():
             node.col_offset, node.end_col_offset = (
                 len(plain.encode()[:at].decode(errors="ignore"))
@@ -188,8 +190,13 @@ def parsed(text: str) -> ast.expr:
 
 def in_dependency_order(formulas: Mapping[str, Formula]) -> dict[str, Formula]:
     graph = {name: sorted(formula.names & formulas.keys()) for name, formula in formulas.items()}
+    return {name: formulas[name] for name in in_order(graph)}
+
+
+def in_order(uses: Mapping[str, Any]) -> list[str]:
+    """The names, each after those that it uses."""
     try:
-        return {name: formulas[name] for name in TopologicalSorter(graph).static_order()}
+        return list(TopologicalSorter(uses).static_order())
     except CycleError as error:
         raise InputError(f"The formulas go in a circle: {' -> '.join(error.args[1])}.") from None
 

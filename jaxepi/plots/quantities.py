@@ -85,7 +85,9 @@ def _periods(result: Result) -> Quantity:
 
 
 def _regimes(result: Result) -> Quantity:
-    return Quantity(result["regime"].compute(), "regime", _REGIMES)
+    """What repeats with each season is a yearly epidemic, and no steady level."""
+    forced = {2: ("in step with the forcing", SKY)} if result["regime"].attrs.get("forced") else {}
+    return Quantity(result["regime"].compute(), "regime", _REGIMES | forced)
 
 
 def regimes_and_periods(result: Result) -> Quantity:
@@ -95,7 +97,7 @@ def regimes_and_periods(result: Result) -> Quantity:
     # The samples may be too sparse or too dense to show a cycle's period.
     named = (regime.values == 3) & np.isin(period, list(_CYCLES))
     cycles[3] = ("other periods" if named.any() else "periodic", _LONGER_CYCLE)
-    kinds = {code: _REGIMES[code] for code in (1, 2)} | cycles
+    kinds = {k: x for k, x in (_regimes(result).kinds or {}).items() if k in (1, 2)} | cycles
     kinds |= {code: _REGIMES[code] for code in (4, 5, 0)}
     codes = np.where(named, first + period, regime.values)
     return Quantity(regime.copy(data=codes), "regime", kinds)

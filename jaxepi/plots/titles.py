@@ -64,6 +64,7 @@ def title_of(result: Result) -> list[str]:
         f"{key.replace('_', ' ')}: {value if isinstance(value, str) else number(value)}"
         for key, value in written.items()
         if key != "name" and isinstance(value, str | int | float) and not _varies(result, key)
+        if written.get("name") not in _KINDS or key == "time_step"
     ]
     if name in _KINDS and ":" in (reference := written.get("name", "")):
         details.insert(0, PurePath(reference.removesuffix(":model")).name)

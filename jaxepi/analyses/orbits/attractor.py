@@ -7,36 +7,24 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from jaxepi.analyses.accuracy import checked_accuracy, solved_with
-from jaxepi.analyses.base import (
-    Analysis,
-    Call,
-    Carry,
-    Coordinate,
-    Extent,
-    Plan,
-    Results,
-    history_size,
-)
-from jaxepi.analyses.orbits.continuous.plan import continuous_plan
-from jaxepi.analyses.orbits.invariants import invariants_of
-from jaxepi.analyses.orbits.long_orbits import LongOrbit, Schedule
-from jaxepi.analyses.orbits.variables import DEFAULT_SAMPLES, long_run_variables, state_variables
+from jaxepi.analyses.base import Analysis, Call, Carry, Coordinate, Extent, Plan, Results, Variable
+from jaxepi.analyses.orbits.flows.runs import FlowRuns
+from jaxepi.analyses.orbits.maps.runs import MOST_STEPS, MapRuns, whole_lengths
+from jaxepi.analyses.orbits.regimes import Regime
+from jaxepi.analyses.orbits.variables import LongRuns, state_variables
 from jaxepi.analyses.periodicity import with_cycle_check
 from jaxepi.axes import check_length, number, switch, whole_number
+from jaxepi.compiler.lanes import any_lane, either
 from jaxepi.errors import InputError
 from jaxepi.models.base import Model
-from jaxepi.models.delay_maps import DelayMap
-from jaxepi.models.maps import Map
-from jaxepi.models.odes import ODE
 from jaxepi.models.parameters import Named
-from jaxepi.models.timing.cycles import check_whole_steps
-from jaxepi.models.tracing.traces import operations
-from jaxepi.status import Status
+from jaxepi.status import Status, flag_attributes
 
-_MOST_STEPS, _MOST_EXPONENTS = 2**31 - 2, 2048
-_DEFAULT_STRIDES = 1000
+_LONGER = np.array([0, 4, 20])
+"""Default lengths added to the transient in each round. Transient chaos can outlast the first."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +36,8 @@ class Attractor(Analysis):
     `max_period`. Exponents are natural logarithms per step. `spectrum` asks for all of them.
     The regime is 1 (dies out), 2 (steady, or in step with the forcing), 3 (periodic),
     4 (quasi-periodic), 5 (chaotic) or 0 (undecided: give the orbit more steps).
+    With the default `transient`, an orbit that looks chaotic or undecided is followed up to 20
+    times as long, and the results describe its end.
     `carry` names an axis along which each orbit starts where the last ended, up and then down.
     A `nudge` moves that start a share of the way to the initial state, so that a disease that has
     died out can invade again.
@@ -82,7 +72,7 @@ class Attractor(Analysis):
             given = getattr(self, key)
             given = getattr(Attractor, key) if given is None else given
             if given is not None:
-                self._keep(**{key: whole_number(key, given, 1, _MOST_STEPS)})
+                self._keep(**{key: whole_number(key, given, 1, MOST_STEPS)})
         for key in ("transient", "steps"):
             if getattr(self, key) is not None:
                 length = number(key, getattr(self, key))
@@ -110,104 +100,72 @@ class Attractor(Analysis):
         return solved_with(model.deterministic(), self.stiff, self.rtol, self.max_step)
 
     def with_defaults(self, model: Model) -> Self:
-        """For a map, with whole numbers of steps. In continuous time they vary with the point."""
-        if isinstance(model, ODE):
+        """A map's `steps` and `samples`. Other lengths vary with the point."""
+        if model.time_step is None:
             return self
-
-        def steps_of(key: str, default: int, low: int) -> int:
-            given = getattr(self, key)
-            return whole_number(key, default if given is None else given, low, _MOST_STEPS)
-
-        every = self.every
-        transient = steps_of("transient", _DEFAULT_STRIDES * every, 0)
-        steps = steps_of("steps", max(_DEFAULT_STRIDES, self.samples or 1) * every, 1)
-        samples = self.samples or int(np.clip(steps // every, 1, DEFAULT_SAMPLES))
-        if samples * every > steps:
-            raise InputError(
-                f"steps is {steps}, but {samples} samples with every = {every} need at least "
-                f"{samples * every}. transient and steps count single steps."
-            )
-        if transient + steps + (2 * self.max_period + 1) * every > _MOST_STEPS:
-            raise InputError(
-                f"transient + steps + 2 × max_period × every must be under {_MOST_STEPS:,}."
-            )
-        filled = copy.copy(self)
-        filled._keep(transient=transient, steps=steps, samples=samples)
+        filled, (_, steps, samples) = copy.copy(self), whole_lengths(self)
+        filled._keep(steps=steps, samples=samples)
         return filled
 
     def plan(self, model: Model, extent: Extent) -> Plan:
         # Finding the conserved totals takes several matrices with a row for each variable.
         check_length(f"attractor, for {model.entries:,} variables,", 8 * model.entries**2)
-        if isinstance(model, ODE):
-            return continuous_plan(self, model, extent)
-        assert isinstance(model, Map)
-        return self.with_defaults(model)._plan_for_map(model, extent)
-
-    def _plan_for_map(self, model: Map, extent: Extent) -> Plan:
-        check_whole_steps(model, extent.largest)
-        longest = {name: int(extent.largest(name)) for name in model.delays}
-        kept = (self.samples + 2 * self.max_period) * model.entries
-        check_length("attractor, with these samples and this max_period,", kept)
-        invariants = invariants_of(model)
-        dimension = max(model.dimension(longest) - invariants.directions, 1)
-        exponents = dimension if self.spectrum else int(self.lyapunov)
-        if exponents > _MOST_EXPONENTS:
-            raise InputError(
-                f"The spectrum would have {exponents:,} exponents, but {_MOST_EXPONENTS:,} is the "
-                "most. Shorten the delay, or drop spectrum and keep the largest exponent."
-            )
-        work = operations(model)
-        schedule = Schedule(
-            self.transient,
-            self.steps // self.every,
-            self.every,
-            self.samples,
-            self.max_period,
-            unroll=_burst(work, dimension),
-            leaps=isinstance(model, DelayMap)
-            and not (self.carry or model.actions)
-            and exponents <= 1,
-        )
+        kind: Any = FlowRuns if model.time_step is None else MapRuns
+        runs: LongRuns = kind(self, model, extent)
+        variables = state_variables(model, ("sample",), self._variables(runs))
+        coords = {"sample": Coordinate(np.arange(runs.samples), runs.sample_name), **runs.coords}
+        if self.spectrum:
+            coords["exponent"] = Coordinate(np.arange(runs.exponents), "exponent, from the largest")
+        lengths = {k: len(x) for k, x in model.groups.coords.items()}
+        lengths |= {k: x.values.size for k, x in coords.items()}
 
         def compute(p: Named, call: Call) -> Results:
-            first = model.start(p, call.size)
-            if self.carry:
-                share = self.nudge or 0
-                first = {k: x + share * (first[k] - x) for k, x in call.carried.items()}
-            results = LongOrbit(model, p, call.size, schedule, invariants).results(first, exponents)
-            return {name: results[name] for name in wanted}
+            blank = {
+                name: jnp.zeros([lengths[dim] for dim in x.dims], x.dtype or float)
+                for name, x in (variables | {"status": Variable("", dtype=np.int8)}).items()
+            }
 
-        unit = "" if self.every == 1 else f" (× {self.every} steps)"
-        own = long_run_variables(f"period{unit}", "step", self.lyapunov, self.spectrum)
-        variables = state_variables(model, ("sample",), own)
-        wanted = [*variables, "status", *(["carried"] if self.carry else [])]
-        coords = {"sample": Coordinate(np.arange(self.samples), "sample")}
+            def follow(progress: Any, longer: Any) -> tuple[Any, Results]:
+                progress, found = runs.follow(p, call, progress, longer)
+                return progress, {k: jnp.asarray(found[k], x.dtype) for k, x in blank.items()}
+
+            if self.transient is None and runs.exponents and runs.may_go_on:
+                progress, results = _until_decided(follow, (runs.start(p, call), blank))
+            else:
+                progress, results = follow(runs.start(p, call), 0)
+            return results | ({"carried": runs.carried(progress)} if self.carry else {})
+
+        carry = Carry(self.carry, runs.first_carried) if self.carry else None
+        keeps = (Status.NEGATIVE_COUNT,)
+        plan = Plan(variables, compute, coords, carry=carry, keeps=keeps, **runs.plan_options)
+        return with_cycle_check(plan, model, runs.end)
+
+    def _variables(self, runs: LongRuns) -> dict[str, Variable]:
+        own, per = {"period": Variable(runs.period_name, dtype=np.int32)}, f"(per {runs.time_unit})"
+        if runs.exponents:
+            forced = {"forced": 1} if runs.forced else {}
+            own["lyapunov"] = Variable(f"largest Lyapunov exponent {per}")
+            own["regime"] = Variable(
+                "regime", dtype=np.int8, attrs=flag_attributes(Regime) | forced
+            )
         if self.spectrum:
-            coords["exponent"] = Coordinate(np.arange(dimension), "exponent, from the largest")
-        per_step = (work / 16 + dimension / (32 if schedule.leaps else 2)) * (
-            1 + 2 * exponents + exponents**2 / 4
-        )
-        steps = self.transient + self.steps + 8 * self.max_period * self.every
-        plan = Plan(
-            variables,
-            compute,
-            coords,
-            cost=per_step * steps + 4 * self.samples * model.entries,
-            working_set=float(np.clip(8 * dimension * (1 + exponents), 32, 4096)),
-            shared=tuple(name for name in model.delays if name != self.carry),
-            size=history_size(model),
-            key=(schedule, exponents, invariants),
-            carry=Carry(self.carry, lambda p, c: model.start(p, c.size)) if self.carry else None,
-            keeps=(Status.NEGATIVE_COUNT,),
-        )
-        return with_cycle_check(plan, model, lambda p: jnp.asarray(schedule.end))
+            own["lyapunov_spectrum"] = Variable(f"Lyapunov exponent {per}", ("exponent",))
+        for name in own.keys() & runs.variables.keys():
+            raise InputError(f'"{name}" would name two things in the result. Rename it.')
+        return own | dict(runs.variables)
 
 
-def _burst(work: int, dimension: int) -> int:
-    """A cheap step is held up by memory, unless several steps stay in registers.
+def _until_decided(follow: Any, first: tuple[Any, Results]) -> tuple[Any, Results]:
+    def is_open(results: Results) -> Array:
+        doubtful = (results["regime"] == x.value for x in (Regime.UNDECIDED, Regime.CHAOTIC))
+        return jnp.logical_or(*doubtful) & (results["status"] == 0)
 
-    XLA repeats those steps for each variable, so that pays only where there are few.
-    """
-    if work <= 8 and dimension == 1:
-        return 8
-    return 4 if work < 20 and work * dimension <= 36 else 1
+    def go_on(state: tuple[Array, Any]) -> tuple[Array, Any]:
+        count, old = state
+        new = follow(old[0], jnp.asarray(_LONGER, int)[count])
+        return count + 1, either(is_open(old[1]), new, old)
+
+    def unfinished(state: tuple[Array, Any]) -> Array:
+        return any_lane(is_open(state[1][1])) & (state[0] < _LONGER.size)
+
+    return lax.while_loop(unfinished, go_on, (jnp.zeros((), int), first))[1]

@@ -1,20 +1,22 @@
-"""Which kind of attractor an orbit has reached. Each kind needs evidence of its own."""
+"""The regime of an orbit, for every kind of model. Each regime needs evidence of its own."""
 
 import math
 from collections.abc import Callable
 from enum import IntEnum
-from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from jaxepi.analyses.orbits.cycles import Cycle
-from jaxepi.analyses.orbits.periods import Envelope, Stride, rounding
-from jaxepi.compiler.lanes import any_lane, largest_lane
-from jaxepi.models.base import State, real
-from jaxepi.numerics.functions.special import log
+from jaxepi.analyses.orbits.directions import Directions, rounding
+from jaxepi.analyses.orbits.limits import Limit
+from jaxepi.analyses.orbits.recurrence import Envelope, Return, distance, drift_on_curve
+from jaxepi.compiler.lanes import either
+from jaxepi.models.state import real
+
+_MOST_DRIFT = 1e-3
+"""Of the averages over a quasi-periodic orbit, from one window to the next."""
 
 
 class Regime(IntEnum):
@@ -29,7 +31,7 @@ class Regime(IntEnum):
 
 
 class Stretching(NamedTuple):
-    """The logarithm of a tangent vector's growth in each half of the measured steps.
+    """The logarithm of a tangent vector's growth in each half of the measured time.
 
     It is relative to the state, so that the climb out of a trough counts for nothing.
     """
@@ -46,95 +48,148 @@ class Stretching(NamedTuple):
         """More than the escape from an unstable cycle could give, from within rounding of it."""
         return (self.total > -math.log(rounding())) & (self.late > 5)
 
-    def chaotic(self, closest_return: Array) -> Array:
-        sustained = (self.total > 10) & (jnp.minimum(self.early, self.late) > 3)
-        return self.beyond_doubt | (sustained & (closest_return > 1e-3))
+    def is_chaotic(self, closest: Return) -> Array:
+        sustained = (self.total > 10) & (jnp.minimum(*self) > 3)
+        return self.beyond_doubt | (sustained & (closest.distance > 1e-3))
+
+    @property
+    def is_neutral(self) -> Array:
+        return (jnp.abs(jnp.stack([*self, self.total])) < 5).all()
+
+    @property
+    def is_contracting(self) -> Array:
+        return jnp.maximum(*self) < -7
 
 
-def neutral() -> float:
-    """An exponent that rounding cannot tell from 0."""
-    return max(1e-9, 10 * rounding())
+class End(NamedTuple):
+    """The equilibrium or cycle on which the orbit ends, if its `period` is above 0."""
+
+    period: Array
+    time: Array
+    point: Array
+    vanishing: Array
+    """The entries that are 0 there."""
+    exponents: Array
+    """NaN where they are not known, as is the damping."""
+    damping: Array
 
 
-def draws_in(cycle: Cycle, speed: Array, stretching: Array, steps: int, extinct: Array) -> Array:
-    """Whether an orbit that moves at `speed` will end on `cycle`, which it has not reached.
+class ReturnMap:
+    """An orbit, seen only at its samples. A kind supplies these parts, and `fate_of` judges them.
 
-    The cycle must be stable, and the map as good as linear between them. Or nonlinear terms, of
-    the order of distance × speed, must be too weak to undo the damping. Or the orbit must have
-    contracted for `steps` steps as the multipliers say.
+    A map is sampled every so many steps, a forced equation once a cycle (a stroboscopic map), and
+    any other at its peaks (a Poincaré map).
     """
-    damping = -cycle.exponents.max()
-    weak = cycle.distance * jnp.minimum(speed, cycle.distance) < damping / 10
-    contracted = (stretching < -2) & (stretching < -damping * steps / 2)
-    close = (cycle.bend < 1e-3) | ((cycle.distance < 0.3) & (weak | contracted))
-    dying = extinct & (damping > -neutral()) & (cycle.bend < 0.3)
-    return cycle.found & (dying | ((damping > neutral()) & close))
+
+    directions: Directions
+    tolerance: float
+    """The relative distance within which the orbit has come back."""
+    envelope: Envelope
+    last: Array
+    """The state at the end."""
+    origin: Array
+    """The sample from which `stride` counts."""
+    weights: Array
+    closest: Return
+    period: Array
+    time: Array
+    """Of that period, or NaN."""
+    measured: Any
+    """The time over which tangents are followed."""
+    window: Any
+    """How many samples serve for an average, or 0 if there are too few."""
+    window_time: Any
+    forced_or_discrete: Any
+    """It has a known rhythm, and no neutral direction along the orbit."""
+    declines: Array
+    """The infected are rare, and a rare infection has a negative growth rate."""
+
+    def stride(self, x: Array, k: Any) -> Array:
+        raise NotImplementedError
+
+    def searches(self) -> list[Callable[[Array], Limit]]:
+        """For limits, in order. Each is told whether the orbit's end is still unknown."""
+        raise NotImplementedError
+
+    def growth(self, end: End, known: Array) -> tuple[Array, Stretching]:
+        """Exponents from tangents, from the largest. They may follow a `known` end."""
+        raise NotImplementedError
+
+    def is_steady(self, end: End) -> Array:
+        """Whether it is at rest, or repeats with each cycle of the forcing."""
+        raise NotImplementedError
 
 
-class Drift(NamedTuple):
-    """How an orbit's averages differ between two windows."""
-
-    change: Array
-    """The largest change of a mean or of the distance between returns, beside its own size."""
-    stretching: Array
-
-
-def drift_of(
-    stride: Stride,
-    project: Callable[[State], State],
-    phase: State,
-    tangent: State,
-    envelope: Envelope,
-    lag: Array,
-    window: Array,
-    wanted: Array,
-) -> Drift:
-    """Averages with smooth weights, which converge very fast on a quasi-periodic orbit.
-
-    The distance to the orbit `lag` strides ahead shows a slow approach to a cycle, however small
-    beside the cycle itself. See Das and others, "Quantitative quasiperiodicity".
-    """
-    weights = {key: 1 / x for key, x in envelope.scale(envelope.height).items()}
-
-    def square(vector: State) -> Array:
-        return sum((((vector[key] * w) ** 2).sum() for key, w in weights.items()), real(0))
-
-    def lead(k: Array, old: tuple[State, State]) -> tuple[State, State]:
-        new = jax.jvp(lambda x: stride(x, k), old[:1], old[1:])
-        return jax.tree.map(lambda a, b: jnp.where(k < lag, a, b), new, old)
-
-    def add(k: Array, state: tuple, start: Array) -> tuple:
-        x, ahead, vector, sums = state
-        share = (real(k) + 0.5) / real(window)
-        weight = 630 * (share * (1 - share)) ** 4 / real(window)
-        offset = {key: x[key] - phase[key] for key in x}
-        terms = offset, square({key: ahead[key] - x[key] for key in x}), square(vector)
-        sums = jax.tree.map(lambda total, term: total + weight * term, sums, terms)
-        x, vector = jax.jvp(lambda x: stride(x, start + k), (x,), (vector,))
-        return x, stride(ahead, start + k), project(vector), sums
-
-    def averages(state: tuple, start: Array) -> tuple[tuple, tuple[State, Array, Array]]:
-        blank = jax.tree.map(jnp.zeros_like, phase), real(0), real(0)
-        *moved, sums = lax.fori_loop(0, window, partial(add, start=start), (*state, blank))
-        return tuple(moved), sums
-
-    def measure() -> Drift:
-        _, sums = lax.scan(averages, (phase, ahead, tangent), jnp.arange(2) * window)
-        means, apart, lengths = sums
-        shift = square({key: x[1] - x[0] for key, x in means.items()}) / square(envelope.width)
-        change = jnp.maximum(jnp.sqrt(shift), jnp.abs(apart[1] / apart[0] - 1))
-        return Drift(change, log(lengths[1] / lengths[0]) / 2)
-
-    longest = largest_lane(jnp.where(wanted, lag, 0)).astype(int)
-    ahead, turned = lax.fori_loop(0, longest, lead, (phase, tangent))
-    # On an invariant circle the tangent comes back with the orbit. Near a flip it is reversed.
-    wanted &= square(jax.tree.map(jnp.subtract, turned, tangent)) < square(tangent) / 2
-    drift = lax.cond(any_lane(wanted), measure, lambda: Drift(real(jnp.inf), real(jnp.inf)))
-    return drift._replace(change=jnp.where(wanted, drift.change, jnp.inf))
+class Fate(NamedTuple):
+    regime: Array
+    period: Array
+    time: Array
+    exponents: Array
+    repelled: Array
+    """The orbit has not settled, and the nearest limit is unstable."""
 
 
-def first_that_holds(*cases: tuple[Array, Regime]) -> Array:
+def fate_of(orbit: ReturnMap, count: int) -> Fate:
+    """With the `count` largest exponents."""
+    envelope, ill = orbit.envelope, orbit.directions.ill
+    end, limits = _end_of(orbit, count)
+    settled, known = end.period > 0, ~jnp.isnan(end.damping)
+    # In a deep trough the hosts are still recovering, and the infection may yet come back.
+    hosts_settled = settled | jnp.all(envelope.is_stationary(orbit.tolerance) | ill)
+    dies_out = jnp.all(end.vanishing | ~ill) & (end.damping >= 0)
+    dies_out |= orbit.declines & hosts_settled
+    averages, stretching = orbit.growth(end, settled | dies_out)
+    exponents = jnp.where(jnp.isnan(end.exponents), averages, end.exponents)
+    stable = jnp.where(known, end.damping >= 0, averages[0] * orbit.measured < 10)
+
+    # Tangents say nothing about an infection that rounding has taken over.
+    sustained = ~settled & ~envelope.diverges & ~jnp.all(envelope.fading | ~ill)
+    circling = sustained & stretching.is_neutral & (orbit.window > 0)
+    moves = distance(orbit.stride(orbit.origin, 0), orbit.origin, orbit.weights) > 0.01
+    table = (
+        (dies_out, Regime.DIES_OUT),
+        (settled & ~stable, Regime.UNDECIDED),
+        (settled & orbit.is_steady(end), Regime.STEADY),
+        (settled, Regime.PERIODIC),
+        (sustained & stretching.is_chaotic(orbit.closest), Regime.CHAOTIC),
+        (_is_quasi_periodic(orbit, limits, circling), Regime.QUASI_PERIODIC),
+        # Nearby orbits converge on one that moves: a cycle longer than `max_period`.
+        (sustained & stretching.is_contracting & moves & orbit.forced_or_discrete, Regime.PERIODIC),
+    )
     regime = jnp.int8(Regime.UNDECIDED)
-    for holds, code in reversed(cases):
+    for holds, code in reversed(table):
         regime = jnp.where(holds, jnp.int8(code), regime)
-    return regime
+    repelled = jnp.array([x.found & (x.damping < 0) for x in limits], bool).any() & ~settled
+    return Fate(regime, end.period, end.time, exponents, repelled)
+
+
+def _end_of(orbit: ReturnMap, count: int) -> tuple[End, list[Limit]]:
+    envelope, unknown, limits = orbit.envelope, jnp.full(count, jnp.nan, float), []
+    end = End(orbit.period, orbit.time, orbit.last, envelope.fading, unknown, real(jnp.nan))
+    for search in orbit.searches():
+        limit = search(end.period == 0)
+        # A cycle may pass through 0 without staying there.
+        stays = ~limit.reached & ((limit.period == 1) | (envelope.floor == 0))
+        zero = jnp.abs(limit.point) <= orbit.tolerance * envelope.scale(orbit.last)
+        vanishing = envelope.fading | (zero & stays)
+        drawn = (end.period == 0) & limit.attracts(jnp.all(vanishing | ~orbit.directions.ill))
+        period = jnp.where(limit.reached, end.period, limit.period)
+        exponents = jnp.append(limit.exponents, unknown)[:count]
+        there = End(period, limit.time, limit.point, vanishing, exponents, limit.damping)
+        end = either(limit.found & (limit.reached | drawn), there, end)
+        limits.append(limit)
+    return end, limits
+
+
+def _is_quasi_periodic(orbit: ReturnMap, limits: list[Limit], wanted: Array) -> Array:
+    allowed: Any = _MOST_DRIFT
+    for limit in limits:
+        # Only a complex pair of multipliers can have a small invariant circle around it.
+        paired = np.arange(limit.exponents.size) == 1
+        paired = jnp.any(paired & jnp.isclose(limit.exponents, limit.exponents[0], atol=0))
+        wanted &= ~(limit.found & (limit.distance < 0.05) & ~paired & orbit.forced_or_discrete)
+        # The drift must be well below that of a spiral into a stable limit.
+        spiral = limit.damping * orbit.window_time / 10
+        allowed = jnp.where(limit.found & (spiral > 0), jnp.minimum(allowed, spiral), allowed)
+    parts = orbit.stride, orbit.origin, orbit.weights, orbit.closest, orbit.window
+    return drift_on_curve(*parts, wanted) < allowed

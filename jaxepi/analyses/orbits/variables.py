@@ -1,27 +1,49 @@
-"""The variables that describe an attractor, in discrete and in continuous time."""
+"""The variables that describe an attractor, and what each kind of time must supply for them."""
 
-import numpy as np
+from collections.abc import Mapping
+from typing import Any
 
-from jaxepi.analyses.base import Variable
-from jaxepi.analyses.orbits.regimes import Regime
+from jaxepi.analyses.base import Call, Coordinate, Results, Variable
 from jaxepi.errors import InputError
 from jaxepi.models.base import Model
-from jaxepi.status import flag_attributes
+from jaxepi.models.parameters import Named
 
-DEFAULT_SAMPLES = 64
+DEFAULT_SAMPLES, DEFAULT_LENGTH = 64, 1000
 
 
-def long_run_variables(
-    period: str, per: str, lyapunov: bool, spectrum: bool
-) -> dict[str, Variable]:
-    """`period` is that variable's long name, and exponents are rates `per` something."""
-    own = {"period": Variable(period, dtype=np.int32)}
-    if lyapunov or spectrum:
-        own["lyapunov"] = Variable(f"largest Lyapunov exponent (per {per})")
-        own["regime"] = Variable("regime", dtype=np.int8, attrs=flag_attributes(Regime))
-    if spectrum:
-        own["lyapunov_spectrum"] = Variable(f"Lyapunov exponent (per {per})", ("exponent",))
-    return own
+class LongRuns:
+    """How the orbits of one model are followed. A run's `progress` is all that it goes on from."""
+
+    samples: int
+    exponents: int
+    period_name: str
+    time_unit: str
+    sample_name: str
+    plan_options: Mapping[str, Any]
+    """Further fields of the plan."""
+    variables: Mapping[str, Variable] = {}
+    coords: Mapping[str, Coordinate] = {}
+    forced: bool
+    may_go_on = True
+    """The equations hold for ever, so that a run can be made longer than was asked."""
+
+    def first_carried(self, p: Named, call: Call) -> Any:
+        raise NotImplementedError
+
+    def start(self, p: Named, call: Call) -> Any:
+        """The progress at time 0, from the initial state or from what was carried."""
+        raise NotImplementedError
+
+    def follow(self, p: Named, call: Call, progress: Any, longer: Any) -> tuple[Any, Results]:
+        """Go on to the end of a run whose transient has `longer` default lengths added."""
+        raise NotImplementedError
+
+    def carried(self, progress: Any) -> Any:
+        raise NotImplementedError
+
+    def end(self, p: Named) -> Any:
+        """The time from which on the equations must repeat."""
+        raise NotImplementedError
 
 
 def state_variables(

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jaxepi.analyses.base import Extent
 from jaxepi.analyses.outcomes.grammar import Mention, Sentence
 from jaxepi.errors import R0_NAMES, listed, suggestion
-from jaxepi.models.base import INITIAL_VALUE, Model, start_names
+from jaxepi.models.base import Model
+from jaxepi.models.definition.declaration import INITIAL_VALUE, start_names
 from jaxepi.models.parameters import Named, values_of
 from jaxepi.models.state import State, real
 

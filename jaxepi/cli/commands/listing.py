@@ -10,9 +10,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import jaxepi
 from jaxepi.cli.columns import aligned
 from jaxepi.errors import InputError, listed, suggestion
 from jaxepi.io import catalogue
+from jaxepi.io.model_tables import KINDS, keys_of
 from jaxepi.io.spec import read_spec
 from jaxepi.io.text import read_text
 from jaxepi.io.user_files import is_reference
@@ -35,6 +37,9 @@ def describe(arguments: argparse.Namespace) -> None:
         lines = _overview()
     elif name in catalogue.MODELS or is_reference(name):
         lines = _model(name)
+    elif name in KINDS:
+        lines = [f"{name}: {_about(getattr(jaxepi, KINDS[name]))}", ""]
+        lines.append(f"[model] takes {listed([*keys_of(name), 'labels'])}.")
     elif name in catalogue.ANALYSES:
         lines = _analysis(name)
     elif name in specs:
@@ -56,6 +61,7 @@ def _overview() -> list[str]:
     )
     return [
         *("Models, with their parameters:", *aligned(models), ""),
+        *(f"Kinds of model, to write your own in a spec: {listed(KINDS)}.", ""),
         *("Analyses:", *aligned(analyses), ""),
         *("Bundled specs:", *aligned(specs), ""),
         '"jaxepi list NAME" gives options, ranges and defaults, or prints a spec.',

@@ -42,12 +42,12 @@ class GroupFormula(Formula):
             self._sources[name] = source if isinstance(source, Element) else Element(source, ())
         self.names = {source.array for source in self._sources.values()}
         self._slots = {
-            name: [] if source.place else _slots(groups.dims_of(source.array))
+            name: [] if source.place else slots_of(groups.dims_of(source.array))
             for name, source in sorted(self._sources.items())
         }
         free = self._free_slots(self._tree)
         self.dims = tuple(dim for dim, _ in free) if dims is None else dims
-        wanted = _slots(self.dims)
+        wanted = slots_of(self.dims)
         if not set(free) <= set(wanted):
             raise InputError(
                 f'"{self.text}" is an array over {listed(dim for dim, _ in free)}, but {owner} is '
@@ -85,7 +85,7 @@ class GroupFormula(Formula):
 
     def text_at(self, place: tuple[int, ...]) -> str:
         """The formula of one entry of its value."""
-        tree, at = copy.deepcopy(self._tree), dict(zip(_slots(self.dims), place, strict=True))
+        tree, at = copy.deepcopy(self._tree), dict(zip(slots_of(self.dims), place, strict=True))
         waiting: list[ast.AST] = [tree]
         for node in waiting:
             if isinstance(node, ast.Name) and (slots := self._slots.get(node.id)):
@@ -171,5 +171,5 @@ def _is_sum(node: ast.AST) -> bool:
     return isinstance(node, ast.Call) and getattr(node.func, "id", "") == "sum"
 
 
-def _slots(dims: Dims) -> list[Slot]:
+def slots_of(dims: Dims) -> list[Slot]:
     return [(dim, dims[:at].count(dim)) for at, dim in enumerate(dims)]

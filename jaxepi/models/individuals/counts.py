@@ -64,8 +64,10 @@ class Counts(Model):
     def layout(self) -> dict[str, Any]:
         return super().layout() | {"observables": sorted(self.own_observables)}
 
-    @staticmethod
-    def parts(key: str, given: Any, kind: type[Part]) -> tuple[Part, ...]:
+    def equations(self) -> list[str]:
+        return [str(x) for key in ("events", "flows", "births") for x in getattr(self, key, ())]
+
+    def parts(self, key: str, given: Any, kind: type[Part]) -> tuple[Part, ...]:
         if not isinstance(given, Sequence) or not all(isinstance(part, kind) for part in given):
             raise InputError(f"{key} must be a list of jx.{kind.__name__}(...).")
-        return tuple(given)
+        return tuple(part.in_model(self) for part in given)

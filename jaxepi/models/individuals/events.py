@@ -1,13 +1,15 @@
 """The parts of a jump process."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 from jax import Array
 
 from jaxepi.axes import is_finite
-from jaxepi.errors import InputError, shown
-from jaxepi.models.base import Rule, State
+from jaxepi.errors import InputError, check_names, shown
+from jaxepi.models.base import State
+from jaxepi.models.definition.summary import text_of
 from jaxepi.models.groups.dimensions import Groups
 from jaxepi.models.groups.routes import Route, check_keywords
 from jaxepi.models.parameters import Named
@@ -25,7 +27,7 @@ class Event:
     """
 
     change: Mapping[str, int]
-    rate: Rule
+    rate: Any
     between: str | None = None
     next_in: str | None = None
 
@@ -36,13 +38,26 @@ class Event:
                 f"An event has the change {shown(self.change)}, but needs whole numbers: "
                 '{"y": -1}.'
             )
-        if not callable(self.rate):
-            raise InputError(
-                f"An event has the rate {self.rate!r}, but needs a function: "
-                "lambda s, p, t: p.mu * s.y, say."
-            )
-        check_arguments("The rate of an event", self.rate, ("s", "p", "t"))
+        if not isinstance(self.rate, str):
+            if not callable(self.rate):
+                raise InputError(
+                    f"An event has the rate {self.rate!r}, but needs a function or a formula: "
+                    'lambda s, p, t: p.mu * s.y, or "mu * y".'
+                )
+            check_arguments("The rate of an event", self.rate, ("s", "p", "t"))
         check_keywords(f"The event {dict(self.change)}", self.between, self.next_in)
+
+    def in_model(self, model: Any) -> "Event":
+        """With a function in the place of a formula."""
+        if not isinstance(self.rate, str):
+            return self
+        check_names(self.change, model.state, "An event", "The state")
+        role, dims = f"The rate of the event {dict(self.change)}", self.route(model.groups).dims
+        return replace(self, rate=model.function(role, self.rate, dims, between=bool(self.between)))
+
+    def __str__(self) -> str:
+        changes = ", ".join(f"{name} {int(n):+}" for name, n in self.change.items())
+        return f"event {changes} at the rate {text_of(self.rate, 'of a function')}"
 
     @property
     def losses(self) -> dict[str, int]:

@@ -1,11 +1,11 @@
 """The parts of a chain binomial: moves between classes, and births."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from jaxepi.errors import InputError, check_choice
-from jaxepi.models.base import Rule
+from jaxepi.errors import InputError, check_choice, check_names
+from jaxepi.models.definition.summary import text_of
 from jaxepi.models.groups.routes import check_keywords
 from jaxepi.models.tracing.user_code import check_arguments
 
@@ -26,7 +26,7 @@ class Flow:
 
     source: str
     target: str | None
-    probability: Rule | None = None
+    probability: Any = None
     after: str | None = None
     between: str | None = None
     next_in: str | None = None
@@ -45,6 +45,21 @@ class Flow:
         if self.source == self.target and not (self.between or self.next_in):
             raise InputError(f"{where} goes nowhere. Those who take no flow stay where they are.")
 
+    def in_model(self, model: Any) -> "Flow":
+        """With a function in the place of a formula."""
+        if not isinstance(self.probability, str):
+            return self
+        role, between = f"The flow from {self.source} to {self.target}", bool(self.between)
+        check_names([self.source], model.state, "A flow", "The state")
+        (route := model.route(self)).check(role, self.target)
+        rule = model.function(role, self.probability, route.dims, between=between)
+        return replace(self, probability=rule)
+
+    def __str__(self) -> str:
+        chance = f"with the probability {text_of(self.probability, 'of a function')}"
+        how = f"after {self.after} steps" if self.after else chance
+        return f"flow {self.source} -> {self.target or 'out'} {how}"
+
 
 @dataclass(frozen=True)
 class Birth:
@@ -57,8 +72,8 @@ class Birth:
 
     parent: str | None
     target: str
-    mean: Rule
-    moves: Mapping[str, Rule] = field(default_factory=dict)
+    mean: Any
+    moves: Mapping[str, Any] = field(default_factory=dict)
     law: str = "poisson"
     trials: str | None = None
 
@@ -72,8 +87,20 @@ class Birth:
         if (self.law == "binomial") != isinstance(self.trials, str):
             raise InputError(f'{where}: law="binomial" and trials="a parameter" go together.')
 
+    def in_model(self, model: Any) -> "Birth":
+        """With functions in the place of formulas."""
+        role, dims = f"The birth from {self.parent}", model.dims_of(self.parent or self.target)
+        moves = {name: model.function(role, rule, dims) for name, rule in self.moves.items()}
+        return replace(self, mean=model.function(role, self.mean, dims), moves=moves)
+
+    def __str__(self) -> str:
+        mean = text_of(self.mean, "of a function")
+        return f"birth {self.parent or 'outside'} -> {self.target} with the mean {mean}"
+
 
 def _check_rule(where: str, rule: Any) -> None:
+    if isinstance(rule, str):
+        return
     if not callable(rule):
-        raise InputError(f"{where} has {rule!r}, but needs a function: lambda s, p, t: p.g, say.")
+        raise InputError(f'{where} has {rule!r}, but needs a function or a formula: "g", say.')
     check_arguments(f"{where} has a rule that", rule, ("s", "p", "t"))

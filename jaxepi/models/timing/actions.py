@@ -2,7 +2,7 @@
 
 import dataclasses
 import numbers
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -30,9 +30,17 @@ class _Owner(Protocol):
 
     def spelt_out(self, text: str) -> str: ...
 
+    def function(self, role: str, given: Any, *, condition: bool = False) -> Any: ...
+
 
 class _Action:
-    effect: Callable[..., Mapping[str, Any]]
+    effect: Any
+
+    def _check_effect(self) -> None:
+        if isinstance(self.effect, str):
+            raise InputError('An effect must name each variable that it changes: {"S": "S / 2"}.')
+        if not isinstance(self.effect, Mapping):
+            check_arguments("The effect of an action", self.effect, _ARGUMENTS)
 
     def applied(self, state: Mapping[str, Array], p: Named, t: Array) -> dict[str, Array]:
         """The whole state after the effect."""
@@ -55,12 +63,13 @@ class _Action:
 class At(_Action):
     """Applies `effect(s, p, t)` at `time`, and then at intervals of `every` up to `until`.
 
-    The effect returns the new values of the variables that it changes. Times are numbers,
-    parameters or formulas in them. A state saved at the time of an action is the state after it.
+    The effect returns the new values of the variables that it changes, or is a table of formulas
+    for them. Times are numbers, parameters or formulas in them.
+    A state saved at the time of an action is the state after it.
     """
 
     time: float | str
-    effect: Callable[..., Mapping[str, Any]]
+    effect: Any
     every: float | str | None = None
     until: float | str | None = None
     groups: Groups = field(default_factory=Groups, repr=False, compare=False, kw_only=True)
@@ -81,7 +90,7 @@ class At(_Action):
                 "An action has until but no every. It acts at an instant: to undo it later, add "
                 "a second action."
             )
-        check_arguments("The effect of an action", self.effect, _ARGUMENTS)
+        self._check_effect()
 
     @property
     def times(self) -> dict[str, float | str]:
@@ -126,12 +135,13 @@ class When(_Action):
     A condition that holds at time 0 counts as turning true then.
     """
 
-    condition: Callable[..., Any]
-    effect: Callable[..., Mapping[str, Any]]
+    condition: Any
+    effect: Any
 
     def __post_init__(self) -> None:
-        check_arguments("The condition of an action", self.condition, _ARGUMENTS)
-        check_arguments("The effect of an action", self.effect, _ARGUMENTS)
+        if not isinstance(self.condition, str):
+            check_arguments("The condition of an action", self.condition, _ARGUMENTS)
+        self._check_effect()
 
     def holds(self, state: Mapping[str, Array], p: Named, t: Array) -> Array:
         found = self.condition(Named(state), p, t)
@@ -184,8 +194,13 @@ class Actions:
 
 def _in_model(action: At | When, model: _Owner | None) -> At | When:
     """The action with its times as formulas in the model's parameters."""
-    if isinstance(action, When) or model is None:
+    if model is None:
         return action
+    action = dataclasses.replace(action, effect=model.function("The effect", action.effect))
+    if isinstance(action, When):
+        return When(
+            model.function("The condition", action.condition, condition=True), action.effect
+        )
     times: dict[str, Any] = {k: model.spelt_out(str(time)) for k, time in action.times.items()}
     for role, text in times.items():
         names = sorted(formula_in(model.groups, text, owner=f"an action's {role}").names)

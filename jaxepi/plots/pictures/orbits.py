@@ -145,6 +145,9 @@ def draw_portrait(panel: Panel, result: Result) -> None:
     last = result.at(sample=slice(-10 * MOST_VERTICES, None))
     values = [drawable(last[name].values) for name in names]
     labels = [result.label(name) for name in names]
+    if f"{names[0]}_min" in result.names and "cycle_time" in result.names:
+        _draw_orbit(panel, result, names, values)
+        return
     if len(names) == 1:
         values, labels = [values[0][:-1], values[0][1:]], [labels[0], f"next {labels[0]}"]
     distinct = np.unique(values[0].astype(np.float32)).size
@@ -155,3 +158,26 @@ def draw_portrait(panel: Panel, result: Result) -> None:
     add_facts(panel, result, "regime", "period", "lyapunov")
     if not np.isfinite(values).any():
         panel.remark("no values")
+
+
+def _draw_orbit(panel: Panel, result: Result, names: list[str], peaks: list[np.ndarray]) -> None:
+    """A differential equation's path, with its peaks marked. One variable is drawn through time.
+
+    A point that was picked from a sweep has no path, and shows the range that the path covers.
+    """
+    if f"{names[0]}_orbit" in result.names:
+        path, style = [drawable(result[f"{name}_orbit"].values) for name in names], "-"
+    else:
+        ends = [[result[f"{name}_{end}"].item() for end in ("min", "max")] for name in names]
+        corners = [0, 1, 1, 0, 0], [0, 0, 1, 1, 0]
+        path, style = [np.take(x, i) for x, i in zip(ends, corners, strict=False)], ":"
+        panel.remark("range of the orbit: sweep this point alone for its path")
+    if len(names) == 1:
+        panel.line(np.linspace(0, 1, path[0].size), path[0], color=INK, linestyle=style)
+        panel.axis("x", "share of the time shown", False)
+    else:
+        panel.line(*path, color=INK, linestyle=style, linewidth=0.9)
+        panel.line(*peaks, color=INK, linestyle="none", marker="o", markersize=4)
+        panel.axis("x", result.label(names[0]), panel.is_log(spans_decades(path[0]), "x"))
+    panel.value_axis(result.label(names[-1]), spans_decades(path[-1]))
+    add_facts(panel, result, "regime", "period", "cycle_time", "lyapunov")

@@ -254,3 +254,17 @@ def test_what_cannot_be_sampled_is_refused(cycle, options, words):
     )
     with pytest.raises(jx.InputError, match=words):
         jx.sweep(model, Attractor(**options))
+
+
+def test_a_slow_approach_is_followed_further_and_its_portrait_is_the_loop():
+    """The circle of radius 1 around (2, 2) is far from reached after the default 2000."""
+    model = jx.ODE(
+        {"x": "growth * (x - 2) - (y - 2) / 5", "y": "growth * (y - 2) + (x - 2) / 5"},
+        observables={"growth": "(1 - (x - 2)**2 - (y - 2)**2) / 500"},
+        state={"x": 2.001, "y": 2},
+    )
+    ds = jx.sweep(model, Attractor())
+    assert (ds["regime"], ds["cycle_time"]) == (PERIODIC, pytest.approx(10 * np.pi))
+    x, y = jx.plot(ds).axes[0].lines[0].get_data()
+    np.testing.assert_allclose(np.hypot(x - 2, y - 2), 1, rtol=1e-4)
+    np.testing.assert_allclose([np.ptp(x), np.ptp(y)], 2, rtol=1e-4)

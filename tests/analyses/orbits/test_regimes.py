@@ -222,3 +222,45 @@ def test_no_regime_contradicts_a_much_longer_orbit(rule, start, values, seen):
     assert ds.regime.values[decided].tolist() == expected[decided].tolist()
     assert ds.period.values[cycles].tolist() == period[cycles].tolist()
     np.testing.assert_allclose(ds.lyapunov[cycles], exponent[cycles], atol=1e-3)
+
+
+@FAILURES
+def test_neither_a_trough_nor_a_floor_of_rounding_decides_extinction():
+    """1 − exp(−x) is 0 or 1e-16 for a tiny x, whichever side of the threshold the model is."""
+    model = jx.Map(
+        {"S": "S - new + back * I + mu * (N - S)", "I": "0.8 * I + new"},
+        observables={"new": "S * (1 - exp(-beta * I / N - imported))"},
+        state={"S": "N * (1 - 1e-5)", "I": "N * 1e-5"},
+        params={"beta": 0.5, "mu": MU, "back": 0, "N": 1e6, "imported": 0},
+        infected="I",
+    )
+    rows = {
+        "beta": [0.5, 0.3, 0.12, 0.19, 0.19],
+        "mu": [MU, MU, 0, 0, 0],
+        "back": [0, 0, 0.2, 0.2, 0.2],
+        "imported": [0, 0, 0, 0, 1e-14],
+    }
+    ds = jx.sweep(model, Attractor(transient=5000), points=rows, grid={"N": [1, 1e10]})
+    assert not (ds.regime.isel(point=[0, 1]) == DIES_OUT).any()
+    assert (ds.regime.isel(point=[2, 3]) == DIES_OUT).all()
+    assert (ds.regime.isel(point=4) == STEADY).all()
+
+
+def test_an_infection_dies_out_among_chaotic_hosts_only_if_it_cannot_invade():
+    """With r = 4 the mean of ln x is −ln 4, so a rare infection grows if k is above 4."""
+    model = jx.Map(
+        {"x": "4 * x * (1 - x)", "y": "k * x * y / (1 + y)"},
+        state={"x": 0.3, "y": 0.1},
+        params={"k": 1},
+        infected="y",
+    )
+    ds = jx.sweep(model, Attractor(), grid={"k": [2, 3.5, 4.6, 8]})
+    assert ds.regime.values.tolist() == [DIES_OUT, DIES_OUT, CHAOTIC, CHAOTIC]
+
+
+def test_transient_chaos_is_followed_to_its_end_unless_the_transient_is_given():
+    """A plain loop of 20,000 years ends on a biennial cycle at these amplitudes."""
+    grid = {"epsilon": [0.225, 0.235, 0.24, 0.25, 0.255, 0.26]}
+    brief = jx.sweep(jx.models.SeasonalSIR(), Attractor(transient=1000), grid=grid)
+    assert (brief.regime == CHAOTIC).any()
+    assert (jx.sweep(jx.models.SeasonalSIR(), Attractor(), grid=grid).regime == PERIODIC).all()

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxepi.analyses.orbits.continuous.orbit import Orbit
+from jaxepi.analyses.orbits.flows.orbit import Orbit
+from jaxepi.analyses.orbits.recurrence import scale_of
 from jaxepi.compiler.lanes import only_if
 from jaxepi.models.state import real
 from jaxepi.numerics.functions.special import log
@@ -64,7 +65,7 @@ class Frame:
 
     def __init__(self, orbit: Orbit, solver: Solver, count: int, floor: Array) -> None:
         self.orbit, self.solver, self.count, self.floor = orbit, solver, count, floor
-        self._free = np.isin(np.arange(orbit.directions.entries), orbit.directions.free)
+        self._free = orbit.directions.free
         self._any_mode = np.random.default_rng(1).normal(size=self._free.size)
         self._turn = min(_LONGEST_TURN * (solver.accuracy.rtol / 1e-10) ** 0.125, 2.5)
 
@@ -106,14 +107,14 @@ class Frame:
         delays = self.orbit.delays
         if not delays:
             return lax.while_loop(
-                busy(until), lambda x: self._tidied(self._step(x, until)), tangents
+                busy(until), lambda x: self._orthonormalised(self._step(x, until)), tangents
             )
 
         def one_stretch(tangents: Tangents) -> Tangents:
-            # Tidying goes through the whole history. A lone vector has no others to fall in with.
+            # Gram–Schmidt reads the whole history. A lone vector has none to fall in with.
             interval = delays.lengths.max() / (1 if self.count == 1 else 4)
             stop = jnp.minimum(tangents.run[0].t + interval, until)
-            return self._tidied(
+            return self._orthonormalised(
                 lax.while_loop(busy(stop), lambda x: self._step(x, until), tangents)
             )
 
@@ -178,8 +179,7 @@ class Frame:
     def _past_sizes(self, row: Array) -> Array:
         assert self.orbit.delays
         entries = self.orbit.delays.entries
-        sizes = jnp.abs(row[1 : 1 + entries.size]) + self.floor[entries]
-        return jnp.where(sizes > 0, sizes, self.orbit.unit[entries])
+        return scale_of(row[1 : 1 + entries.size], self.floor[entries], self.orbit.unit[entries])
 
     def _rows(self, ring: Array, slot: Array) -> Array:
         return lax.dynamic_index_in_dim(ring, slot, -2, False, allow_negative_indices=False)
@@ -187,7 +187,7 @@ class Frame:
     def _with_rows(self, ring: Array, slot: Array, rows: Array) -> Array:
         return lax.dynamic_update_index_in_dim(ring, rows, slot, -2, allow_negative_indices=False)
 
-    def _tidied(self, tangents: Tangents) -> Tangents:
+    def _orthonormalised(self, tangents: Tangents) -> Tangents:
         (now, past), vectors = tangents.run, tangents.vectors
         vectors = vectors._replace(y=self.orbit.directions.projected(vectors.y))
         tangents = tangents._replace(vectors=self._kept_on_threshold(now, vectors))

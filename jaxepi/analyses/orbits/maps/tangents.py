@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxepi.models.base import State, real
+from jaxepi.models.state import State, real
 from jaxepi.numerics.functions.special import log
 
 _MOST_APART = 3
@@ -47,8 +47,8 @@ class Frame:
     def advanced(self, tangents: Tangents, linear: Callable[[State], State]) -> Tangents:
         """The tangents after a step whose derivative is `linear`.
 
-        Tidy them before the step and not after it, so that no result of the step is needed twice:
-        XLA would compute it twice.
+        Orthogonalise them before the step and not after it, so that no result of the step is
+        needed twice: XLA would compute it twice.
         """
         vectors, doublings = tangents
 
@@ -61,11 +61,11 @@ class Frame:
 
     def restarted(self, tangents: Tangents) -> Tangents:
         """Count growth from here on. If any vector has vanished, start again from the first."""
-        tidy = self.tidied(tangents)
-        growth = self._log_lengths(tidy.vectors)
+        clean = self.orthogonalised(tangents)
+        growth = self._log_lengths(clean.vectors)
         alive = jnp.isfinite(growth[0]) & (jnp.isfinite(growth).all() | self._stacked)
         vectors = jax.tree.map(
-            lambda old, new: jnp.where(alive, old, new), tidy.vectors, self.first().vectors
+            lambda old, new: jnp.where(alive, old, new), clean.vectors, self.first().vectors
         )
         blank = self.first().doublings
         so_far = jnp.nan_to_num(self.log_growth(Tangents(vectors, blank)), neginf=0) / -math.log(2)
@@ -79,7 +79,7 @@ class Frame:
 
     def log_growth(self, tangents: Tangents) -> Array:
         """The logarithm of each vector's growth, at right angles to those before it."""
-        vectors, doublings = self.tidied(tangents)
+        vectors, doublings = self.orthogonalised(tangents)
         return self._log_lengths(vectors) + math.log(2) * jnp.asarray(doublings)
 
     def _log_lengths(self, vectors: Any) -> Array:
@@ -87,10 +87,10 @@ class Frame:
             return log(jax.vmap(_dot)(vectors, vectors)) / 2
         return log(jnp.stack([_dot(vector, vector) for vector in vectors])) / 2
 
-    def tidied(self, tangents: Tangents) -> Tangents:
+    def orthogonalised(self, tangents: Tangents) -> Tangents:
         """The same growth, in vectors at right angles and of about unit length."""
         if self._stacked:
-            return self._tidied_stack(tangents)
+            return self._orthogonalised_stack(tangents)
         vectors: list[State] = []
         doublings = []
         for vector, before in zip(*tangents, strict=True):
@@ -101,7 +101,7 @@ class Frame:
             doublings.append(before + exponent)
         return Tangents(vectors, doublings)
 
-    def _tidied_stack(self, tangents: Tangents) -> Tangents:
+    def _orthogonalised_stack(self, tangents: Tangents) -> Tangents:
         def clear(i: Array, vectors: State) -> State:
             pivot = rescaled({key: x[i] for key, x in vectors.items()})[0]
             return jax.vmap(lambda v, j: _without(v, pivot, j > i))(vectors, jnp.arange(self.count))

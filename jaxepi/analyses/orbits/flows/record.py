@@ -27,42 +27,27 @@ class Sample(NamedTuple):
 
 
 class Samples(NamedTuple):
-    """The latest samples in a ring, and sums over those of one window.
-
-    The sums have smooth weights, with which they converge very fast on a quasi-periodic orbit.
-    See Das and others, "Quantitative quasiperiodicity".
-    """
+    """The latest samples, in a ring."""
 
     rows: Array
     count: Array  # type: ignore[assignment]
-    weight: Array
-    total: Array
-    apart: Array
-    """The squared change since the sample `lag` earlier."""
-    lag: Array
 
     @classmethod
     def none(cls, least: int, y: Array) -> "Samples":
-        rows = jnp.zeros((2 ** (least - 1).bit_length(), 1 + 2 * y.size))
-        return cls(rows, jnp.int32(0), real(0), jnp.zeros_like(y), jnp.zeros_like(y), jnp.int32(1))
+        return cls(jnp.zeros((2 ** (least - 1).bit_length(), 1 + 2 * y.size)), jnp.int32(0))
+
+    @property
+    def kept(self) -> Array:
+        return jnp.minimum(self.count, len(self.rows))
 
     def back(self, lag: Any) -> Sample:
         """The last sample has the lag 0."""
-        row = row_of(self.rows, (self.count - 1 - lag) & (len(self.rows) - 1))
+        row = row_of(self.rows, (self.count - 1 - jnp.int32(lag)) & (len(self.rows) - 1))
         return Sample(row[0], *row[1:].reshape(2, -1))
 
-    def with_sample(self, new: Sample, window: tuple[Array, Array]) -> "Samples":
-        share = (new.t - window[0]) / (window[1] - window[0])
-        weight = jnp.where((share > 0) & (share < 1), (share * (1 - share)) ** 4, 0)
-        apart = self.apart + weight * (new.y - self.back(self.lag - 1).y) ** 2
+    def with_sample(self, new: Sample) -> "Samples":
         row = jnp.concatenate([new.t[None], new.y, new.integral])
-        rows = with_row(self.rows, self.count & (len(self.rows) - 1), row)
-        total = self.total + weight * new.y
-        return Samples(rows, self.count + 1, self.weight + weight, total, apart, self.lag)
-
-    def afresh(self) -> "Samples":
-        zero = jnp.zeros_like(self.total)
-        return self._replace(weight=real(0), total=zero, apart=zero)
+        return Samples(with_row(self.rows, self.count & (len(self.rows) - 1), row), self.count + 1)
 
 
 class Record(NamedTuple):
@@ -83,7 +68,8 @@ class Record(NamedTuple):
 class Recorder:
     """An observer for one window of time."""
 
-    window: tuple[Array, Array]
+    span: Array
+    """About how long a run is."""
     measured: Array
     """Extremes between the ends of steps are wanted, and integrals."""
     peaking: np.ndarray | None
@@ -115,14 +101,14 @@ class Recorder:
             return either(piece.taken, new, record)
         new = new._replace(rising=self._rises(piece, piece.last, piece.last_slope))
         samples = self._with_corner(record, piece, rises)
-        samples = self._with_summit(samples, record.integral, piece, curve, turns)
+        samples = self._with_smooth_peak(samples, record.integral, piece, curve, turns)
         return either(piece.taken, new, record)._replace(samples=samples)
 
     def _sum(self, y: Array) -> Array:
         return y[self.peaking].sum()
 
     def _rises(self, piece: Piece, y: Array, slope: Array) -> Array:
-        return self._sum(slope) * (self.window[1] / 1e6) > _LEVEL * jnp.abs(self._sum(y))
+        return self._sum(slope) * (self.span / 1e6) > _LEVEL * jnp.abs(self._sum(y))
 
     def _with_corner(self, record: Record, piece: Piece, rises: Array) -> Samples:
         """A peak between two steps, where a switch or an action ends the rise."""
@@ -132,7 +118,7 @@ class Recorder:
         top = Sample(piece.start, jnp.where(drops, record.last, piece.first), record.integral)
         return self._added(record.samples, peaks, lambda: top)
 
-    def _with_summit(
+    def _with_smooth_peak(
         self, samples: Samples, integral: Array, piece: Piece, curve: Any, turns: Array
     ) -> Samples:
         def top() -> Sample:
@@ -146,7 +132,7 @@ class Recorder:
     def _added(self, samples: Samples, wanted: Array, sample: Callable[[], Sample]) -> Samples:
         # A loop of one turn at most, which unlike a branch changes the ring in place.
         def add(state: tuple[Samples, Array]) -> tuple[Samples, Array]:
-            return state[0].with_sample(sample(), self.window), jnp.array(False)
+            return state[0].with_sample(sample()), jnp.array(False)
 
         return lax.while_loop(lambda state: state[1], add, (samples, wanted))[0]
 
@@ -177,8 +163,8 @@ def _turning_time(
         return jax.jvp(curve, (t,), (jnp.ones_like(t),))[1]
 
     def improve(_: Array, t: Array) -> Array:
-        rise, bend = jax.jvp(slope, (t,), (jnp.ones_like(t),))
-        return jnp.clip(t - jnp.where(bend == 0, 0, rise / bend), piece.start, piece.end)
+        rise, curvature = jax.jvp(slope, (t,), (jnp.ones_like(t),))
+        return jnp.clip(t - jnp.where(curvature == 0, 0, rise / curvature), piece.start, piece.end)
 
     share = jnp.clip(jnp.where(first == last, 0.5, first / (first - last)), 0, 1)
     return lax.fori_loop(0, tries, improve, piece.start + share * (piece.end - piece.start))

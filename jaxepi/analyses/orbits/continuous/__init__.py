@@ -1,1 +1,0 @@
-"""The attractors of differential equations, with or without delays."""

@@ -1,0 +1,1 @@
+"""Long orbits in continuous time, as stroboscopic or Poincaré maps."""

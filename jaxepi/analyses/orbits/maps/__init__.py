@@ -1,0 +1,1 @@
+"""Long orbits in discrete time, as return maps."""
