@@ -6,7 +6,7 @@ from .engine.sensitivity.study import sensitivity as sensitivity
 from .engine.sweep import sweep as sweep
 from .errors import InputError as InputError
 from .errors import SweepWarning as SweepWarning
-from .fit.prevalence.gamma0 import gamma0 as gamma0
+from .fit.prevalence.transmission import gamma0 as gamma0
 from .fit.prevalence.transmission import gamma_from_prevalence as gamma_from_prevalence
 from .io.arrays import read_contacts as read_contacts
 from .io.spec import run as run

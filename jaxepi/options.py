@@ -38,6 +38,7 @@ def _literal(value: Any) -> str:
 
 
 _spelling: ContextVar[Spelling] = ContextVar("spelling", default=as_keyword)
+_in_tables: ContextVar[bool] = ContextVar("in_tables", default=True)
 
 
 def option(key: str, value: Any = None) -> str:
@@ -59,3 +60,17 @@ def spelt(spelling: Spelling) -> Iterator[None]:
         yield
     finally:
         _spelling.reset(token)
+
+
+def table_key(table: str, key: str = "") -> str:
+    """A table of a sweep, or a key in it: "[params] g". A fit has no tables, and just says "g"."""
+    return f"[{table}] {key}".rstrip() if _in_tables.get() else key or option("params")
+
+
+@contextlib.contextmanager
+def without_spec_tables() -> Iterator[None]:
+    token = _in_tables.set(False)
+    try:
+        yield
+    finally:
+        _in_tables.reset(token)

@@ -1,10 +1,8 @@
 """What every fit takes: a table in any form, a model, and a level of confidence."""
 
 import os
-import re
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,7 +13,6 @@ from jaxepi.errors import InputError, check_names
 from jaxepi.io.tables import Table, read_table
 from jaxepi.io.tables.selection import Where, conditions, select
 from jaxepi.models.base import Model
-from jaxepi.options import option
 
 Data: TypeAlias = pd.DataFrame | Mapping[str, Any] | Table | str | os.PathLike[str]
 
@@ -29,16 +26,6 @@ class FitWarning(UserWarning):
 
 def warn(message: str) -> None:
     warnings.warn(message, FitWarning, stacklevel=3)
-
-
-@contextmanager
-def without_spec_tables() -> Iterator[None]:
-    """The engine's messages name the tables of a spec, which a fit does not have."""
-    try:
-        yield
-    except InputError as error:
-        text = re.sub(r"\[(params|model)\] has", f"{option('params')} has", str(error))
-        raise InputError(re.sub(r"^\[(params|points|grid)\] ", "", text)) from None
 
 
 def as_table(

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -25,10 +25,12 @@ class Fit:
     """The result of a fit by maximum likelihood. Print it for a summary, or give it to `jx.plot`.
 
     `estimates` has each fitted parameter with its interval, and `held` the parameters that were not
-    fitted. `table` has the observed values beside the expected ones, and `notes` any warnings.
+    fitted. `scatter` has the dispersion of each column whose noise was left to the default.
+    `table` has the observed values beside the expected ones, and `notes` any warnings.
     """
 
     estimates: Mapping[str, Estimate]
+    scatter: Mapping[str, Estimate]
     log_likelihood: float
     converged: bool
     confidence: float
@@ -42,19 +44,20 @@ class Fit:
     @property
     def aic(self) -> float:
         """Akaike's criterion, for comparing fits to the same data. Lower is better."""
-        return 2 * len(self.estimates) - 2 * self.log_likelihood
+        return 2 * len(self._objective.names) - 2 * self.log_likelihood
 
     @property
     def covariance(self) -> pd.DataFrame:
         """The estimates' covariance by Fisher's information, `inf` where one is undetermined."""
-        names = list(self.estimates)
-        return pd.DataFrame(uncertainty.covariance(self._objective, self._maximum), names, names)
+        names, shown = list(self._objective.names), list(self.estimates)
+        matrix = uncertainty.covariance(self._objective, self._maximum)
+        return pd.DataFrame(matrix, names, names).loc[shown, shown]
 
     @property
     def params(self) -> dict[str, Any]:
         """The model's parameters that were set and held, to go with `draws` into a sweep."""
         objective = self._objective
-        ours = objective.likelihood.parameters
+        ours = {*objective.own, *objective.names}
         return {name: x for name, x in objective.given.items() if name not in ours}
 
     def draws(self, n: int, seed: int = 0, *, observation: bool = False) -> pd.DataFrame:
@@ -76,7 +79,7 @@ class Fit:
             {
                 name: values.round() if objective.parameters[name].whole else values
                 for name, values in objective.columns(points).items()
-                if observation or name in objective.likelihood.subject.nameable_with([name])
+                if observation or name not in objective.own
             }
         )
 
@@ -87,6 +90,10 @@ class Fit:
             f"  {name:{width}} = {value:<12.6g} ({low:.5g} to {high:.5g})"
             for name, (value, low, high) in self.estimates.items()
         ]
+        for name, (value, _, high) in self.scatter.items():
+            poisson = high >= self._objective.parameters[name].high
+            verdict = "no clear sign of overdispersion" if poisson else "overdispersed"
+            lines.append(f"Noise: negative binomial, with {name} = {value:.3g} ({verdict}).")
         if self.held:
             lines.append("Held: " + ", ".join(f"{k} = {_brief(x)}" for k, x in self.held.items()))
         verdict = "" if self.converged else ". NOT CONVERGED"
@@ -100,6 +107,7 @@ class Fit:
                 name: {k: x if math.isfinite(x) else None for k, x in estimate._asdict().items()}
                 for name, estimate in self.estimates.items()
             },
+            "scatter": {name: estimate.value for name, estimate in self.scatter.items()},
             "log_likelihood": self.log_likelihood,
             "aic": self.aic,
             "covariance": {
@@ -140,14 +148,14 @@ class Fit:
             )
         points = whole_number("points", points, 2, 2**16)
         grid = {name: self._axis(name, points) for name in pair}
-        values = objective.given | {name: maximum.value for name, maximum in self.estimates.items()}
+        values = objective.given | {name: x.value for name, x in self._maximum.estimates.items()}
         params = {name: value for name, value in values.items() if name not in grid}
         return sweep(
             objective.model, objective.likelihood, grid=grid, params=params, progress=False
         )
 
     def _pair(self) -> list[str]:
-        return [name for name in self.estimates if name != self._objective.spread]
+        return [name for name in self.estimates if name not in self._objective.spreads]
 
     def _axis(self, name: str, points: int) -> np.ndarray:
         """Twice the interval, or where that has no end, a few times the estimate."""
@@ -169,11 +177,15 @@ def _brief(value: Any) -> str:
     return f"an array of {' × '.join(map(str, np.shape(value)))}"
 
 
-def attributes(objective: Objective, maximum: Maximum, kind: str) -> dict[str, Any]:
+def attributes(
+    objective: Objective, maximum: Maximum, kind: str, implied: Collection[str] = ()
+) -> dict[str, Any]:
     """What a picture of the fit needs to know."""
     symbols = {name: objective.parameters[name].symbol or name for name in objective.names}
     symbols = {k: k if x in objective.parameters else x for k, x in symbols.items()}
-    values = ", ".join(f"{symbols[k]} = {x.value:.4g}" for k, x in maximum.estimates.items())
+    values = ", ".join(
+        f"{symbols[k]} = {x.value:.4g}" for k, x in maximum.estimates.items() if k not in implied
+    )
     values += " (not converged)" * (not maximum.converged)
     name = objective.model.name
     words = {"fit": kind, "title": f"{name}: {values}", "model": name, "values": values}
@@ -186,14 +198,17 @@ def finished(
     notes: list[str],
     table: pd.DataFrame,
     picture: xr.Dataset,
+    implied: Collection[str] = (),
 ) -> Fit:
+    """`implied` are the parameters of the noise that the user did not ask for."""
     hidden = set(objective.varying)
     if pairing := objective.model.pairing:
         # A map in proportions has no use for the counts of its chain, unless they are given.
         hidden |= Formula(pairing.formula).names - objective.given.keys()
     held = {name: x for name, x in objective.held.items() if name not in hidden}
     return Fit(
-        maximum.estimates,
+        {name: x for name, x in maximum.estimates.items() if name not in implied},
+        {name: x for name, x in maximum.estimates.items() if name in implied},
         maximum.log_likelihood,
         maximum.converged,
         maximum.confidence,

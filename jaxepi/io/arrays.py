@@ -27,7 +27,8 @@ def read_contacts(
     """A contact matrix from CSV, text or xlsx, over the dimensions `group` and `contact`.
 
     Row i, column j is the number of contacts that one person of group i has with people of group
-    j. Labels may stand along the top, along the side, or both. With `population`, the size of each
+    j. Labels may stand along the top, along the side, or both, or the file may have a row for each
+    pair of groups. With `population`, the size of each
     group or a file of them, it warns if the transpose fits reciprocity (NᵢCᵢⱼ = NⱼCⱼᵢ) clearly
     better. The `options` are `decimal`, `delimiter`, `encoding` and `sheet`.
     """

@@ -13,6 +13,7 @@ from jaxepi import analyses, models
 from jaxepi.errors import InputError, check_names, listed, suggestion
 from jaxepi.io.model_tables import KINDS, keys_of, written_model
 from jaxepi.io.user_files import is_reference, load_attribute, users_code
+from jaxepi.options import table_key
 
 if TYPE_CHECKING:
     from jaxepi.analyses.base import Analysis
@@ -128,13 +129,14 @@ def _check_structure(
             f'[model] has "{unknown[0]}", which is a number of {name} and not part of its '
             "structure. Move it to [params] or [grid]."
         )
-    check_names(unknown, ["name", *known, *["time_step"] * continuous], "[model]", name)
+    check_names(unknown, ["name", *known, *["time_step"] * continuous], table_key("model"), name)
 
 
 def _stepped(model: "Model", time_step: Any, noise: Any) -> "Model":
     if not hasattr(model, "stepped"):
         raise InputError(
-            f"[model] has time_step, which is for models in continuous time. {model.name} "
+            f"{table_key('model')} has time_step, which is for models in continuous time. "
+            f"{model.name} "
             "already moves in steps."
         )
     if noise is not None and not hasattr(model, "events"):

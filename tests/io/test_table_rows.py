@@ -6,7 +6,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxepi as jx
-from jaxepi.io.tables import delimited, read_table
+from jaxepi.io.tables import read_table
+from jaxepi.io.tables.files import delimited
 
 VISITS = """id,town,age,day,week,p
 1,Ash,5,01/02/2021,2021-W05,0.1

@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,14 @@ import pandas as pd
 from jaxepi import fit
 from jaxepi.cli.columns import aligned
 from jaxepi.cli.commands.plot import draw
-from jaxepi.cli.fit.inputs import checked_outputs, model_and_params, table_of, written
+from jaxepi.cli.fit.inputs import (
+    checked_outputs,
+    distribution,
+    model_and_params,
+    number_or_text,
+    table_of,
+    written,
+)
 from jaxepi.errors import InputError
 from jaxepi.fit.prevalence.survey_table import ROLES
 from jaxepi.io.tables import Table, print_csv, write_csv
@@ -18,6 +26,9 @@ from jaxepi.io.tables import Table, print_csv, write_csv
 def endemic(arguments: argparse.Namespace) -> None:
     if (arguments.file is None) == (arguments.level is None):
         raise InputError("Give a FILE of sites, or else one prevalence, as in --level 0.3.")
+    if arguments.draws is not None and arguments.plot:
+        raise InputError("--draws makes a table for a sweep, and no picture. Leave out --plot.")
+    arguments.no_plot |= arguments.draws is not None
     outputs = checked_outputs(arguments)
     model, params = model_and_params(arguments)
     roles = {role: getattr(arguments, role) for role in ROLES}
@@ -32,6 +43,11 @@ def endemic(arguments: argparse.Namespace) -> None:
         model,
         **roles,
         percent=arguments.percent,
+        observe=arguments.observe,
+        sensitivity=_accuracy("--sensitivity", arguments.sensitivity),
+        specificity=_accuracy("--specificity", arguments.specificity),
+        draws=arguments.draws,
+        seed=arguments.seed,
         by=arguments.by,
         where=arguments.where,
         params=params,
@@ -64,6 +80,12 @@ def _one_level(arguments: argparse.Namespace) -> Table:
             "or a percentage such as 30%."
         )
     return table
+
+
+def _accuracy(flag: str, text: str | None) -> Any:
+    if text is None:
+        return 1
+    return distribution(flag, text) if text.endswith(")") else number_or_text(text)
 
 
 def _bracket(text: str | None) -> tuple[float, float] | None:

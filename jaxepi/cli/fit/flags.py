@@ -44,6 +44,17 @@ def _endemic(parser: argparse.ArgumentParser) -> None:
     add("--negative", metavar="COL", help="the column of those not infected, if there is no total")
     add("--prevalence", metavar="COL", help="the column of the proportion infected")
     add("--percent", action="store_true", help="the prevalence is in percent")
+    add("--observe", metavar="FORMULA", help="what the survey measured, as in I[child]/N[child]")
+    test = "of the test: a number, a column, or a distribution such as beta(90,10)"
+    add("--sensitivity", metavar="P", help=test)
+    add("--specificity", metavar="P", help=test)
+    add(
+        "--draws",
+        type=int,
+        metavar="N",
+        help="give N rows for each site, drawn from its uncertainty",
+    )
+    add("--seed", type=int, default=0, help="of the draws (default: 0)")
     add("--by", metavar="COL", help="pool the rows that agree in this column", **_REPEATED)
     add("--solve-for", metavar="NAME", help="the parameter to find (default: transmission)")
     add("--bracket", metavar="LOW,HIGH", help="where to look for it (default: its whole range)")
@@ -67,13 +78,13 @@ def _series(parser: argparse.ArgumentParser) -> None:
     change = "a variable whose change since the row before is observed, such as new cases"
     change += "; x=1 if each row is one case"
     add("--change", metavar="x=COL", help=change, **_REPEATED)
-    noises = "poisson (default), binomial, negative_binomial or normal"
-    add("--noise", metavar="KIND", default="poisson", help=noises)
+    noises = "negative_binomial (default), poisson, binomial or normal; or COL=KIND for each column"
+    add("--noise", metavar="KIND", help=noises, **_REPEATED)
     add("--examined", metavar="COL|N", help="the size of the sample behind each count")
     add("--percent", action="store_true", help="the observations are in percent")
     add("--start-time", metavar="T", help="when the model starts (default: the first row)")
     unit = "one unit of the model's time: day, week, month, year, or a number of the column's units"
-    add("--time-unit", metavar="T", help=f"{unit} (days for dates)")
+    add("--time-unit", metavar="T", help=f"{unit}; days for dates, and needed for weeks or months")
     add("--by", metavar="COL", help="fit each group of rows that agree in this column", **_REPEATED)
     add("--sum", action="store_true", help="add up the rows that have the same time")
     add("--cumulative", action="store_true", help="the columns of --change are running totals")

@@ -1,6 +1,7 @@
 """What the `fit` commands share: the model and its settings, the table, and where results go."""
 
 import argparse
+import ast
 import re
 from collections.abc import Iterable
 from pathlib import Path
@@ -8,12 +9,12 @@ from typing import Any, NamedTuple
 
 from jaxepi.cli.settings import parse_setting
 from jaxepi.errors import InputError, listed
-from jaxepi.fit.data import without_spec_tables
 from jaxepi.io.catalogue import load_model, model_class, structure_options
 from jaxepi.io.own_files import check_replaceable
 from jaxepi.io.tables import Table, check_output_path, read_table
 from jaxepi.io.user_files import is_reference, load_attribute
 from jaxepi.models.base import Model
+from jaxepi.options import without_spec_tables
 
 _TABLE_OPTIONS = (
     "decimal",
@@ -59,6 +60,31 @@ def comma_list(texts: Iterable[str]) -> list[str]:
     """A comma among labels, as in C[child, old], is part of the name."""
     words = (word.strip() for text in texts for word in re.split(r",(?![^[]*\])", text))
     return list(filter(None, words))
+
+
+def number_or_text(text: str | None) -> str | float | None:
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        return text
+
+
+def distribution(flag: str, text: str) -> dict[str, Any]:
+    """A call of `scipy.stats`, such as gamma(4, scale=0.05), as a spec would have it."""
+    from scipy import stats
+
+    try:
+        call: Any = ast.parse(text.strip(), mode="eval").body
+        shapes = getattr(getattr(stats, call.func.id, None), "shapes", None) or ""
+        names = [*shapes.replace(",", " ").split(), "loc", "scale"]
+        given = dict(zip(names[: len(call.args)], call.args, strict=True))
+        given |= {word.arg: word.value for word in call.keywords}
+        return {"distribution": call.func.id} | {k: ast.literal_eval(x) for k, x in given.items()}
+    except (SyntaxError, AttributeError, ValueError, TypeError, RecursionError, MemoryError):
+        raise InputError(
+            f"{flag} has {text}, but must name a distribution of scipy.stats with its numbers, as "
+            'in "beta(90, 10)" or "gamma(4, scale=0.05)".'
+        ) from None
 
 
 def input_files(arguments: argparse.Namespace) -> list[str]:

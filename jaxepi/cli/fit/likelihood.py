@@ -19,6 +19,7 @@ from jaxepi.cli.fit.inputs import (
     comma_list,
     input_files,
     model_and_params,
+    number_or_text,
     table_of,
     written,
 )
@@ -41,11 +42,11 @@ def series(arguments: argparse.Namespace) -> None:
         time=arguments.time,
         observe=observe,
         change=change,
-        noise=arguments.noise.lower().replace("-", "_"),
+        noise=_noise(comma_list(arguments.noise)),
         examined=_column_or_number(table, arguments.examined),
         percent=arguments.percent,
         start_time=arguments.start_time,
-        time_unit=_number_or_text(arguments.time_unit),
+        time_unit=number_or_text(arguments.time_unit),
         forecast=_forecast(arguments.forecast),
         **{
             key: getattr(arguments, key)
@@ -97,20 +98,22 @@ def _pairs(flag: str, texts: list[str]) -> dict[str, str]:
     return pairs
 
 
-def _number_or_text(text: str | None) -> str | float | None:
-    try:
-        return None if text is None else float(text)
-    except ValueError:
-        return text
+def _noise(texts: list[str]) -> str | dict[str, str] | None:
+    def kind(text: str) -> str:
+        return text.lower().replace("-", "_")
+
+    if len(texts) < 2 and "=" not in "".join(texts):
+        return kind(texts[0]) if texts else None
+    return {column: kind(text) for column, text in _pairs("--noise", texts).items()}
 
 
 def _column_or_number(table: Table, text: str | None) -> str | float | None:
-    return text if text is not None and text in table else _number_or_text(text)
+    return text if text is not None and text in table else number_or_text(text)
 
 
 def _forecast(text: str | None) -> str | float | None:
     """202210 and 20220310 are times to stop at, and not lengths."""
-    return text if re.fullmatch(r"(19|20)\d{4}(\d\d)?", text or "") else _number_or_text(text)
+    return text if re.fullmatch(r"(19|20)\d{4}(\d\d)?", text or "") else number_or_text(text)
 
 
 def _forecasts(table: pd.DataFrame) -> list[str]:

@@ -132,6 +132,8 @@ def _of_points(space: Space, outputs: set[str]) -> dict[str, xr.Variable]:
     coords = {}
     if POINT in space.dims:
         coords[POINT] = xr.Variable(POINT, np.arange(space.shape[0]), {"long_name": "point"})
+    for name, words in space.labels.items():
+        coords[name + "_input" * (name in outputs)] = xr.Variable(POINT, words, {"long_name": name})
     for name in [*space.columns, *space.formulas]:
         dims = (space.columns[name][0],) if name in space.columns else space.dims_of([name])
         if len(dims) != 1 or name in outputs or name in space.unknown - space.columns.keys():

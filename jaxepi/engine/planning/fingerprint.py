@@ -30,6 +30,7 @@ def fingerprint(subsweeps: Sequence[Subsweep]) -> dict[str, str]:
     parts = {CODE: code, "seed": str(main.seed), "dtype": main.dtype.name}
     for name, (dim, column) in main.space.columns.items():
         parts[f"[{'points' if dim == POINT else 'grid'}] {name}"] = _text(column.ravel())
+    parts |= {f"[points] {k}": _text(x.tolist()) for k, x in main.space.labels.items()}
     parts["the order of the axes"] = ", ".join(main.space.dims)
     if main.keep:
         parts["keep"] = ", ".join(main.keep)

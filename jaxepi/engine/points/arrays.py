@@ -15,6 +15,7 @@ from jaxepi.models.groups.dimensions import Element, Groups
 from jaxepi.models.groups.formulas import Assembled, Read, formula_in
 from jaxepi.models.parameters import Alias, Parameter
 from jaxepi.numerics.formulas import ELEMENT, Formula, in_dependency_order
+from jaxepi.options import table_key
 
 
 def texts_in(options: Any) -> Iterator[str]:
@@ -44,7 +45,9 @@ class Arrays:
         self.groups = _with_helpers(groups, given, parameters)
         self._chosen: dict[Element, str] = {}
         for name in sorted(chosen):
-            element = self.groups.element(name)
+            # An analysis may have a parameter such as reporting[cases], which is of no array.
+            own = name in parameters and name.partition("[")[0] not in self.groups.dims
+            element = None if own else self.groups.element(name)
             if element and self._chosen.setdefault(element, name) != name:
                 raise InputError(f"{self._chosen[element]} and {name} are one element. Keep one.")
         matches = (ELEMENT.fullmatch(text) for text in mentioned)
@@ -59,7 +62,7 @@ class Arrays:
         """A value that [params] holds fixed."""
         if name not in self.groups.dims:
             return _single(name, value)
-        return self.groups.aligned(name, value, f"[params] {name}")
+        return self.groups.aligned(name, value, table_key("params", name))
 
     def formulas(self, plain: Mapping[str, Formula], filled: Iterable[str]) -> dict[str, Formula]:
         """`plain` in terms of arrays, with what puts elements in and `filled` arrays together."""
@@ -100,6 +103,6 @@ def _with_helpers(groups: Groups, given: Points, parameters: Mapping[str, Parame
 
 def _single(name: str, value: Any) -> float:
     try:
-        return number(f"[params] {name}", value)
+        return number(table_key("params", name), value)
     except InputError as error:
         raise InputError(f"{error} To sweep it, move it to [grid].") from None

@@ -12,6 +12,7 @@ from jaxepi.engine.points.columns import column_of
 from jaxepi.errors import InputError, shown
 from jaxepi.models.groups.alignment import is_array
 from jaxepi.numerics.formulas import Formula
+from jaxepi.options import table_key
 
 _MOST_AXES = 56
 """NumPy allows 64 dimensions, and a result has some of its own."""
@@ -29,14 +30,21 @@ class Points:
     """Names that some scenario uses, and that this one may therefore have no use for."""
     read: frozenset[str] = frozenset()
     """Names that the analyses' own formulas use, such as a capacity that the model lacks."""
+    labels: tuple[tuple[str, np.ndarray], ...] = ()
+    """The columns of text in `points`, which say what each row is."""
 
     @classmethod
     def checked(cls, params: Any, grid: Any, points: Any, derived: Any) -> "Points":
+        rows = dict(_table("points", points))
+        labels = {key: np.array(rows.pop(key), str) for key in list(rows) if _is_text(rows[key])}
+        if labels and not rows:
+            raise InputError(f"[points] {next(iter(labels))} holds text, but must be numbers.")
         given = cls(
             {key: _fixed(key, value) for key, value in _table("params", params)},
             {key: axis_values(f"[grid] {key}", axis) for key, axis in _table("grid", grid)},
-            {key: column_of(f"[points] {key}", row) for key, row in _table("points", points)},
+            {key: column_of(f"[points] {key}", row) for key, row in rows.items()},
             {key: _formula(key, text) for key, text in _table("derived", derived)},
+            labels=tuple(labels.items()),
         )
         if len(given.grid) > _MOST_AXES:
             raise InputError(
@@ -47,7 +55,7 @@ class Points:
             for name in names:
                 if homes.setdefault(name, table) != table:
                     raise InputError(f"{name} is in both [{homes[name]}] and [{table}]. Keep one.")
-        lengths = {name: len(column) for name, column in given.points.items()}
+        lengths = {name: len(column) for name, column in (given.points | labels).items()}
         if len(set(lengths.values())) > 1:
             counts = ", ".join(f"{name} has {length}" for name, length in lengths.items())
             raise InputError(f"The lists in [points] must be equally long, but {counts}.")
@@ -81,11 +89,21 @@ def _table(name: str, table: Any) -> list[tuple[str, Any]]:
     return list(table.items())
 
 
+def _is_text(column: Any) -> bool:
+    """Whether it has words, and nothing else but missing values."""
+    if not isinstance(column, list | tuple) and getattr(column, "ndim", 0) != 1:
+        return False
+    if getattr(getattr(column, "dtype", None), "kind", "O") not in "OUT":
+        return False
+    kinds = {isinstance(x, str) for x in column if not (x is None or str(x) in ("nan", "<NA>"))}
+    return kinds == {True}
+
+
 def _fixed(key: str, value: Any) -> Any:
     if is_array(value):
         return value
     try:
-        return number(f"[params] {key}", value)
+        return number(table_key("params", key), value)
     except InputError as error:
         hint = " Formulas go in [derived]." if isinstance(value, str) else ""
         raise InputError(f"{error}{hint}") from None

@@ -22,6 +22,7 @@ from jaxepi.models.groups.starts import NonnegativeStart
 from jaxepi.models.individuals.whole_numbers import WholeFormula, snapped
 from jaxepi.models.parameters import Constraint, Parameter, in_every_group
 from jaxepi.numerics.formulas import Formula, downstream, in_dependency_order
+from jaxepi.options import table_key
 from jaxepi.results import POINT
 
 
@@ -57,6 +58,9 @@ class Space:
         sizes = {dim: len(column) for dim, column in self.columns.values()}
         self.dims, self.shape = tuple(sizes), tuple(sizes.values())
         self.size = math.prod(self.shape)
+        self.labels = dict(given.labels)
+        for name in self.labels.keys() & {*self.parameters, *given.names, *given.read, POINT}:
+            raise InputError(f"{table_key('points', name)} holds text, but must be numbers.")
 
         defaults = {k: v.default for k, v in parameters.items() if k not in given.names}
         formulas = {k: Formula(v) for k, v in defaults.items() if isinstance(v, str)}
@@ -184,7 +188,7 @@ class Space:
         used = {name for formula in given.derived.values() for name in formula.names}
         used |= {name.partition("[")[0] for name in used} | given.read
         for table, names in given.tables().items():
-            check_names(set(names) - used - given.shared, self.parameters, f"[{table}]", owner)
+            check_names(set(names) - used - given.shared, self.parameters, table_key(table), owner)
         check_names(self._solves.keys() - used, self.parameters, "[analysis]", owner)
         for name in given.derived.keys() & self.formulas.keys():
             needed = sorted(self.formulas[name].names)
@@ -196,10 +200,10 @@ class Space:
         for table in ("params", "grid", "points"):
             for name, value in given.tables()[table].items():
                 if table == "params" and name in self.groups.dims:
-                    self._check_array("[params] ", name, value)
+                    self._check_array(table_key(table, name).removesuffix(name), name, value)
                 else:
                     parameter = self.parameters.get(name)
-                    _check_range(f"[{table}] {name}", name, parameter, np.asarray(value))
+                    _check_range(table_key(table, name), name, parameter, np.asarray(value))
         constants = self.constants()
         for name in self.fixed.keys() - given.names - self.unknown:
             value = np.asarray(self.fixed[name])

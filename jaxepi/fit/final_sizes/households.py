@@ -24,7 +24,6 @@ from jaxepi.fit.data import (
     refuse_cells,
     single_params,
     warn,
-    without_spec_tables,
 )
 from jaxepi.fit.optimiser.estimates import Maximum, maximise, misfit
 from jaxepi.fit.optimiser.evaluation import Prediction
@@ -35,7 +34,7 @@ from jaxepi.io.tables.selection import Where
 from jaxepi.models.base import Model
 from jaxepi.models.library.reed_frost import ReedFrost
 from jaxepi.models.parameters import Named, replaced
-from jaxepi.options import option
+from jaxepi.options import option, without_spec_tables
 
 _COLUMNS = ("initial_infectives", "initial_susceptibles", "further_cases", "households")
 _SMALLEST_CHANCE = 1e-280
@@ -118,7 +117,7 @@ def outbreaks(
         subsweep.view, _predictor(subsweep, starting, tally), design, tally.counts
     )
     objective = Objective(model, likelihood, names, params, in_data=sizes)
-    maximum = maximise(objective, int(tally.counts.sum()), confidence, starts, seed)
+    maximum = maximise(objective, confidence, starts, seed)
     return reported(_result(objective, maximum, tally, notes))
 
 

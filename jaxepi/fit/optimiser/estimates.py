@@ -4,14 +4,15 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, ndtri, stdtrit
+from scipy.special import chdtrc
 
 from jaxepi.axes import whole_number
 from jaxepi.errors import listed
 from jaxepi.fit.data import checked_confidence
 from jaxepi.fit.optimiser.likelihood import Objective
-from jaxepi.fit.optimiser.multistart import Summits, climb, search
+from jaxepi.fit.optimiser.multistart import Maxima, fisher_scoring, search
 from jaxepi.fit.optimiser.profiles import Profile, profile
+from jaxepi.fit.optimiser.small_samples import Scatter, scatter_at
 from jaxepi.models.parameters import Parameter
 from jaxepi.options import option
 
@@ -33,23 +34,23 @@ class Maximum(NamedTuple):
     converged: bool
     notes: list[str]
     information: np.ndarray
-    observations: int
+    scatter: Scatter
     confidence: float
 
 
-def maximise(
-    objective: Objective, observations: int, confidence: float, starts: int, seed: int
-) -> Maximum:
+def maximise(objective: Objective, confidence: float, starts: int, seed: int) -> Maximum:
     """The maximum of the likelihood, an interval for each parameter, and what is amiss."""
     starts, seed = whole_number("starts", starts, 1, 4096), whole_number("seed", seed)
-    drop = _drop(objective, observations, checked_confidence(confidence))
-    summits = search(objective, starts, seed)
-    top = Summits(*(x[[_highest(summits, objective.centre)]] for x in summits))
+    confidence = checked_confidence(confidence)
+    maxima = search(objective, starts, seed)
+    top = Maxima(*(x[[_highest(maxima, objective.centre)]] for x in maxima))
     for _ in range(_MOST_RESTARTS):
-        profiled = profile(objective, top, drop)
+        scatter = scatter_at(objective, top.points[0], top.information[0])
+        drops = scatter.drops(confidence)
+        profiled = profile(objective, top, drops)
         if profiled.better is None:
             break
-        top = climb(objective, profiled.better[None])
+        top = fisher_scoring(objective, profiled.better[None])
     converged = bool(top.converged[0]) and profiled.better is None
     ends = profiled.ends if profiled.better is None else np.full(profiled.ends.shape, np.nan)
 
@@ -59,11 +60,13 @@ def maximise(
             objective.names, objective.scales, top.points[0], ends, strict=True
         ):
             estimate = Estimate(*scale.value(np.array([u, *pair])).tolist())
-            estimates[name] = _on_its_end(estimate, objective.parameters[name])
+            estimates[name] = _snapped_to_bound(estimate, objective.parameters[name])
     notes = [] if converged else [_not_converged()]
-    notes += _levelled(objective)
+    notes += _arrays_made_uniform(objective)
     if profiled.better is None:
-        notes += _doubts(objective, top, profiled) + _rival(objective, summits, top, profiled, drop)
+        notes += _identifiability_notes(objective, top, profiled) + _other_mode(
+            objective, maxima, top, profiled, drops.min()
+        )
     return Maximum(
         top.points[0],
         estimates,
@@ -71,7 +74,7 @@ def maximise(
         converged,
         notes,
         top.information[0],
-        observations,
+        scatter,
         confidence,
     )
 
@@ -84,7 +87,7 @@ def _not_converged() -> str:
     )
 
 
-def _levelled(objective: Objective) -> list[str]:
+def _arrays_made_uniform(objective: Objective) -> list[str]:
     """An array that is fitted whole loses any differences between its groups."""
     view = objective.likelihood.subject
     return [
@@ -97,7 +100,7 @@ def _levelled(objective: Objective) -> list[str]:
     ]
 
 
-def _on_its_end(estimate: Estimate, parameter: Parameter) -> Estimate:
+def _snapped_to_bound(estimate: Estimate, parameter: Parameter) -> Estimate:
     """A search only approaches a maximum that lies on an end of the range: 1e-12 is then 0."""
     value, low, high = estimate
     for end in {low, high} & {parameter.low, parameter.high}:
@@ -106,22 +109,14 @@ def _on_its_end(estimate: Estimate, parameter: Parameter) -> Estimate:
     return estimate
 
 
-def _highest(summits: Summits, centre: np.ndarray) -> int:
-    """Of summits that are equally high, as along a ridge, the converged one nearest `centre`."""
-    tied = summits.converged & (summits.values >= summits.values.max() - 1e-8)
-    distances = np.where(tied, np.abs(summits.points - centre).sum(axis=1), np.inf)
-    return int(distances.argmin() if tied.any() else summits.values.argmax())
+def _highest(maxima: Maxima, centre: np.ndarray) -> int:
+    """Of maxima that are equally high, as along a ridge, the converged one nearest `centre`."""
+    tied = maxima.converged & (maxima.values >= maxima.values.max() - 1e-8)
+    distances = np.where(tied, np.abs(maxima.points - centre).sum(axis=1), np.inf)
+    return int(distances.argmin() if tied.any() else maxima.values.argmax())
 
 
-def _drop(objective: Objective, observations: int, confidence: float) -> float:
-    """χ²/2, or where the scatter is estimated too, the wider limit that Student's t gives."""
-    if objective.spread not in objective.names:
-        return float(ndtri((1 + confidence) / 2) ** 2 / 2)
-    freedom = observations - len(objective.names) + 1
-    return observations / 2 * math.log1p(stdtrit(freedom, (1 + confidence) / 2) ** 2 / freedom)
-
-
-def _doubts(objective: Objective, top: Summits, profiled: Profile) -> list[str]:
+def _identifiability_notes(objective: Objective, top: Maxima, profiled: Profile) -> list[str]:
     """Which parameters the data do not pin down."""
     names, information = np.array(objective.names), top.information[0]
     endless = np.isinf(profiled.ends)
@@ -130,13 +125,14 @@ def _doubts(objective: Objective, top: Summits, profiled: Profile) -> list[str]:
     sizes, directions = np.linalg.eigh(
         information[np.ix_(informed, informed)] * np.outer(scale, scale)
     )
-    notes, explained = [], names == objective.spread
+    notes, explained = [], objective.is_spread.copy()
     for size, direction in zip(sizes, directions.T, strict=True):
-        tangled = np.flatnonzero(informed)[np.abs(direction) > 0.1]
-        if size < 1e-8 or (size < 1e-2 and endless[tangled].any()):
-            explained[tangled] = True
+        confounded = np.flatnonzero(informed)[np.abs(direction) > 0.1]
+        if size < 1e-8 or (size < 1e-2 and endless[confounded].any()):
+            explained[confounded] = True
             notes.append(
-                f"The data cannot tell {listed(names[tangled])} apart: a change in one is made up "
+                f"The data cannot tell {listed(names[confounded])} apart: a change in one is made "
+                "up "
                 f"for by the rest. Hold one at a known value with {option('params', ...)}, and "
                 "fit the others."
             )
@@ -155,16 +151,16 @@ def _doubts(objective: Objective, top: Summits, profiled: Profile) -> list[str]:
     return notes
 
 
-def _rival(
-    objective: Objective, summits: Summits, top: Summits, profiled: Profile, drop: float
+def _other_mode(
+    objective: Objective, maxima: Maxima, top: Maxima, profiled: Profile, drop: float
 ) -> list[str]:
     """Another maximum that fits about as well, and that the intervals leave out."""
-    outside = (summits.points < profiled.ends[:, 0]) | (summits.points > profiled.ends[:, 1])
-    rivals = np.flatnonzero(outside.any(axis=1) & (summits.values > top.values[0] - drop / 1.01))
+    outside = (maxima.points < profiled.ends[:, 0]) | (maxima.points > profiled.ends[:, 1])
+    rivals = np.flatnonzero(outside.any(axis=1) & (maxima.values > top.values[0] - drop / 1.01))
     if not rivals.size:
         return []
-    rival = rivals[summits.values[rivals].argmax()]
-    values = ", ".join(f"{k} = {x:.4g}" for k, x in objective.values(summits.points[rival]).items())
+    rival = rivals[maxima.values[rivals].argmax()]
+    values = ", ".join(f"{k} = {x:.4g}" for k, x in objective.values(maxima.points[rival]).items())
     return [f"Values outside the intervals fit about as well: {values}."]
 
 

@@ -41,7 +41,7 @@ class Program:
     key: Hashable
     names: tuple[str, ...]
     scales: tuple[Scale, ...]
-    spread: str | None
+    spreads: tuple[str, ...]
     size: int
     view: Model = field(compare=False)
     predict: Callable[..., Prediction] = field(compare=False)
@@ -87,9 +87,8 @@ def differentiated(
     with np.errstate(all="ignore"):
         scaled = slopes / np.sqrt(prediction.variance)[:, None]
         information = scaled @ scaled.swapaxes(1, 2)
-        # The parameter that sets the scatter is informed by the variances, and not by the means.
-        if program.spread in program.names:
-            place = program.names.index(program.spread)
+        # A parameter that sets the scatter is informed by the variances, and not by the means.
+        for place in map(program.names.index, program.spreads):
             information[:, place, place] += (widening[:, place] ** 2).sum(1) / 2
     return prediction._replace(slopes=slopes.swapaxes(1, 2)), gradient[:, :, 0], information
 

@@ -14,14 +14,13 @@ from jaxepi.analyses.base import Analysis, Call, Extent, Plan, Results, Variable
 from jaxepi.engine.planning.subsweeps import Subsweep
 from jaxepi.engine.points.given import Points
 from jaxepi.errors import InputError, check_names, listed
-from jaxepi.fit.data import without_spec_tables
 from jaxepi.fit.optimiser.evaluation import LANES, Prediction, Program, differentiated, predicted
 from jaxepi.fit.optimiser.transforms import Scale
 from jaxepi.models.base import Model
 from jaxepi.models.groups.formulas import formula_in
 from jaxepi.models.parameters import Named, Parameter, replaced, values_of
 from jaxepi.numerics.formulas import downstream
-from jaxepi.options import option
+from jaxepi.options import option, without_spec_tables
 from jaxepi.status import Status
 
 
@@ -78,9 +77,10 @@ class Evaluation(NamedTuple):
 class Objective:
     """A likelihood as a function of the coordinates of the parameters `names`.
 
-    `params` holds the others, and says where the search for each of `names` is centred. `spread`
-    names the parameter of the scatter, and `in_data` those that the data give values to. One
-    that only makes predictions compiles sooner if it is not `differentiable`.
+    `params` holds the others, and says where the search for each of `names` is centred. `spreads`
+    says of each fitted parameter of the scatter which observations it governs. `in_data` are those
+    that the data give values to. One that only makes predictions compiles sooner if it is not
+    `differentiable`.
     """
 
     def __init__(
@@ -89,21 +89,23 @@ class Objective:
         likelihood: Likelihood,
         names: Sequence[str],
         params: Mapping[str, Any],
-        spread: str | None = None,
+        spreads: Mapping[str, np.ndarray] | None = None,
         in_data: Sequence[str] = (),
         differentiable: bool = True,
     ) -> None:
         view = likelihood.subject
-        self.parameters: dict[str, Parameter] = view.nameable_with(names) | likelihood.parameters
+        of_model = [name for name in names if name not in likelihood.parameters]
+        self.parameters: dict[str, Parameter] = view.nameable_with(of_model) | likelihood.parameters
         _check_fitted(view, names, self.parameters)
         relaxed = {name: dataclasses.replace(self.parameters[name], whole=False) for name in names}
         self.likelihood = dataclasses.replace(
             likelihood, extra={**likelihood.parameters, **relaxed}
         )
-        self.model, self.names, self.spread = model, tuple(names), spread
-        self.differentiable = differentiable
+        self.model, self.names, self.spreads = model, tuple(names), dict(spreads or {})
+        self.is_spread = np.array([name in self.spreads for name in names])
+        self.differentiable, self.own = differentiable, set(likelihood.parameters)
 
-        elements = [name for name in names if "[" in name and name not in params]
+        elements = [name for name in of_model if "[" in name and name not in params]
         defaults = {name: self.parameters[name].default for name in names if name not in elements}
         self.given = {k: v for k, v in defaults.items() if not isinstance(v, str)} | dict(params)
         if elements:
@@ -128,7 +130,7 @@ class Objective:
             ),
             self.names,
             self.scales,
-            spread,
+            tuple(self.spreads),
             int(subsweep.plan.size({k: np.asarray(x) for k, x in self.held.items()}))
             if subsweep.plan.size
             else 0,

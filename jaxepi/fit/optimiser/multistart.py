@@ -1,4 +1,8 @@
-"""Climb a likelihood from many starts: Adam finds the hills, and Fisher scoring their tops."""
+"""Maximise a likelihood from many starts.
+
+Adam takes each start towards a local maximum. Fisher scoring, with Levenberg–Marquardt damping,
+then converges to it.
+"""
 
 from collections.abc import Callable
 from functools import cache
@@ -8,6 +12,7 @@ import jax
 import numpy as np
 
 from jaxepi.errors import InputError
+from jaxepi.fit.optimiser.corners import on_corners
 from jaxepi.fit.optimiser.evaluation import LANES
 from jaxepi.fit.optimiser.likelihood import Evaluation, Objective
 from jaxepi.options import option
@@ -19,15 +24,15 @@ _FINISHED, _CONVERGED = 1e-11, 1e-4
 """How much log L may be left to gain, by the quadratic model."""
 
 
-class Summits(NamedTuple):
+class Maxima(NamedTuple):
     points: np.ndarray
     values: np.ndarray
     information: np.ndarray
     converged: np.ndarray
 
 
-def search(objective: Objective, starts: int, seed: int) -> Summits:
-    """Where the `starts` most promising of many scattered points lead."""
+def search(objective: Objective, starts: int, seed: int) -> Maxima:
+    """The local maxima that the `starts` most promising of many scattered points lead to."""
     candidates = _candidates(objective, 12 * starts, seed)
     values = objective(candidates).value
     if not np.isfinite(values).any():
@@ -39,7 +44,7 @@ def search(objective: Objective, starts: int, seed: int) -> Summits:
     order = np.argsort(-values, kind="stable")[: min(starts, np.isfinite(values).sum())]
     # The user's own guess always gets its turn.
     order = order if 0 in order or np.isinf(values[0]) else np.append(order[:-1], 0)
-    return climb(objective, _adam(objective, candidates[order]), rivals=True)
+    return fisher_scoring(objective, _adam(objective, candidates[order]), competing=True)
 
 
 def _candidates(objective: Objective, count: int, seed: int) -> np.ndarray:
@@ -57,8 +62,7 @@ def _candidates(objective: Objective, count: int, seed: int) -> np.ndarray:
     tiny = hypercube(-2.5, 1, third)
     tiny[np.arange(third), np.arange(third) % size] = np.linspace(-20, -6, third)
     offsets = np.vstack([np.zeros(size), near, far, tiny])
-    if objective.spread in objective.names:
-        offsets[:, objective.names.index(objective.spread)] = 0
+    offsets[:, objective.is_spread] = 0
     return objective.centre + offsets
 
 
@@ -88,12 +92,15 @@ def _adam(objective: Objective, points: np.ndarray) -> np.ndarray:
     return best
 
 
-def climb(
-    objective: Objective, points: np.ndarray, free: np.ndarray | None = None, rivals: bool = False
-) -> Summits:
+def fisher_scoring(
+    objective: Objective,
+    points: np.ndarray,
+    free: np.ndarray | None = None,
+    competing: bool = False,
+) -> Maxima:
     """Damped Fisher scoring from each of `points`, moving only the coordinates that are `free`.
 
-    Among `rivals`, those that are far behind and hardly gaining are given up.
+    Among `competing` starts, those that are far behind and hardly gaining are given up.
     """
     points = points.copy()
     free = np.ones(points.shape, bool) if free is None else free
@@ -102,7 +109,7 @@ def climb(
     for count in range(_MOST_STEPS):
         left = _step(here, free, np.zeros(len(points)))[1]
         active = (left > _FINISHED) & (damping < 1e7)
-        if rivals and count >= 25:
+        if competing and count >= 25:
             behind = here.value.max() - here.value
             active &= (behind < 10 + 20 * left) & ((count < 80) | (behind < 10))
         if not active.any():
@@ -122,10 +129,16 @@ def climb(
         improved = np.flatnonzero(active)[gain > 0]
         for kept, new in zip((points, *here), (trial_points, *trial), strict=True):
             kept[improved] = new[gain > 0]
-    left = _step(here, free, np.zeros(len(points)))[1]
-    return Summits(
-        points, here.value, here.information, (left < _CONVERGED) & (here.value > -np.inf)
-    )
+    converged = _step(here, free, np.zeros(len(points)))[1] < _CONVERGED
+    hopeful = here.value > (here.value.max() - 10 if competing else -np.inf)
+    if (stalled := np.flatnonzero(hopeful & ~converged & (damping >= 1e7))).size:
+        start = Evaluation(*(x[stalled] for x in here))
+        points[stalled], found, converged[stalled] = on_corners(
+            objective, points[stalled], start, free[stalled]
+        )
+        for kept, new in zip(here, found, strict=True):
+            kept[stalled] = new
+    return Maxima(points, here.value, here.information, converged & (here.value > -np.inf))
 
 
 def _step(here: Evaluation, free: np.ndarray, damping: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxepi.fit.optimiser.likelihood import Objective
-from jaxepi.fit.optimiser.multistart import Summits, climb
+from jaxepi.fit.optimiser.multistart import Maxima, fisher_scoring
 
 _REACH = 12
 """In coordinates: an interval that spans a further factor of e¹² is taken to have no end."""
@@ -22,15 +22,15 @@ class Profile(NamedTuple):
     """A point met on the way that is higher than the supposed maximum."""
 
 
-def profile(objective: Objective, top: Summits, drop: float) -> Profile:
-    """Where the profile log-likelihood is `drop` below `top`, on both sides of each parameter.
+def profile(objective: Objective, top: Maxima, drops: np.ndarray) -> Profile:
+    """Where the profile log-likelihood is `drops` below `top`, on both sides of each parameter.
 
     The square root of the fall is nearly straight in the coordinate, so secant steps find each
     end in a few rounds. All the ends are sought side by side.
     """
     best, height = top.points[0], top.values[0]
     which, sign = np.repeat(np.arange(best.size), 2), np.tile([-1.0, 1.0], best.size)
-    low, high = objective.reach(_REACH)
+    drop, (low, high) = drops[which], objective.reach(_REACH)
     limits = np.where(
         sign < 0,
         np.minimum(low, best - _REACH / 2)[which],
@@ -59,7 +59,7 @@ def profile(objective: Objective, top: Summits, drop: float) -> Profile:
             return Profile(
                 np.zeros((best.size, 2)), crossed.reshape(-1, 2), points[values.argmax()]
             )
-        excess = np.sqrt(np.maximum(height - values, 0) / drop) - 1
+        excess = np.sqrt(np.maximum(height - values, 0) / drop[now]) - 1
 
         within, beyond = now[excess < 0], now[excess >= 0]
         travelled = np.maximum(distance - inside, 1e-12)[within, None]
@@ -101,9 +101,9 @@ def _best_others(
     starts = np.vstack([guess, cautious])
     free = np.arange(guess.shape[1]) != np.tile(which, 2)[:, None]
     starts[~free] = np.tile(place, 2)
-    summits = climb(objective, starts, free)
-    chosen = np.arange(len(guess)) + len(guess) * summits.values.reshape(2, -1).argmax(axis=0)
-    return summits.points[chosen], summits.values[chosen]
+    maxima = fisher_scoring(objective, starts, free)
+    chosen = np.arange(len(guess)) + len(guess) * maxima.values.reshape(2, -1).argmax(axis=0)
+    return maxima.points[chosen], maxima.values[chosen]
 
 
 def _next_distance(

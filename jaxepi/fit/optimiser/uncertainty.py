@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtri, ndtri
+from scipy.special import ndtri
 
 from jaxepi.errors import InputError
 from jaxepi.fit.optimiser.estimates import Maximum
@@ -31,16 +31,15 @@ def curvature(objective: Objective, maximum: Maximum) -> Curvature:
     known = sizes > _SINGULAR
     root = scale[:, None] * directions[:, known] / np.sqrt(sizes[known])
     undetermined = (np.abs(directions[:, ~known]) > 1e-3).any(axis=1)
-    return Curvature(root, undetermined & ~_is_spread(objective))
+    return Curvature(root, undetermined & ~objective.is_spread)
 
 
 def covariance(objective: Objective, maximum: Maximum) -> np.ndarray:
     """In the parameters' own units. An undetermined one has an infinite variance."""
     root, undetermined = curvature(objective, maximum)
     root = _slopes(objective, maximum)[:, None] * root
+    root *= np.sqrt(maximum.scatter.inflation)[:, None]
     matrix = root @ root.T
-    if objective.spread in objective.names:
-        matrix *= maximum.observations / _freedom(objective, maximum)
     matrix[undetermined], matrix[:, undetermined] = np.nan, np.nan
     matrix[undetermined, undetermined] = np.inf
     return matrix
@@ -53,18 +52,20 @@ def draw(objective: Objective, maximum: Maximum, count: int, seed: int) -> np.nd
     """
     from scipy.stats import qmc
 
-    root = curvature(objective, maximum).root
-    root = np.where(_is_spread(objective)[:, None], 0, root)
-    sequence = qmc.Sobol(root.shape[1] + 2, rng=np.random.default_rng(seed))
+    root, scatter = curvature(objective, maximum).root, maximum.scatter
+    size, spreads = root.shape[1], len(objective.spreads)
+    sequence = qmc.Sobol(size + 2 * spreads or 1, rng=np.random.default_rng(seed))
     parts: list[tuple[np.ndarray, ...]] = []
     for _ in range(_MOST_ROUNDS):
-        size = sequence.num_generated or 1 << (count - 1).bit_length()
-        chances = sequence.random(size).clip(1e-12, 1 - 1e-12)
-        widening = _widening(objective, maximum, chances[:, -1])
-        steps = widening[:, None] * (ndtri(chances[:, :-2]) @ root.T)
+        rows = sequence.num_generated or 1 << (count - 1).bit_length()
+        chances = sequence.random(rows).clip(1e-12, 1 - 1e-12)
+        widening = scatter.widening(chances[:, size : size + spreads])
+        steps = scatter.steps(root, ndtri(chances[:, :size]), widening) * ~objective.is_spread
         points = _stepped(objective, maximum, steps)
         allowed = objective.allows(points)
-        parts.append(tuple(x[allowed] for x in (points, steps, widening, chances[:, -2])))
+        parts.append(
+            tuple(x[allowed] for x in (points, steps, widening, chances[:, size + spreads :]))
+        )
         if sum(len(part[0]) for part in parts) >= count or sequence.num_generated > 1000 * count:
             break
     points, steps, widening, chances = (np.concatenate(x)[:count] for x in zip(*parts, strict=True))
@@ -75,28 +76,14 @@ def draw(objective: Objective, maximum: Maximum, count: int, seed: int) -> np.nd
         for at in range(0, count, _AT_ONCE):
             part = slice(at, at + _AT_ONCE)
             points[part] = _along_the_ridge(objective, best, points[part], steps[part], maximum)
-    if objective.spread in objective.names:
-        points[:, _is_spread(objective)] = _spreads(objective, maximum, widening, chances)[:, None]
+    for at, name in enumerate(objective.spreads):
+        drawn = _spread(objective, maximum, at, widening[:, at], chances[:, at])
+        points[:, objective.names.index(name)] = drawn
     return points
-
-
-def _is_spread(objective: Objective) -> np.ndarray:
-    return np.array([name == objective.spread for name in objective.names])
-
-
-def _freedom(objective: Objective, maximum: Maximum) -> int:
-    return maximum.observations - len(objective.names) + 1
 
 
 def _slopes(objective: Objective, maximum: Maximum) -> np.ndarray:
     return np.array([s.slope(u) for s, u in zip(objective.scales, maximum.point, strict=True)])
-
-
-def _widening(objective: Objective, maximum: Maximum, chances: np.ndarray) -> np.ndarray:
-    """The true scatter over the fitted one, which makes a normal distribution Student's t."""
-    if objective.spread not in objective.names:
-        return np.ones(chances.size)
-    return np.sqrt(maximum.observations / chdtri(_freedom(objective, maximum), chances))
 
 
 def _stepped(objective: Objective, maximum: Maximum, steps: np.ndarray) -> np.ndarray:
@@ -108,7 +95,7 @@ def _stepped(objective: Objective, maximum: Maximum, steps: np.ndarray) -> np.nd
             below, above = scale.coordinate(np.array([low, high])) - u
             own, coordinate = np.abs(np.log([np.divide(high - value, value - low), -above / below]))
             at_an_end = low <= scale.low > -np.inf or high >= scale.high < np.inf
-        if objective.names[place] != objective.spread and (own < coordinate or at_an_end):
+        if not objective.is_spread[place] and (own < coordinate or at_an_end):
             points[:, place] = scale.coordinate(scale.value(u) + scale.slope(u) * steps[:, place])
     return points
 
@@ -155,21 +142,21 @@ def _along_the_ridge(
     return points
 
 
-def _spreads(
-    objective: Objective, maximum: Maximum, widening: np.ndarray, chances: np.ndarray
+def _spread(
+    objective: Objective, maximum: Maximum, at: int, widening: np.ndarray, chances: np.ndarray
 ) -> np.ndarray:
     """A standard deviation has its exact distribution. For a dispersion k, 1/k follows the two
     sides of its profile interval, which stays right where the counts are nearly Poisson."""
-    name = str(objective.spread)
+    name = list(objective.spreads)[at]
     scale, (value, low, high) = (
         objective.scales[objective.names.index(name)],
         maximum.estimates[name],
     )
-    if name == "noise_sd":
+    if name.startswith("noise_sd"):
         values = value * widening
     else:
         z = ndtri(chances) / ndtri((1 + maximum.confidence) / 2)
         middle, ends = value**-0.5, np.nan_to_num([low, high], nan=value).clip(1e-6) ** -0.5
         roots = middle + np.abs(z) * (np.where(z > 0, *ends) - middle)
-        values = _freedom(objective, maximum) / maximum.observations / roots.clip(1e-3) ** 2
+        values = maximum.scatter.freedom[at] / maximum.scatter.counts[at] / roots.clip(1e-3) ** 2
     return scale.coordinate(values.clip(scale.low * (1 + 1e-9), scale.high * (1 - 1e-9)))

@@ -11,8 +11,7 @@ from jaxepi.analyses.steady.boundary import Boundary
 from jaxepi.engine.sweep import sweep
 from jaxepi.errors import InputError
 from jaxepi.fit.data import as_table, checked_model, distinct_rows
-from jaxepi.fit.prevalence.inverse import LevelInverse
-from jaxepi.fit.prevalence.transmission import invert
+from jaxepi.fit.prevalence.inverse import Inverse
 from jaxepi.models.base import Model
 from jaxepi.models.library.lara_sagahon import DelaySIS
 from jaxepi.models.sis import SISMap
@@ -30,6 +29,8 @@ def endemic_curve(sites: pd.DataFrame, model: Model | None = None) -> xr.Dataset
     model = DelaySIS() if model is None else checked_model(model)
     name, fixed, varying = (sites.attrs[key] for key in ("solve_for", "fixed", "varying"))
     model = model.with_optional([name, *fixed, *varying])
+    if "draws" in sites.attrs:
+        raise InputError("endemic_curve takes one row for each site, so leave out draws.")
     shown = sites[sites[name].notna()]
     answered = len(shown)
     shown = shown.sample(_MOST_SITES, random_state=0) if answered > _MOST_SITES else shown
@@ -41,21 +42,23 @@ def endemic_curve(sites: pd.DataFrame, model: Model | None = None) -> xr.Dataset
         levels = np.append(levels * 4 * highest, levels[levels > 4 * highest])
     # The curve is steep at its ends, and should still reach the outermost sites.
     levels = np.union1d(levels, shown.sort_values(name)["prevalence"].iloc[[0, -1][:answered]])
-    inverse = LevelInverse(name, sites.attrs["bracket"])
+    inverse = Inverse(model, name, sites.attrs["bracket"], sites.attrs["observe"])
     spread = {key: np.repeat(values, levels.size) for key, values in settings.items()}
     defined = curves if len(settings) == len(varying) else 0
     values = np.full((curves, levels.size), np.nan)
     if defined:
-        inverted = invert(model, inverse, np.tile(levels, curves), fixed | spread)
-        values = inverted["value"].reshape(curves, -1)
+        values = inverse(np.tile(levels, curves), fixed, spread).value.reshape(curves, -1)
 
-    symbols = {key: model.nameable[key].symbol or key for key in (name, *settings, *fixed)}
+    known = model.nameable_with([name, *settings, *fixed])
+    symbols = {key: known[key].symbol or key for key in (name, *settings, *fixed)}
     labels = [
         ", ".join(f"{symbols[key]} = {x[i]:g}" for key, x in settings.items())
         for i in range(curves)
     ]
-    held = ", ".join(f"{symbols[key]} = {value:g}" for key, value in fixed.items())
-    label = {"long_name": model.nameable[name].label(name), "symbol": symbols[name]}
+    held = ", ".join(
+        f"{symbols[key]} = {value:g}" for key, value in fixed.items() if not np.ndim(value)
+    )
+    label = {"long_name": known[name].label(name), "symbol": symbols[name]}
     onset = _oscillation(model, inverse, fixed, settings) if defined else np.nan
     return xr.Dataset(
         {
@@ -67,7 +70,7 @@ def endemic_curve(sites: pd.DataFrame, model: Model | None = None) -> xr.Dataset
             "prevalence": ("site", shown["prevalence"].to_numpy()),
             "case": ("site", shown["case"].to_numpy(int)),
         },
-        {"setting": labels, "level": ("level", levels, {"long_name": "endemic level y*"})},
+        {"setting": labels, "level": ("level", levels, {"long_name": inverse.observe})},
         {
             "fit": "endemic",
             "title": ", ".join(filter(None, [model.name, held])),
@@ -90,11 +93,11 @@ def _distinct_settings(sites: pd.DataFrame, columns: Mapping[str, str]) -> dict[
 
 
 def _oscillation(
-    model: Model, inverse: LevelInverse, fixed: Mapping[str, float], settings: Mapping[str, Any]
+    model: Model, inverse: Inverse, fixed: Mapping[str, float], settings: Mapping[str, Any]
 ) -> Any:
     """Where the approach to the level starts to alternate: γ₀, for the delay model."""
     if not isinstance(model.deterministic(), SISMap):
         return np.nan
-    boundary = Boundary("oscillation", inverse.solve_for, inverse.bracket)
+    boundary = Boundary("oscillation", inverse.name, inverse.bracket)
     ds = sweep(model, boundary, points=settings, params=fixed, progress=False)
-    return ds[inverse.solve_for].values
+    return ds[inverse.name].values

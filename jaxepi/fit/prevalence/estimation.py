@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxepi.axes import axis_values, number
+from jaxepi.axes import axis_values, number, whole_number
 from jaxepi.errors import InputError, check_names
 from jaxepi.fit.data import (
     Data,
@@ -20,14 +21,19 @@ from jaxepi.fit.data import (
     refuse_cells,
     warn,
 )
-from jaxepi.fit.prevalence.inverse import LevelInverse, Outcome
-from jaxepi.fit.prevalence.survey_table import ROLES, Sites, clopper_pearson, pooled, read_sites
-from jaxepi.fit.prevalence.transmission import invert
+from jaxepi.fit.prevalence.answers import answers
+from jaxepi.fit.prevalence.diagnostic_test import ACCURACIES, DiagnosticTest
+from jaxepi.fit.prevalence.inverse import Inverse, Inverted
+from jaxepi.fit.prevalence.survey_table import ROLES, Sites, pooled, read_sites
+from jaxepi.io.arrays import array_from_file
 from jaxepi.io.tables import Table
 from jaxepi.io.tables.selection import Where
 from jaxepi.models.base import Model
 from jaxepi.models.library.lara_sagahon import DelaySIS
+from jaxepi.models.parameters import Parameter
 from jaxepi.options import option
+
+_MOST_ROWS = 10**7
 
 
 def endemic(
@@ -39,11 +45,16 @@ def endemic(
     negative: Any = None,
     prevalence: Any = None,
     percent: bool = False,
+    observe: str | None = None,
+    sensitivity: Any = 1,
+    specificity: Any = 1,
     by: str | Sequence[str] = (),
     params: Mapping[str, Any] | None = None,
     solve_for: str | None = None,
     bracket: Sequence[float] | None = None,
     confidence: float = 0.95,
+    draws: int | None = None,
+    seed: int = 0,
     where: Where = (),
     **reading: Any,
 ) -> pd.DataFrame:
@@ -54,11 +65,17 @@ def endemic(
     `data` they are arrays. `examined` may be one number, which is 1 for a row for each person.
     `where` chooses rows, and other keywords, such as `missing`, are those of `read_table`.
 
+    `observe` is what the survey measured: a variable, an observable, or a formula such as
+    "I[child] / N[child]". It may be left out for a model with one infected class, if that is a
+    proportion or the population is constant. The test's `sensitivity` and `specificity` are each a
+    number, a column, or a frozen distribution of `scipy.stats`.
+
     `by` pools the rows that agree in its columns. Each of `params` is a number, the name
     of a column, or a list, which repeats every row for each of its values.
 
     The result has the input's columns, then `prevalence`, the parameter, the ends of its
-    Clopper–Pearson interval, `r0`, `case`, and a `note` wherever there is no answer.
+    Clopper–Pearson interval, `r0`, `case`, and a `note` wherever there is no answer. With
+    `draws`, each site has that many rows, drawn from the uncertainty of its sample and of the test.
 
     >>> sites = endemic(positive=[30, 0], examined=[100, 50], params={"sigma": 5})
     >>> sites[["gamma", "gamma_low", "gamma_high"]].round(3).values.tolist()
@@ -67,50 +84,63 @@ def endemic(
     model = DelaySIS() if model is None else checked_model(model)
     params = checked_params(params)
     model = model.with_optional([*params, solve_for or ""])
-    inverse, confidence = LevelInverse(solve_for, bracket), checked_confidence(confidence)
-    (name,) = inverse.solves(inverse.view(model))
+    inverse, confidence = (
+        Inverse(model, solve_for, bracket, observe),
+        checked_confidence(confidence),
+    )
+    test = DiagnosticTest({"sensitivity": sensitivity, "specificity": specificity})
+    count = None if draws is None else whole_number("draws", draws, 1, 10**6)
     data, roles = _with_roles(data, (positive, examined, prevalence, negative), percent)
     by = name_list(by)
-    named = [value for value in params.values() if isinstance(value, str)]
-    table = as_table(
-        data,
-        [*roles.values(), *by, *",".join(by).split(","), *named, *model.delays],
-        reading,
-        where,
-    )
+    named = [value for value in (params | test.columns).values() if isinstance(value, str)]
+    needed = None if by else [*roles.values(), *named, *model.delays]
+    table = as_table(data, needed, reading, where)
     by, each = table.column_list(by), _number_examined(roles.get("examined"), table)
     if each is not None:
         del roles["examined"]
-    fixed, columns, lists = _settings(model, name, params, table)
+    fixed, columns, lists = _settings(model, inverse.name, params, table)
 
-    settings = {key: _setting_column(model, key, table, column) for key, column in columns.items()}
+    known, read = model.nameable_with(columns) | ACCURACIES, columns | test.columns
+    settings = {key: _setting_column(known[key], key, table, x) for key, x in read.items()}
     sites = read_sites(table, roles, percent, settings, each)
     if by:
-        sites, first = pooled(sites, table, by)
-        frame = _pooled_frame(sites, table, first, by, roles, columns)
+        sites, first = pooled(sites, table, by, [*roles.values(), *read.values()])
+        frame = _pooled_frame(sites, table, first, by, roles, read)
     elif isinstance(data, pd.DataFrame | Mapping):
         frame = as_frame(data).iloc[table.lines - 1]
     else:
-        read = {column: role != "prevalence" for role, column in roles.items()}
-        frame = table.to_tidy_frame(read | dict.fromkeys(columns.values(), False))
+        whole = {column: role != "prevalence" for role, column in roles.items()}
+        frame = table.to_tidy_frame(whole | dict.fromkeys(read.values(), False))
 
     repeats = int(np.prod([values.size for values in lists.values()]))
     rows = np.repeat(np.arange(len(frame)), repeats)
     grids = zip(lists, np.meshgrid(*lists.values(), indexing="ij"), strict=True)
     listed = {key: np.tile(grid.ravel(), len(frame)) for key, grid in grids}
-    varying = {key: values[rows] for key, values in sites.settings.items()} | listed
-    answers = _answers(model, inverse, sites, rows, fixed | varying, confidence)
+    varying = {key: sites.settings[key][rows] for key in columns} | listed
+    levels = np.vstack([test.prevalence(sites), test.interval(sites, confidence)])[:, rows]
+    if count:
+        if rows.size * count > _MOST_ROWS:
+            raise InputError(f"{count:,} draws for each of {rows.size:,} rows are too many.")
+        drawn = test.draws(sites, count, whole_number("seed", seed))[rows]
+        rows, levels = rows.repeat(count), np.vstack([drawn.ravel(), levels[1:].repeat(count, 1)])
+        listed, varying = ({k: x.repeat(count) for k, x in y.items()} for y in (listed, varying))
+        listed["draw"] = np.resize(np.arange(count), rows.size)
+    found = inverse(levels.ravel(), fixed, {key: np.tile(x, 3) for key, x in varying.items()})
+    found = Inverted(*(x.reshape(3, -1) for x in found))
 
-    added = {key: _whole_if_possible(values) for key, values in listed.items()} | answers
-    result = _beside(frame.iloc[rows], added)
+    added = {key: _whole_if_possible(values) for key, values in listed.items()}
+    added |= {} if test.is_perfect else {"apparent_prevalence": sites.prevalence[rows]}
+    result = _beside(frame.iloc[rows], added | answers(inverse, found, levels, sites, rows))
+    result = result.reset_index(drop=True) if count else result
     sources = {key: table.name(column) for key, column in columns.items()}
     result.attrs = {
-        "solve_for": name,
+        "solve_for": inverse.name,
+        "observe": inverse.observe,
         "bracket": inverse.bracket,
         "fixed": fixed,
         "varying": sources | {key: key for key in lists},
         "confidence": confidence,
-    }
+    } | ({"draws": count} if count else {})
     return result
 
 
@@ -151,13 +181,15 @@ def _number_examined(text: str | None, table: Table) -> float | None:
 
 def _settings(
     model: Model, sought: str, params: dict[str, Any], table: Table
-) -> tuple[dict[str, float], dict[str, str], dict[str, np.ndarray]]:
-    """The parameters that are numbers, those that are columns, and those that are lists."""
-    check_names(params, model.nameable, option("params"), model.name)
+) -> tuple[dict[str, Any], dict[str, str], dict[str, np.ndarray]]:
+    """The parameters that are fixed, those that are columns, and those that are lists."""
+    check_names(params, model.nameable_with(params), option("params"), model.name)
     if sought in params:
         raise InputError(f"{sought} is what is solved for, so it cannot also be set.")
-    for name in (name for name in params if model.dims_of(model.spelt_out(name))):
-        raise InputError(f"fit endemic cannot set the array {name}. Give its values in the model.")
+    arrays = {k: params.pop(k) for k in list(params) if model.dims_of(model.spelt_out(k))}
+    for name, source in arrays.items():
+        if isinstance(source, str):
+            arrays[name] = array_from_file(name, {"file": source}, Path(), model.groups)
     for name in model.delays:
         if name not in params and name != sought:
             params[name] = name if name in table else model.parameters[name].default
@@ -170,11 +202,10 @@ def _settings(
         if isinstance(value, Mapping | list | tuple) or np.ndim(value)
     }
     fixed = {k: number(k, v) for k, v in params.items() if k not in columns and k not in lists}
-    return fixed, columns, lists
+    return fixed | arrays, columns, lists
 
 
-def _setting_column(model: Model, name: str, table: Table, column: str) -> np.ndarray:
-    parameter = model.nameable[name]
+def _setting_column(parameter: Parameter, name: str, table: Table, column: str) -> np.ndarray:
     values = table.numbers(column, whole=parameter.whole)
     allowed = parameter.allows(values) & ((values == np.round(values)) | (not parameter.whole))
     rule = "be a whole number" if parameter.whole else "lie"
@@ -219,85 +250,3 @@ def _beside(frame: pd.DataFrame, added: Mapping[str, Any]) -> pd.DataFrame:
                 name = f"{name}_input"
             names[place] = name
     return frame.set_axis(names, axis=1).assign(**added)
-
-
-def _answers(
-    model: Model,
-    inverse: LevelInverse,
-    sites: Sites,
-    rows: np.ndarray,
-    settings: Mapping[str, Any],
-    confidence: float,
-) -> dict[str, Any]:
-    (name,) = inverse.solves(inverse.view(model))
-    levels = np.vstack([sites.prevalence, clopper_pearson(sites, confidence)])[:, rows]
-    thrice = {key: np.tile(x, 3) if np.ndim(x) else x for key, x in settings.items()}
-    inverted = {
-        k: x.reshape(3, -1) for k, x in invert(model, inverse, levels.ravel(), thrice).items()
-    }
-    level, outcome = levels[0], inverted["outcome"]
-
-    ends = np.where(inverted["rising"][2], inverted["bound"][1:], inverted["bound"][:0:-1])
-    out_of_reach = (outcome[1] == Outcome.TOO_HIGH) & (levels[1] > 0)
-    ends[:, out_of_reach | (outcome[2] == Outcome.TOO_LOW)] = np.nan
-    answered = (outcome[0] <= Outcome.SEVERAL) & (level > 0)
-
-    notes = np.where(np.isnan(level), sites.problems[rows], _reasons(name, inverse)[outcome[0]])
-    partial = (
-        answered & (outcome[0] == Outcome.FOUND) & ~np.isnan(levels[1]) & np.isnan(ends).any(0)
-    )
-    notes[partial] = "the interval reaches levels at which the model does not settle"
-    if isinstance(model.deterministic(), DelaySIS) and name == "gamma" and inverse.bracket is None:
-        high = outcome[0] == Outcome.TOO_HIGH
-        notes[high] = _needed_sigma(level[high])
-    zero = level == 0
-    bounds = np.where(np.isnan(levels[2]), inverted["value"][0], inverted["value"][2])
-    notes[zero] = _only_a_bound(name, bounds[zero], inverted["rising"][0][zero])
-    remarks = sites.remarks[rows]
-    some = remarks != ""
-    notes[some] = np.where(notes[some] == "", remarks[some], notes[some] + "; " + remarks[some])
-    return {
-        "prevalence": level,
-        name: np.where(answered, inverted["value"][0], np.nan),
-        f"{name}_low": ends[0],
-        f"{name}_high": ends[1],
-        "r0": np.where(answered, inverted["r0"][0], np.nan),
-        "case": pd.arrays.IntegerArray(inverted["case"][0], ~answered),
-        "note": notes,
-    }
-
-
-def _reasons(name: str, inverse: LevelInverse) -> np.ndarray:
-    """The note for each outcome."""
-    none = f"no {name}" if inverse.bracket is None else f"no {name} within the bracket"
-    reasons = {
-        Outcome.FOUND: "",
-        Outcome.SEVERAL: f"a higher {name} gives this level too: see {option('bracket', ...)}",
-        Outcome.TOO_HIGH: f"level too high: {none} gives it",
-        Outcome.TOO_LOW: f"level too low: {none} gives it",
-        Outcome.SKIPPED: f"level not stable: {none} makes the model settle there",
-        Outcome.FAILED: "the model's equilibrium could not be found",
-    }
-    return np.array([reasons[outcome] for outcome in Outcome], dtype=object)
-
-
-def _needed_sigma(levels: np.ndarray) -> np.ndarray:
-    """A level y needs σ > y/(1 − y)."""
-    with np.errstate(divide="ignore"):
-        needed = np.floor(levels / (1 - levels) * (1 + 1e-12)) + 1
-    distinct, places = np.unique(needed, return_inverse=True)
-    notes = [
-        f"level too high for this sigma: needs sigma of at least {sigma:.0f}"
-        if np.isfinite(sigma)
-        else "level too high: no sigma explains everybody being positive"
-        for sigma in distinct
-    ]
-    return np.array(notes, dtype=object)[places]
-
-
-def _only_a_bound(name: str, bounds: np.ndarray, rising: np.ndarray) -> list[str]:
-    return [
-        f"nobody positive: only {'an upper' if up else 'a lower'} bound"
-        + ("" if np.isnan(bound) else f" ({name} {'<=' if up else '>='} {bound:.4g})")
-        for bound, up in zip(bounds.tolist(), rising.tolist(), strict=True)
-    ]

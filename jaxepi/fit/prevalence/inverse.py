@@ -1,33 +1,38 @@
-"""The analysis that runs `equilibrium` backward: from a level to the parameter that gives it."""
+"""From endemic levels to the parameter values that give them, by sweeps of `boundary`.
+
+Each answer is checked by `equilibrium`, which also gives its R0 and its long-run behaviour.
+"""
 
 import dataclasses
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+import warnings
+from collections.abc import Mapping
 from enum import IntEnum
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+import xarray as xr
 
-from jaxepi.analyses.base import Analysis, Call, Extent, Plan, Results, Variable
-from jaxepi.analyses.steady.boundary import checked_bracket, search_range
+from jaxepi.analyses.base import Analysis
+from jaxepi.analyses.steady.boundary import Boundary, checked_bracket, search_range
 from jaxepi.analyses.steady.equilibrium import Equilibrium
-from jaxepi.analyses.steady.sis_equilibria import rounding
-from jaxepi.errors import InputError, check_names, listed
-from jaxepi.models.base import Model, real
-from jaxepi.models.parameters import Named, probability, replaced, values_of
+from jaxepi.engine.planning.subsweeps import Subsweep
+from jaxepi.engine.points.given import Points
+from jaxepi.engine.sweep import sweep
+from jaxepi.errors import InputError, SweepWarning, check_names, listed
+from jaxepi.fit.data import distinct_rows
+from jaxepi.fit.prevalence.measure import at_equilibrium, evident_measure
+from jaxepi.models.base import Model
+from jaxepi.models.parameters import Parameter
 from jaxepi.models.sis import SISMap
-from jaxepi.numerics.roots.bracketing import Function, bracketed_root
 from jaxepi.numerics.roots.scanning import scan_nodes
-from jaxepi.options import option
-from jaxepi.status import Status
+from jaxepi.options import option, without_spec_tables
 
-LEVEL = "observed_level"
-_LARGEST_SHARE = 1.5
+_LEVEL = "observed_level"
 _NEARLY_NOBODY = 1e-9
 """Stands for a level of 0, whose answer is then the threshold."""
+_AGREEMENT = 1e-5
+"""The relative error within which the equilibrium at an answer must have the level."""
 
 
 class Outcome(IntEnum):
@@ -40,211 +45,145 @@ class Outcome(IntEnum):
     FAILED = 5
 
 
-_VARIABLES = {
-    "value": Variable("the value that gives the level"),
-    "bound": Variable("that value, or the end of the range beyond which it would lie"),
-    "rising": Variable("whether the level rises with the parameter", dtype=bool),
-    "outcome": Variable("outcome", dtype=np.int8),
-    "r0": Variable("basic reproduction number R₀"),
-    "case": Variable("long-run behaviour", dtype=np.int8),
-}
+class Inverted(NamedTuple):
+    """For each level. `bound` is `value`, or the end of the range beyond which that would lie."""
+
+    value: np.ndarray
+    bound: np.ndarray
+    rising: np.ndarray
+    outcome: np.ndarray
+    r0: np.ndarray
+    case: np.ndarray
 
 
-@dataclass(frozen=True)
-class LevelInverse(Analysis):
-    """The lowest value of `solve_for` at which the equilibrium prevalence is `observed_level`."""
+class Inverse:
+    """The lowest value of `solve_for` at which the equilibrium has `observe` at a given level."""
 
-    name = "fit endemic"
-    parameters = {LEVEL: probability(0.5, "endemic level")}  # noqa: RUF012
-    solve_for: Any = None
-    bracket: Any = None
-
-    def __post_init__(self) -> None:
-        self._keep(bracket=checked_bracket(self.bracket))
-
-    def view(self, model: Model) -> Model:
-        return Equilibrium().view(model)
-
-    def solves(self, model: Model) -> tuple[str, ...]:
-        name = self.solve_for or model.transmission
-        if name is None:
+    def __init__(
+        self, model: Model, solve_for: Any = None, bracket: Any = None, observe: str | None = None
+    ) -> None:
+        self.model, self.view, self.observe = model, model.deterministic(), observe
+        if (name := solve_for or self.view.transmission) is None:
             raise InputError(
                 f"Say which parameter to find, with {option('solve_for', ...)}: "
-                f"{listed(model.parameters, 'or')}."
+                f"{listed(self.view.parameters, 'or')}."
             )
-        check_names([name], model.nameable, option("solve_for"), model.name)
-        if name in model.delays and not isinstance(model, SISMap):
-            raise InputError(f"{name} is a whole number of steps, so it cannot be solved for.")
-        return (name,)
+        known = self.view.nameable_with([name] if isinstance(name, str) else [])
+        check_names([name], known, option("solve_for"), model.name)
+        self.name, self.bracket, self.parameter = name, checked_bracket(bracket), known[name]
+        parameter = known[name]
+        # With no stated range, a positive parameter stays so.
+        positive = not isinstance(parameter.default, str) and np.all(parameter.default > 0)
+        if self.bracket is None and math.isinf(parameter.low) and positive:
+            parameter = dataclasses.replace(parameter, low=0.0, ends="(" + parameter.ends[1])
+        self.range = self.bracket or (parameter.low, parameter.high)
+        self._searched = search_range(name, parameter, self.bracket)
 
-    def range(self, model: Model) -> tuple[float, float]:
-        """Where the value may lie. With no stated range, a positive parameter stays so."""
-        parameter = model.nameable[self.solves(model)[0]]
-        if self.bracket is not None:
-            return self.bracket
-        positive = not isinstance(parameter.default, str) and parameter.default > 0
-        return 0.0 if math.isinf(parameter.low) and positive else parameter.low, parameter.high
+    def __call__(
+        self, levels: np.ndarray, fixed: Mapping[str, Any], columns: Mapping[str, np.ndarray]
+    ) -> Inverted:
+        """`columns` has settings with a value for each level. A level may be NaN."""
+        known = ~np.isnan(levels)
+        # One level is always computed, so that the settings are checked even if none is known.
+        rows = np.flatnonzero(known) if known.any() else np.array([0])
+        points = {k: np.nan_to_num(x[rows], nan=1) for k, x in {_LEVEL: levels, **columns}.items()}
+        first, places = distinct_rows(points.values(), rows.size)
+        points = {name: values[first] for name, values in points.items()}
+        with without_spec_tables(), warnings.catch_warnings(action="ignore", category=SweepWarning):
+            found = self._solved(points.pop(_LEVEL), fixed, points)
+        blanks = (np.nan, np.nan, True, int(Outcome.FAILED), np.nan, -1)
+        whole = Inverted(*(np.full(levels.shape, blank) for blank in blanks))
+        for kept, values in zip(whole, found, strict=True):
+            kept[known] = values[places] if known.any() else []
+        return whole
 
-    def plan(self, model: Model, extent: Extent) -> Plan:
-        (name,) = self.solves(model)
-        forward, ends = Equilibrium().plan(model, extent), self.range(model)
-        parameter = dataclasses.replace(model.nameable[name], low=ends[0])
-        low, high = search_range(name, parameter, None)
-        if self.bracket is not None:
-            low, high = search_range(name, model.nameable[name], self.bracket)
-        # The SIS maps' levels move one way with each parameter, so two ends bracket the root.
-        direct = isinstance(model, SISMap)
-        nodes = np.array([low, high]) if direct else scan_nodes(low, high, 24)
-        prevalence = _prevalence(model, extent)
-
-        def compute(p: Named, call: Call) -> Results:
-            level = jnp.where(p[LEVEL] == 0, _NEARLY_NOBODY, p[LEVEL])
-
-            def excess(value: Array) -> Array:
-                moved = replaced(p, {name: value})
-                if isinstance(model, SISMap):
-                    return _net_growth(model, moved, level)
-                return prevalence(forward.compute(moved, call)) - level
-
-            first, last = _allowed_ends(model, p, name, low, high)
-            x = jnp.clip(real(nodes), first, last)
-            heights = lax.map(excess, x)
-            if direct:
-                heights = _without_rounding(heights, level, (last == high) & math.isinf(ends[1]))
-            root, crossings = _first_root(excess, x, heights)
-
-            known = jnp.isfinite(heights)
-            lowest, highest = heights[known.argmax()], heights[::-1][known[::-1].argmax()]
-            rising, below = highest >= lowest, lowest < 0
-            at = jnp.where(crossings > 0, root, jnp.where(below == rising, last, first))
-            there = forward.compute(replaced(p, {name: at}), call)
-            miss = prevalence(there) - level
-            outcome = jnp.select(
-                [
-                    ~known.any() | ((crossings > 0) & jnp.isnan(miss)),
-                    (crossings == 0) & ~below,
-                    (crossings == 0) & ~(miss > 1e-9),
-                    (crossings == 0) | (jnp.abs(miss) > 1e-6 * level + 1e-11),
-                    crossings > 1,
-                ],
-                [*map(int, _DIAGNOSES)],
-                int(Outcome.FOUND),
-            )
-            found = outcome <= Outcome.SEVERAL
-            beyond = (outcome == Outcome.TOO_HIGH) | (outcome == Outcome.TOO_LOW) | (p[LEVEL] == 0)
-            end = jnp.where(
-                ((outcome == Outcome.TOO_HIGH) & (p[LEVEL] > 0)) == rising,
-                jnp.where(last == high, ends[1], last),
-                jnp.where(first == low, ends[0], first),
-            )
-            value = jnp.where(found, root, jnp.nan)
-            return {
-                "value": value,
-                "bound": jnp.where(beyond, end, value),
-                "rising": rising,
-                "outcome": outcome.astype(jnp.int8),
-                "r0": jnp.where(found, there.get("r0", jnp.nan), jnp.nan),
-                "case": jnp.where(found, there["case"], -1).astype(jnp.int8),
-                "status": jnp.int8(Status.OK),
-            }
-
-        return dataclasses.replace(
-            forward,
-            variables=_VARIABLES,
-            compute=compute,
-            coords={},
-            cost=forward.cost + 300 if direct else 80 * forward.cost,
-            needs_float64=True,
+    def _solved(
+        self, given: np.ndarray, fixed: Mapping[str, Any], columns: dict[str, np.ndarray]
+    ) -> Inverted:
+        levels = np.where(given == 0, _NEARLY_NOBODY, given)
+        lowest, highest, rising = self._attainable(fixed, columns, levels.size)
+        roots, failed = self._roots(levels, fixed, columns)
+        # A level such as σ/(σ + 1) is only approached, though rounding lets a large value reach it.
+        endless = math.isinf(self.range[1]) & rising & (np.abs(levels - highest) < 1e-15)
+        value = np.where(endless, np.nan, roots[:, 0])
+        there, ds = self._levels(np.nan_to_num(value, nan=self._searched[0]), fixed, columns)
+        found = ~np.isnan(value) & (np.abs(there - levels) <= _AGREEMENT * levels + 1e-11)
+        outcome = np.select(
+            [
+                found & ~np.isnan(roots[:, 1:]).all(axis=1),
+                found,
+                failed | np.isnan(highest),
+                (levels > highest) | endless,
+                levels < lowest,
+            ],
+            [Outcome.SEVERAL, Outcome.FOUND, Outcome.FAILED, Outcome.TOO_HIGH, Outcome.TOO_LOW],
+            Outcome.SKIPPED,
         )
+        beyond = (outcome == Outcome.TOO_HIGH) | (outcome == Outcome.TOO_LOW) | (given == 0)
+        upper = ((outcome == Outcome.TOO_HIGH) & (given > 0)) == rising
+        value = np.where(found, value, np.nan)
+        r0 = np.where(found, ds["r0"].values, np.nan) if "r0" in ds else np.nan * value
+        bound = np.where(beyond, np.where(upper, *self.range[::-1]), value)
+        return Inverted(value, bound, rising, outcome, r0, np.where(found, ds["case"].values, -1))
 
-
-_DIAGNOSES = (Outcome.FAILED, Outcome.TOO_LOW, Outcome.TOO_HIGH, Outcome.SKIPPED, Outcome.SEVERAL)
-
-
-def _net_growth(model: SISMap, p: Named, y: Array) -> Array:
-    """What each infective adds less what it loses, at the level y. It keeps its digits as y → 0."""
-    return (1 - y) * (model.infection(y, p) / y) - model.recovery(y, p)
-
-
-def _without_rounding(heights: Array, level: Array, endless: Array) -> Array:
-    """Rounding must neither lose a level at an end of the range, such as that of g = 1, nor reach
-    one that is only approached as the parameter grows without end, such as σ/(σ + 1)."""
-    unclear = (jnp.abs(heights) * (1 - level) <= 2 * rounding()) & (level < 1)
-    instead = jnp.stack([real(0), jnp.where(endless, heights[0] * rounding(), 0)])
-    return jnp.where(unclear, instead, heights)
-
-
-def _prevalence(model: Model, extent: Extent) -> Callable[[Results], Array]:
-    """The proportion infected, from the results of `equilibrium`. NaN if those failed."""
-    infected = model.infected or (model.state if len(model.state) == 1 else ())
-    if not infected:
-        raise InputError(f'A prevalence needs to know who is ill: give {model.name} infected="y".')
-    in_counts = model.units == "individuals" or (
-        model.units == "1" and _is_in_counts(model, extent)
-    )
-
-    def prevalence(found: Results) -> Array:
-        ill = sum(found[f"{name}_star"].sum() for name in infected)
-        if in_counts:  # A class that only counts cases has no level.
-            ill /= sum(jnp.nansum(found[f"{name}_star"]) for name in model.state)
-        return jnp.where(found["status"] == Status.OK, ill, jnp.nan)
-
-    return prevalence
-
-
-def _is_in_counts(model: Model, extent: Extent) -> bool:
-    """Whether a model that does not say so counts people, as its initial state shows."""
-    for values in extent.sample(1):
-        starts = [np.asarray(start(values)) for start in model.initial.values()]
-        in_counts = max(x.max() for x in starts) > _LARGEST_SHARE
-        if in_counts and set(model.state) <= set(model.infected or model.state):
+    def _attainable(
+        self, fixed: Mapping[str, Any], columns: dict[str, np.ndarray], count: int
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The lowest and the highest level across the range, and whether it rises on the whole."""
+        first, places = distinct_rows(columns.values(), count)
+        nodes = scan_nodes(*self._searched, 8)
+        spread = {name: np.repeat(x[first], nodes.size) for name, x in columns.items()}
+        levels = self._levels(np.tile(nodes, first.size), fixed, spread)[0].reshape(first.size, -1)
+        lowest, highest = np.fmin.reduce(levels, axis=1), np.fmax.reduce(levels, axis=1)
+        if np.any(highest > 1 + 1e-6):
             raise InputError(
-                f"{model.name} counts only the infected, so it has no prevalence. Add the other "
-                "classes, or write it in proportions."
+                f'"{self.observe}" reaches {np.nanmax(highest):.4g} at equilibrium, so it is no '
+                f"prevalence. Say what the survey measured, as in {option('observe', 'I / N')}."
             )
-        if not in_counts and model.groups and sum(x.sum() for x in starts) > _LARGEST_SHARE:
-            raise InputError(
-                f"{model.name} is in proportions of each group, which give no prevalence in the "
-                "whole population. Write it in counts."
-            )
-        return bool(in_counts)
-    return False
+        known, rows = ~np.isnan(levels), np.arange(first.size)
+        rising = levels[rows, -1 - known[:, ::-1].argmax(1)] >= levels[rows, known.argmax(1)]
+        return lowest[places], highest[places], rising[places]
+
+    def _levels(
+        self, values: np.ndarray, fixed: Mapping[str, Any], columns: Mapping[str, np.ndarray]
+    ) -> tuple[np.ndarray, xr.Dataset]:
+        """What the survey would measure at these values, and the equilibria themselves."""
+        points = {self.name: values, **columns}
+        analysis = _AtAnyValue(relaxed=self.name) if self.parameter.whole else Equilibrium()
+        given = Points.checked(fixed, None, points, None)
+        space = Subsweep(self.model, analysis, given, 0, np.dtype(float)).space
+        if self.observe is None:
+            self.observe = evident_measure(self.view, space.sample(4)[::-1] or [space.constants()])
+        self.measure = at_equilibrium(self.observe, self.view)
+        ds = self._swept(analysis, fixed, points)
+        known = space.values((slice(None),)) | {str(k): x.values for k, x in ds.items()}
+        return np.where(ds["status"] == 0, self.measure(known), np.nan), ds
+
+    def _roots(
+        self, levels: np.ndarray, fixed: Mapping[str, Any], columns: dict[str, np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The lowest two, and where the search failed. An SIS map's level moves only one way."""
+        equation, points = f"{self.measure.text} = {_LEVEL}", {_LEVEL: levels, **columns}
+        roots, failed = np.full((levels.size, 2), np.nan), np.ones(levels.size, bool)
+        # The search for a second root may fail, far from the first.
+        for count in (1,) if isinstance(self.view, SISMap) else (2, 1):
+            if failed.any():
+                boundary = Boundary(equation, self.name, self._searched, max_roots=count)
+                ds = self._swept(boundary, fixed, {k: x[failed] for k, x in points.items()})
+                roots[failed, :count] = ds[self.name].values.reshape(-1, count)
+                failed[failed] = ds["status"].values != 0
+        return roots, failed
+
+    def _swept(self, analysis: Analysis, fixed: Any, points: dict[str, np.ndarray]) -> xr.Dataset:
+        many = len(next(iter(points.values()))) > 10_000
+        return sweep(self.model, analysis, points=points, params=fixed, progress=many)
 
 
-def _allowed_ends(
-    model: Model, p: Named, name: str, low: float, high: float
-) -> tuple[Array, Array]:
-    """The part of the range in which the model's constraints hold."""
-    if not model.constraints:
-        return real(low), real(high)
+@dataclasses.dataclass(frozen=True)
+class _AtAnyValue(Equilibrium):
+    """The level of an SIS map is defined between whole infectious periods too."""
 
-    def allowed(values: Array) -> Array:
-        moved = values_of(replaced(p, {name: values}))
-        return jnp.broadcast_to(model.allows(moved, jnp), values.shape)
+    relaxed: str = ""
 
-    def halve(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (pair[0] + pair[1]) / 2
-        holds = allowed(middle)
-        return jnp.where(holds, middle, pair[0]), jnp.where(holds, pair[1], middle)
-
-    nodes = real(scan_nodes(low, high, 16))
-    fine = allowed(nodes)
-    inner = jnp.stack([fine.argmax(), nodes.size - 1 - fine[::-1].argmax()])
-    outer = jnp.clip(inner + jnp.array([-1, 1]), 0, nodes.size - 1)
-    inside, _ = lax.fori_loop(0, 52, halve, (nodes[inner], nodes[outer]))
-    inside = jnp.where(fine.any(), inside, jnp.nan)
-    return inside[0], inside[1]
-
-
-def _first_root(f: Function, x: Array, heights: Array) -> tuple[Array, Array]:
-    """The root in the first cell where `heights` change sign, and how many such cells there are."""
-    signs = jnp.sign(heights)
-    crossing = (signs[:-1] * signs[1:] <= 0) & (signs[:-1] != signs[1:])
-    crossing &= (signs[:-1] != 0) | (jnp.arange(crossing.size) == 0)
-    cell = crossing.argmax()
-    low, high = x[cell], x[cell + 1]
-    start = jnp.minimum((low + high) / 2, low + 1)
-    root = bracketed_root(
-        f, low, high, rising=signs[cell] < signs[cell + 1], start=start, wanted=crossing.any()
-    )
-    return jnp.where(root.converged, root.x, jnp.nan), crossing.sum()
+    def __post_init__(self) -> None:
+        self._keep(parameters={self.relaxed: Parameter(1.0)})

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.special import betaincinv
 
 from jaxepi.errors import InputError
 from jaxepi.fit.data import distinct_rows, refuse_cells
 from jaxepi.io.tables import Table
+from jaxepi.io.tables.totals import refuse_totals
 from jaxepi.options import option
 
 ROLES = ("positive", "examined", "prevalence", "negative")
@@ -106,22 +106,26 @@ def _results(table: Table, column: str) -> np.ndarray:
     return results
 
 
-def pooled(sites: Sites, table: Table, by: Sequence[str]) -> tuple[Sites, np.ndarray]:
-    """The sums over rows that agree in the columns `by`, and the first row of each group."""
+def pooled(
+    sites: Sites, table: Table, by: Sequence[str], read: Sequence[str]
+) -> tuple[Sites, np.ndarray]:
+    """The sums over rows that agree in the columns `by`, and the first row of each group.
+
+    The columns that were `read` hold the counts and the settings.
+    """
     if sites.positive is None or sites.examined is None:
         raise InputError(
             f"{option('by', ...)} adds up counts, so it needs {option('examined', ...)}, the "
             "number examined."
         )
     first, groups = distinct_rows(map(table.text, by), len(table))
+    counts = np.array([sites.positive, sites.examined])
+    refuse_totals(table, groups, counts, [*by, *read], option("by", ...))
     reasons = np.where(sites.remarks == NO_INTERVAL, MISSING, sites.problems)
     usable = reasons == ""
     # Where nobody was examined nothing is lost, which needs saying only if that is all there is.
     empty = (sites.problems == NOBODY_EXAMINED) & (np.bincount(groups, usable) > 0)[groups]
-    positive, examined = (
-        np.bincount(groups, np.where(usable, counts, 0))
-        for counts in (sites.positive, sites.examined)
-    )
+    positive, examined = (np.bincount(groups, np.where(usable, x, 0)) for x in counts)
     settings = {}
     for name, values in sites.settings.items():
         settings[name] = pd.Series(values).groupby(groups).first().to_numpy()
@@ -142,16 +146,3 @@ def pooled(sites: Sites, table: Table, by: Sequence[str]) -> tuple[Sites, np.nda
             remarks[group] = f"{count} of {rows[group]} rows left out ({'; '.join(why)})"
     prevalence = positive / np.where(examined == 0, np.nan, examined)
     return Sites(prevalence, positive, examined, settings, problems, remarks), first
-
-
-def clopper_pearson(sites: Sites, confidence: float) -> np.ndarray:
-    """The low and high ends of each prevalence's exact interval. NaN without counts."""
-    ends = np.full((2, sites.prevalence.size), np.nan)
-    if sites.positive is not None and sites.examined is not None:
-        rows = np.flatnonzero(sites.problems == "")
-        first, places = distinct_rows([sites.positive[rows], sites.examined[rows]], rows.size)
-        k, n = sites.positive[rows[first]], sites.examined[rows[first]]
-        tail = (1 - confidence) / 2
-        ends[0, rows] = np.where(k == 0, 0, betaincinv(k, n - k + 1, tail))[places]
-        ends[1, rows] = np.where(k == n, 1, betaincinv(k + 1, n - k, 1 - tail))[places]
-    return ends

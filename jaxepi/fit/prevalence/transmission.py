@@ -1,49 +1,16 @@
-"""From arrays of endemic levels to the parameter values that give them."""
-
-from collections.abc import Mapping
-from typing import Any
+"""The delay SIS model's transmission parameter γ: from a prevalence, and where it oscillates."""
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxepi.analyses import Boundary
+from jaxepi.axes import as_floats
 from jaxepi.engine.sweep import sweep
-from jaxepi.errors import InputError
-from jaxepi.fit.data import distinct_rows, warn, without_spec_tables
-from jaxepi.fit.prevalence.inverse import LEVEL, LevelInverse, Outcome
-from jaxepi.models.base import Model
-from jaxepi.models.library.lara_sagahon import DelaySIS
-from jaxepi.models.sis import SISMap
-
-_FEWEST_POINTS = 4096
-"""An SIS map's levels cost far less than a compile, so all small jobs are given one shape."""
-
-
-def invert(
-    model: Model, inverse: LevelInverse, levels: np.ndarray, settings: Mapping[str, Any]
-) -> dict[str, np.ndarray]:
-    """The variables of `inverse` for each level. A setting is a number, or one for each level."""
-    columns = {
-        name: np.broadcast_to(value, levels.shape)
-        for name, value in settings.items()
-        if np.ndim(value) or (isinstance(model, SISMap) and name in model.delays)
-    }
-    fixed = {name: value for name, value in settings.items() if name not in columns}
-    known = ~np.isnan(levels)
-    # One level is always computed, so that the settings are checked even if no level is known.
-    rows = np.flatnonzero(known) if known.any() else np.array([0])
-    points = {name: np.nan_to_num(x[rows], nan=1) for name, x in {LEVEL: levels, **columns}.items()}
-    first, places = distinct_rows(points.values(), rows.size)
-    size = max(first.size, _FEWEST_POINTS if isinstance(model, SISMap) else 0)
-    points = {name: np.resize(values[first], size) for name, values in points.items()}
-    with without_spec_tables():
-        ds = sweep(model, inverse, points=points, params=fixed, progress=first.size > 10_000)
-    ds["outcome"] = ds["outcome"].where(ds["status"] == 0, Outcome.FAILED)
-    blanks = {"value": np.nan, "bound": np.nan, "r0": np.nan, "case": -1, "rising": True}
-    results = {}
-    for name, blank in (blanks | {"outcome": int(Outcome.FAILED)}).items():
-        results[name] = np.full(levels.shape, blank)
-        results[name][rows] = ds[name].values[places] if known.any() else blank
-    return results
+from jaxepi.errors import InputError, shown
+from jaxepi.fit.data import warn
+from jaxepi.fit.prevalence.inverse import Inverse
+from jaxepi.models import DelaySIS
+from jaxepi.options import without_spec_tables
 
 
 def gamma_from_prevalence(
@@ -71,11 +38,31 @@ def gamma_from_prevalence(
     if not levels.size:
         return np.empty(levels.shape)
     known = np.where(np.isnan(periods), np.nan, levels).ravel()
-    inverted = invert(DelaySIS(incidence), LevelInverse(), known, {"sigma": periods.ravel()})
-    gamma = np.where(known == 0, np.nan, inverted["value"])
+    inverted = Inverse(DelaySIS(incidence))(known, {}, {"sigma": periods.ravel()})
+    gamma = np.where(known == 0, np.nan, inverted.value)
     if unanswered := np.count_nonzero(np.isnan(gamma) & ~np.isnan(known)):
         warn(
             f"gamma is NaN for {unanswered:,} of {known.size:,} levels: 0 says only that the "
             "disease is below its threshold, and no gamma gives a level that is too high for sigma."
         )
     return gamma.reshape(levels.shape)
+
+
+def gamma0(sigma: ArrayLike, incidence: str = "exponential") -> np.ndarray:
+    """The transmission parameter γ₀ above which `delay_sis` oscillates on its way to equilibrium.
+
+    There is one for each infectious period in `sigma`, or NaN if the model never oscillates.
+
+    >>> gamma0([1, 5]).round(4)
+    array([2.4674, 0.4199])
+    """
+    periods = as_floats("sigma", sigma)
+    if periods is None:
+        raise InputError(f"sigma is {shown(sigma)}, but must be whole numbers of steps.")
+    if not periods.size:
+        return np.empty(periods.shape)
+    distinct, places = np.unique(periods, return_inverse=True)
+    boundary = Boundary("oscillation", "gamma", (1e-16, 16))
+    with without_spec_tables():
+        ds = sweep(DelaySIS(incidence), boundary, grid={"sigma": distinct})
+    return ds["gamma"].values[places.reshape(periods.shape)]

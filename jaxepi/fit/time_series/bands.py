@@ -1,5 +1,6 @@
 """A fitted time course with its bands and its forecast, as a table and as a picture's data."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,10 +8,11 @@ import pandas as pd
 import xarray as xr
 
 from jaxepi.errors import InputError, listed
+from jaxepi.fit.observation.noise import NOISES
+from jaxepi.fit.observation.streams import ObservationModel
 from jaxepi.fit.optimiser.estimates import Maximum
 from jaxepi.fit.optimiser.likelihood import Objective
 from jaxepi.fit.optimiser.uncertainty import curvature, draw
-from jaxepi.fit.time_series.noise import NOISES
 from jaxepi.fit.time_series.observations import Observations
 from jaxepi.fit.time_series.prediction import Predictor
 from jaxepi.options import option
@@ -24,101 +26,114 @@ def fitted_course(
 ) -> tuple[xr.Dataset, list[str]]:
     """`outlook` is the `objective` over the times of `course`, which may run past the data."""
     predictor: Predictor = outlook.likelihood.predict
-    best, cells = outlook.prediction(maximum.point), predictor.cells(course)
-    noise, shape = NOISES[predictor.noise], course.values.shape
-    changes = np.array([observable.change for observable in course.observables])[:, None]
+    best, observing = outlook.prediction(maximum.point), predictor.observing
+    changes, future = observing.changes[:, None], course.times > course.last
     chances = np.array([1 - maximum.confidence, 1 + maximum.confidence]) / 2
-    future = course.times > course.last
     if best.status != Status.OK and outlook is not objective:
         raise InputError(
             f"The fitted model cannot be computed as far as {option('forecast', ...)}: "
             f"{Status(int(best.status)).name.lower().replace('_', ' ')}."
         )
-
-    def spreads(points: np.ndarray) -> np.ndarray:
-        values = objective.held | objective.columns(points)
-        return np.broadcast_to(values.get(noise.spread or "", 0.0), len(points))[:, None]
-
-    expected, trials = predictor.expected(best.extras[0], best.extras[1], cells)
-    scatter = noise.quantile(chances[:, None], expected, trials, spreads(maximum.point[None]))
-    points, (curves, totals), notes = _drawn_curves(objective, outlook, maximum, seed)
-    band = predicted = np.full((2, expected.size), np.nan)
-    curve_band = np.full((2, *best.extras[0].shape), np.nan)
+    expected, trials = (x[:, : course.times.size] for x in best.extras[:2])
+    values = objective.held | objective.values(maximum.point)
+    scatter = np.stack(
+        [
+            NOISES[x.noise].quantile(chances[:, None], mean, among, values.get(x.spread or "", 0))
+            for x, mean, among in zip(observing.streams, expected, trials, strict=True)
+        ],
+        axis=1,
+    )
+    points, (means, among, curves), notes = _drawn_curves(objective, outlook, maximum, seed)
+    band = predicted = np.full((2, *expected.shape), np.nan)
+    curve_band = np.full((2, *best.extras[2].shape), np.nan)
     if len(points):
-        pairs = (predictor.expected(*pair, cells) for pair in zip(curves, totals, strict=True))
-        means, among = map(np.array, zip(*pairs, strict=True))
-        band = np.quantile(means, chances, axis=0)
-        curve_band = np.quantile(curves * predictor.share(totals), chances, axis=0)
-        predicted = _predicted(predictor, means, among, spreads(points), chances, seed)
+        means, among = (x[..., : course.times.size] for x in (means, among))
+        band, curve_band = (np.quantile(x, chances, axis=0) for x in (means, curves))
+        values = objective.held | objective.columns(points)
+        predicted = predictive_ends(observing, means, among, values, chances, seed)
 
-    no_interval = changes & (course.times == 0)
     unknown = curvature(objective, maximum).undetermined
     beyond = future & unknown.any()
     if beyond.any():
         names = listed(np.array(objective.names)[unknown])
         notes.append(f"The forecast has no intervals, because the data do not determine {names}.")
-    rows = {"observed": course.values, "expected": expected}
-    for name, ends in (("expected", scatter), ("fit", band), ("predicted", predicted)):
-        ends = np.where(beyond, np.nan, ends.reshape(2, *shape))
-        rows |= {f"{name}_low": ends[0], f"{name}_high": ends[1]}
+    ends = {"expected": scatter, "fit": band, "predicted": predicted}
+    fitted = course_dataset(
+        course, expected, {k: np.where(beyond, np.nan, x) for k, x in ends.items()}
+    )
     within = predictor.grid <= course.times[-1]
     curve_band[..., predictor.grid > course.times[~beyond][-1]] = np.nan
-    smooth = (best.extras[0] * predictor.share(best.extras[1]), *curve_band)
+    smooth = zip(("curve", "curve_low", "curve_high"), (best.extras[2], *curve_band), strict=True)
+    curves = {
+        k: (("series", "curve_time"), np.where(changes, np.nan, x)[:, within]) for k, x in smooth
+    }
+    fitted = fitted.drop_dims("curve_time").assign(curves)
+    return fitted.assign_coords(curve_time=course.clock.labels(predictor.grid[within])), notes
+
+
+def course_dataset(
+    course: Observations, expected: np.ndarray, ends: Mapping[str, np.ndarray]
+) -> xr.Dataset:
+    """`ends` has the low and the high end of each kind of interval. There is no smooth curve."""
+    rows = {"observed": course.values, "expected": expected}
+    for name, (low, high) in ends.items():
+        rows |= {f"{name}_low": low, f"{name}_high": high}
+    blank = np.array([[x.change] for x in course.observables]) & (course.times == 0)
+    blank |= course.examined is not None and np.isnan(course.examined)
+    times = course.clock.labels(course.times)
     variables: dict[str, Any] = {
-        name: (("series", "time"), np.where(no_interval, np.nan, values.reshape(shape)))
-        for name, values in rows.items()
-    } | {
-        name: (("series", "curve_time"), np.where(changes, np.nan, values)[:, within])
-        for name, values in zip(("curve", "curve_low", "curve_high"), smooth, strict=True)
+        name: (("series", "time"), np.where(blank, np.nan, x)) for name, x in rows.items()
     }
     coords = {
         "series": [observable.name for observable in course.observables],
-        "time": (
-            "time",
-            course.clock.labels(course.times),
-            {"long_name": course.clock.calendar.column},
-        ),
-        "curve_time": course.clock.labels(predictor.grid[within]),
-        "forecast": ("time", future),
+        "time": ("time", times, {"long_name": course.clock.calendar.column}),
+        "curve_time": times[:1],
+        "forecast": ("time", course.times > course.last),
     }
-    return xr.Dataset(variables, coords), notes
+    variables["curve"] = ("series", "curve_time"), np.full((len(expected), 1), np.nan)
+    return xr.Dataset(variables, coords)
 
 
 def _drawn_curves(
     objective: Objective, outlook: Objective, maximum: Maximum, seed: int
 ) -> tuple[np.ndarray, tuple[np.ndarray, ...], list[str]]:
-    """The draws at which the model can be computed, and its curves and totals there."""
+    """The draws at which the model can be computed, and its means, trials and curves there."""
     nothing = np.zeros(0)
     if not maximum.converged:
-        return nothing, (nothing, nothing), []
+        return nothing, (nothing,) * 3, []
     try:
         points = draw(objective, maximum, _DRAWS, seed)
     except InputError as error:
-        return nothing, (nothing, nothing), [f"{error} So the fit has no band."]
-    status, (curves, totals) = outlook.predictions(points, "status", "extras")
-    fine = (status == Status.OK) & np.isfinite(curves).all(axis=(1, 2))
+        return nothing, (nothing,) * 3, [f"{error} So the fit has no band."]
+    status, extras = outlook.predictions(points, "status", "extras")
+    fine = (status == Status.OK) & np.isfinite(extras[2]).all(axis=(1, 2))
     note = (
         f"The model fails at {(~fine).sum()} of the {fine.size} parameter sets drawn for the "
         "band, which may therefore be too narrow."
     )
-    return points[fine], (curves[fine], totals[fine]), [note] * bool(fine.mean() < 0.99)
+    return points[fine], tuple(x[fine] for x in extras), [note] * bool(fine.mean() < 0.99)
 
 
-def _predicted(
-    predictor: Predictor,
+def predictive_ends(
+    observing: ObservationModel,
     means: np.ndarray,
     trials: np.ndarray,
-    spreads: np.ndarray,
+    values: Mapping[str, Any],
     chances: np.ndarray,
     seed: int,
 ) -> np.ndarray:
-    """Quantiles of observations that are simulated, many times over, at each draw."""
-    known = np.isfinite(means + trials).all(axis=0)
+    """Quantiles of observations that are simulated, many times over, at each draw of the `means`.
+
+    `values` has the parameters of the noise, as numbers or for each draw.
+    """
+    rng, ends = np.random.default_rng(seed), np.full((2, *means.shape[1:]), np.nan)
     repeats = int(np.clip(_MOST_SAMPLES // means.size, 1, 32))
-    tiled = (np.tile(x, (repeats, 1)) for x in (means[:, known], trials[:, known], spreads))
-    samples = NOISES[predictor.noise].sample(np.random.default_rng(seed), *tiled)
-    ends = np.full((2, known.size), np.nan)
-    ends[:, known] = np.quantile(samples, chances, axis=0, method="inverted_cdf")
+    for at, stream in enumerate(observing.streams):
+        known = np.isfinite(means[:, at] + trials[:, at]).all(axis=0)
+        spread = np.broadcast_to(values.get(stream.spread or "", 0.0), len(means))[:, None]
+        given = (means[:, at, known], trials[:, at, known], spread)
+        samples = NOISES[stream.noise].sample(rng, *(np.tile(x, (repeats, 1)) for x in given))
+        ends[:, at, known] = np.quantile(samples, chances, axis=0, method="inverted_cdf")
     return ends
 
 

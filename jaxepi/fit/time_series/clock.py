@@ -11,9 +11,9 @@ import pandas as pd
 from jaxepi.axes import number
 from jaxepi.errors import InputError, check_choice
 from jaxepi.io.tables import Table
-from jaxepi.io.tables.periods import unit_in_header
 from jaxepi.io.tables.selection import span_of
-from jaxepi.io.tables.timeline import Timeline
+from jaxepi.io.tables.times.periods import unit_in_header
+from jaxepi.io.tables.times.timeline import Timeline
 from jaxepi.options import option
 
 _DAYS = {"day": 1, "week": 7, "month": 30.4375, "quarter": 91.3125, "year": 365.25}
@@ -93,21 +93,17 @@ def read_calendar(
     """The times, the model's unit among them, and notes on any choice that was made."""
     timeline, column = table.timeline(time), ",".join(map(table.name, table.column_list(time)))
     notes, period = list(timeline.notes), timeline.period
+    if time_unit is None and period:
+        raise InputError(
+            f'"{column}" holds {period}s, but only you know in what unit the model\'s rates are. '
+            f"Say so with {option('time_unit', 'day')} or {option('time_unit', period)}, for "
+            "example."
+        )
     if timeline.origin is None:
         counted = period or unit_in_header(column)
         return Calendar(column, timeline, _in_own_numbers(time_unit, column, counted)), notes
-    plain = Calendar(column, timeline)
-    if time_unit is None and period:
-        time_unit, other = (period, "day") if timeline.numbered else ("day", period)
-        notes.append(
-            f'"{column}" holds {period}s, and one unit of the model\'s time was taken to be a '
-            f"{time_unit}. Say which is meant with "
-            f"{option('time_unit', time_unit)} or {option('time_unit', other)}."
-        )
-    word = _unit_word(time_unit)
+    plain, word = Calendar(column, timeline), _unit_word(time_unit)
     days = _DAYS[word] if word else _positive(1 if time_unit is None else time_unit)
-    if timeline.numbered and period and days < 1 and len(table.column_list(time)) == 1:
-        days *= _DAYS[period]  # a fraction of the week in 202152, and not of a day
     if plain.month_marks is not None:
         nearly = (name for name in _MONTHS if in_steps and abs(days / _DAYS[name] - 1) < 0.02)
         if (word := word or next(nearly, None)) in _MONTHS:

@@ -1,5 +1,6 @@
 """A time course as the table gives it: what was observed, and when in the model's time."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -8,13 +9,22 @@ import pandas as pd
 
 from jaxepi.axes import number
 from jaxepi.errors import InputError
-from jaxepi.fit.data import refuse_cells
+from jaxepi.fit.data import distinct_rows, refuse_cells
+from jaxepi.fit.observation.observables import Observable, members
 from jaxepi.fit.time_series import case_counts
 from jaxepi.fit.time_series.clock import Calendar, Clock
 from jaxepi.fit.time_series.new_year import across_new_year, separating_column
-from jaxepi.fit.time_series.observables import Observable, members
-from jaxepi.fit.time_series.rows import Rows, binned, filled, gap_note, side_by_side, summed
+from jaxepi.fit.time_series.rows import (
+    Rows,
+    added_up,
+    binned,
+    filled,
+    refuse_gaps,
+    side_by_side,
+    summed,
+)
 from jaxepi.io.tables import Table
+from jaxepi.io.tables.totals import refuse_totals
 from jaxepi.models.base import Model
 from jaxepi.options import option
 
@@ -22,11 +32,14 @@ _MOST_FORECASTS = 100_000
 
 
 class Reporting(NamedTuple):
-    """How the table reports its observations: the arguments of `series` with these names."""
+    """How the table reports its observations: the arguments of `series` with these names.
+
+    The columns that are `measured` hold no counts.
+    """
 
     examined: str | float | None
     percent: bool
-    counts: bool
+    measured: Sequence[str]
     cumulative: bool
     corrections: str | None
     gaps: str | None
@@ -112,11 +125,13 @@ def read_observations(
     order = np.flatnonzero(timed)[np.argsort(own[timed], kind="stable")]
     rows = Rows(own[order], numbers[..., order], table.lines[order])
     belongs = np.array([members(table, observable.labels)[order] for observable in observables])
-    if is_list or how.total:
-        rows = rows._replace(numbers=np.where(belongs, rows.numbers, 0))
-        rows = summed(rows, [] if is_list else notes)
+    if is_list:
+        rows = summed(rows._replace(numbers=np.where(belongs, rows.numbers, 0)))
+    elif how.total:
+        _check_parts(table, own, numbers[0], calendar, observables)
+        rows = added_up(rows, belongs, how.gaps, table.source)
     elif in_groups:
-        absent = 0 if how.gaps == "zero" else np.nan
+        absent = "missing" if how.cumulative else how.gaps
         rows = side_by_side(rows, belongs, observables, absent, table.source)
     even = calendar.evenly(rows.own)
     gaps = case_counts.spacing(
@@ -131,12 +146,9 @@ def read_observations(
         _check_steps(table, time, clock.times(own), view)
 
     changes = np.array([observable.change for observable in observables])
-    usual = "zero" if is_list else "missing" if calendar.timeline.period else "span"
-    treatment = "span" if how.cumulative else how.gaps or usual
-    if gaps.after_gaps.size and not (is_list or how.gaps):
-        notes.append(
-            gap_note(rows, gaps, treatment if changes.any() and not how.cumulative else "")
-        )
+    treatment = "span" if how.cumulative else how.gaps or ("zero" if is_list else "span")
+    if changes.any() and not (how.gaps or how.cumulative or is_list):
+        refuse_gaps(rows, clock, gaps, table.source)
     if treatment != "span" and (changes.any() or treatment == "zero"):
         rows = filled(rows, clock, gaps, 0 if treatment == "zero" else np.nan)
     step = gaps.step
@@ -159,21 +171,35 @@ def read_observations(
     return Observations(observables, clock, times, since, values, sizes, step, times[-1], notes)
 
 
+def _check_parts(
+    table: Table,
+    own: np.ndarray,
+    values: np.ndarray,
+    calendar: Calendar,
+    observables: tuple[Observable, ...],
+) -> None:
+    groups = list(dict.fromkeys(label.column for x in observables for label in x.labels))
+    pools = distinct_rows([own, *map(table.text, groups)], len(table))[1]
+    read = [*table.column_list(calendar.column), *groups, *(x.column or "" for x in observables)]
+    refuse_totals(table, pools, values, read, option("sum", True))
+
+
 def _numbers(table: Table, observables: tuple[Observable, ...], how: Reporting) -> np.ndarray:
     sizes, values = _examined(table, how.examined), []
     for _, column, change, _ in observables:
         if column is None:
             values.append(np.ones(len(table)))
             continue
-        seen = table.numbers(column, whole=how.counts, percent=how.percent)
+        counts = column not in how.measured
+        seen = table.numbers(column, whole=counts, percent=how.percent)
         refuse_cells(table, column, np.isinf(seen), "but must be finite.")
-        if how.counts and not change:
+        if counts and not change:
             advice = (
                 "If it marks a missing value, add "
                 f"{option('missing', f'{seen[seen < 0].min(initial=0):g}')}."
             )
             refuse_cells(table, column, seen < 0, f"but a count cannot be negative. {advice}")
-        if how.counts and not how.cumulative:
+        if counts and not how.cumulative:
             refuse_cells(table, column, seen > sizes, "more than were examined.")
         values.append(seen if how.examined is None else np.where(sizes > 0, seen, np.nan))
     return np.array([values, [sizes] * len(values)])
@@ -245,13 +271,13 @@ def _checked_changes(
     table: Table, rows: Rows, observable: Observable, values: np.ndarray, how: Reporting
 ) -> list[str]:
     """Mend or refuse negative counts, in place, and point out what may be a running total."""
-    name, negative = observable.name, values < 0
+    name, negative, counts = observable.name, values < 0, observable.column not in how.measured
     if not how.cumulative and case_counts.looks_cumulative(values, name):
         return [
             f'"{name}" hardly ever falls. If it is a running total, add '
             f"{option('cumulative', True)}."
         ]
-    if not negative.any() or (not how.counts and not how.corrections and np.nansum(values) <= 0):
+    if not negative.any() or (not counts and not how.corrections and np.nansum(values) <= 0):
         return []
     value = values[negative.argmax()]
     found = f"falls by {-value:g}" if how.cumulative else f'has "{value:g}"'
@@ -264,7 +290,7 @@ def _checked_changes(
     if how.corrections:
         values[:] = case_counts.corrected(values, how.corrections)
         return []
-    if how.counts:
+    if counts:
         raise InputError(f"{place}, but a count cannot be negative. {advice}")
     return [f"{place}, and this negative change is fitted as it stands. {advice}"]
 
@@ -272,7 +298,7 @@ def _checked_changes(
 def _first_interval(
     line: int, times: np.ndarray, values: np.ndarray, changes: np.ndarray, cumulative: bool
 ) -> list[str]:
-    """Leave out a change that has no interval, and point out one whose interval is oddly long."""
+    """Leave out a change that has no interval."""
     changes = changes & ~np.isnan(values[:, 0])
     if not changes.any():
         return []
@@ -282,9 +308,4 @@ def _first_interval(
             f"The change in row {line} is left out, because the model starts there. To use it, "
             f"give the beginning of its interval as {option('start_time', ...)}."
         ] * (not cumulative)
-    if times.size > 1 and times[0] > 1.001 * np.diff(times).max() and not cumulative:
-        return [
-            f"The change in row {line} counts everything since {option('start_time', ...)}. If "
-            f"its interval is like the others, add {option('gaps', 'missing')}."
-        ]
     return []

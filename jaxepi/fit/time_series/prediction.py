@@ -1,9 +1,8 @@
-"""What a model expects of each observation of a time course."""
+"""What a deterministic model expects of each observation of a time course."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,140 +10,131 @@ import numpy as np
 from jax import Array
 
 from jaxepi.analyses.times import steps_to
+from jaxepi.compiler.lanes import only_if
+from jaxepi.fit.observation.streams import Cells, ObservationModel
 from jaxepi.fit.optimiser.evaluation import Prediction
-from jaxepi.fit.time_series.noise import NOISES
-from jaxepi.fit.time_series.observables import Observable
 from jaxepi.fit.time_series.observations import Observations
-from jaxepi.models.base import Model, real
+from jaxepi.models.base import Model, State, real
 from jaxepi.models.odes import ODE
-from jaxepi.models.parameters import Named, values_of
+from jaxepi.models.parameters import Named
 
 _CURVE_POINTS = 200
-
-
-class Cells(NamedTuple):
-    """Observations in one flat list. `row` and `before` index the grid of times.
-
-    `falls` is 1 where a fall counts like a rise, as that of the susceptibles is the new cases. It
-    is 0 for a column of signed changes, and −1 for counts among which some are negative.
-    """
-
-    observed: Any
-    used: Any
-    series: Any
-    row: Any
-    before: Any
-    examined: Any
-    falls: Any
+_ROUNDING = 1e-14
+"""The share of a variable that rounding may add to its change over an interval of several steps."""
+_AT_REST = 1e-9
+"""A variable that changes by less than this share of itself is not among those that die out."""
 
 
 @dataclass(frozen=True)
 class Predictor:
     """The data are an argument, so one compiled function serves all courses that `grid` covers.
 
-    `population` is what an observation is counted among: "examined", "N", the "total", or None.
     `most_steps` cuts short the solution of a differential equation.
     """
 
-    view: Model
-    observables: tuple[Observable, ...]
-    noise: str
-    population: str | None
+    observing: ObservationModel
     grid: np.ndarray
     most_steps: int | None = None
 
     @property
     def design(self) -> tuple[Any, ...]:
-        formulas = tuple((o.formula, o.change, o.labels) for o in self.observables)
-        return formulas, self.noise, self.population, self.grid.tobytes(), self.most_steps
-
-    def cells(self, course: Observations, length: int | None = None) -> Cells:
-        """Those that are used, padded to `length`, or else all of them."""
-        series, rows = np.nonzero(course.used | (length is None))
-        used = np.arange(length or rows.size) < rows.size
-        series, rows = np.resize(series, used.size), np.resize(rows, used.size)
-        negative, net = (course.values < 0).any(axis=1), np.nansum(course.values, axis=1)
-        return Cells(
-            course.values[series, rows],
-            used,
-            series,
-            np.searchsorted(self.grid, course.times[rows]),
-            np.searchsorted(self.grid, course.since[series, rows]),
-            np.ones(used.size) if course.examined is None else course.examined[series, rows],
-            np.where(negative, np.where(net > 0, -1, 0), 1)[series],
-        )
+        return self.observing.design, self.grid.tobytes(), self.most_steps
 
     def __call__(self, p: Named, size: int, cells: Cells) -> Prediction:
-        view, noise = self.view, NOISES[self.noise]
+        """Its `extras` are the mean and the trials of every cell, and the curves over the grid."""
+        observing, view = self.observing, self.observing.view
         if isinstance(view, ODE):
             view = view.with_accuracy(most_steps=self.most_steps)
         stops = self.grid if view.time_step is None else steps_to(view, tuple(self.grid))
         path = view.path(p, size, stops)
-        curves = p.reporting * self._curves(path.states, p)
-        total = jnp.stack([self._people(path.states, o.group(view)) for o in self.observables])
-        if self.population == "N":
-            curves, total = curves * p.N, jnp.full(curves.shape, p.N)
-        mean, trials = self.expected(curves, total, cells, jnp)
-        spread: Array = p[noise.spread] if noise.spread else real(0)
-        log_chances, variance = noise.log_density(cells.observed, mean, trials, spread)
+        curves = jax.vmap(observing.levels, (0, None, 0), 1)(path.states, p, real(self.grid))
+        people = jax.vmap(observing.people, (0, None), 1)(path.states, p)
+        value = curves[:, cells.row]
+        if observing.changes.any():
+            moves = jnp.diff(curves, axis=1)
+            falling = moves.sum(axis=1) < -0.8 * jnp.abs(moves).sum(axis=1)
+            step = self._changes(curves, path.states, stops, p, cells)
+            step = observing.counted(step, cells.falls[:, None], falling[:, None], jnp)
+            value = jnp.where(observing.changes[:, None], step, value)
+        mean, trials = observing.expected(value, people[:, cells.row], cells.examined)
+        log_chances, variance = observing.log_density(cells.observed, mean, trials, p)
         return Prediction(
-            jnp.where(cells.used, mean, 1),
-            jnp.where(cells.used, variance, 1),
+            jnp.where(cells.used, mean, 1).ravel(),
+            jnp.where(cells.used, variance, 1).ravel(),
             jnp.where(cells.used, log_chances, 0).sum(),
             path.status,
-            (curves, total),
+            (mean, trials, curves * observing.share(people)),
         )
 
-    def _curves(self, states: dict[str, Array], p: Named) -> Array:
-        formulas = [observable.parsed(self.view) for observable in self.observables]
-        known = {**values_of(p), **states}
-        if any(formula.names & self.view.observables.keys() for formula in formulas):
-            known |= jax.vmap(lambda s, t: self.view.observe(s, p, t))(states, real(self.grid))
-        return jnp.stack(
-            [
-                _within(formula(known, jnp), formula.dims, {x.dim: x.place for x in each.labels})
-                for formula, each in zip(formulas, self.observables, strict=True)
-            ]
-        )
+    def _changes(self, curves: Array, states: State, stops: Any, p: Named, cells: Cells) -> Array:
+        """Over each interval. In an epidemic's tail the fall in the susceptibles is below their
+        rounding error. The flow then decays exponentially, and is integrated from its two ends."""
+        level = curves[:, cells.row]
+        step = level - jnp.take_along_axis(curves, cells.before, axis=1)
+        error = _ROUNDING * jnp.abs(level)
+        lost = (jnp.abs(step) < 1e4 * error) & (cells.before < cells.row)
 
-    def _people(self, states: dict[str, Array], group: Mapping[str, int]) -> Array:
-        dims = {name: self.view.dims_of(name) for name in self.view.state}
-        inside = (name for name in dims if group.keys() <= set(dims[name]))
-        return sum((_within(states[x], dims[x], group) for x in inside), 0 * real(self.grid))
+        def from_flows() -> Array:
+            flows = self._flows(states, stops, p)
+            first, last = jnp.take_along_axis(flows, cells.before, axis=1), flows[:, cells.row]
+            length = real(self.grid)[cells.row] - real(self.grid)[cells.before]
+            usable = lost & (first != 0) & (jnp.sign(first) == jnp.sign(last))
+            first, last, length = (jnp.where(usable, x, 1) for x in (first, last, length))
+            growth = jnp.log(jnp.abs(last)) - jnp.log(jnp.abs(first))
+            growth = jnp.where(jnp.abs(growth) < 1e-8, 1e-8, growth)
+            time_step = self.observing.view.time_step
+            each = jnp.expm1(growth * time_step / length) if time_step else growth / length
+            total = first * jnp.expm1(growth) / each
+            return jnp.where(usable & (jnp.abs(total - step) <= error), total, step)
 
-    def expected(
-        self, curves: Any, total: Any, cells: Cells, xp: ModuleType = np
-    ) -> tuple[Any, Any]:
-        """Each cell's mean, and the number of people that it is counted among."""
-        level = curves[cells.series, cells.row]
-        step = level - curves[cells.series, cells.before]
-        moves = xp.diff(curves, axis=1)
-        falling = (moves.sum(axis=1) < -0.8 * xp.abs(moves).sum(axis=1))[cells.series]
-        step = xp.where(
-            (cells.falls == 1) & (step < 0) | (cells.falls == -1) & falling, -step, step
-        )
-        changes = xp.asarray([observable.change for observable in self.observables])
-        mean = xp.where(changes[cells.series], step, level)
-        if self.population != "examined":
-            return mean, total[cells.series, cells.row]
-        return mean * self.share(total)[cells.series, cells.row] * cells.examined, cells.examined
+        return only_if((lost & self.observing.changes[:, None]).any(), from_flows, step)
 
-    def share(self, total: Any) -> Any:
-        """What turns a curve into the share of those examined."""
-        counted = self.population == "examined" and self.view.units == "individuals"
-        return 1 / total if counted else 0 * total + 1
+    def _flows(self, states: State, stops: Any, p: Named) -> Array:
+        """How fast each curve changes at each time, to first order in the classes that die out."""
+        view = self.observing.view
 
+        def change(state: State, t: Array) -> State:
+            return view.change(state, [state] * len(view.lags), p, t)
 
-def _within(values: Array, dims: Sequence[str], group: Mapping[str, int]) -> Array:
-    """Over time: the values in a `group`, added up along the other dimensions."""
-    chosen = values[(slice(None), *(group.get(dim, slice(None)) for dim in dims))]
-    return chosen.sum(tuple(range(1, chosen.ndim)))
+        def flow(row: tuple[State, Array, Array]) -> Array:
+            state, stop, t = row
+            slopes = change(state, stop)
+            if view.time_step:  # A map's step has rounded the flow away, but not its derivative.
+                rare = {
+                    k: jnp.where(jnp.abs(slopes[k]) > _AT_REST * jnp.abs(x), x, 0)
+                    for k, x in state.items()
+                }
+                slopes = jax.jvp(lambda s: change(s, stop), (state,), (rare,))[1]
+            slopes = {name: real(slopes[name]) for name in state}
+            return jax.jvp(lambda s: self.observing.levels(s, p, t), (state,), (slopes,))[1]
+
+        return jax.lax.map(flow, (states, jnp.asarray(stops), real(self.grid))).T
 
 
-def time_grid(view: Model, courses: Sequence[Observations]) -> np.ndarray:
-    """The observed times, with enough between them to draw a curve."""
+def cells_of(course: Observations, grid: np.ndarray, length: int = 0) -> Cells:
+    """With the last time repeated, and not used, until there are `length` of them."""
+
+    def padded(values: np.ndarray, mode: Any = "edge") -> np.ndarray:
+        more = max(length - course.times.size, 0)
+        return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, more)], mode)
+
+    negative, net = (course.values < 0).any(axis=1), np.nansum(course.values, axis=1)
+    examined = np.ones(course.values.shape) if course.examined is None else course.examined
+    return Cells(
+        padded(np.nan_to_num(course.values)),
+        padded(course.used, "constant"),
+        padded(np.nan_to_num(examined, nan=1)),
+        padded(np.searchsorted(grid, course.since)),
+        padded(np.searchsorted(grid, course.times)),
+        np.where(negative, np.where(net > 0, -1, 0), 1),
+    )
+
+
+def time_grid(view: Model, courses: Sequence[Observations], curve: bool = True) -> np.ndarray:
+    """The observed times, with enough between them to draw a `curve`."""
     times = np.unique(np.concatenate([course.times for course in courses]))
-    between = np.linspace(0, times[-1], _CURVE_POINTS if times.size < _CURVE_POINTS / 4 else 1)
+    dense = curve and times.size < _CURVE_POINTS / 4
+    between = np.linspace(0, times[-1], _CURVE_POINTS if dense else 1)
     if view.time_step is not None:
         between = np.round(between / view.time_step) * view.time_step
     # A time that only rounding keeps apart from an observed one would be a needless step.

@@ -2,24 +2,22 @@
 
 import numpy as np
 
+from jaxepi.fit.observation.noise import SMALLEST_MEAN
 from jaxepi.fit.optimiser.estimates import misfit
 from jaxepi.fit.optimiser.evaluation import Prediction
 from jaxepi.fit.optimiser.likelihood import Objective
-from jaxepi.fit.time_series.noise import SMALLEST_MEAN
 from jaxepi.fit.time_series.observations import Observations
 from jaxepi.fit.time_series.prediction import Predictor
 from jaxepi.options import option
 
 
-def residual_notes(
-    objective: Objective, best: Prediction, course: Observations, noise: str
-) -> list[str]:
+def residual_notes(objective: Objective, best: Prediction, course: Observations) -> list[str]:
     """The gravest doubt, if there is one."""
-    used = course.used
-    best = best._replace(mean=best.mean[: used.sum()], variance=best.variance[: used.sum()])
+    streams, used = objective.likelihood.predict.observing.streams, course.used
     observed, (series, rows) = course.values[used], np.nonzero(used)
-    impossible = (noise != "normal") & (best.mean <= SMALLEST_MEAN) & (observed > 0)
-    if impossible.any():
+    mean, variance = (x.reshape(len(used), -1)[series, rows] for x in (best.mean, best.variance))
+    counts = np.array([stream.noise != "normal" for stream in streams])[series]
+    if (impossible := counts & (mean <= SMALLEST_MEAN) & (observed > 0)).any():
         when = course.clock.labels(course.times[rows[impossible]])[0]
         return [
             f"The fitted model expects nobody at time {str(when).removesuffix('.0')[:10]}, where "
@@ -27,15 +25,18 @@ def residual_notes(
             f"the initial values, or give an earlier {option('start_time', ...)}."
         ]
     # Pearson's statistic is not χ² where a single case is already far more than is expected.
-    variance = best.variance if noise == "normal" else np.maximum(best.variance, 0.5)
-    residuals = np.asarray((observed - best.mean) / variance**0.5)
-    pearson, freedom = float(residuals @ residuals), observed.size - len(objective.names)
-    if objective.spread not in objective.names and misfit(pearson, freedom):
-        other = "Fit noise_sd too" if noise == "normal" else "Try negative_binomial noise"
-        return [
-            f"The data vary {pearson / freedom:.3g} times as much around the fit as {noise} noise "
-            f"allows, so the intervals are too narrow, or the model is wrong. {other}."
-        ]
+    residuals = (observed - mean) / np.where(counts, np.maximum(variance, 0.5), variance) ** 0.5
+    for stream in dict.fromkeys(x for x in streams if x.spread not in objective.spreads):
+        own = residuals[np.array([x == stream for x in streams])[series]]
+        freedom = round(own.size * (1 - len(objective.names) / residuals.size))
+        if misfit(own @ own, freedom):
+            other = f"Fit {stream.spread} too" if stream.spread else "Try negative_binomial noise"
+            return [
+                f"The data vary {own @ own / freedom:.3g} times as much around the fit as "
+                f"{stream.noise} noise allows, so the intervals are too narrow, or the model is "
+                f"wrong. {other}."
+            ]
+    pearson = residuals @ residuals
     # Residuals far below the noise are those of exact data, and only show its rounding.
     if pearson > 0.1 * observed.size:
         correlation = (residuals[1:] * residuals[:-1])[np.diff(series) == 0].sum() / pearson
@@ -52,7 +53,7 @@ def turning_notes(predictor: Predictor, best: Prediction, course: Observations) 
     """A variable that both gains and loses, as S does with births, does not count new cases."""
     rows, notes = np.searchsorted(predictor.grid, course.times), []
     for observable, curve, seen in zip(
-        course.observables, best.extras[0], course.values, strict=True
+        course.observables, best.extras[2], course.values, strict=True
     ):
         moves = np.diff(curve[rows])
         turns = abs(moves.sum()) < 0.999 * np.abs(moves).sum()

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxepi.errors import InputError
+from jaxepi.fit.observation.observables import Observable
 from jaxepi.fit.time_series import case_counts
 from jaxepi.fit.time_series.clock import Clock
-from jaxepi.fit.time_series.observables import Observable
 from jaxepi.options import option
 
 
@@ -20,19 +20,34 @@ class Rows(NamedTuple):
     lines: np.ndarray
 
 
-def summed(rows: Rows, notes: list[str]) -> Rows:
+def summed(rows: Rows) -> Rows:
     """One row for each time. A sum with a missing part is missing."""
-    own, first, counts = np.unique(rows.own, return_index=True, return_counts=True)
-    if counts.min() < counts.max():
-        notes.append(
-            f"{option('sum', True)} added from {counts.min():,} to {counts.max():,} rows for each "
-            "time. Those that are absent count as 0."
-        )
+    own, first = np.unique(rows.own, return_index=True)
     return Rows(own, np.add.reduceat(rows.numbers, first, axis=-1), rows.lines[first])
 
 
+def added_up(rows: Rows, belongs: np.ndarray, gaps: str | None, source: str) -> Rows:
+    """Each observable's sum over the rows that belong to it, where some of those may be absent."""
+    total = summed(rows._replace(numbers=np.where(belongs, rows.numbers, 0)))
+    counts = summed(rows._replace(numbers=belongs.astype(int))).numbers
+    short = counts < counts.max(axis=1, keepdims=True)
+    if short.any() and gaps not in ("zero", "missing"):
+        raise InputError(
+            f"{source} has fewer rows to add up at the time of row "
+            f"{total.lines[short.any(axis=0).argmax()]} than at other times. Say whether absent "
+            f"rows had no cases, with {option('gaps', 'zero')}, or leave the sum unknown, with "
+            f"{option('gaps', 'missing')}."
+        )
+    total.numbers[0, short & (gaps == "missing")] = np.nan
+    return total
+
+
 def side_by_side(
-    rows: Rows, belongs: np.ndarray, observables: Sequence[Observable], absent: float, source: str
+    rows: Rows,
+    belongs: np.ndarray,
+    observables: Sequence[Observable],
+    gaps: str | None,
+    source: str,
 ) -> Rows:
     """One row for each time, from one for each time and group. `belongs` is shaped like values."""
     own, first = np.unique(rows.own, return_index=True)
@@ -48,25 +63,32 @@ def side_by_side(
                 f"{option('where', ...)}, fit each with {option('by', ...)}, or add them up with "
                 f"{option('sum', True)}."
             )
-    highest[0, counts == 0] = absent
+        if observable.change and not count.all() and gaps not in ("zero", "missing"):
+            raise InputError(
+                f'{source} has no row for "{observable.name}" at the time of row '
+                f"{rows.lines[first[count.argmin()]]}. Say whether it had no cases, with "
+                f"{option('gaps', 'zero')}, or is unknown, with {option('gaps', 'missing')}."
+            )
+    highest[0, counts == 0] = 0 if gaps == "zero" else np.nan
     return Rows(own, highest, rows.lines[first])
 
 
-def gap_note(rows: Rows, gaps: case_counts.Spacing, treatment: str) -> str:
-    count, line = gaps.after_gaps.size, rows.lines[gaps.after_gaps[0]]
-    where = (
-        f"a gap before row {line}" if count == 1 else f"{count} gaps, the first before row {line}"
+def refuse_gaps(rows: Rows, clock: Clock, gaps: case_counts.Spacing, source: str) -> None:
+    """Only the user knows what absent rows of new cases mean, and each meaning has its own fit."""
+    even, count = clock.calendar.evenly(np.append(clock.start, rows.own)), gaps.after_gaps.size
+    if count:
+        line = rows.lines[gaps.after_gaps[0]]
+        place = "a gap" if count == 1 else f"{count} gaps, the first"
+        place += f" before row {line}"
+    elif even.size > 2 and even[1] - even[0] > 1.5 * np.diff(even[1:]).max():
+        place = f"a gap between {option('start_time')} and row {rows.lines[0]}"
+    else:
+        return
+    raise InputError(
+        f"{source}: the times have {place}. Say what it means: {option('gaps', 'missing')} if "
+        f"those counts are unknown, {option('gaps', 'zero')} if there were no cases, or "
+        f"{option('gaps', 'span')} if the next count covers the gap."
     )
-    meaning = {
-        "": "",
-        "span": " The count after a gap was taken to cover all of it. If the rows in it are "
-        f"missing, add {option('gaps', 'missing')}, or if they had no cases, "
-        f"{option('gaps', 'zero')}.",
-        "missing": " The rows in a gap were taken to be missing. If they had no cases, add "
-        f"{option('gaps', 'zero')}, or if the next count covers them, "
-        f"{option('gaps', 'span')}.",
-    }
-    return f"The times have {where}.{meaning[treatment]}"
 
 
 def filled(rows: Rows, clock: Clock, gaps: case_counts.Spacing, value: float) -> Rows:
@@ -94,7 +116,7 @@ def binned(
     if np.allclose(exact, ends):
         return rows, step
     own = clock.own(ends * time_step)
-    steps = summed(Rows(own, rows.numbers, rows.lines), [])
+    steps = summed(Rows(own, rows.numbers, rows.lines))
     if ends[-1] - exact[-1] > 1e-9:
         notes.append("The cases end within a step of the model, so that step is left out.")
         steps.numbers[0, :, -1] = np.nan

@@ -8,11 +8,12 @@ from collections import Counter
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from jaxepi.errors import InputError
+from jaxepi.errors import InputError, listed
 from jaxepi.io.tables.cells import TableWarning, is_missing, trimmed
-from jaxepi.io.tables.delimited import DELIMITERS
-from jaxepi.io.tables.layout import Grid
+from jaxepi.io.tables.files.delimited import DELIMITERS
+from jaxepi.io.tables.files.layout import Grid
 from jaxepi.io.tables.reading import read_grid
 from jaxepi.io.tables.table import Table
 
@@ -20,6 +21,7 @@ _NUMBER = re.compile(r"'?[-+−]?[.,]?\d[\d.,'’]*( \d{3}[\d.,]*)*([eE][-+]?\d+
 _STAND_IN = re.compile(r"(?:V|X|\.\.\.|\[,?)?(\d+)(?:\.0*)?,?\]?")
 """What R and pandas call rows and columns that have no names."""
 _TOTAL = re.compile(r"((grand|row|column) )?(totals?|sum):?", re.I)
+_CONTACTED = re.compile(r"contact(?!or|er)|cnt|(?<![a-z])to(?![a-z])", re.I)
 Row = tuple[int, list[str]]
 
 
@@ -30,8 +32,12 @@ class Matrix(NamedTuple):
     rows: list[str] | None
     columns: list[str] | None
     table: Table
+    places: np.ndarray | None = None
+    """If the table has a row for each entry: that row's index. The entries are its one column."""
 
     def where(self, row: int, column: int) -> str:
+        if self.places is not None:
+            row, column = self.places[row, column], 0
         return self.table.where(row, self.table.headers[column])
 
 
@@ -53,6 +59,9 @@ def read_matrix(
     if len(rows[0][1]) == width - 1 and len(rows) > 1 and any(map(_is_text, rows[0][1])):
         rows[0] = rows[0][0], ["", *rows[0][1]]  # R's header has no cell above the row names.
     cells = np.array([[*cells, *[""] * (width - len(cells))] for _, cells in rows], object)
+    lines = np.array([line for line, _ in rows])
+    if pairs := _from_pairs(grid, cells, lines, decimal):
+        return pairs
     if len(rows) > 2 and _TOTAL.fullmatch(trimmed(cells[-1, 0])):
         warnings.warn(f"{grid.source}: row {rows[-1][0]}, a total, was left out.", TableWarning, 3)
         rows, cells = rows[:-1], cells[:-1]
@@ -71,6 +80,55 @@ def read_matrix(
     values = np.column_stack([table.numbers(header) for header in headers])
     labels = [trimmed(cell) for cell in cells[top:, 0]] if side else None
     return Matrix(values, _own_labels(labels), _own_labels(names), table)
+
+
+def _from_pairs(
+    grid: Grid, cells: np.ndarray, lines: np.ndarray, decimal: str | None
+) -> Matrix | None:
+    """A long table: two columns of the same labels, in every pairing, and a column of numbers.
+
+    The first of the two gives the matrix its rows, unless its header names the contacts.
+    """
+    top = int(not any(map(_is_number, cells[0])))
+    body = np.vectorize(trimmed, otypes=[object])(cells)[top:]
+    labels = [list(dict.fromkeys(column)) for column in body.T]
+    pairs = [
+        [a, b]
+        for a, b in itertools.combinations(range(len(labels)), 2)
+        if set(labels[a]) == set(labels[b]) and 1 < len(labels[a]) <= len(body) / 2
+    ]
+    if not pairs or (len(body) <= len(labels) and not top):
+        return None
+    names = [trimmed(x) if top else str(at + 1) for at, x in enumerate(cells[0])]
+    pair, groups = pairs[0], labels[pairs[0][0]]
+    if not any(map(_is_text, groups)) and len(body) <= len(labels):
+        return None  # a matrix whose columns happen to hold the same few numbers
+    if _CONTACTED.search(names[pair[0]]) and not _CONTACTED.search(names[pair[1]]):
+        pair.reverse()
+    others = [at for at in range(len(labels)) if at not in pair]
+    numeric = [at for at in others if not any(map(_is_text, labels[at])) and names[at]]
+    numeric = [at for at in numeric if len(labels[at]) > 1] or numeric[-1:]
+    place = pd.Index(groups).get_indexer
+    entries = place(body[:, pair[0]]) * len(groups) + place(body[:, pair[1]])
+    counts = np.bincount(entries, minlength=len(groups) ** 2)
+    start = f"{grid.source} has a row for each pair of {listed(names[at] for at in pair)}, but"
+    if (counts != 1).any():
+        row, column = divmod(int((counts != 1).argmax()), len(groups))
+        differ = [names[at] for at in others if len(labels[at]) > 1 and at not in numeric]
+        advice = f"Keep the rows of one {listed(differ)}" if differ else "Give each pair one row"
+        raise InputError(
+            f'{start} {counts[counts != 1][0]} for "{groups[row]}" with "{groups[column]}". '
+            f"{advice}, or pivot the table into a matrix."
+        )
+    if len(numeric) != 1:
+        raise InputError(
+            f"{start} {len(numeric)} columns of numbers. Keep one, or pivot it into a matrix."
+        )
+    header, column = (names[numeric[0]],), cells[top:, numeric]
+    table = Table(grid.source, header, column, lines[top:], decimal, None, grid.delimiter)
+    places = np.argsort(entries).reshape(len(groups), -1)
+    own = _own_labels(groups)
+    return Matrix(table.numbers(header[0])[places], own, own, table, places)
 
 
 def _is_number(cell: str) -> bool:
@@ -92,9 +150,10 @@ def _best_grid(path: Any, delimiter: str | None, encoding: str | None, sheet: An
     if not grids:
         raise problems[0]
 
-    def rows_of_numbers(grid: Grid) -> tuple[int, int]:
+    def rows_of_numbers(grid: Grid) -> tuple[int, ...]:
         rows = [cells for _, cells in _block(grid) if any(map(_is_number, cells[1:]))]
-        return sum(not any(map(_is_text, cells[1:])) for cells in rows), len(rows)
+        numeric = sum(not any(map(_is_text, cells[1:])) for cells in rows)
+        return numeric, sum(_is_number(cells[-1]) for cells in rows), len(rows)
 
     return max(grids, key=rows_of_numbers)
 

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxepi.errors import InputError, listed
-from jaxepi.io.tables.delimited import DELIMITERS, split_text
-from jaxepi.io.tables.layout import Grid, extract
+from jaxepi.io.tables.files.delimited import DELIMITERS, split_text
+from jaxepi.io.tables.files.layout import Grid, extract
+from jaxepi.io.tables.files.workbook import read_sheet
 from jaxepi.io.tables.selection import Where, select
 from jaxepi.io.tables.table import Table
-from jaxepi.io.tables.workbook import read_sheet
 from jaxepi.io.text import decode, read_bytes
 from jaxepi.options import option
 

@@ -5,6 +5,7 @@ import re
 import unicodedata
 import warnings
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from datetime import datetime, timedelta
 from typing import Any, NamedTuple, TypeAlias
 
@@ -13,10 +14,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxepi.errors import InputError, listed, suggestion
-from jaxepi.io.tables.cells import TableWarning, is_missing, is_value, trimmed
-from jaxepi.io.tables.dates import names_a_time, settled_order
+from jaxepi.io.tables.cells import CellError, TableWarning, is_missing, is_value, trimmed
 from jaxepi.io.tables.table import Table
-from jaxepi.io.tables.timeline import Timeline
+from jaxepi.io.tables.times.dates import names_a_time, settled_order
+from jaxepi.io.tables.times.timeline import Timeline, TimeReading, read_timeline
 from jaxepi.options import option
 
 Where: TypeAlias = "str | Iterable[str | Condition] | Mapping[str, Any] | None"
@@ -166,19 +167,22 @@ def span_of(
     text = trimmed(text)
     order = table.date_order
     if order is None and timeline.origin and column in table:
-        order = settled_order(pd.unique(table.text(column)))
+        order = settled_order(pd.unique((table.parent or table).text(column)))
     is_year = timeline.origin is not None and bool(re.fullmatch(r"\d{4}", text))
-    cell = np.array([[f"{text}-01-01" if is_year else text]], dtype=object)
+    cell = np.array([f"{text}-01-01" if is_year else text], dtype=object)
     doubtful = timeline.period if timeline.period in ("week", "month") else None
-    given = Table(flag, ("value",), cell, np.array([1]), table.decimal, order).read_as(
-        time_format=doubtful or (None if timeline.origin else "number"), weeks=timeline.calendar
+    reading = TimeReading(
+        order, doubtful or (None if timeline.origin else "number"), timeline.calendar
     )
     try:
-        read = given.timeline("value")
-    except InputError as error:
-        raise InputError(
-            f"{flag} has {str(error).partition(' has ')[2].split(' Correct')[0]}"
-        ) from None
+        read = read_timeline({"value": cell}, reading)
+    except CellError as error:
+        raise InputError(f'{flag} has "{text}", {error.problem}') from None
+    if read is None:
+        given = Table(flag, ("value",), cell[None], np.array([1]), table.decimal)
+        read = Timeline(np.array([np.nan]))
+        with suppress(InputError):
+            read = Timeline(given.numbers("value"))
     if (read.origin is None) != (timeline.origin is None) or not np.isfinite(read.values[0]):
         kind = "a number" if timeline.origin is None else "a date, such as 2024-01-31"
         raise InputError(f'{flag} has {text}, but like the column "{column}" it must be {kind}.')

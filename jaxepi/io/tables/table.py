@@ -14,18 +14,18 @@ from numpy.typing import NDArray
 
 from jaxepi.errors import InputError, check_choice, listed, suggestion
 from jaxepi.io.tables import numbers
-from jaxepi.io.tables.cells import CellError, TableWarning, name_key, trimmed
-from jaxepi.io.tables.dates import DATE_ORDERS, settled_order
-from jaxepi.io.tables.periods import WEEK_CALENDARS
-from jaxepi.io.tables.rows import PackedCells
-from jaxepi.io.tables.timeline import (
+from jaxepi.io.tables.cells import CellError, TableWarning, is_value, name_key, trimmed
+from jaxepi.io.tables.files.rows import PackedCells
+from jaxepi.io.tables.files.workbook import StoredNumber
+from jaxepi.io.tables.times.dates import DATE_ORDERS, names_a_time
+from jaxepi.io.tables.times.periods import WEEK_CALENDARS
+from jaxepi.io.tables.times.timeline import (
     TIME_FORMATS,
     Timeline,
     TimeReading,
     in_plain_numbers,
     read_timeline,
 )
-from jaxepi.io.tables.workbook import StoredNumber
 from jaxepi.options import option
 
 _DECIMAL_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
@@ -38,7 +38,7 @@ class Table:
     """Headers and cells as the user wrote them. `lines` has each row's number in the file.
 
     `parent` is the table that these rows were chosen from. Its other rows still show which
-    decimal mark and which order of day and month are meant.
+    decimal mark and which calendar are meant.
     """
 
     source: str
@@ -206,16 +206,27 @@ class Table:
     def timeline(self, column: str | Sequence[str]) -> Timeline:
         """The times in a column, or in several such as "year,week", and how they were read."""
         columns = self.column_list(column)
-        order = self.date_order
-        if order is None and self.parent is not None and len(columns) == 1:
-            order = settled_order(pd.unique(self.parent._present(columns[0])))
-        reading = TimeReading(order, self.time_format, self.weeks)
         with self._locating_errors(*columns):
-            cells = {self.name(name): self._present(name) for name in columns}
-            timeline = read_timeline(cells, reading)
+            timeline = self._read_times(columns)
         if timeline is None and self.time_format == "number":
             return Timeline(self.numbers(columns[0]))
         return timeline or in_plain_numbers(self.name(columns[0]), self.numbers(columns[0]))
+
+    def _read_times(self, columns: list[str]) -> Timeline | None:
+        """The calendar, the century and the order of day and month are settled by the whole file,
+        so choosing rows cannot change a row's time."""
+        own = {self.name(name): self._present(name) for name in columns}
+        reading = TimeReading(self.date_order, self.time_format, self.weeks)
+        if self.parent is not None:
+            parent = replace(self.parent, missing=self.missing)
+            others = pd.DataFrame({self.name(x): parent._present(x) for x in columns}, dtype=object)
+            others = others.drop_duplicates()
+            others = others[others.map(lambda x: is_value(x) or names_a_time(x)).any(axis=1)]
+            both = {name: np.append(others[name].to_numpy(), own[name]) for name in own}
+            with suppress(CellError):  # The rows that were left out may hold other kinds of time.
+                whole = read_timeline(both, reading)
+                return whole and whole.last_rows(len(self))
+        return read_timeline(own, reading)
 
     def column_list(self, columns: str | Sequence[str]) -> list[str]:
         """Names from a list, or from between commas unless one column's name has those."""
@@ -291,9 +302,8 @@ class Table:
         except CellError as error:
             column = error.column or columns[0]
             row = int(np.argmax(self.cells[:, self._position(column)] == error.cell))
-            raise InputError(
-                f'{self.where(row, column)} has "{error.cell}", {error.problem}'
-            ) from None
+            place = self.where(row, column)
+            raise InputError(f'{place} has "{error.cell}", {error.problem}') from None
 
 
 def _spelling(cell: str) -> str:

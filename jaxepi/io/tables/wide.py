@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxepi.errors import InputError, listed
 from jaxepi.io.tables.cells import name_key, trimmed
-from jaxepi.io.tables.dates import date_readings, looks_like_date, names_a_time
-from jaxepi.io.tables.periods import parse_period
 from jaxepi.io.tables.table import Table
+from jaxepi.io.tables.times.dates import date_readings, looks_like_date, names_a_time
+from jaxepi.io.tables.times.periods import parse_period
 from jaxepi.options import option
 
 # R puts an X before a name that starts with a digit, and the World Bank repeats the year.

@@ -135,7 +135,7 @@ def _sites(ax: Axes, ds: xr.Dataset) -> None:
         label = f"{_percent(ds)} interval"
         ax.hlines(ds["prevalence"], *ends, color=GREY, lw=0.7, alpha=0.6, label=label, zorder=1)
     ax.set_xlabel(literal(ds["curve"].attrs["long_name"]), fontsize=TEXT)
-    ax.set_ylabel("prevalence, as the endemic level y*", fontsize=TEXT)
+    ax.set_ylabel(literal(f"prevalence, {ds['level'].attrs['long_name']}"), fontsize=TEXT)
 
 
 def _frame_sites(ax: Axes, ds: xr.Dataset) -> None:

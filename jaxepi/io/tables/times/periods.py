@@ -1,8 +1,9 @@
 """Weeks, months and quarters: their spellings, and the calendars that number weeks."""
 
 import re
-from collections.abc import Collection
-from datetime import datetime, time, timedelta
+from collections.abc import Collection, Sequence
+from datetime import date, datetime, time, timedelta
+from itertools import pairwise
 from typing import NamedTuple
 
 from epiweeks import Year
@@ -63,9 +64,25 @@ def parse_period(cell: str) -> Period | None:
             if number is None:
                 continue
             if "short" in parts:
-                return Period(unit, datetime.strptime(parts["short"], "%y").year, number)
+                return Period(unit, full_year(parts["short"]), number)
             return Period(unit, int(parts["year"] or 0), number)
     return None
+
+
+def full_year(digits: str) -> int:
+    """Data lie in the past, so two digits name the latest year that is at most a decade ahead."""
+    latest = date.today().year + 10
+    return int(digits) if len(digits) == 4 else latest - (latest - int(digits)) % 100
+
+
+def in_one_run(years: Sequence[int], cells: Sequence[str]) -> list[int]:
+    """Years that the `cells` spell in two digits get the centuries that bring them closest."""
+    distinct = sorted(set(years))
+    widest, before = max(((b - a, a) for a, b in pairwise(distinct)), default=(0, 0))
+    spelt_out = any(str(year) in cell for year, cell in zip(years, cells, strict=True))
+    if spelt_out or widest <= distinct[0] + 100 - distinct[-1]:
+        return list(years)
+    return [year - 100 * (year > before) for year in years]
 
 
 def month_number(word: str) -> int | None:
@@ -80,7 +97,7 @@ def unit_in_header(header: str) -> str | None:
 
 
 def calendar_in_header(header: str) -> str | None:
-    if re.search("mmwr|cdc", header, re.I):
+    if re.search("mmwr|(?<![a-z])cdc", header, re.I):
         return "mmwr"
     return "iso" if re.search("(?<![a-z])iso", header, re.I) else None
 

@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 
 from jaxepi.errors import InputError, import_extra, listed, suggestion
 from jaxepi.io.tables.cells import name_key
-from jaxepi.io.tables.layout import Grid
-from jaxepi.io.tables.rows import Rows
+from jaxepi.io.tables.files.layout import Grid
+from jaxepi.io.tables.files.rows import Rows
 from jaxepi.options import option
 
 _MOST_CELLS = 2 * 10**7
@@ -84,6 +84,11 @@ def _load(data: bytes, source: str, computed: bool) -> Any:
 
 def _choose_sheet(book: Any, source: str, wanted: str | int | None) -> Any:
     sheets = book.worksheets
+    if not sheets:
+        raise InputError(
+            f'{source} has no sheet that can be read, as in Excel\'s "Strict Open XML" format. '
+            'Save it as an ordinary "Excel Workbook", or as CSV.'
+        )
     if wanted is None:
         visible = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
         used = [s for s in visible if _filled_cells(s)]

@@ -6,7 +6,7 @@ from datetime import UTC, datetime, timedelta
 
 from jaxepi.errors import listed
 from jaxepi.io.tables.cells import CellError, trimmed
-from jaxepi.io.tables.periods import month_number, parse_period
+from jaxepi.io.tables.times.periods import full_year, in_one_run, month_number, parse_period
 from jaxepi.options import option
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
@@ -65,7 +65,9 @@ def parse_dates(cells: Sequence[str], order: str | None) -> list[datetime]:
             meanings = listed((f"{date:%d %B %Y}" for date in dict.fromkeys(dates)), "or")
             flags = listed((option("date_order", name) for name in readings), "or")
             raise CellError(cell, f"which could be {meanings}. Say which with {flags}.")
-    return next(iter(readings.values()))
+    found = next(iter(readings.values()))
+    years = in_one_run([date.year for date in found], cells)
+    return [date.replace(year=year) for date, year in zip(found, years, strict=True)]
 
 
 def settled_order(cells: Sequence[str]) -> str | None:
@@ -124,5 +126,4 @@ def _calendar_day(text: str, order: str) -> datetime:
     year, month, day = (fields[order.index(letter)] for letter in "ymd")
     if len(year) not in (2, 4):
         raise ValueError(text)
-    full_year = int(year) if len(year) == 4 else datetime.strptime(year, "%y").year
-    return datetime(full_year, month_number(month) or int(month), int(day))
+    return datetime(full_year(year), month_number(month) or int(month), int(day))

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 from jaxepi.io.tables.cells import is_missing, is_value
-from jaxepi.io.tables.dates import names_a_time
-from jaxepi.io.tables.rows import Row, extent
+from jaxepi.io.tables.files.rows import Row, extent
+from jaxepi.io.tables.times.dates import names_a_time
 
 SAMPLE_ROWS = 200
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from jaxepi.errors import InputError, listed
 from jaxepi.io.tables.cells import TableWarning, is_missing, is_value, name_key
-from jaxepi.io.tables.header import (
+from jaxepi.io.tables.files.header import (
     SAMPLE_ROWS,
     filled,
     find_header,
@@ -18,7 +18,7 @@ from jaxepi.io.tables.header import (
     header_names,
     is_commented,
 )
-from jaxepi.io.tables.rows import PackedCells, Row, Rows, extent
+from jaxepi.io.tables.files.rows import PackedCells, Row, Rows, extent
 from jaxepi.options import option
 
 Indices = NDArray[np.intp]

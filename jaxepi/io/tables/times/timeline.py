@@ -12,10 +12,11 @@ from numpy.typing import NDArray
 
 from jaxepi.errors import InputError, listed
 from jaxepi.io.tables.cells import CellError, is_missing, trimmed
-from jaxepi.io.tables.dates import looks_like_date, parse_dates
-from jaxepi.io.tables.periods import (
+from jaxepi.io.tables.times.dates import looks_like_date, parse_dates
+from jaxepi.io.tables.times.periods import (
     Period,
     calendar_in_header,
+    in_one_run,
     parse_period,
     unit_in_header,
     week_starts,
@@ -48,16 +49,23 @@ class TimeReading(NamedTuple):
 class Timeline:
     """Each row's time: days since `origin`, or the column's own numbers if that is None.
 
-    `period` is "week", "month" or "quarter" if the cells name those, and `numbered` says that they
-    do so in plain numbers, as 202152 does. `notes` say which of two readings was taken.
+    `period` is "week", "month" or "quarter" if the cells name those, and `calendar` says how weeks
+    are numbered. `notes` say which of two readings was taken.
     """
 
     values: NDArray[np.float64]
     origin: datetime | None = None
     period: str | None = None
     calendar: str | None = None
-    numbered: bool = False
     notes: tuple[str, ...] = ()
+
+    def last_rows(self, count: int) -> "Timeline":
+        """Those rows alone, with dates counted from the earliest of them."""
+        values = self.values[len(self.values) - count :]
+        if self.origin is None or np.isnan(values).all():
+            return replace(self, values=values)
+        first = float(np.nanmin(values))
+        return replace(self, values=values - first, origin=self.origin + timedelta(days=first))
 
 
 def read_timeline(columns: Mapping[str, Cells], reading: TimeReading) -> Timeline | None:
@@ -176,7 +184,9 @@ def _from_periods(
             raise CellError(cell, f"which is not a {unit} (see {option('time_format', ...)}).")
     if not periods[0].year:
         return Timeline(np.array([float(period.number) for period in periods]), period=unit)
-    pairs = [(period.year, period.number) for period in periods]
+    years = [period.year for period in periods]
+    years = years if "," in header else in_one_run(years, cells)
+    pairs = [(year, period.number) for year, period in zip(years, periods, strict=True)]
     calendar = None
     if unit == "week":
         dates, calendar, more = _weeks(cells, pairs, header, reading.weeks)
@@ -184,9 +194,7 @@ def _from_periods(
     else:
         dates = [datetime(year, 1 + (n - 1) * 12 // most, 1) for year, n in pairs]
         _refuse_days_without_years(cells, pairs, reading)
-    return replace(
-        _dated(dates), period=unit, calendar=calendar, numbered=numbered, notes=tuple(notes)
-    )
+    return replace(_dated(dates), period=unit, calendar=calendar, notes=tuple(notes))
 
 
 def _unit(
@@ -290,7 +298,7 @@ def _from_parts(columns: Mapping[str, Cells], reading: TimeReading) -> Timeline:
         timeline = _from_periods(cells, periods, header, reading, numbered=False)
     except CellError as error:
         raise CellError(error.cell, error.problem, rest[-1]) from None
-    return _spread(replace(timeline, numbered=True), codes)
+    return _spread(timeline, codes)
 
 
 def _part(cell: str, column: str) -> Period:

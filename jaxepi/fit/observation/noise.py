@@ -11,7 +11,7 @@ from jax.scipy.special import gammaln
 
 from jaxepi.models.parameters import Parameter
 
-SMALLEST_MEAN = 1e-10
+SMALLEST_MEAN = 1e-100
 """Stands for an expected count of 0, so that a search can still compare two impossible fits."""
 
 
@@ -67,6 +67,11 @@ def _normal(x: Array, mean: Array, trials: Array, sd: Array) -> tuple[Array, Arr
     return -(((x - mean) / sd) ** 2 + jnp.log(2 * jnp.pi * sd**2)) / 2, jnp.full_like(mean, sd**2)
 
 
+def _exact(x: Array, mean: Array, trials: Array, spread: Array) -> tuple[Array, Array]:
+    """Equal but for rounding, as a formula in counts may have."""
+    return jnp.where(jnp.abs(x - mean) <= 1e-9 * (1 + jnp.abs(x)), 0, -jnp.inf), 0 * mean
+
+
 def _scipy(
     name: str, arguments: Callable[[Any, Any, float], tuple[Any, ...]]
 ) -> Callable[..., Any]:
@@ -106,6 +111,9 @@ NOISES = {
         lambda rng, mean, n, sd: rng.normal(mean, sd),
         "noise_sd",
     ),
+    "exact": Noise(
+        _exact, lambda chance, mean, n, _: mean + 0 * chance, lambda rng, mean, *_: mean
+    ),
 }
 
 
@@ -114,8 +122,8 @@ def spread_parameter(name: str, observed: np.ndarray, smallest: float) -> Parame
 
     `smallest` is the height of the lowest of the series that are fitted together.
     """
-    if name == "dispersion":
+    if name.startswith("dispersion"):
         return Parameter(10.0, "dispersion of the counts", 0, 1e6, "(]", symbol="k")
-    size = float(np.abs(observed).max()) or 1.0
+    size = float(np.abs(observed).max(initial=0)) or 1.0
     floor = 10.0 ** np.floor(np.log10(min(size, smallest)) - 6)
     return Parameter(size / 4, "standard deviation of the noise", floor, symbol="sd")

@@ -11,9 +11,9 @@ import numpy as np
 
 from jaxepi.errors import InputError
 from jaxepi.io.tables.cells import is_value
-from jaxepi.io.tables.header import SAMPLE_ROWS, find_header, header_names, is_commented
-from jaxepi.io.tables.layout import Grid
-from jaxepi.io.tables.rows import Rows
+from jaxepi.io.tables.files.header import SAMPLE_ROWS, find_header, header_names, is_commented
+from jaxepi.io.tables.files.layout import Grid
+from jaxepi.io.tables.files.rows import Rows
 
 # In order of preference: a file with tabs or semicolons may well have commas in its numbers.
 DELIMITERS = {"tab": "\t", "semicolon": ";", "bar": "|", "comma": ",", "space": " "}

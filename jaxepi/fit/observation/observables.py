@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from jaxepi.errors import InputError, check_names, listed
+from jaxepi.fit.course_table import column_value
 from jaxepi.fit.data import refuse_cells
-from jaxepi.fit.time_series.course_table import column_value
 from jaxepi.io.arrays import array_from_file
 from jaxepi.io.tables import Table
 from jaxepi.io.tables.cells import name_key
@@ -46,6 +46,10 @@ class Observable(NamedTuple):
     def name(self) -> str:
         return ", ".join([self.column or "cases", *(label.spellings[0] for label in self.labels)])
 
+    @property
+    def places(self) -> dict[str, int]:
+        return {label.dim: label.place for label in self.labels}
+
     def parsed(self, view: Model) -> Formula:
         return formula_in(_groups(view), self.formula, None)
 
@@ -58,7 +62,7 @@ class Observable(NamedTuple):
             if array not in view.parameters:
                 dims = groups.dims_of(array)
                 places.append(set(zip(dims, element.place, strict=True)) if element else set())
-        return dict(sorted(set.intersection(*places))) | {x.dim: x.place for x in self.labels}
+        return dict(sorted(set.intersection(*places))) | self.places
 
 
 def _groups(view: Model) -> Groups:

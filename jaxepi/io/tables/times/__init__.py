@@ -1,0 +1,1 @@
+"""Dates, weeks and months, and what a column of them means."""
