@@ -70,14 +70,27 @@ def _without(attrs: dict[str, Any], *keys: str) -> dict[str, Any]:
 
 def with_named_points(ds: xr.Dataset) -> xr.Dataset:
     """A few points that have names are drawn as scenarios are: a curve or a bar for each."""
-    if POINT not in ds.coords or ds[POINT].size > _MOST_NAMED_POINTS:
+    if POINT not in ds.coords:
         return ds
     source, names = _point_names(ds)
-    if names is None:
+    if names is None or len(set(names.ravel())) > _MOST_NAMED_POINTS:
         return ds
+    if len(set(names.ravel())) < names.size:
+        return ds if SCENARIO in ds.coords else _samples_by_name(ds, source, names)
     dim = NAMED_POINT if SCENARIO in ds.coords else SCENARIO
     ds = ds.drop_vars(source).rename({POINT: dim}) if source != POINT else ds.rename({POINT: dim})
     return ds.assign_coords({dim: (ds[dim].dims, names, {"long_name": source})})
+
+
+def _samples_by_name(ds: xr.Dataset, source: str, names: np.ndarray) -> xr.Dataset:
+    """Points that share a name, such as one district's draws, are a sample in one scenario."""
+    labels = list(dict.fromkeys(names))
+    rows = [np.flatnonzero(names == label) for label in labels]
+    places = np.array([np.resize(own, max(map(len, rows))) for own in rows])
+    along = [name for name, x in ds.coords.items() if POINT in x.dims]
+    ds = ds.drop_vars(along).isel({POINT: xr.Variable((SCENARIO, "draw"), places)})
+    coords = {SCENARIO: (SCENARIO, labels, {"long_name": source}), POINT: range(places.shape[1])}
+    return ds.rename(draw=POINT).assign_coords(coords).assign_attrs(sample=1)
 
 
 def _point_names(ds: xr.Dataset) -> tuple[str, np.ndarray | None]:
@@ -85,7 +98,11 @@ def _point_names(ds: xr.Dataset) -> tuple[str, np.ndarray | None]:
     for name in (POINT, *ds.coords):
         coordinate = ds[name]
         is_along = coordinate.dims == (POINT,) or name == POINT
-        if is_along and all(isinstance(each, str) for each in coordinate.values.ravel()):
+        if (
+            is_along
+            and coordinate.dtype.kind in "OU"
+            and all(isinstance(each, str) for each in coordinate.values.ravel())
+        ):
             return str(name), np.array(coordinate.values.tolist(), str)
     recorded, rows = json.loads(ds.attrs.get(POINT_NAMES, "[]")), ds[POINT].values
     if rows.dtype.kind in "iu" and rows.min() >= 0 and rows.max() < len(recorded):

@@ -95,7 +95,7 @@ class Result:
         """Whether the points are draws, such as a design's or a fit's, and no path or axis."""
         if POINT not in self.ds.dims:
             return False
-        if "design" in spec_of(self.ds).get("points", ()):
+        if "sample" in self.ds.attrs or "design" in spec_of(self.ds).get("points", ()):
             return True
         return self.ds.sizes[POINT] > 2 * FEW and any(
             np.ptp(np.sign(np.diff(self[name].values))) > 1 for name in self.columns

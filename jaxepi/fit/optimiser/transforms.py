@@ -34,13 +34,13 @@ class Scale:
             return self.low + xp.exp(u)
         return self.high - xp.exp(-u) if math.isfinite(self.high) else self.unit * xp.sinh(u)
 
-    def slope(self, u: float) -> float:
-        """d value / d coordinate."""
+    def log_slope(self, u: Any) -> Any:
+        """The logarithm of d value / d coordinate."""
         if math.isfinite(self.low) and math.isfinite(self.high):
-            return (self.high - self.low) / (2 * math.cosh(u / 2)) ** 2
+            return math.log(self.high - self.low) - 2 * np.logaddexp(u / 2, -u / 2)
         if math.isfinite(self.low):
-            return math.exp(u)
-        return math.exp(-u) if math.isfinite(self.high) else self.unit * math.cosh(u)
+            return u
+        return -u if math.isfinite(self.high) else math.log(self.unit / 2) + np.logaddexp(u, -u)
 
     def coordinate(self, values: np.ndarray) -> np.ndarray:
         """The inverse of `value`: infinite on an end of the range, and NaN outside it."""

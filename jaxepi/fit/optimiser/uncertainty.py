@@ -9,10 +9,13 @@ from jaxepi.errors import InputError
 from jaxepi.fit.optimiser.estimates import Maximum
 from jaxepi.fit.optimiser.evaluation import Prediction
 from jaxepi.fit.optimiser.likelihood import Objective
+from jaxepi.fit.optimiser.proposals import differential, independent
 
 _SINGULAR = 1e-10
 _PILOT, _AT_ONCE, _MOST_CORRECTIONS, _MOST_ROUNDS = 32, 512, 8, 200
-_BENT = 0.05
+_POPULATION, _FARTHEST = 256, 20
+_PROPOSALS = (independent, independent, differential) * 2
+_NONLINEAR = 0.05
 """In squared standard errors: a draw that misses its aim by more is moved."""
 
 
@@ -48,10 +51,13 @@ def covariance(objective: Objective, maximum: Maximum) -> np.ndarray:
 def draw(objective: Objective, maximum: Maximum, count: int, seed: int) -> np.ndarray:
     """Coordinates of `count` parameter sets, each within every range and constraint.
 
-    They are normal about the estimate, or follow Student's t if the scatter was fitted too.
+    They are normal about the estimate, or follow Student's t if the scatter was fitted too. If
+    the model is not nearly linear over them, they are moved onto any curved ridge, and Metropolis
+    steps then take them towards the likelihood itself.
     """
     from scipy.stats import qmc
 
+    wanted, count = count, max(count, _POPULATION)
     root, scatter = curvature(objective, maximum).root, maximum.scatter
     size, spreads = root.shape[1], len(objective.spreads)
     sequence = qmc.Sobol(size + 2 * spreads or 1, rng=np.random.default_rng(seed))
@@ -72,35 +78,67 @@ def draw(objective: Objective, maximum: Maximum, count: int, seed: int) -> np.nd
     if len(points) < count:
         raise InputError("The estimates are too uncertain for draws to stay within their ranges.")
     best = objective.prediction(maximum.point)
-    if np.mean(_aim(objective, best, points[:_PILOT], steps[:_PILOT])[1].clip(max=9)) > _BENT:
+    misses = _gauss_newton(objective, best, points[:_PILOT], steps[:_PILOT])[2].clip(max=9)
+    if nonlinear := misses.mean() > _NONLINEAR:
         for at in range(0, count, _AT_ONCE):
             part = slice(at, at + _AT_ONCE)
             points[part] = _along_the_ridge(objective, best, points[part], steps[part], maximum)
     for at, name in enumerate(objective.spreads):
         drawn = _spread(objective, maximum, at, widening[:, at], chances[:, at])
         points[:, objective.names.index(name)] = drawn
+    if nonlinear and root.shape[1] == len(objective.names):
+        points = _metropolis(objective, maximum, points, np.random.default_rng(seed))
+    return points[:wanted]
+
+
+def _metropolis(
+    objective: Objective, maximum: Maximum, points: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """The prior is flat in the scale of the steps, and Jeffreys' for each parameter of scatter."""
+    own = np.flatnonzero(_in_own_units(objective, maximum))
+
+    def log_posterior(points: np.ndarray) -> np.ndarray:
+        found = objective(points)
+        information = np.einsum("lii->li", found.information)[:, objective.is_spread]
+        with np.errstate(divide="ignore"):
+            flat = sum(objective.scales[at].log_slope(points[:, at]) for at in own)
+            return found.value + flat + np.log(information).sum(axis=1) / 2
+
+    here, limits = log_posterior(points), objective.reach(_FARTHEST)
+    for propose in _PROPOSALS:
+        trial, log_ratio = propose(rng, points)
+        inside = ((limits[0] <= trial) & (trial <= limits[1])).all(axis=1)
+        there = log_posterior(np.where(inside[:, None], trial, points))
+        accepted = inside & (np.log(rng.random(len(points))) + here < there + log_ratio)
+        points[accepted], here[accepted] = trial[accepted], there[accepted]
     return points
 
 
 def _slopes(objective: Objective, maximum: Maximum) -> np.ndarray:
-    return np.array([s.slope(u) for s, u in zip(objective.scales, maximum.point, strict=True)])
+    return np.exp([s.log_slope(u) for s, u in zip(objective.scales, maximum.point, strict=True)])
 
 
-def _stepped(objective: Objective, maximum: Maximum, steps: np.ndarray) -> np.ndarray:
+def _in_own_units(objective: Objective, maximum: Maximum) -> np.ndarray:
     """Steps are taken in a parameter's own units if its profile interval is more even in those."""
-    points = maximum.point + steps
-    for place, (scale, u) in enumerate(zip(objective.scales, maximum.point, strict=True)):
-        value, low, high = maximum.estimates[objective.names[place]]
+    chosen = []
+    for name, scale, u in zip(objective.names, objective.scales, maximum.point, strict=True):
+        value, low, high = maximum.estimates[name]
         with np.errstate(all="ignore"):
             below, above = scale.coordinate(np.array([low, high])) - u
             own, coordinate = np.abs(np.log([np.divide(high - value, value - low), -above / below]))
-            at_an_end = low <= scale.low > -np.inf or high >= scale.high < np.inf
-        if not objective.is_spread[place] and (own < coordinate or at_an_end):
-            points[:, place] = scale.coordinate(scale.value(u) + scale.slope(u) * steps[:, place])
+        chosen.append(own < coordinate or low <= scale.low > -np.inf or high >= scale.high < np.inf)
+    return np.array(chosen) & ~objective.is_spread
+
+
+def _stepped(objective: Objective, maximum: Maximum, steps: np.ndarray) -> np.ndarray:
+    points = maximum.point + steps
+    for at in np.flatnonzero(_in_own_units(objective, maximum)):
+        scale, u = objective.scales[at], maximum.point[at]
+        points[:, at] = scale.coordinate(scale.value(u) + np.exp(scale.log_slope(u)) * steps[:, at])
     return points
 
 
-def _aim(
+def _gauss_newton(
     objective: Objective, best: Prediction, points: np.ndarray, steps: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A Gauss–Newton move towards the expected observations that `steps` would give if the model
@@ -125,16 +163,16 @@ def _along_the_ridge(
 
     So each draw is moved until it is normal in what the model expects, and not in its parameters.
     """
-    moves, removable, miss = _aim(objective, best, points, steps)
+    moves, removable, miss = _gauss_newton(objective, best, points, steps)
     lengths = np.ones(len(points))
     for _ in range(_MOST_CORRECTIONS):
-        if not (now := np.flatnonzero(removable > _BENT)).size:
+        if not (now := np.flatnonzero(removable > _NONLINEAR)).size:
             break
         failed = np.isinf(miss[now])
         move = moves[now] / np.maximum(np.abs(moves[now]).max(1, keepdims=True), 1)
         move[failed] = (maximum.point - points[now][failed]) / 2
         trial = points[now] + lengths[now, None] * move
-        found = _aim(objective, best, trial, steps[now])
+        found = _gauss_newton(objective, best, trial, steps[now])
         better = (found[2] < miss[now]) | (failed & objective.allows(trial))
         for kept, new in zip((points, moves, removable, miss), (trial, *found), strict=True):
             kept[now[better]] = new[better]
