@@ -99,3 +99,16 @@ def test_totals_around_a_matrix_are_left_out(tmp_path):
     text = ",0-17,18+,Total\n0-17,3.5,1.5,5\n18+,0.5,2,2.5\nTotal,4,3.5,7.5\n"
     with pytest.warns(UserWarning, match="a total, was left out"):
         assert jx.read_contacts(written(tmp_path, text)).values.tolist() == MATRIX
+
+
+@pytest.mark.parametrize("header", ["place,age_from,age_to,n", "place,age_contact,age,n"])
+def test_a_row_for_each_pair_of_groups(tmp_path, header):
+    ages, matrix, path = ["0-19", "20-64", "65+"], np.arange(9.0).reshape(3, 3), tmp_path / "c.csv"
+    rows = [f"home,{ages[i]},{ages[j]},{x}" for (i, j), x in np.ndenumerate(matrix)]
+    path.write_text("\n".join([header, *rows]))
+    found = jx.read_contacts(path)
+    assert found["group"].values.tolist() == ages
+    assert np.array_equal(found, matrix.T if "contact" in header else matrix)
+    path.write_text("\n".join([header, *rows, *(row.replace("home", "work") for row in rows)]))
+    with pytest.raises(jx.InputError, match="Keep the rows of one place"):
+        jx.read_contacts(path)

@@ -129,3 +129,17 @@ def test_seasons_and_codes_that_are_not_read_are_pointed_out():
     assert table(date=[44536, 44543, 44650]).times("date")[0] == 44536
     with pytest.raises(InputError, match="nor a time like 2024-01-31"):
         table(date=["30 Nov"]).times("date")
+
+
+def test_the_whole_file_settles_the_calendar_before_rows_are_chosen():
+    weeks = table(week=["201452", "201453", "201501", "201505", "Total"])
+    assert weeks.take(np.array([3])).time_origin("week") == datetime(2015, 2, 1)
+    assert table(ecdc_week=["202101"]).time_origin("ecdc_week") == datetime(2021, 1, 4)
+
+
+@pytest.mark.parametrize("first", [1928, 1944, 1966, 1998])
+@pytest.mark.parametrize("spelling", ["%d/%m/%y", "%b-%y"])
+def test_years_in_two_digits_are_one_run(first, spelling):
+    months = pd.date_range(f"{first}-01-31", periods=240, freq="ME")
+    found = table(t=months.strftime(spelling)).timeline("t")
+    assert found.origin.year == first and set(np.diff(found.values)) == {28, 29, 30, 31}

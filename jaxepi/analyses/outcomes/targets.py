@@ -54,12 +54,24 @@ def is_of_equilibrium(name: str) -> bool:
 def equilibrium_target(equation: Sentence, model: Model, extent: Extent) -> Target:
     plan = equilibrium_plan({"gap": equation}, model, extent)
     _check_single(equation, plan.variables["gap"].dims)
+    left, _, level = equation.outer.partition(" - ")
+    if isinstance(model, SISMap) and model.concave and left == "y_star" and level in extent.names:
+        return Target(lambda p, _: (_above_level(model, p, p[level]), jnp.array(False)), plan)
 
     def gap(p: Named, call: Call) -> tuple[Array, Array]:
         found = plan.compute(p, call)
         return jnp.where(found["status"] == 0, found["gap"], FAILED), jnp.array(False)
 
     return Target(gap, plan)
+
+
+def _above_level(model: SISMap, p: Named, level: Array) -> Array:
+    """The growth per infective at `level`, which has the sign of y* − `level` with no search."""
+    y = jnp.clip(level, 1e-100, 1)
+    loss = model.recovery(y, p)
+    growth = (1 - y) * (model.infection(y, p) / y) - loss
+    growth -= jnp.where(jnp.abs(growth) <= 1e-15 * loss, lax.stop_gradient(growth), 0)
+    return jnp.where(level > 0, growth - jnp.maximum(level - 1, 0), jnp.maximum(growth, 0) - level)
 
 
 def equilibrium_plan(sentences: Mapping[str, Sentence], model: Model, extent: Extent) -> Plan:

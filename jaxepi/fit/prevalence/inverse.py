@@ -4,6 +4,7 @@ Each answer is checked by `equilibrium`, which also gives its R0 and its long-ru
 """
 
 import dataclasses
+import functools
 import math
 import warnings
 from collections.abc import Mapping
@@ -18,6 +19,7 @@ from jaxepi.analyses.steady.boundary import Boundary, checked_bracket, search_ra
 from jaxepi.analyses.steady.equilibrium import Equilibrium
 from jaxepi.engine.planning.subsweeps import Subsweep
 from jaxepi.engine.points.given import Points
+from jaxepi.engine.points.space import Space
 from jaxepi.engine.sweep import sweep
 from jaxepi.errors import InputError, SweepWarning, check_names, listed
 from jaxepi.fit.data import distinct_rows
@@ -25,6 +27,7 @@ from jaxepi.fit.prevalence.measure import at_equilibrium, evident_measure
 from jaxepi.models.base import Model
 from jaxepi.models.parameters import Parameter
 from jaxepi.models.sis import SISMap
+from jaxepi.models.tracing.traces import traced_once
 from jaxepi.numerics.roots.scanning import scan_nodes
 from jaxepi.options import option, without_spec_tables
 
@@ -89,7 +92,8 @@ class Inverse:
         points = {k: np.nan_to_num(x[rows], nan=1) for k, x in {_LEVEL: levels, **columns}.items()}
         first, places = distinct_rows(points.values(), rows.size)
         points = {name: values[first] for name, values in points.items()}
-        with without_spec_tables(), warnings.catch_warnings(action="ignore", category=SweepWarning):
+        quiet = warnings.catch_warnings(action="ignore", category=SweepWarning)
+        with without_spec_tables(), traced_once(), quiet:
             found = self._solved(points.pop(_LEVEL), fixed, points)
         blanks = (np.nan, np.nan, True, int(Outcome.FAILED), np.nan, -1)
         whole = Inverted(*(np.full(levels.shape, blank) for blank in blanks))
@@ -150,13 +154,22 @@ class Inverse:
         """What the survey would measure at these values, and the equilibria themselves."""
         points = {self.name: values, **columns}
         analysis = _AtAnyValue(relaxed=self.name) if self.parameter.whole else Equilibrium()
-        given = Points.checked(fixed, None, points, None)
-        space = Subsweep(self.model, analysis, given, 0, np.dtype(float)).space
+
+        @functools.cache
+        def space() -> Space:
+            given = Points.checked(fixed, None, points, None)
+            return Subsweep(self.model, analysis, given, 0, np.dtype(float)).space
+
         if self.observe is None:
-            self.observe = evident_measure(self.view, space.sample(4)[::-1] or [space.constants()])
+            self.observe = evident_measure(
+                self.view, lambda: space().sample(4) or [space().constants()]
+            )
         self.measure = at_equilibrium(self.observe, self.view)
-        ds = self._swept(analysis, fixed, points)
-        known = space.values((slice(None),)) | {str(k): x.values for k, x in ds.items()}
+        keep = ["y_star", "r0", "case"] if isinstance(self.view, SISMap) else None
+        ds = self._swept(analysis, fixed, points, None if self.view.observables else keep)
+        known = {str(name): x.values for name, x in ds.items()}
+        if self.measure.names - known.keys():
+            known |= space().values((slice(None),))
         return np.where(ds["status"] == 0, self.measure(known), np.nan), ds
 
     def _roots(
@@ -174,9 +187,11 @@ class Inverse:
                 failed[failed] = ds["status"].values != 0
         return roots, failed
 
-    def _swept(self, analysis: Analysis, fixed: Any, points: dict[str, np.ndarray]) -> xr.Dataset:
+    def _swept(
+        self, analysis: Analysis, fixed: Any, points: dict[str, np.ndarray], keep: Any = None
+    ) -> xr.Dataset:
         many = len(next(iter(points.values()))) > 10_000
-        return sweep(self.model, analysis, points=points, params=fixed, progress=many)
+        return sweep(self.model, analysis, points=points, params=fixed, keep=keep, progress=many)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """What a survey measured, as a formula in the model's variables and parameters."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -39,14 +39,15 @@ def at_equilibrium(observe: str, view: Model) -> Formula:
     return formula_in(view.groups.with_dims({f"{k}_star": x for k, x in known.items()}), text)
 
 
-def evident_measure(view: Model, points: list[dict[str, Any]]) -> str:
-    """The prevalence, where the model leaves no doubt of it at these `points`."""
+def evident_measure(view: Model, sample: Callable[[], list[dict[str, Any]]]) -> str:
+    """The prevalence, where the model leaves no doubt of it at a `sample` of points."""
     infected = view.infected or (view.state if len(view.state) == 1 else ())
     if len(infected) != 1:
         raise _doubt(view, f"has {len(infected) or 'no'} infected classes")
     (ill,) = infected
     if view.units == "proportion" and not view.dims_of(ill):
         return ill
+    points = sample()
     starts = [np.asarray(start(points[0])) for start in view.initial.values()]
     in_shares = view.units != "individuals" and max(x.max() for x in starts) <= _LARGEST_SHARE
     if in_shares and not view.dims_of(ill):

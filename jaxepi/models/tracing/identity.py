@@ -17,7 +17,7 @@ from jaxepi.compiler.program import Operation, Program, Slot
 from jaxepi.errors import InputError, SweepWarning
 from jaxepi.models.base import Model
 from jaxepi.models.tracing.gateway import CHANCE_ADVICE
-from jaxepi.models.tracing.traces import new_trace, trace
+from jaxepi.models.tracing.traces import new_trace, remembered, trace
 from jaxepi.models.tracing.user_code import (
     as_array,
     contents,
@@ -56,6 +56,10 @@ def signature(model: Model) -> str:
 
 def identity_of(model: Model) -> Identity:
     """What the model computes, whatever its defaults and however it was spelt."""
+    return remembered(_identity, model)
+
+
+def _identity(model: Model) -> Identity:
     extras = model.extras()
     functions = [x for x in extras.values() if callable(x)]
     data = {key: x for key, x in extras.items() if not callable(x)}

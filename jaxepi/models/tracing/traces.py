@@ -19,13 +19,13 @@ from jaxepi.models.tracing.mistakes import blamed_on_user
 from jaxepi.models.tracing.user_code import check_arguments as check_arguments
 
 _COST_OF_A_FUNCTION = 20
-_traces: ContextVar[dict[Any, Program]] = ContextVar("traces")
+_traces: ContextVar[dict[Any, Any]] = ContextVar("traces")
 
 
 @contextlib.contextmanager
 def traced_once() -> Iterator[None]:
     """For a stretch in which no user's code runs, and so no model can change."""
-    token = _traces.set({})
+    token = _traces.set(_traces.get({}))
     try:
         yield
     finally:
@@ -34,9 +34,14 @@ def traced_once() -> Iterator[None]:
 
 def trace(model: Model) -> Program:
     """The model's formulas at one point, in the precision in force, with no checks on tables."""
-    known, key = _traces.get({}), (model, jnp.result_type(float))
+    return remembered(new_trace, model)
+
+
+def remembered(read: Callable[[Model], Any], model: Model) -> Any:
+    """`read(model)`, only once within `traced_once`."""
+    known, key = _traces.get({}), (read, model, jnp.result_type(float))
     if key not in known:
-        known[key] = new_trace(model)
+        known[key] = read(model)
     return known[key]
 
 

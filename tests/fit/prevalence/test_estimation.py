@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy.stats import binomtest
+from scipy.stats import beta, binomtest, kstest
 
 import jaxepi as jx
 
@@ -149,3 +149,56 @@ def test_a_users_model_in_counts_and_groups_has_the_prevalence_of_everyone():
     )
     sites = jx.fit.endemic(prevalence=[0.65], model=model, solve_for="beta")
     assert sites["beta"][0] == pytest.approx((0.1 + 3 * 0.2) / 4 / 0.35)
+
+
+def sirs(s, p, t):
+    new, waning = p.beta * s.S * s.I / p.N, (p.N - s.S - s.I) / 90
+    return {"S": waning - new, "I": new - 0.2 * s.I}
+
+
+def test_what_the_survey_measured_is_asked_for_where_it_is_in_doubt():
+    model = jx.ODE(sirs, state={"S": "N - 10", "I": 10}, params={"beta": 1, "N": 1e6}, infected="I")
+    options = {"model": model, "prevalence": [0.04, 0.06], "solve_for": "beta", "bracket": [0.2, 5]}
+    for observe, message in ((None, 'observe="I / N"'), ("I", "no prevalence"), ("J", "takes S")):
+        with pytest.raises(jx.InputError, match=message):
+            jx.fit.endemic(observe=observe, **options)
+    sites = jx.fit.endemic(observe="I / N", **options)
+    assert_allclose(sites["beta"], [0.2 / (1 - 0.04 * 19), np.nan], rtol=1e-7)
+    assert "too high" in sites["note"][1]
+
+
+def test_an_imperfect_test():
+    data = {"k": [60, 3], "n": [200, 200], "se": [0.8, 0.8]}
+    sites = jx.fit.endemic(data, **COUNTS, params=FIVE, sensitivity="se", specificity=0.95)
+    true = (np.array([0.3, *binomtest(60, 200).proportion_ci()]) - 0.05) / 0.75
+    assert_allclose(sites[["gamma", "gamma_low", "gamma_high"]].iloc[0], closed_form(true, 5))
+    assert "false positives" in sites["note"][1]
+    with pytest.raises(jx.InputError, match="add up to 1 or less"):
+        jx.fit.endemic(data, **COUNTS, params=FIVE, sensitivity=0.5, specificity=0.4)
+
+
+def test_draws_carry_the_sample_and_the_test_into_a_sweep(tmp_path):
+    data, rng = {"area": ["a", "b"], "k": [60, 0], "n": [200, 400]}, np.random.default_rng(0)
+    test = {"sensitivity": beta(40, 10), "specificity": beta(98, 2)}
+    draws = jx.fit.endemic(data, **COUNTS, params=FIVE, draws=2000, **test)
+    false, true = 1 - rng.beta(98, 2, 10**5), rng.beta(40, 10, 10**5)
+    levels = [(rng.beta(a, 201 - a, 10**5) - false) / (true - false) for a in (60, 60.5, 61)]
+    assert kstest(draws["prevalence"][:2000], levels[1]).statistic < 0.025
+    ends = np.array([np.quantile(levels[0], 0.025), np.quantile(levels[2], 0.975)])
+    assert_allclose(draws[["gamma_low", "gamma_high"]].iloc[0], closed_form(ends, 5), rtol=0.005)
+    assert draws["draw"].tolist() == [*range(2000)] * 2 and (draws["gamma"] > 0.2).all()
+
+    model, level = jx.models.DelaySIS(), jx.analyses.Equilibrium()
+    points, store = draws[["area", "gamma"]], tmp_path / "s.zarr"
+    ds = jx.sweep(model, level, points=points, params=FIVE, out=store)
+    assert ds["area"].values.tolist() == draws["area"].tolist()
+    assert_allclose(ds["y_star"], draws["prevalence"], atol=1e-9)
+    assert [x.get_text() for x in jx.plot(ds).axes[0].get_yticklabels()] == ["a", "b"]
+    with pytest.raises(jx.InputError, match='has "draw"'):
+        jx.sweep(model, level, points=draws[["area", "gamma", "draw"]])
+
+
+def test_a_total_is_not_pooled_with_its_parts():
+    data = {"area": ["a"] * 3, "sex": ["f", "m", "both"], "k": [1, 2, 4], "n": [9, 9, 20]}
+    with pytest.raises(jx.InputError, match=r"is a total.*sex!=both"):
+        jx.fit.endemic(data, **COUNTS, by="area", params=FIVE)

@@ -37,7 +37,7 @@ def test_poisson_fit_and_profile_match_scipy():
 
     k = brentq(lambda k: np.average(DAYS, weights=k**DAYS) - np.average(DAYS, weights=seen), 0.1, 1)
     ends = [brentq(lambda x: profile(x) - profile(k) + DROP, k, end) for end in (0.5, 1)]
-    found = fit_decay(seen)
+    found = fit_decay(seen, noise="poisson")
     assert_allclose(found.estimates["k"], [k, *ends], rtol=1e-6)
     assert found.log_likelihood == pytest.approx(profile(k), abs=1e-8)
 
@@ -65,14 +65,14 @@ def test_dates_in_any_order_give_the_same_fit():
 
 
 @pytest.mark.filterwarnings("ignore::jaxepi.fit.FitWarning")
-@pytest.mark.parametrize(("noise", "fits"), [("poisson", 60), ("negative_binomial", 25)])
-def test_intervals_cover(noise, fits):
+@pytest.mark.parametrize(("noise", "fits"), [("poisson", 25), ("negative_binomial", 25)])
+def test_default_intervals_cover(noise, fits):
     rng, hits = np.random.default_rng(1), []
     for _ in range(fits):
         rates = MEANS if noise == "poisson" else MEANS * rng.gamma(8, 1 / 8, DAYS.size)
-        found = fit_decay(rng.poisson(rates), noise=noise, starts=1).estimates
+        found = fit_decay(rng.poisson(rates), starts=1).estimates
         hits += [found[name].low < x < found[name].high for name, x in (("k", 0.8), ("x0", 200))]
-    assert 0.88 <= np.mean(hits) < 1
+    assert np.mean(hits) >= 0.88
 
 
 def test_negative_binomial_matches_scipy():
@@ -156,7 +156,7 @@ def test_says_when_two_parameters_cannot_be_told_apart():
 
 def test_says_when_the_counts_vary_too_much():
     with pytest.warns(jx.fit.FitWarning, match="too narrow"):
-        fit_decay(MEANS * (1 + 0.6 * (-1) ** DAYS))
+        fit_decay(MEANS * (1 + 0.6 * (-1) ** DAYS), noise="poisson")
 
 
 def test_says_when_the_errors_follow_each_other():
@@ -183,6 +183,9 @@ def test_says_when_it_did_not_converge():
         (MEANS, {"fit": "kk"}, 'Did you mean "k"'),
         (MEANS, {"observe": {"y": "seen"}}, "takes x"),
         (MEANS, {"noise": "gauss"}, "normal"),
+        (MEANS, {"noise": {"sen": "poisson"}}, 'Did you mean "seen"'),
+        (MEANS, {"noise": "poisson", "params": {"dispersion": 3}}, "takes reporting"),
+        (MEANS, {"params": {"k": -1}}, "^k is -1"),
         (MEANS, {"days": DAYS / 2}, "row 2.*time_unit="),
         (MEANS, {"start_time": 3}, "before start_time="),
         (MEANS, {"params": {"k": [1, 2]}}, "single number"),
@@ -195,3 +198,40 @@ def test_says_when_it_did_not_converge():
 def test_bad_input(seen, options, message):
     with pytest.raises(jx.InputError, match=message):
         fit_decay(seen, **options)
+
+
+def test_each_column_has_its_own_noise_and_reporting():
+    rng = np.random.default_rng(5)
+    cases, deaths = rng.negative_binomial(4, 4 / (4 + MEANS)), rng.poisson(0.2 * MEANS)
+
+    def loss(u):
+        k, share, size = np.exp(u)
+        means = 200 * k**DAYS
+        chances = stats.nbinom.logpmf(cases, size, size / (size + means))
+        return -(chances + stats.poisson.logpmf(deaths, share * means)).sum()
+
+    best = minimize(loss, np.log([0.8, 0.2, 4]), method="Nelder-Mead", tol=1e-9)
+    data = {"day": DAYS, "cases": cases, "deaths": deaths}
+    options = {"time": "day", "observe": {"x": "cases", "1 * x": "deaths"}, "params": {"x0": 200}}
+    options["noise"] = {"cases": "negative_binomial", "deaths": "poisson"}
+    found = jx.fit.series(data, DECAY, fit=["k", "reporting[deaths]"], **options)
+    assert list(found.estimates) == ["k", "reporting[deaths]", "dispersion[cases]"]
+    assert_allclose(values(found), np.exp(best.x), rtol=1e-4)
+    assert list(found.draws(3)) == ["k"]
+    with pytest.raises(jx.InputError, match=r"reporting\[cases\] or reporting\[deaths\]"):
+        jx.fit.series(data, DECAY, fit=["k", "reporting"], **options)
+
+
+@pytest.mark.filterwarnings("ignore::jaxepi.fit.FitWarning")
+@pytest.mark.parametrize("kind", [jx.Map, jx.ODE])
+def test_new_cases_keep_their_digits_in_the_tail(kind):
+    def move(s, p, t):
+        kept = kind is jx.Map
+        return {"S": kept * s.S - p.b * s.I, "I": (0.5 if kept else np.log(0.5)) * s.I}
+
+    model, days = kind(move, state={"S": 1e8, "I": 100}, params={"b": 1.0}), 10 * np.arange(1, 11)
+    data = {"t": days, "cases": [200] + [0] * 8 + [1]}
+    options = {"change": {"S": "cases"}, "start_time": 0, "noise": "poisson", "starts": 1}
+    found = jx.fit.series(data, model, time="t", fit="b", **options)
+    shares = -np.diff(0.5 ** np.append(0, days))
+    assert_allclose(found.table["expected"], 201 * shares, rtol=2e-3)

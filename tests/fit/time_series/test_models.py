@@ -76,7 +76,9 @@ def test_rows_of_each_group_are_fitted_together_and_the_draws_go_into_a_sweep():
 
 def test_the_column_of_groups_may_have_any_name_and_rows_may_be_absent_or_split():
     named = LONG.rename(columns={"age": "Band"}).drop(index=[5, 40])
-    assert_exact(fit(named, change={"S": "cases"}))
+    assert_exact(fit(named, change={"S": "cases"}, gaps="missing"))
+    with pytest.raises(jx.InputError, match=r'no row for "cases, child".*gaps='):
+        fit(named, change={"S": "cases"})
     halves = pd.concat([LONG, LONG]).assign(cases=lambda x: x["cases"] / 2)
     assert_exact(fit(halves, change={"S": "cases"}, sum=True))
     with pytest.raises(jx.InputError, match='several values of "cases, child"'):

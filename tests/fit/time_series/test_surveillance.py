@@ -60,9 +60,8 @@ def assert_exact(found, note=None):
     [
         ({"week": WEEK}, {}, "year of 53 weeks"),
         ({"t": (T + 43) % 52 + 1}, {}, "year of 52 weeks"),
-        ({"week": [f"W{week}" for week in WEEK]}, {}, 'time_format="number"'),
+        ({"week": [f"W{week}" for week in WEEK]}, {"time_unit": "week"}, 'time_format="number"'),
         ({"month": (T + 6) % 12 + 1}, {}, "year of 12 months"),
-        ({"t": 100 * YEAR + WEEK}, {}, "taken to be a week"),
         ({"t": 100 * YEAR + WEEK}, {"time_unit": 7}, None),
         ({"year": YEAR, "week": WEEK}, {"time_unit": "week"}, None),
         ({"t": pd.period_range("2020-11", periods=20, freq="M")}, {"time_unit": "month"}, None),
@@ -80,12 +79,31 @@ def test_weeks_without_their_year_are_refused_if_the_table_has_it():
         fit({"year": YEAR, "week": WEEK, "cases": CASES}, "week")
 
 
+@pytest.mark.parametrize("spelling", ["%G-W%V", "%G%V", "W%V", "%b %Y"])
+def test_the_spelling_of_a_period_does_not_decide_the_unit(spelling):
+    with pytest.raises(jx.InputError, match="time_unit="):
+        fit({"t": MONDAYS.strftime(spelling), "cases": CASES})
+
+
+@pytest.mark.parametrize("label", ["Total", "all", "00+", "country", None])
+def test_a_total_is_not_added_to_its_parts(label):
+    data = pd.DataFrame({"t": np.tile(T, 3), "cases": np.outer([1 / 4, 1, 3 / 4], CASES).ravel()})
+    if label:
+        data["age"] = np.repeat(["young", label, "old"], 20)
+        assert_exact(fit(data, sum=True, where=f"age!={label}"))
+    with pytest.raises(jx.InputError, match=r"row 21\b.* is a total.*where="):
+        fit(data, sum=True)
+
+
 def test_gaps():
     data = pd.DataFrame({"t": T, "week": MONDAYS.strftime("%G-W%V"), "cases": CASES}).drop(index=9)
     assert_exact(fit(data, gaps="missing"))
-    assert_exact(fit(data, "week", time_unit=7), "taken to be missing")
+    assert_exact(fit(data, "week", time_unit=7, gaps="missing"))
     data.loc[10, "cases"] += CASES[9]
-    assert_exact(fit(data), "gap before row 10")
+    assert_exact(fit(data, gaps="span"))
+    for absent, options in ((data, {}), (data[10:], {"start_time": 0})):
+        with pytest.raises(jx.InputError, match=r"a gap .*row .*gaps=.missing.*zero.*span"):
+            fit(absent, **options)
     assert fit(data, gaps="zero").table["observed"][9] == 0
 
 
@@ -172,6 +190,9 @@ def test_the_command_writes_groups_forecasts_and_draws(tmp_path, monkeypatch, ca
 def test_stacked_series_each_count_on_past_new_year():
     halves = pd.DataFrame({"town": np.repeat(["A", "B"], 20), "week": np.tile(WEEK, 2)})
     halves["cases"] = np.tile(CASES / 2, 2)
+    with pytest.raises(jx.InputError, match=r"fewer rows to add up.*gaps="):
+        fit(halves.drop(index=5), "week", sum=True)
+    assert_exact(fit(halves.drop(index=5), "week", sum=True, gaps="missing"))
     assert_exact(fit(halves, "week", sum=True), "turn of a year of 53 weeks")
     for absent in (range(20, 29), [28]):
         with pytest.raises(jx.InputError, match='not alike for each "town"'):
@@ -179,5 +200,7 @@ def test_stacked_series_each_count_on_past_new_year():
 
 
 def test_a_winter_that_was_sorted_by_its_weeks_is_pointed_out():
-    found = fit(pd.DataFrame({"week": WEEK, "cases": CASES}).sort_values("week"), "week")
+    found = fit(
+        pd.DataFrame({"week": WEEK, "cases": CASES}).sort_values("week"), "week", gaps="zero"
+    )
     assert any("1 to 11 were taken to come before 45 to 53" in note for note in found.notes)

@@ -59,7 +59,9 @@ def test_bands_and_forecasts_cover():
     rng, means, hits = np.random.default_rng(2), 200 * 0.9 ** np.arange(16), []
     for _ in range(30):
         seen = rng.poisson(means)
-        table = fit(DECAY, seen[:12], ["k", "x0"], forecast=4, confidence=0.8, starts=1).table
+        table = fit(
+            DECAY, seen[:12], ["k", "x0"], forecast=4, confidence=0.8, starts=1, noise="poisson"
+        ).table
         in_band = (table["fit_low"] <= means) & (means <= table["fit_high"])
         ahead = stats.poisson.cdf([table["predicted_low"] - 1, table["predicted_high"]], means)
         hits.append([in_band.mean(), np.diff(ahead, axis=0)[0, 12:].mean()])
