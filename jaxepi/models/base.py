@@ -12,7 +12,6 @@ from jax import Array
 from jaxepi.errors import InputError
 from jaxepi.models.definition.declaration import Declaration
 from jaxepi.models.definition.declaration import Rule as Rule
-from jaxepi.models.definition.implied import Implied
 from jaxepi.models.definition.returned import returned_array
 from jaxepi.models.definition.summary import summary_of
 from jaxepi.models.dynamics.base import Dynamics
@@ -151,16 +150,8 @@ class Model(Declaration):
         return {name: real(start(values_of(p), jnp)) for name, start in self.initial.items()}
 
     def observe(self, state: State, p: Named, t: Array) -> State:
-        return self.observe_by(self.observables, state, p, t)
-
-    def observe_by(self, rules: Mapping[str, Rule], state: State, p: Named, t: Array) -> State:
-        variables = Named({name: state[name] for name in self.state})
+        variables, rules = Named({name: state[name] for name in self.state}), self.observables
         return {k: self.returned(f, k, call(f, variables, p, t)) for k, f in rules.items()}
-
-    @property
-    def own_observables(self) -> dict[str, Rule]:
-        """Those that tell this model from another: all that are not `Implied`."""
-        return {k: rule for k, rule in self.observables.items() if not isinstance(rule, Implied)}
 
     def observes_past_table(self, state: State, p: Named, t: Array) -> Array:
         """Whether an observable is NaN because its table has ended, and not as 0/0 is."""
@@ -183,29 +174,19 @@ class Model(Declaration):
         raise NotImplementedError
 
     def layout(self) -> dict[str, Any]:
-        """Whatever else decides the numbers, as plain data. Defaults are not part of it."""
+        """Whatever else decides the numbers: data, or functions like `formulas`. No defaults."""
         return {
             "kind": type(self).__name__,
             "initial": {name: formula.text for name, formula in self.initial.items()},
             "infected": self.infected,
             "delays": self.delays,
             "time_step": self.time_step,
-            "ranges": {
-                name: (value.interval, value.whole) for name, value in self.parameters.items()
-            },
+            "ranges": {k: (x.low, x.high, x.ends, x.whole) for k, x in self.parameters.items()},
             "constraints": [constraint.text for constraint in self.constraints],
+            "groups": self.groups.keywords(),
+            "actions": self.actions.layout(),
+            "action formulas": self.actions.formulas if self.actions else None,
         }
-
-    def extras(self) -> dict[str, Any]:
-        """What decides the numbers of only some models: data, or functions like `formulas`."""
-        ends = {name: (x.low, x.high) for name, x in sorted(self.parameters.items())}
-        long = {k: pair for k, pair in ends.items() if any(float(f"{x:g}") != x for x in pair)}
-        extras: dict[str, Any] = {"ranges in full": long} if long else {}
-        if self.groups:
-            extras["groups"] = [sorted(part.items()) for part in self.groups.keywords().values()]
-        if self.actions:
-            extras |= {"actions": self.actions.layout(), "action formulas": self.actions.formulas}
-        return extras
 
     def sources(self) -> list["Model"]:
         """The models that this one is a view of."""

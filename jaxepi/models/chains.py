@@ -238,20 +238,18 @@ class ChainBinomial(Chain):
             route = self._birthplace(birth)
             chances.append(self.chance(birth.mean, s, p, t, route, per_head=bool(birth.parent)))
             chances += [self.chance(rule, s, p, t, route) for rule in birth.moves.values()]
-        return chances, self.observe_by(self.own_observables, s, p, t)
+        return chances, self.observe(s, p, t)
 
     def layout(self) -> dict[str, Any]:
-        routes = [(flow.between, flow.next_in) for flow in (*self.flows, *self.opening)]
-        return (
-            super().layout()
-            | ({"routes": routes} if self.groups else {})
-            | ({"noise": self.noise} if self.noise else {})
-            | {
-                "flows": [(flow.source, flow.target, flow.after) for flow in self.flows],
-                "opening": [(flow.source, flow.target) for flow in self.opening],
-                "births": [(b.parent, b.target, [*b.moves], b.law, b.trials) for b in self.births],
-            }
-        )
+        def places(flows: Sequence[Flow]) -> list[Any]:
+            return [(x.source, x.target, x.after, x.between, x.next_in) for x in flows]
+
+        return super().layout() | {
+            "flows": places(self.flows),
+            "opening": places(self.opening),
+            "births": [(b.parent, b.target, [*b.moves], b.law, b.trials) for b in self.births],
+            "noise": self.noise,
+        }
 
 
 def _with_factors(params: Any, noise: Any) -> Any:

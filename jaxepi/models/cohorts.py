@@ -39,8 +39,8 @@ class CohortMap(Map):
             cohorts = jnp.pad(self._still_ill(p, 0), (0, size))[:size]
         return {**self.initial_state(p), "_y": cohorts}
 
-    def extras(self) -> dict[str, Any]:
-        return super().extras() | ({} if self.history is None else {"history": self.history})
+    def layout(self) -> dict[str, Any]:
+        return super().layout() | ({} if self.history is None else {"history": self.history})
 
     def settled(self, state: State, p: Named, size: int) -> State:
         cohorts = jnp.where(jnp.arange(size) < p.sigma, state["y"] / p.sigma, 0)

@@ -79,11 +79,11 @@ class DelayMap(Map):
         check_names(past, self.state, "history", "The state")
         return returned_state(self._history, tuple(past), past, self)
 
-    def extras(self) -> dict[str, Any]:
+    def layout(self) -> dict[str, Any]:
         def whole_past(s: State, p: Named, t: Array) -> State:
             return s | self._before_start(p, t)
 
-        return super().extras() | ({"history": whole_past} if self._history else {})
+        return super().layout() | ({"history": whole_past} if self._history else {})
 
     def settled(self, state: State, p: Named, size: int) -> State:
         """The past of each variable runs from one step ago to `size` steps ago."""

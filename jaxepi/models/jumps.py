@@ -132,15 +132,10 @@ class JumpProcess(Counts):
         return found._replace(times=jnp.append(self.break_times(p), found.times))
 
     def formulas(self, s: State, p: Named, t: Array) -> Any:
-        return self.written_rates(s, p, t), self.observe_by(self.own_observables, s, p, t)
+        return self.written_rates(s, p, t), self.observe(s, p, t)
 
     def layout(self) -> dict[str, Any]:
-        routes = [(dict(e.change), e.between, e.next_in) for e in self.events]
-        return (
-            super().layout()
-            | ({"routes": routes} if self.groups else {})
-            | {
-                "changes": self.changes.tolist(),
-                "breaks": [formula.text for formula in self.breaks],
-            }
-        )
+        return super().layout() | {
+            "events": [(dict(e.change), e.between, e.next_in) for e in self.events],
+            "breaks": [formula.text for formula in self.breaks],
+        }

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxepi.errors import InputError, check_names, listed
@@ -59,8 +58,6 @@ class Map(Model):
 
     name = "map"
     time_step: float = 1
-    changes: np.ndarray | None = None
-    """If known, rows that span every step. What none of them changes is conserved."""
     escape_status = Status.LEFT_BOUNDS
     confined = False
     """No orbit can leave the bounds and come back, so only its last state needs checking."""
@@ -298,23 +295,17 @@ class Map(Model):
         return self.advance(phase, p, t), self._marked(self._states(phase, p), p, t)
 
     def layout(self) -> dict[str, Any]:
-        return super().layout() | {"bounds": self.bounds, "cycle": self.cycle}
+        layout = super().layout() | {"bounds": self.bounds, "cycle": self.cycle}
+        if self.observables:
+            layout |= {"observables": sorted(self.observables), "observable formulas": self.observe}
 
-    def extras(self) -> dict[str, Any]:
-        extras = super().extras()
-        if self.observables and not self.sources():
-            extras |= {"observables": sorted(self.observables), "observable formulas": self.observe}
-        if self.changes is not None and not self.sources():
-            extras["changes"] = np.asarray(self.changes)
+        def marked(s: State, p: Named, t: Array) -> None:
+            layout["newly infected"] = sorted(self._marked([s] * (1 + len(self.lags)), p, t))
+
         if self._new_infections is not None and len(self.infected) > 1:
             # A trace shows the new infections, but not which variables they go to.
-            def marked(s: State, p: Named, t: Array) -> None:
-                names = tuple(self._marked([s] * (1 + len(self.lags)), p, t))
-                if names != self.infected[:1] and len(names) < len(self.infected):
-                    extras["newly infected"] = sorted(names)
-
             new_trace(self, marked)
-        return extras
+        return layout
 
 
 def as_map(model: Model, purpose: str) -> Map:

@@ -90,7 +90,7 @@ def _totals(samples: _Samples, idle: Array, ill: np.ndarray) -> Array:
     is_idle = jnp.append(idle, np.zeros(size - n, bool))[order]
     relations = dependent_rows(
         (rows / sizes[:, None])[order],
-        (order < n) & (is_idle == again),
+        (is_idle == again) & (order < n),
         ~is_idle & ~again,
         _DEPENDENT * samples.noise,
     )

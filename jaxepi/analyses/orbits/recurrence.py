@@ -15,7 +15,7 @@ from jaxepi.models.state import real
 
 Stride = Callable[[Array, Any], Array]
 """The sample that follows the k-th, from that one and k."""
-Range = tuple[Array, Array]
+Range = tuple[Array, Array] | Array
 
 _RUNAWAY, _SMALL = 1e12, 1e-6
 """Beside the initial size: what is taken to grow for ever, and what may be fading away."""

@@ -120,7 +120,7 @@ class Equation(Text):
 
     def _term(self, node: Any) -> Term:
         match node:
-            case ast.Constant(value):
+            case ast.Constant(int() | float() as value):
                 return Term(functools.partial(_constant, float(value)))
             case ast.Name() | ast.Attribute():
                 return self._named(node)
@@ -198,7 +198,7 @@ class Equation(Text):
         scope, lag = self._scope, getattr(node.value, "attr", None)
         if scope.lags is None:
             self.refuse(node, "lagged is only for the equations of a model with a delay.")
-        if lag not in (scope.lags or [None]):
+        if lag not in scope.lags and (lag or scope.lags):
             ways = [f"lagged.{x}.{name}" for x in scope.lags] or [f"lagged.{name}"]
             self.refuse(node, f"write {listed(ways, 'or')}.")
         if name not in scope.state:

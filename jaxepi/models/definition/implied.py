@@ -1,4 +1,4 @@
-"""Observables that come with a built-in model, and so are no part of its identity."""
+"""Observables that results also give for each infective."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -14,7 +14,6 @@ class Implied:
     """An observable that is 0 without infectives, and that the model's formulas determine.
 
     Results also give its mean over the mean number infected, under the name `per_infective`.
-    A store that lacks these variables holds the same sweep, and is resumed without them.
     """
 
     rule: Callable[[Named, Named, Array], Any]

@@ -62,7 +62,7 @@ class Counts(Model):
             )
 
     def layout(self) -> dict[str, Any]:
-        return super().layout() | {"observables": sorted(self.own_observables)}
+        return super().layout() | {"observables": sorted(self.observables)}
 
     def equations(self) -> list[str]:
         return [str(x) for key in ("events", "flows", "births") for x in getattr(self, key, ())]

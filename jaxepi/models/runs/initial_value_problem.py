@@ -15,10 +15,11 @@ from jaxepi.compiler.frontend.reading import program_of
 from jaxepi.models.parameters import Named
 from jaxepi.models.state import State, real
 from jaxepi.models.timing.actions import At, When
+from jaxepi.models.timing.firing import Instant, fire, fired_before
 from jaxepi.models.tracing.dependence import reaching
 from jaxepi.numerics.integration.methods import STABLE_STEP, pace_of
 from jaxepi.numerics.integration.past import Delays
-from jaxepi.numerics.integration.problems import Accuracy, Jump, Observer, Piece, Problem, Run
+from jaxepi.numerics.integration.problems import Accuracy, Observer, Piece, Problem, Run
 from jaxepi.numerics.integration.solver import Solver
 from jaxepi.numerics.integration.switches import Switches
 from jaxepi.status import Status
@@ -41,10 +42,15 @@ class InitialValueProblem:
         delays = self._delays() if self._read_late else None
         lagged = jnp.zeros((delays.lengths.size, delays.entries.size)) if delays else None
         self.switches = Switches(self._rates, real(0), self.start, lagged)
-        jumps = [self._jump(action) for action in model.actions]
+        jumps = [
+            functools.partial(action.time_of, p=p) if isinstance(action, At) else None
+            for action in model.actions
+        ]
         longest = model.cycle_length(p) / 4 if model.cycle else np.inf
         varies = delays is not None and any(reaching(program_of(delays.before, real(0))))
-        self.problem = Problem(self.switches, jumps, delays, longest, varies)
+        self.problem = Problem(
+            self.switches, jumps, delays, longest, varies, self._fire if jumps else None
+        )
 
     def packed(self, state: State) -> Array:
         return jnp.concatenate([real(state[name]).ravel() for name in self._shapes])
@@ -172,9 +178,15 @@ class InitialValueProblem:
             lambda t: self.packed(self.model.before(self.p, t))[entries],
         )
 
-    def _jump(self, action: At | When) -> Jump:
-        def applied(t: Array, y: Array) -> Array:
-            return self.packed(action.applied(self.unpacked(y), self.p, t))
-
-        timed = isinstance(action, At)
-        return Jump(applied, functools.partial(action.time_of, p=self.p) if timed else None)  # type: ignore[union-attr]
+    def _fire(self, t: Array, y: Array, record: Array) -> tuple[Array, Array, Array]:
+        """`record` has each action's firings if it has times, and else whether it is held."""
+        actions, p = self.model.actions, self.p
+        own = list(zip(actions, record, strict=True))
+        fired = [jnp.maximum(n, fired_before(x, t, p)) for x, n in own if isinstance(x, At)]
+        held = [n > 0 for x, n in own if isinstance(x, When)]
+        due = [action.fired_by(t, p) for action in actions.timed]
+        before = Instant(self.unpacked(y), tuple(fired), tuple(held), jnp.array(False))
+        after = fire(actions, before, due, p, t, lambda x, state, t, _: x.applied(state, p, t))
+        counts = iter(after.held), iter(after.fired)
+        record = jnp.stack([real(next(counts[isinstance(action, At)])) for action in actions])
+        return self.packed(after.phase), jax.lax.stop_gradient(record), after.endless

@@ -1,4 +1,4 @@
-"""Which actions are due at one instant, and in what order, in steps or in exact simulation."""
+"""Which actions are due at one instant, and in what order, for every kind of model."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -83,11 +83,12 @@ def fire(
     return instant._replace(endless=instant.endless | waiting(instant))
 
 
-def fired_before_start(action: At, p: Named) -> Array:
-    """How many firings come before time 0. They do not happen."""
-    by_start, first = action.fired_by(real(0), p), action.value_of("time", p)
-    at_start = (by_start > 0) & (action.time_of(by_start - 1, p) >= -ROUNDING * jnp.abs(first))
-    return real(jnp.where(jnp.isinf(by_start), 0, by_start - at_start))
+def fired_before(action: At, t: Any, p: Named) -> Array:
+    """How many firings come before `t`. Those before the start of a run do not happen."""
+    by_then, first = action.fired_by(real(t), p), action.value_of("time", p)
+    earliest = t - 2 * ROUNDING * jnp.maximum(jnp.abs(first), jnp.abs(t))
+    just_then = (by_then > 0) & (action.time_of(by_then - 1, p) >= earliest)
+    return real(jnp.where(jnp.isinf(by_then), 0, by_then - just_then))
 
 
 def too_frequent(action: At, p: Named, t: Any, time_step: float) -> Array:
@@ -116,7 +117,7 @@ def after_step(
     fired, due = [], []
     for action in actions.timed:
         before = action.fired_by(real(step - 1) * time_step, p)
-        fired.append(real(jnp.where(step == 0, fired_before_start(action, p), before)))
+        fired.append(real(jnp.where(step == 0, fired_before(action, 0, p), before)))
         skipped = too_frequent(action, p, t, time_step)
         due.append(jnp.where(skipped, 0, action.fired_by(real(t), p)))
     keys = [f"_when {number}" for number in range(len(actions.triggered))]

@@ -60,14 +60,13 @@ def identity_of(model: Model) -> Identity:
 
 
 def _identity(model: Model) -> Identity:
-    extras = model.extras()
-    functions = [x for x in extras.values() if callable(x)]
-    data = {key: x for key, x in extras.items() if not callable(x)}
-    rest = [*(contents(data) if data else ()), *_overrides(model)]
+    layout, rest = model.layout(), list(_overrides(model))
+    functions = [x for x in layout.values() if callable(x)]
+    data = json.dumps(layout, sort_keys=True, default=_as_data)
 
     def identified(main: Program) -> Identity:
         traces = [main, *(new_trace(model, function) for function in functions)]
-        return identify(traces, rest, json.dumps(model.layout(), sort_keys=True))
+        return identify(traces, rest, data)
 
     found = identified(trace(model))
     check_repeatable(found, lambda: identified(new_trace(model)), f"A function of {model.name}")
@@ -83,6 +82,11 @@ def _identity(model: Model) -> Identity:
         return found
     observed = identify([new_trace(model, model.observe)], model.observables)
     return Identity(found.digest, found.callbacks or observed.callbacks, observed.digest)
+
+
+def _as_data(item: Any) -> Any:
+    """A function is known by its trace instead."""
+    return None if callable(item) else item.tolist() if hasattr(item, "tolist") else repr(item)
 
 
 def identify(traces: list[Program], rest: Iterable[Any], heading: str = "") -> Identity:

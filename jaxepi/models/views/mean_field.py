@@ -16,7 +16,6 @@ from jaxepi.models.parameters import Named
 from jaxepi.models.runs.negative_counts import is_overdrawn
 from jaxepi.models.timing.cycles import cycle_of
 from jaxepi.models.timing.firing import marks_of, without_marks
-from jaxepi.models.tracing.user_code import is_ours
 from jaxepi.numerics.history import by_cohort
 from jaxepi.status import Status
 
@@ -104,8 +103,7 @@ class MeanField(Map):
             actions=list(chain.actions),
             **chain.groups.keywords(),
         )
-        # An action may change a total that every flow conserves.
-        self.chain, self.changes = chain, None if chain.actions else chain.changes
+        self.chain = chain
         self.cycle = chain.cycle
         self.delays, self.time_step, self.units = chain.delays, chain.time_step, chain.units
         self.labels, self.structure = chain.labels, chain.structure
@@ -177,14 +175,11 @@ class MeanField(Map):
         return self.chain.step(phase, p, t, draws)[0], draws.invalid
 
     def layout(self) -> dict[str, Any]:
-        return super().layout() | {"chain": self.chain.layout()}
-
-    def extras(self) -> dict[str, Any]:
         def opened(s: State, p: Named, t: Array) -> State:
             return self.chain.start(p, 2, Expectations())
 
-        built_in = all(is_ours(flow.probability) for flow in self.chain.opening)
-        return super().extras() | ({} if built_in else {"opening": opened})
+        opening = opened if self.chain.opening else None
+        return super().layout() | {"chain": self.chain.layout(), "opening": opening}
 
 
 class Proportions(MeanField):
@@ -195,7 +190,7 @@ class Proportions(MeanField):
         if not among:
             raise InputError("among must name at least one class.")
         super().__init__(chain)
-        self._among, self.units, self.changes = among, "proportion", None
+        self._among, self.units = among, "proportion"
 
     def _opened(self, p: Named, size: int) -> State:
         return self._rescaled(super()._opened(p, size))

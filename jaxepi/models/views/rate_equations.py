@@ -15,7 +15,6 @@ from jaxepi.models.parameters import Named
 from jaxepi.models.state import end_to_end
 from jaxepi.models.tracing.dependence import reaching
 from jaxepi.models.tracing.traces import trace
-from jaxepi.numerics.integration.problems import Accuracy
 from jaxepi.status import Status
 
 _ROUNDING = 1e-14
@@ -100,11 +99,7 @@ class RateEquations(odes.ODE):
         return self.process.written_rates(s, p, t)
 
     def layout(self) -> dict[str, Any]:
-        layout = Model.layout(self) | {"kind": "ODE", "process": self.process.layout()}
-        plain = self.accuracy._replace(stiff=False) == Accuracy()
-        return (
-            layout | {"stiff": self.accuracy.stiff} | ({} if plain else {"accuracy": self.accuracy})
-        )
+        return super().layout() | {"process": self.process.layout()}
 
 
 def _raised_to_zero(x: Array) -> Array:

@@ -24,22 +24,19 @@ class Accuracy(NamedTuple):
     """Give up sooner than usual, for a search that tries wild parameters."""
 
 
-class Jump(NamedTuple):
-    """An action. It comes at set times or, if it has none, when its condition turns true."""
-
-    applied: Callable[[Array, Array], Array]
-    """The new state, from the time and the state."""
-    time_of: Callable[[Array], Array] | None = None
-    """From the number of the firing."""
+Schedule = Callable[[Array], Array] | None
+"""The time of an action's firing, from its number. None for one that a condition sets off."""
 
 
 class Problem(NamedTuple):
     rates: Switches
     """From (t, y, lagged) to the slope, and the conditions of the jumps that have no times."""
-    jumps: Sequence[Jump] = ()
+    jumps: Sequence[Schedule] = ()
     delays: Delays | None = None
     longest_step: Any = np.inf
     history_varies: bool = False
+    fire: Callable[[Array, Array, Array], tuple[Array, Array, Array]] | None = None
+    """From (t, y, fired) to y and `fired` after the jumps that are due, and if they never end."""
 
 
 class Progress(NamedTuple):

@@ -176,8 +176,8 @@ def _draw_orbit(panel: Panel, result: Result, names: list[str], peaks: list[np.n
         panel.line(np.linspace(0, 1, path[0].size), path[0], color=INK, linestyle=style)
         panel.axis("x", "share of the time shown", False)
     else:
-        panel.line(*path, color=INK, linestyle=style, linewidth=0.9)
-        panel.line(*peaks, color=INK, linestyle="none", marker="o", markersize=4)
+        panel.line(path[0], path[1], color=INK, linestyle=style, linewidth=0.9)
+        panel.line(peaks[0], peaks[1], color=INK, linestyle="none", marker="o", markersize=4)
         panel.axis("x", result.label(names[0]), panel.is_log(spans_decades(path[0]), "x"))
     panel.value_axis(result.label(names[-1]), spans_decades(path[-1]))
     add_facts(panel, result, "regime", "period", "cycle_time", "lyapunov")

@@ -30,7 +30,7 @@ from jaxepi.models.jumps import JumpProcess
 from jaxepi.models.parameters import Named
 from jaxepi.models.state import end_to_end
 from jaxepi.models.timing.actions import ROUNDING, At, When
-from jaxepi.models.timing.firing import Instant, fire, fired_before_start, too_frequent
+from jaxepi.models.timing.firing import Instant, fire, fired_before, too_frequent
 from jaxepi.numerics.sampling.streams import bits, onward, uniform
 from jaxepi.status import Status
 
@@ -65,7 +65,7 @@ class Events(Method):
 
     def start(self, stream: Array, monitor: Any = None) -> Run:
         actions, p, zero = self._actions, self._p, real(0)
-        fired = tuple(fired_before_start(action, p) for action in actions.timed)
+        fired = tuple(fired_before(action, 0, p) for action in actions.timed)
         held = (jnp.array(False),) * len(actions.triggered)
         clock = _Clock(zero, zero, zero, real(self._bounds.first_width), zero, fired, held)
         counts, status = self._process.initial_state(p), start_status(self._process, p)

@@ -45,7 +45,8 @@ class IteratedMap(ReturnMap):
         self.forced_or_discrete = rhythm is not None
         self._rhythm = plan.every if rhythm is None else rhythm
         self._unit = self.directions.units(orbit.packed(orbit.model.start(orbit.p, orbit.size)))
-        self.spacing, most = plan.every, plan.max_period
+        self.spacing: Any = plan.every
+        most: Any = plan.max_period
         self.sampled = section = self._section(self.spacing, most)
         if not isinstance(self._rhythm, int):
             # A forced orbit is judged at one time of its cycle, wherever its samples fall.
@@ -83,18 +84,18 @@ class IteratedMap(ReturnMap):
             point = Point(orbit.unpacked(x), self._end.broken, {})
             return orbit.packed(orbit.stride(point, t).phase)
 
-        def window(x: Array, start: Array) -> tuple[Array, tuple[Array, Array]]:
+        def window(x: Array, start: Array) -> tuple[Array, Array]:
             def widen(k: Array, seen: tuple[Array, ...]) -> tuple[Array, ...]:
                 x, low, high = seen
                 return stride(x, start + k), jnp.minimum(low, x), jnp.maximum(high, x)
 
             x, low, high = lax.fori_loop(0, most, widen, (x, x, x))
-            return x, (low, high)
+            return x, jnp.stack([low, high])
 
-        last, (low, high) = lax.scan(window, orbit.packed(self._end.phase), jnp.arange(2) * most)
+        last, (early, late) = lax.scan(window, orbit.packed(self._end.phase), jnp.arange(2) * most)
         # Slower than this, a variable could not have become small in the time that it has had.
         fall = jnp.minimum(1e-3, real(most) / jnp.maximum(real(age), 1))
-        seen = Envelope.of(*zip(low, high, strict=True), self.directions, self._unit, fall, True)
+        seen = Envelope.of(early, late, self.directions, self._unit, fall, True)
         same = jnp.abs(seen.height - seen.before) <= self.tolerance * seen.height
         wanted = repeats = jnp.all(same | ~seen.moving)
         if self._marks:

@@ -119,7 +119,7 @@ class MapRuns(LongRuns):
             length = jnp.maximum(length, max(plan.transient, plan.end - plan.transient))
             later = longer * ((length + rhythm - 1) // rhythm * rhythm)
         orbit = LongOrbit(model, p, call.size, plan, self._invariants, first)
-        end, results, marks = orbit.sampled(*progress, later, self.exponents)
+        end, results, marks = orbit.sampled(progress[0], progress[1], later, self.exponents)
         start, age = orbit.packed(first), plan.end + later
         seen = IteratedMap(orbit, end, marks, start, age, rhythm if self._repeats else None)
         results["period"], lost = seen.sampled.closest.period, seen.underflows
