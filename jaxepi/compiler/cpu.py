@@ -16,7 +16,7 @@ from jaxepi.compiler.objects import emitted
 from jaxepi.compiler.program import Program
 from jaxepi.compiler.translation.arguments import Kind, write_tile
 from jaxepi.compiler.translation.arrays import BYTE, Arrays
-from jaxepi.compiler.translation.code import BOOL, INDEX, Value, Values
+from jaxepi.compiler.translation.code import INDEX, Value, Values
 
 _SIGNATURE = "ptr noalias %arrays, ptr noalias %tables, ptr noalias %scratch, ptr %stop, i32 %tiles"
 _PASSES = ("aggressive_dce", "simplify_cfg")
@@ -37,7 +37,8 @@ class Kernel:
     ) -> None:
         self.lanes, self.outputs = lanes, program.outputs
         code = _Vectors(lanes)
-        code.mask = _mask_for(program)
+        if doubles_in_a_register() < 8:
+            code.mask, code.gathers = _mask_for(program), False
 
         def one_tile(tile: Value, nothing: Values) -> Values:
             write_tile(code, program, kinds, tile)
@@ -61,8 +62,6 @@ class Kernel:
 def _mask_for(program: Program) -> np.dtype:
     """Only AVX-512 has registers for bits. Elsewhere LLVM would pack and unpack them at every turn,
     so masks are kept as wide as the numbers that they choose between."""
-    if doubles_in_a_register() == 8:
-        return BOOL
     slots = (slot for operation in program.walk() for slot in operation.outputs)
     return np.dtype(np.int64 if any(slot.dtype == np.float64 for slot in slots) else np.int32)
 

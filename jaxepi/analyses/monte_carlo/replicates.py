@@ -24,8 +24,7 @@ from jaxepi.analyses.monte_carlo.runs.base import Method
 from jaxepi.analyses.monte_carlo.runs.chain_draws import ChainDraws
 from jaxepi.analyses.monte_carlo.runs.chain_tables import ChainTables, suits_tables, table_width
 from jaxepi.analyses.monte_carlo.runs.events import Events
-from jaxepi.analyses.monte_carlo.runs.windows import check_bounded_in_time
-from jaxepi.analyses.monte_carlo.summaries import Sample, Sums
+from jaxepi.analyses.monte_carlo.summaries import Sample, no_sums, with_run
 from jaxepi.analyses.times import steps_to
 from jaxepi.axes import axis_values
 from jaxepi.errors import InputError
@@ -66,7 +65,6 @@ def simulation_of(
 ) -> Simulation:
     entries = model.entries
     if isinstance(model, JumpProcess):
-        check_bounded_in_time(model)
         cost = 2e4 * sum(math.prod(model.groups.lengths(route.dims)) for route in model.routes)
         return Simulation(
             lambda p, size: Events(model, p, times[-1], max_events),
@@ -143,9 +141,9 @@ class Replicates:
                     part, _, name = key.partition(": ")
                     if not name:
                         flags[key] = np.maximum(flags.get(key, 0), x.max(axis=1))
-                    elif part == "count":
+                    elif part == "sums":
                         sample = samples.setdefault(name, Sample(self._kept))
-                        sample.add(Sums(*(block[f"{k}: {name}"] for k in Sums._fields)))
+                        sample.add(x)
                         sample.keep(block.get(f"runs: {name}"))
             return report(samples, flags)
 
@@ -159,6 +157,7 @@ class Replicates:
             random="common" if simulation.common else "own",
             blocks=self.blocks,
             runs=self.lanes,
+            lanes=_FEWEST_LANES if simulation.fewest_in_a_lane > 1 else None,
             collect=collect,
             block_bytes=self._bytes,
             needs_float64=True,
@@ -171,16 +170,16 @@ class Replicates:
             # Spare places repeat the last replicate, so that they cannot fail in its place.
             found = run(bits(call.stream, self._first + jnp.minimum(number, self._count - 1)))
             sums = {
-                name: before[0][name].added(x, number < self._count, skips_nan)
+                name: with_run(before[0][name], x, number < self._count, skips_nan)
                 for name, x in found.values.items()
             }
             flags = jax.tree.map(jnp.maximum, before[1], found.flags)
             return (sums, flags), found.values if self._kept else {}
 
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(run, call.stream))
-        nothing = {name: Sums.none(x, skips_nan) for name, x in blank.values.items()}
+        nothing = {name: no_sums(x) for name, x in blank.values.items()}
         (sums, flags), runs = lax.scan(one, (nothing, blank.flags), jnp.arange(self.depth))
-        parts = {f"{k}: {name}": x for name in sums for k, x in sums[name]._asdict().items()}
+        parts = {f"sums: {k}": sums[k].reshape(-1, *x.shape) for k, x in blank.values.items()}
         return flags | parts | {f"runs: {name}": x for name, x in runs.items()}
 
 

@@ -1,32 +1,35 @@
 """A quantity over many runs: summed up in each lane, and merged in order on the host."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+
+from jaxepi.numerics.linear.matrices import row_of
+
+_FROM_0 = {"allow_negative_indices": False}
 
 
-class Sums(NamedTuple):
-    """Of one lane's runs. Offsets from the first keep the digits of a variance that is small
-    beside the mean."""
+def no_sums(like: Array) -> Array:
+    """For each entry, over one lane's runs: their count, the first, and the sum of the offsets from
+    that and of their squares. Offsets keep the digits of a variance that is small beside the mean.
+    """
+    return jnp.zeros((4, like.size))
 
-    count: Any  # type: ignore[assignment]
-    first: Any
-    offsets: Any
-    squares: Any
 
-    @classmethod
-    def none(cls, like: Array, skips_nan: bool) -> "Sums":
-        zero = jnp.zeros(like.shape)
-        return cls(zero if skips_nan else jnp.zeros((1,) * like.ndim), zero, zero, zero)
+def with_run(sums: Array, values: Array, counted: Array, skips_nan: bool) -> Array:
+    def add(entry: Array, sums: Array) -> Array:
+        count, first, offsets, squares = lax.dynamic_index_in_dim(sums, entry, 1, False, **_FROM_0)
+        value = row_of(values.ravel(), entry)
+        counts = counted & ~jnp.isnan(value) if skips_nan else counted
+        first = jnp.where(counts & (count == 0), value, first)
+        offset = jnp.where(counts, value - first, 0)
+        after = jnp.stack([count + counts, first, offsets + offset, squares + offset**2])
+        return lax.dynamic_update_index_in_dim(sums, after, entry, 1, **_FROM_0)
 
-    def added(self, value: Array, counted: Array, skips_nan: bool) -> "Sums":
-        counted = counted & ~jnp.isnan(value) if skips_nan else counted
-        first = jnp.where(counted & (self.count == 0), value, self.first)
-        offset = jnp.where(counted, value - first, 0)
-        return Sums(self.count + counted, first, self.offsets + offset, self.squares + offset**2)
+    return lax.fori_loop(jnp.int32(0), values.size, add, sums)
 
 
 class Sample:
@@ -40,17 +43,16 @@ class Sample:
         self._offsets: Any = 0.0
         self._wanted, self._runs = kept, list[np.ndarray]()
 
-    def add(self, lanes: Sums) -> None:
+    def add(self, sums: np.ndarray) -> None:
         """One block, with its lanes second, by Chan's rule for merging."""
+        counts, first, own_offsets, own_squares = np.moveaxis(sums, 2, 0)
         with np.errstate(all="ignore"):
-            self._origin = lanes.first[:, 0].copy() if self._origin is None else self._origin
-            shares = 1 / np.maximum(lanes.count, 1)
-            within = lanes.offsets * shares
-            shifts = lanes.first - self._origin[:, None]
-            count, offsets = lanes.count.sum(1), (lanes.offsets + lanes.count * shifts).sum(1)
+            self._origin = first[:, 0].copy() if self._origin is None else self._origin
+            within, shifts = own_offsets / np.maximum(counts, 1), first - self._origin[:, None]
+            count, offsets = counts.sum(1), (own_offsets + counts * shifts).sum(1)
             mean, both = offsets / np.maximum(count, 1), self.count + count
-            between = lanes.count * (shifts + within - mean[:, None]) ** 2
-            squares = (lanes.squares - lanes.offsets * within + between).sum(1)
+            between = counts * (shifts + within - mean[:, None]) ** 2
+            squares = (own_squares - own_offsets * within + between).sum(1)
             gap = mean - self._offsets / np.maximum(self.count, 1)
             squares += gap**2 * self.count * count / np.maximum(both, 1)
         self.squares = self.squares + np.maximum(squares, 0)

@@ -53,7 +53,13 @@ def sine_near_zero(r: Array) -> Array:
     """Up to π/2. The crests are exact, so that 1 + cos(x) is never negative."""
     square = r * r
     value = r + r * square * (_SINE_SERIES[0] + square * polynomial(square, _SINE_SERIES[1:]))
-    return jnp.where(square > (math.pi / 2 - 2e-8) ** 2, jnp.where(r < 0, -1.0, 1.0), value)
+    return jnp.where(square > (math.pi / 2 - 2e-8) ** 2, _with_sign_of(r, 1.0), value)
+
+
+def _with_sign_of(x: Array, size: float) -> Array:
+    return lax.bitcast_convert_type(
+        _bits(x) & -(2**63) | _bits(lax.full_like(x, size)), jnp.float64
+    )
 
 
 def _wave(x: Array, lag: float, exact: Callable[[Array], Array]) -> Array:

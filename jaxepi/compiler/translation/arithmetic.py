@@ -71,7 +71,13 @@ class Arithmetic(Code):
 
     def offset(self, index: Value, by: Value | int) -> Value:
         """Told that an index cannot overflow, LLVM steps a pointer in place of computing it."""
-        return self.binary("add", index, by, " nsw")
+        by = by if isinstance(by, Value) else constant(by, index.dtype)
+        found = self.binary("add", index, by, " nsw")
+        for varied, fixed in ((index, by), (by, index)):
+            if varied.varying and fixed.known and not fixed.varying:
+                start, shift = self.shifts.get(varied.text, (varied, 0))
+                self.shifts[found.text] = start, shift + int(fixed.known)
+        return found
 
     def scaled(self, index: Value, by: int) -> Value:
         return self.binary("mul", index, by, " nsw")

@@ -86,6 +86,9 @@ def ruled(
 class Arrays(Arithmetic):
     """Scratch is `interleaved`: so many points keep the same element side by side."""
 
+    gathers = True
+    """Whether the processor reads and writes an address for each lane in one quick instruction."""
+
     def __init__(self, lanes: int, interleaved: int = 1) -> None:
         super().__init__(lanes)
         self._interleaved, self.buffers_made = interleaved, 0
@@ -238,18 +241,23 @@ class Arrays(Arithmetic):
         if place.known == 0 and not place.varying:
             return pointer
         text = f"getelementptr {scalar_type(dtype)}, {self.typed(pointer)}, {self.typed(place)}"
-        return self.pure(text, POINTER, place.varying, pointer, place)
+        return self.pure(text, POINTER, pointer.varying or place.varying, pointer, place)
 
     def lane_numbers(self) -> Value:
         return Value(f"<{', '.join(f'i32 {i}' for i in range(self.lanes))}>", INDEX, True)
 
     def _place(self, buffer: Buffer, place: Value, dtype: np.dtype) -> Value:
-        if buffer.number:
-            place = self.scaled(place, self._interleaved)
-        if buffer.varying:
-            place = self.scaled(place, self.lanes)
-            place = self.binary("add", place, self.lane_numbers()) if place.varying else place
-        return self.address(buffer.pointer, dtype, place)
+        """The elements of a row share the work of finding it in each lane."""
+        start, shift = self.shifts.get(place.text, (place, 0))
+        stride = (self._interleaved if buffer.number else 1) * (self.lanes if buffer.varying else 1)
+        start = self.scaled(start, stride)
+        if buffer.varying and start.varying:
+            start = self.binary("add", start, self.lane_numbers())
+        row = self.address(buffer.pointer, dtype, start)
+        found = self.address(row, dtype, constant(shift * stride))
+        if shift:
+            self.shifts[found.text] = row, shift * stride
+        return found
 
     def load(self, buffer: Buffer, place: Value, dtype: np.dtype) -> Value:
         held = BYTE if dtype == BOOL else dtype
@@ -271,10 +279,30 @@ class Arrays(Arithmetic):
             text = f"load {kind}, {self.typed(address)}, align {dtype.itemsize}"
             return self.ordered(text, dtype, varying)
         blank = Value("poison", dtype, True)
+        if not self.gathers:
+            for lane, own in enumerate(self._in_each_lane(address, dtype)):
+                element = self.typed(self.read(own, dtype, False))
+                text = f"insertelement {self.typed(blank)}, {element}, i32 {lane}"
+                blank = self.ordered(text, dtype, True)
+            return blank
         name = f"llvm.masked.gather.{self.suffix(blank)}.v{self.lanes}p0"
         return self.ordered(self.call(name, kind, address, *self._all(), blank), dtype, True)
 
+    def _in_each_lane(self, address: Value, dtype: np.dtype) -> Values:
+        row, shift = self.shifts.get(address.text, (address, 0))
+        return [
+            self.address(self._lane_of(row, lane), dtype, constant(shift))
+            for lane in range(self.lanes)
+        ]
+
+    def _lane_of(self, x: Value, lane: int) -> Value:
+        return self.pure(f"extractelement {self.typed(x)}, i32 {lane}", x.dtype, False, x)
+
     def write(self, address: Value, x: Value) -> None:
+        if address.varying and not self.gathers:
+            for lane, own in enumerate(self._in_each_lane(address, x.dtype)):
+                self.write(own, self._lane_of(x, lane))
+            return
         text = f"store {self.typed(x)}, {self.typed(address)}, align {x.dtype.itemsize}"
         if address.varying:
             name = f"llvm.masked.scatter.{self.suffix(x)}.v{self.lanes}p0"

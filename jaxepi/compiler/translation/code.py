@@ -96,6 +96,8 @@ class Code:
         self.variables: list[str] = []
         """Allocations on the stack, which open the function."""
         self.values: dict[str, Value] = {}
+        self.shifts: dict[str, tuple[Value, int]] = {}
+        """The indices that are another, which differs between lanes, plus a constant."""
         self._scopes = [_Scope(self._new_block(), 0)]
 
     @property

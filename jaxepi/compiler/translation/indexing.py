@@ -176,7 +176,7 @@ def _window_index(
         start = places.at([*batch, constant(number)])
         inside = _clamped(code, start, x.shape[axis] - sizes[axis])
         fits = code.binary("and", fits, code.binary("eq", code.convert(inside, start.dtype), start))
-        found[axis] = code.binary("add", found[axis], inside)
+        found[axis] = code.offset(found[axis], inside)
     return found, fits
 
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi.compiler.frontend.binding import derivative_of
-from jaxepi.compiler.frontend.origins import clips_on_request
+from jaxepi.compiler.frontend.origins import clips_on_request, is_written_by_us
 from jaxepi.compiler.program import Operation, Program, Slot
 from jaxepi.errors import InputError, SweepWarning
 from jaxepi.models.base import Model
@@ -168,13 +168,19 @@ def _tokens(program: Program, orders: int = _ORDERS_OF_DERIVATIVE) -> Iterator[A
         yield from _options(operation)
         for inner in operation.programs:
             yield from _tokens(inner, orders)
-        if operation.name == "custom_call" and orders and (rule := derivative_of(operation)):
+        foreign = operation.name == "custom_call" and orders and not _is_our_rule(operation)
+        if foreign and (rule := derivative_of(operation)):
             yield from _tokens(rule, orders - 1)
         for slot in operation.outputs:
             numbers[slot] = len(numbers)
             yield f"{slot.dtype}{slot.shape}"
     yield "gives"
     yield from wires(program.outputs)
+
+
+def _is_our_rule(call: Operation) -> bool:
+    """It changes only with jaxepi, and tracing it would slow every sweep."""
+    return not call.options["library"] and all(map(is_written_by_us, (call, *call.within())))
 
 
 def _options(operation: Operation) -> Iterator[Any]:

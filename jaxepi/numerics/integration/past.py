@@ -1,6 +1,6 @@
 """The recent steps of a delay equation, in a ring, so that memory does not grow with time.
 
-A step reads at most three earlier ones for each delay. It ends wherever the past has a corner,
+A step reads at most two earlier ones for each delay. It ends wherever the past has a corner,
 and each such echo is one order smoother than the last.
 """
 
@@ -16,7 +16,7 @@ from jaxepi.numerics.integration.methods import TERMS, along
 from jaxepi.numerics.linear.matrices import row_of, with_row
 
 SMOOTH = 8.0
-_READ = 3
+_READ = 2
 _SAME_INSTANT = 1e-14
 
 

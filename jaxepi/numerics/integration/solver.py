@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.compiler.frontend.origins import line_of
-from jaxepi.compiler.lanes import either, only_if
+from jaxepi.compiler.lanes import any_lane, either, only_if
 from jaxepi.errors import InputError
 from jaxepi.numerics.integration.crossings import Crossing, Held
 from jaxepi.numerics.integration.events import earliest, next_action, settled
@@ -98,10 +98,14 @@ class Solver:
             return ((now.t < until) | now.unsettled) & (now.status == Status.OK.value)
 
         def attempt(state: tuple[Run, Any]) -> tuple[Run, Any]:
-            run, piece = self.attempt(*state[0], until)
-            return run, observe(state[1], piece) if observe else state[1]
+            before = state[0][0]
+            (now, past), piece = self.attempt(*state[0], until)
+            # A run that has ended takes no step, so only its controller needs a mask.
+            kept = {k: getattr(before, k) for k in ("length", "steps", "switch_due", "status")}
+            now = now._replace(**either(busy(state), {k: getattr(now, k) for k in kept}, kept))
+            return (now, past), observe(state[1], piece) if observe else state[1]
 
-        return lax.while_loop(busy, attempt, (run, memory))
+        return lax.while_loop(lambda state: any_lane(busy(state)), attempt, (run, memory))
 
     def attempt(self, now: Progress, past: Past | None, until: Array) -> tuple[Run, Piece]:
         """Any actions that are due, and then one try at a step."""
@@ -111,7 +115,7 @@ class Solver:
             window = past.window(delays)
         if self._has_events:
             afresh = functools.partial(settled, problem, now, window.lagged, self._control.short)
-            now = only_if(now.unsettled, afresh, now)
+            now = only_if(now.unsettled & (now.status == Status.OK.value), afresh, now)
         held, due = (
             Held(problem.rates, window.lagged, now.modes, now.sliding),
             next_action(problem, now),

@@ -11,25 +11,36 @@ from jax import Array, lax
 _BITS = 60
 
 
-def alias_tables(pmfs: Array) -> Array:
-    """For each row of `pmfs`, entries that pack a column's own share above its alias."""
-    width = pmfs.shape[-1]
+def alias_table(pmf: Array) -> Array:
+    """Entries that pack a column's own share above its alias, by Vose's method.
+
+    A heavy column fills light ones until it is light itself, and is then filled by the next.
+    """
+    width = pmf.size
     shift = width.bit_length() - 1
     full = 1 << (_BITS - shift)
-    columns = jnp.arange(width)
-    mass = jnp.round(pmfs * (2.0**_BITS / pmfs.sum(-1, keepdims=True))).astype(jnp.int64)
-    likeliest = columns == jnp.argmax(pmfs, -1, keepdims=True)
-    mass += jnp.where(likeliest, (1 << _BITS) - mass.sum(-1, keepdims=True), 0)
+    mass = (pmf * (2.0**_BITS / pmf.sum()) + 0.5).astype(jnp.int64)
+    mass = mass.at[jnp.argmax(pmf)].add((1 << _BITS) - mass.sum())
 
-    # Lay the shortfalls end to end, and the surpluses likewise. A short column is filled by the
-    # surplus in which its shortfall starts. What that overdraws is filled by the next surplus.
-    short = jnp.maximum(full - mass, 0)
-    shortfalls, surpluses = _running_sum(short), _running_sum(jnp.maximum(mass - full, 0))
-    heavy = mass > full
-    alias = _count_up_to(surpluses, jnp.where(heavy, surpluses, shortfalls - short))
-    reached = _taken(shortfalls, _count_up_to(shortfalls, surpluses - 1))
-    share = jnp.where(heavy, full - (reached - surpluses), mass)
-    return (share << shift) | alias
+    def sorted_in(column: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        order, lights = state
+        light = mass[column] < full
+        return order.at[jnp.where(light, lights, width - 1 - column + lights)].set(
+            column
+        ), lights + light
+
+    order, lights = lax.fori_loop(0, width, sorted_in, (jnp.zeros(width, int), 0))
+
+    def filled(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        table, light, heavy, left = state
+        gives = (left >= full) & (light < lights)
+        column = order[jnp.where(gives, light, heavy)]
+        share, heavy = jnp.where(gives, mass[column], left), heavy - ~gives
+        left = jnp.where(gives, left, mass[order[heavy]]) - (full - share)
+        return table.at[column].set(share << shift | order[heavy]), light + gives, heavy, left
+
+    first = jnp.full(width, full << shift), 0, width - 1, mass[order[-1]]
+    return lax.fori_loop(0, width - 1, filled, first)[0]
 
 
 def alias_draw(tables: Array, row: Array, random_bits: Array) -> Array:
@@ -44,22 +55,3 @@ def alias_draw(tables: Array, row: Array, random_bits: Array) -> Array:
 def whole_of(row: Array) -> Array:
     """A whole float as a row's number. Few processors have a vector instruction to convert it."""
     return lax.bitcast_convert_type(row + 2.0**52, jnp.int64).astype(jnp.int32)
-
-
-def _running_sum(x: Array) -> Array:
-    return lax.scan(lambda total, step: (total + step,) * 2, jnp.zeros_like(x[:, 0]), x.T)[1].T
-
-
-def _taken(rows: Array, places: Array) -> Array:
-    return jnp.take_along_axis(rows, places, -1, mode="promise_in_bounds")
-
-
-def _count_up_to(rows: Array, limits: Array) -> Array:
-    """How many of each ascending row are at most each limit, but never the whole row."""
-
-    def halve(level: Array, count: Array) -> Array:
-        further = count + (rows.shape[-1] >> (level + 1))
-        return jnp.where(_taken(rows, further - 1) <= limits, further, count)
-
-    levels = rows.shape[-1].bit_length() - 1
-    return lax.fori_loop(0, levels, halve, jnp.zeros(limits.shape, int))

@@ -11,7 +11,7 @@ from scipy import stats
 
 from jaxepi.compiler.function import over_rows
 from jaxepi.numerics.sampling import samplers
-from jaxepi.numerics.sampling.alias import alias_draw, alias_tables
+from jaxepi.numerics.sampling.alias import alias_draw, alias_table
 from jaxepi.numerics.sampling.streams import bits, uniform
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -157,13 +157,14 @@ def test_alias_tables_hold_their_laws_to_rounding():
     laws = rng.random((40, 32)) ** rng.integers(1, 60, (40, 1)) * (rng.random((40, 32)) < 0.8)
     laws[0], laws[1], laws[2] = 1, np.arange(32) == 31, np.arange(32) == 0
     laws /= laws.sum(1, keepdims=True)
-    tables = np.asarray(jax.jit(alias_tables)(laws))
+    alias_tables = jax.jit(jax.vmap(alias_table))
+    tables = np.asarray(alias_tables(laws))
     share, held = (tables >> 5) / 2.0**60, np.zeros_like(laws)
     np.add.at(held, (np.arange(40)[:, None], tables & 31), (2**55 - (tables >> 5)) / 2.0**60)
     np.testing.assert_allclose(held + share, laws, rtol=1e-14, atol=1e-18)
 
     law = stats.binom(31, 0.3)
-    table = jax.jit(alias_tables)(np.tile(law.pmf(np.arange(32)), (40, 1)))
+    table = alias_tables(np.tile(law.pmf(np.arange(32)), (40, 1)))
     assert fit(alias_draw(table, jnp.full(DRAWS, 7), streams(5)), law) > 1e-4
 
 

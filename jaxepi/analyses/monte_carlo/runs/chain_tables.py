@@ -3,11 +3,8 @@
 The law of the next count is tabulated once for every present count.
 """
 
-import math
-from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -19,12 +16,14 @@ from jaxepi.models.chains import ChainBinomial
 from jaxepi.models.parameters import Named
 from jaxepi.models.tracing.traces import touches_time
 from jaxepi.models.views.mean_field import invalid_chances
-from jaxepi.numerics.sampling.alias import alias_draw, alias_tables, whole_of
+from jaxepi.numerics.linear.matrices import row_of, with_row
+from jaxepi.numerics.sampling.alias import alias_draw, alias_table, whole_of
 from jaxepi.numerics.sampling.streams import bits
 from jaxepi.status import Status
 
 # A table costs its width cubed to build. Its last column stands for an impossible step.
 _WIDTHS = np.array([32, 128, 256])
+_AT_ONCE = 8
 
 
 def suits_tables(chain: ChainBinomial) -> bool:
@@ -46,32 +45,25 @@ class ChainTables(Method):
         self._chain, self._p, self._width = chain, p, width
         self._first, self._second = chain.state
         self._total = sum(chain.initial_state(p).values())
-        self._tables = alias_tables(self._step_laws())
+        rows = whole_of(jnp.clip(self._total, 0, width - 2)) + 1
+        stuck = jnp.full((width, width), width - 1, jnp.int64)
+        self._tables = lax.fori_loop(0, rows, self._with_row, stuck)
 
     def _counts(self, second: Array) -> State:
         return {self._first: self._total - real(second), self._second: real(second)}
 
-    def _step_laws(self) -> Array:
-        """Row i is the law of the second class's next count, when it holds i."""
-        chain, rows = self._chain, jnp.arange(self._width)
-        counts = self._counts(jnp.minimum(rows, self._total))
-
-        def leaving(counts: State) -> tuple[State, Array]:
-            totals, invalid = {}, jnp.array(False)
-            for name in chain.state:
-                rules = [flow.probability for flow in chain.flows if flow.source == name]
-                chances: Sequence[Array] = [
-                    chain.chance(rule, counts, self._p, jnp.zeros((), int)) for rule in rules
-                ]
-                invalid |= invalid_chances(counts[name], chances)
-                totals[name] = jnp.clip(jnp.nan_to_num(real(sum(chances))), 0, 1)
-            return totals, invalid
-
-        chances, invalid = jax.vmap(leaving)(counts)
-        joining = _binomial_laws(counts[self._first], chances[self._first], False)
-        staying = _binomial_laws(counts[self._second], chances[self._second], True)
-        stuck = invalid | (rows > self._total)
-        return jnp.where(stuck[:, None], rows == self._width - 1, _convolved(joining, staying).T)
+    def _with_row(self, row: Array, tables: Array) -> Array:
+        """The law of the second class's next count, when it holds `row`."""
+        chain, counts, invalid, laws = self._chain, self._counts(row), jnp.array(False), []
+        for name in chain.state:
+            rules = [flow.probability for flow in chain.flows if flow.source == name]
+            chances = [chain.chance(x, counts, self._p, jnp.zeros((), int)) for x in rules]
+            invalid |= invalid_chances(counts[name], chances)
+            leaves = jnp.clip(jnp.nan_to_num(real(sum(chances))), 0, 1)
+            joins = (leaves, 1 - leaves) if name == self._first else (1 - leaves, leaves)
+            laws.append(_binomial_law(whole_of(counts[name]), *joins, self._width))
+        law = _convolved(laws[0], whole_of(counts[self._first]), laws[1], row)
+        return with_row(tables, row, jnp.where(invalid, self._width - 1, alias_table(law)))
 
     def start(self, stream: Array, monitor: Any = None) -> Run:
         status = start_status(self._chain, self._p)
@@ -93,27 +85,34 @@ class ChainTables(Method):
         return monitor and monitor.at_step(counts, self._p, step)
 
 
-def _binomial_laws(n: Array, p: Array, of_failures: bool) -> Array:
-    """Column i is the law of the successes, or the failures, in n[i] trials."""
-    width = n.size
-    log_factorials = real([math.lgamma(k + 1) for k in range(width)])
-    k = jnp.arange(width)[:, None]
-    trials = jnp.clip(n.astype(int), 0, width - 1)
-    rest = jnp.maximum(trials - k, 0)
-    log_k, log_rest = (jnp.log1p(-p), jnp.log(p))[:: 1 if of_failures else -1]
-    ways = log_factorials[trials] - log_factorials[k] - log_factorials[rest]
-    powers = jnp.where(k > 0, k * log_k, 0) + jnp.where(rest > 0, rest * log_rest, 0)
-    return jnp.where(k <= trials, jnp.exp(ways + powers), 0)
+def _binomial_law(n: Array, p: Array, q: Array, width: int) -> Array:
+    """From its likelier end, whose chance does not underflow for so few trials."""
+    odds = jnp.minimum(p, q) / jnp.maximum(p, q)
+
+    def term(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        law, chance = state
+        return with_row(law, jnp.where(p > q, n - k, k), chance), chance * (
+            odds * (n - k) / (k + 1)
+        )
+
+    return lax.fori_loop(0, n + 1, term, (jnp.zeros(width), jnp.exp(-n * jnp.log1p(odds))))[0]
 
 
-def _convolved(a: Array, b: Array) -> Array:
-    """The law of the sum, column by column, where no sum can pass the last row."""
-    width, at_once = a.shape[0], 16
-    padded = jnp.concatenate([jnp.zeros_like(b), b])
+def _convolved(a: Array, a_last: Array, b: Array, b_last: Array) -> Array:
+    """The law of the sum, which cannot pass the last column."""
+    padded = jnp.pad(b, (_AT_ONCE, _AT_ONCE))
 
-    def add_terms(block: Array, total: Array) -> Array:
-        weights = lax.dynamic_slice_in_dim(a, block * at_once, at_once)
-        shifted = lax.dynamic_slice_in_dim(padded, width - (block + 1) * at_once, width + at_once)
-        return total + sum(weights[k] * shifted[at_once - k :][:width] for k in range(at_once))
+    def block(number: Array, law: Array) -> Array:
+        first = number * _AT_ONCE
 
-    return lax.fori_loop(0, width // at_once, add_terms, jnp.zeros_like(b))
+        def add(k: Array, sums: Array) -> Array:
+            return sums + row_of(a, k) * lax.dynamic_slice(
+                padded, (first - k + _AT_ONCE,), (_AT_ONCE,), allow_negative_indices=False
+            )
+
+        terms = jnp.maximum(first - b_last, 0), jnp.minimum(first + _AT_ONCE - 1, a_last) + 1
+        return lax.dynamic_update_slice(
+            law, lax.fori_loop(*terms, add, jnp.zeros(_AT_ONCE)), (first,)
+        )
+
+    return lax.fori_loop(0, (a_last + b_last) // _AT_ONCE + 1, block, jnp.zeros_like(a))

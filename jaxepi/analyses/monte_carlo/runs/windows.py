@@ -15,7 +15,6 @@ from jaxepi.models.jumps import JumpProcess
 from jaxepi.models.parameters import Named
 from jaxepi.models.timing.actions import ROUNDING
 from jaxepi.models.tracing.time_dependence import bounds_over
-from jaxepi.models.tracing.traces import depends_on_time, new_trace
 from jaxepi.numerics.intervals.rules import exactly
 
 _MOST_SWITCHES = 64
@@ -39,12 +38,6 @@ def instant(t: Array) -> Array:
 def just_after(t: Array) -> Array:
     """Conditions are read here, so that `t >= 10` has acted in the state that is saved at 10."""
     return t + 2 * instant(t)
-
-
-def check_bounded_in_time(process: JumpProcess) -> None:
-    """Refuse, before any work, a use of `t` that interval arithmetic cannot follow."""
-    if process.actions.triggered or depends_on_time(process):
-        new_trace(process, lambda s, p, t: RateBounds(process, p, 1).within(s, t, t + 1))
 
 
 class RateBounds:

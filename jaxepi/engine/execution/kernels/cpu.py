@@ -7,21 +7,26 @@ import jax
 import numpy as np
 
 from jaxepi.compiler.cpu import Kernel, doubles_in_a_register
+from jaxepi.compiler.program import LOOPS, Program
 from jaxepi.compiler.translation.arguments import Kind
+from jaxepi.compiler.translation.arrays import SMALL
 from jaxepi.engine.execution.kernels.arguments import Arrays, Batch, Compiler
 from jaxepi.engine.execution.kernels.point import Lane
 from jaxepi.engine.planning.subsweeps import Subsweep
 
 _LONG_PROGRAM = 5000
-_REGISTERS_OF_RUNS = 4
-"""More would hide more waiting for arithmetic, but would wait longer for the unluckiest run."""
+_RUN_WORKS_ON = 64
+"""More lanes would hide more waiting for arithmetic, but wait longer for the unluckiest run."""
+_LONG_TURN = 600
+"""Operations in one turn of a loop. With registers of 256 bits, the instructions for a second
+register of points would no longer fit in the processor's cache of decoded ones."""
 
 
 class CpuKernel:
     compiler = Compiler("cpu")
 
     def __init__(self, subsweep: Subsweep, lane: Lane, lanes: int) -> None:
-        widest = _width(lane.program.length, subsweep.plan.working_set, subsweep.optimised)
+        widest = _width(lane.program, subsweep.plan.working_set, subsweep.optimised)
         self._lane = lane
         self._kernel = Kernel(lane.program, lane.kinds, min(lanes, widest), subsweep.optimised)
         self.bytes_needed = self._kernel.scratch_bytes
@@ -45,7 +50,7 @@ class CpuRuns:
 
     def __init__(self, subsweep: Subsweep, lane: Lane, lanes: int) -> None:
         kinds = [Kind.TILE if kind is Kind.LANE else kind for kind in lane.kinds[:-1]]
-        width = min(subsweep.plan.runs, _REGISTERS_OF_RUNS * doubles_in_a_register())
+        width = min(subsweep.plan.runs, subsweep.plan.lanes or _width(lane.program, _RUN_WORKS_ON))
         self._lane, self._kernel = lane, Kernel(lane.program, [*kinds, Kind.LANE], width, True)
         self.bytes_needed = self._kernel.scratch_bytes
 
@@ -61,11 +66,20 @@ class CpuRuns:
         return {name: x.reshape(rows, runs, *x.shape[1:]) for name, x in results.items()}
 
 
-def _width(operations: int, working_set: float, optimised: bool) -> int:
+def _width(program: Program, working_set: float, optimised: bool = True) -> int:
     """Several registers of points hide each other's waiting, as long as a point works on few
     numbers. They also take longer to compile."""
-    if not optimised:
+    turns = (x.programs[-1] for x in program.walk() if x.name in LOOPS)
+    if not optimised or (
+        doubles_in_a_register() < 8 and max(map(_arithmetic, turns), default=0) > _LONG_TURN
+    ):
         return doubles_in_a_register()
-    roomy = operations < _LONG_PROGRAM
+    roomy = program.length < _LONG_PROGRAM
     registers = 8 if roomy and working_set <= 32 else 4 if roomy and working_set <= 64 else 2
     return registers * doubles_in_a_register()
+
+
+def _arithmetic(program: Program) -> int:
+    """Of the code that runs straight through, outside inner loops and branches."""
+    sizes = ((x.name, x.outputs[0].size) for x in program.operations)
+    return sum(n for name, n in sizes if name in ("add", "sub", "mul") and n <= SMALL)
