@@ -44,6 +44,12 @@ def unoptimised(monkeypatch, stop_optimising):
 
 
 @pytest.fixture
+def no_fall_back(monkeypatch):
+    """It fails the test if our compiler hands a plan to XLA."""
+    monkeypatch.setattr(cache, "obstacle", lambda _, error: pytest.fail(f"XLA took over: {error}"))
+
+
+@pytest.fixture
 def lowered_for_cuda(monkeypatch):
     """Whichever compiler a plan gets here, its XLA kernel must also lower for CUDA."""
     compile_kernel = cache._compile

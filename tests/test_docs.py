@@ -12,7 +12,7 @@ run_examples = runpy.run_path(str(ROOT / "scripts" / "manual" / "pages.py"))["ru
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run(page, tmp_path):
+def test_examples_run(page, tmp_path, no_fall_back):
     run_examples(page, tmp_path)
     shown = re.findall(r"pictures/([\w-]+\.png)", page.read_text(encoding="utf-8"))
     assert [name for name in shown if not (tmp_path / name).exists()] == []

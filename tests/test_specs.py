@@ -30,7 +30,7 @@ def spec(*legend, num=24, overlays=True, **analysis):
 
 @pytest.mark.filterwarnings("error::jaxepi.SweepWarning")
 @pytest.mark.parametrize("path", SPECS, ids=lambda path: path.stem)
-def test_bundled_spec(path, unoptimised):
+def test_bundled_spec(path, unoptimised, no_fall_back):
     check, legend, num, overlays, options = CHECKS[path.stem]
     whole = read_spec(path)
     grid = {
@@ -60,6 +60,13 @@ def test_the_manual_lists_every_spec():
 
 
 CASES = ("I: dies out", "II: endemic", "III: endemic", "threshold", "onset of oscillation")
+
+
+@spec(num=4, replicates=16)
+def critical_community_size(ds):
+    fade_outs = ds["fade_outs_mean"].values
+    # At least one fade-out needs an imported case before it, and none happens in a large city.
+    assert 1 < fade_outs[0] < 12 and fade_outs[-1] == 0 and (np.diff(fade_outs) <= 0).all()
 
 
 @spec(*CASES, num=32)

@@ -13,6 +13,7 @@ from jaxepi.analyses.base import Analysis
 from jaxepi.axes import switch
 from jaxepi.engine.execution.runner import Runner, fill, run_here
 from jaxepi.engine.execution.sharing import Sharing
+from jaxepi.engine.inspection import stop_if_inspecting
 from jaxepi.engine.output.datasets import attributes, point_names, spec_for
 from jaxepi.engine.output.memory import MemorySink, check_points_fit, check_statuses_fit
 from jaxepi.engine.output.sinks import Sink
@@ -83,6 +84,7 @@ def sweep(
     check_statuses_fit(given.size, out)
     with sharing.planning():
         subsweeps = stacks_for(model, analyses, named or given, seed, dtype, keep)
+    stop_if_inspecting(subsweeps)
     sharing.cut(subsweeps, chunk_size)
     check_points_fit(subsweeps)
     attrs = point_names(points) | attributes(

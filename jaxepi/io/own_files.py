@@ -16,7 +16,8 @@ from jaxepi.errors import InputError
 from jaxepi.io.tables import check_output_path, write_csv
 
 GENERATOR = '<meta name="generator" content="jaxepi">'
-_MARKS = {".png": b"tEXtSoftware\0jaxepi", ".html": GENERATOR.encode()}
+PTX_MARK = b"// A kernel of jaxepi\n"
+_MARKS = {".png": b"tEXtSoftware\0jaxepi", ".html": GENERATOR.encode(), ".ptx": PTX_MARK}
 _CHECKSUMS = ".jaxepi-tables"
 
 

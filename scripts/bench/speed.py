@@ -16,6 +16,7 @@ import continuous_rows
 import numpy as np
 import optimum_rows
 import own_models
+import random_rows
 import xarray as xr
 from numpy.testing import assert_allclose
 from races import Race, flat, sweep
@@ -229,6 +230,10 @@ ROWS: dict[str, Callable[[], Race]] = {
     "chain10000": lambda: pairwise(10_000),
     "own_sir": own_sir,
     "events": events,
+    "seasonal_events": random_rows.seasonal_events,
+    "seasonal_steps": random_rows.seasonal_steps,
+    "chain_ages": random_rows.chain_ages,
+    "sir_events": random_rows.sir_events,
     "final_size": final_size,
 }
 

@@ -37,6 +37,7 @@ def add_parser(commands: Any) -> None:
     add("--workers", type=int, metavar="N", help="compute on a local Dask cluster of N processes")
     add("--scheduler", metavar="ADDRESS", help="compute on an existing Dask cluster")
     add("--part", metavar="I/N", help="compute share I of N, counting from 1, as in a job array")
+    add("--ptx", metavar="DIR", help="compute nothing, and write the kernels that a GPU would run")
     parser.set_defaults(handler=run)
 
 
@@ -47,6 +48,9 @@ def run(arguments: argparse.Namespace) -> None:
 
     started = time.perf_counter()
     spec = with_settings(read_spec(arguments.spec), arguments.set)
+    if arguments.ptx is not None:
+        _write_kernels(spec, Path(arguments.ptx))
+        return
     store = f"results/{Path(spec.source).stem}.zarr" if arguments.out is None else arguments.out
     if Path(store).suffix.lower() in _OTHER_FORMATS:
         raise InputError(
@@ -74,6 +78,23 @@ def run(arguments: argparse.Namespace) -> None:
         except InputError as error:  # The sweep itself has succeeded.
             warnings.warn(f"No picture was drawn. {error}", SweepWarning, stacklevel=1)
     print(f"Wrote {written} in {time.perf_counter() - started:.1f} s.")
+
+
+def _write_kernels(spec: Any, folder: Path) -> None:
+    from jaxepi.engine.inspection import kernels_of
+    from jaxepi.io.own_files import PTX_MARK, check_replaceable
+
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"--ptx is {folder}, which is a file, but must name a folder.")
+    for name, kernel in kernels_of(spec.run):
+        if isinstance(kernel, str):
+            print(f"{name} has no kernel of ours: {kernel}.")
+            continue
+        folder.mkdir(parents=True, exist_ok=True)
+        path = folder / f"{Path(spec.source).stem}_{name}.ptx"
+        check_replaceable(path, "Move it, or give another folder.")
+        path.write_bytes(PTX_MARK + kernel)
+        print(f"Wrote {path}.")
 
 
 def _import_matplotlib_meanwhile() -> None:

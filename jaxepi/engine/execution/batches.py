@@ -23,6 +23,7 @@ from jaxepi.engine.execution.progress import Progress
 from jaxepi.engine.execution.threads import awaited
 from jaxepi.engine.execution.tiles import Group, Tiling, tiling_for
 from jaxepi.engine.planning.subsweeps import Subsweep
+from jaxepi.errors import InputError
 from jaxepi.machine import free_memory
 from jaxepi.models.parameters import Named
 from jaxepi.status import Status
@@ -79,14 +80,15 @@ class Computer:
                 moved[...] = rows[name].reshape(moved.shape)
         return arrays
 
-    def first_batch(self, region: Region) -> tuple[int, Batch] | None:
-        """The size and arguments of the region's first kernel, if it needs one."""
+    def batches(self, region: Region) -> Iterator[tuple[int, Batch]]:
+        """The size and arguments of each of the region's kernels, for their first blocks."""
         inputs, tiling = Inputs(self.subsweep, region), self._tiling(region_shape(region))
-        groups = inputs.groups(tiling)
-        if self.subsweep.plan.on_host or not groups:
-            return None
-        work = _Work(groups[0].size, inputs.of(groups[0]), inputs.fixed, range(tiling.blocks))
-        return work.size, self._batch(work, tiling)
+        for group in () if self.subsweep.plan.on_host else inputs.groups(tiling):
+            work = _Work(group.size, inputs.of(group), inputs.fixed, range(tiling.blocks))
+            yield work.size, self._batch(work, tiling)
+
+    def first_batch(self, region: Region) -> tuple[int, Batch] | None:
+        return next(self.batches(region), None)
 
     def compile(self, region: Region) -> None:
         """Compile the region's first kernel without running it, so that bad input shows early."""
@@ -159,7 +161,10 @@ class Computer:
                 raise
             room = math.prod(tiling) // 2
         if not room:
-            raise MemoryError(f"A single point does not fit on {device}.")
+            raise InputError(
+                f"A single point of {self.subsweep.analysis.name} needs more memory than {device} "
+                "has free. Use fewer groups, a shorter delay or fewer saved times."
+            )
         self._room = min(self._room, room)
         return self._on_device(device, work, tiling, into)
 

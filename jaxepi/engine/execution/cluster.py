@@ -24,6 +24,7 @@ from jaxepi.engine.execution.sharing import Sharing
 from jaxepi.engine.output.sinks import Sink, Task
 from jaxepi.errors import InputError, SweepWarning, import_extra
 from jaxepi.machine import usable_cores
+from jaxepi.options import option
 
 _LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS = 10
@@ -114,7 +115,7 @@ def _connected(distributed: Any, scheduler: Any, stack: contextlib.ExitStack) ->
     except (OSError, ValueError, TypeError) as error:
         raise InputError(
             f"No Dask scheduler answers at {address} ({error}). Start one with "
-            '"dask scheduler", or use --workers N for a cluster on this machine.'
+            f'"dask scheduler", or use {option("workers", 4)} for a cluster on this machine.'
         ) from None
     stack.callback(client.close)
     return client

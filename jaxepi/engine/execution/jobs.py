@@ -33,6 +33,7 @@ from jaxepi.engine.points.given import Points
 from jaxepi.engine.points.scenarios import Scenario
 from jaxepi.errors import InputError
 from jaxepi.models.base import Model
+from jaxepi.options import option
 
 if TYPE_CHECKING:
     from jaxepi.engine.output.store.writer import Writer
@@ -74,7 +75,7 @@ class Job:
         except (pickle.PicklingError, TypeError, AttributeError, ValueError) as error:
             raise InputError(
                 f"The model cannot be sent to workers: {error}. Let its functions use only "
-                "numbers, arrays and other functions, or share the sweep out with --part."
+                f"numbers, arrays and other functions, or share the sweep out with {option('part')}."
             ) from error
         finally:
             for module in own:

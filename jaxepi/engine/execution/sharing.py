@@ -21,6 +21,7 @@ from jaxepi.engine.planning.subsweeps import Subsweep
 from jaxepi.engine.planning.widths import GPU_CHUNK_BYTES
 from jaxepi.errors import InputError
 from jaxepi.machine import free_memory
+from jaxepi.options import option
 
 _LARGEST_CHUNK_BYTES = 2**28
 _CHUNKS_FOR_A_WORKER = 4
@@ -48,8 +49,8 @@ class Sharing:
         share = (1, 1) if part is None else _part(part)
         if overwrite and share[1] > 1:
             raise InputError(
-                "--part cannot go with --overwrite, as each part would wipe the others' work. "
-                "Delete the old store first, or choose another path."
+                f"{option('part')} cannot go with {option('overwrite')}, as each part would wipe "
+                "the others' work. Delete the old store first, or choose another path."
             )
         count = None if workers is None else whole_number("workers", workers, 1)
         if count and count > (most := max(free_memory() // _WORKER_BYTES, 1)):

@@ -17,6 +17,7 @@ import pytest
 import xarray as xr
 
 import jaxepi as jx
+from jaxepi.cli.main import main
 from jaxepi.compiler.cuda import kernel, probe
 from jaxepi.compiler.cuda.threads import ptx_of
 from jaxepi.engine.execution import devices, sharing
@@ -126,6 +127,18 @@ def test_the_library_assembles_into_a_kernel(on_card, ptxas, architecture, tmp_p
     on_card(card, jx.Map(step, state={"x": 1}, params={"r": 2}), jx.analyses.Trajectory([2]))
     registers, spills = assembled(ptxas, card.texts[0], architecture, tmp_path)
     assert registers <= 128 and not spills
+
+
+def test_the_command_writes_kernels_and_computes_nothing(tmp_path, monkeypatch, capsys, ptxas):
+    monkeypatch.chdir(tmp_path)
+    assert not main(["run", "extinction_map", "--ptx", "kernels"])
+    names = ["extinction_map_ensemble.ptx", "extinction_map_overlay1_boundary.ptx"]
+    assert sorted(x.name for x in tmp_path.rglob("*.*")) == names
+    subprocess.run([ptxas, "-arch=sm_90", f"kernels/{names[0]}"], check=True)
+    Path("kernels", names[0]).write_text("// mine")
+    assert main(["run", "extinction_map", "--ptx", "kernels"]) == 2
+    assert not main(["run", "open_si_extinction", "--ptx", "kernels"])
+    assert "SciPy" in capsys.readouterr().out
 
 
 def test_a_card_with_little_memory_takes_the_points_in_pieces(on_card):

@@ -26,7 +26,8 @@ def disagreeing(
     """
     right = reference(inputs)
     # A failed point's values are never shown, and may be whatever was in memory.
-    shown = np.isin(right["status"], [Status.OK, *keeps]).reshape(len(right["status"]), -1).all(1)
+    shown = np.isin(right["status"], [Status.OK, *keeps]).reshape(len(right["status"]), -1)
+    shown = np.asarray(shown.all(1))
 
     def gaps_of(results: Arrays) -> Arrays:
         return {k: _gaps(x, right[k], shown | (k == "status")) for k, x in results.items()}

@@ -65,7 +65,7 @@ def _best_kernel(subsweep: Subsweep, size: int, batch: Batch, device: Any) -> Co
             return (CpuRuns if subsweep.plan.runs > 1 else CpuKernel)(subsweep, lane, batch.lanes)
         return CudaKernel(subsweep, size, batch, device, lane)
     except UnsupportedError as error:
-        why = _obstacle(subsweep, error)
+        why = obstacle(subsweep, error)
     return by_xla(subsweep, size, batch, device, Compiler("xla", why))
 
 
@@ -81,7 +81,7 @@ def is_nvidia(device: Any) -> bool:
     return device.platform == "gpu" and "cuda" in device.client.platform_version.lower()
 
 
-def _obstacle(subsweep: Subsweep, error: UnsupportedError) -> str:
+def obstacle(subsweep: Subsweep, error: UnsupportedError) -> str:
     """What our compiler lacks, with the place where the user's functions ask for it."""
 
     def kind(operation: Operation | None) -> Any:
