@@ -29,6 +29,8 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
     """The file's contents, or an InputError that names the path."""
     if os.path.isdir(path):
         raise InputError(f"{path} is a folder, not a file.")
+    if Path(path).is_char_device():
+        raise InputError(f"{path} is a device, not a file.")
     limit = free_memory() / _MEMORY_PER_BYTE
     if os.path.isfile(path) and (size := os.path.getsize(path)) > limit:
         raise InputError(

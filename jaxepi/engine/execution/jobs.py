@@ -75,7 +75,7 @@ class Job:
         except (pickle.PicklingError, TypeError, AttributeError, ValueError) as error:
             raise InputError(
                 f"The model cannot be sent to workers: {error}. Let its functions use only "
-                f"numbers, arrays and other functions, or share the sweep out with {option('part')}."
+                f"numbers, arrays and other functions, or share it out with {option('part')}."
             ) from error
         finally:
             for module in own:
