@@ -16,6 +16,7 @@ nav:
   - Questions:
       - analyses.md
       - outcomes.md
+      - optimum.md
       - dynamics.md
       - exact.md
       - uncertainty.md

@@ -38,6 +38,9 @@ class Outcomes(Analysis):
     maximum in it also gives `v_at_end`, which says that the maximum falls at `until`. `rtol`,
     `max_step` and `stiff` are as for `Trajectory`.
 
+    A formula may have 250 characters. Peaks whose heights differ by less than the solver's error
+    (30 to 100 times `rtol`, and at least 10⁻⁸) are equally high.
+
     With `replicates`, a chain or a jump process is simulated as by `Ensemble`, and v gives
     `v_mean`, `v_var`, `v_se` and `v_quantile`. If it holds a `first_time`, these are of the share
     `v_reached` of runs in which it has a value.

@@ -102,41 +102,45 @@ class _Multistart:
 
         count = jnp.where(first, len(points), self._polls)
         trials = lax.fori_loop(0, count, evaluate, _repeated(self._none, len(points)))
-        scales = jnp.where(first, _least(trials.sizes), now.scales)
-        excess, value = self._rank(trials, scales)
+        now = now._replace(scales=jnp.where(first, _least(trials.sizes), now.scales))
+        seeds = self._from_sample(trials, now.scales), self._starts, np.ones(points.shape[1], bool)
+        places, count, free = either(first, seeds, self._from_polls(trials, now))
+        after, ends = self._searched(now, points[places], count, free)
+        ends = either(first, ends, now.ends)
+        best, before = self._rank(after.best, now.scales), self._rank(now.best, now.scales)
+        lower = (best[0] == 0) & (best[1] + _margin(best[1], now.scales) < before[1])
+        gained = lower | (best[0] < _CLOSER * before[0])
+        tied = self._ties(trials, after).any() | self._ties(ends, after).any()
+        return after._replace(ends=ends, tied=tied, settled=~gained, number=now.number + 1)
 
-        # A coordinate that counts whole steps has no derivative, and yet its polls change a value.
-        # Each of them starts a search in the other coordinates (an extended poll).
-        along, changed = self._moves != 0, jnp.abs(trials.values - trials.values[0]) > 0
-        stepwise = jnp.any(along[:, None] & changed[..., None] & now.blind, (0, 1))
-        extended = jnp.any(along & stepwise, 1) & changed.any(1)
-        extended = extended.at[0].set(stepwise.any())
-        near = self._neighbours
+    def _from_sample(self, sample: Trial, scales: Array) -> Array:
+        """Its places, those first that fewest of their neighbours beat."""
+        (excess, value), near = self._rank(sample, scales), self._neighbours
         beaten = _precedes((excess[near], value[near]), (excess[:, None], value[:, None])).sum(1)
         beaten = jnp.where(jnp.isfinite(excess), beaten, _NEIGHBOURS + 1)
-        places = jnp.arange(len(points))
-        order = lax.sort((beaten * first, excess, value, places), num_keys=3)[-1]
-        polled = jnp.append(order[0], lax.sort((~extended, places))[-1][:-1])
-        queue = points[jnp.where(first, order, polled)]
+        return lax.sort((beaten, excess, value, jnp.arange(len(value))), num_keys=3)[-1]
 
-        after, ends = self._searched(
-            now._replace(scales=scales),
-            queue,
-            jnp.where(first, self._starts, 1 + extended.sum()),
-            first | ~stepwise,
-        )
-        ends = either(first, ends, now.ends)
-        best, before = self._rank(after.best, scales), self._rank(now.best, scales)
-        margin = _AS_GOOD * (jnp.abs(best[1]) + scales[0])
-        gained = (best[0] < _CLOSER * before[0]) | ((best[0] == 0) & (best[1] < before[1] - margin))
+    def _from_polls(self, polls: Trial, now: _Round) -> tuple[Array, Array, Array]:
+        """The places to search from, how many they are, and which coordinates may move.
 
-        def ties(others: Trial) -> Array:
-            excess, value = self._rank(others, scales)
-            apart = jnp.abs(others.x - after.best.x).max(-1) > _APART
-            return jnp.any(apart & (excess == 0) & (value <= best[1] + margin))
+        After the best poll come those that gradients cannot judge (an extended poll): any that
+        ties, and any along a coordinate that counts whole steps. Such a coordinate changes a
+        function that has no derivative by it, and is held still while the others are searched.
+        """
+        along, changed = self._moves != 0, jnp.abs(polls.values - polls.values[0]) > 0
+        blind = now.blind & ~now.blind.all(1, keepdims=True)
+        stepwise = jnp.any(along[:, None] & changed[..., None] & blind, (0, 1))
+        extended = (jnp.any(along & stepwise, 1) & changed.any(1)) | self._ties(polls, now)
+        extended = extended.at[0].set(stepwise.any())
+        places = jnp.arange(len(extended))
+        best = lax.sort((*self._rank(polls, now.scales), places), num_keys=2)[-1][0]
+        others = lax.sort((~extended, places))[-1][:-1]
+        return jnp.append(best, others), 1 + extended.sum(), ~stepwise
 
-        tied = ties(trials) | ties(ends)
-        return after._replace(ends=ends, tied=tied, settled=~gained, number=now.number + 1)
+    def _ties(self, others: Trial, now: _Round) -> Array:
+        (excess, value), least = self._rank(others, now.scales), now.best.values[0]
+        apart = jnp.abs(others.x - now.best.x).max(-1) > _APART
+        return apart & (excess == 0) & (value <= least + _margin(least, now.scales))
 
     def _searched(
         self, now: _Round, queue: Array, count: Array, free: Array
@@ -192,6 +196,10 @@ class _Multistart:
 
 def _precedes(one: tuple[Array, Array], other: tuple[Array, Array]) -> Array:
     return (one[0] < other[0]) | ((one[0] == other[0]) & (one[1] < other[1]))
+
+
+def _margin(objective: Array, scales: Array) -> Array:
+    return _AS_GOOD * (jnp.abs(objective) + scales[0])
 
 
 def _least(sizes: Array) -> Array:
