@@ -248,7 +248,7 @@ def open_si_means(ds, ode):
     assert end["extinct"] == pytest.approx(0.5, abs=0.01)
 
 
-@spec("x0 = 10", "x0 = 100", "probability of extinction")
+@spec("susceptibles = 10", "susceptibles = 100", "probability of extinction")
 def open_si_extinction(ds):
     assert ds["extinct"].sel(x0=10, time=200) == pytest.approx(0.979, abs=5e-4)
     assert (ds["extinct"].diff("time") >= 0).all()

@@ -251,7 +251,7 @@ class Result:
             columns = listed if 0 < len(listed) <= 4 else [POINT]
             names = (*(name for name in names if name != POINT), *columns)
         parts = [
-            f"{symbol(self._called(name))} = {number(self.shown(name).item(), digits)}"
+            f"{self._called(name)} = {number(self.shown(name).item(), digits)}"
             for name in dict.fromkeys(names)
             if name in self.ds.coords
         ]
@@ -259,7 +259,8 @@ class Result:
 
     def _called(self, name: str) -> str:
         """Named points stand in a dimension that is not called after them."""
-        return self[name].attrs.get("long_name", name) if name in (SCENARIO, NAMED_POINT) else name
+        own = self[name].attrs.get("long_name", name) if name in (SCENARIO, NAMED_POINT) else name
+        return chosen_label(self.ds, name, symbol(own))
 
     def status(self, *dims: str) -> np.ndarray:
         """The status over `dims`: the highest code, where several points fall together."""
