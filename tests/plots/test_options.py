@@ -158,3 +158,6 @@ def test_a_best_policy_is_hatched_where_others_do_as_well(made_up, legend):
     figure = jx.plot(made_up("optimum", a=AXIS, b=AXIS))
     hatched = [any(getattr(x, "hatches", None) for x in ax.collections) for ax in figure.axes[:2]]
     assert hatched == [True, False] and legend(figure) == ["other policies do as well"]
+    best = made_up("optimum", a=AXIS)
+    (stars,) = jx.plot(best, made_up("equilibrium", a=AXIS, k=AXIS)).axes[0].lines
+    np.testing.assert_array_equal(stars.get_data(), [AXIS, best["k"]])

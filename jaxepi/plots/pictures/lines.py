@@ -265,5 +265,7 @@ def _written(result: Result, name: str, digits: int = 6) -> str:
         values = np.atleast_1d(result[name].values)
         return ", ".join(str(period or "none") for period in values.ravel()[:FEW])
     values, kinds = values[~np.isnan(values)], quantity.kinds or {}
+    if result[name].dtype == bool:
+        kinds = {0: ("no", ""), 1: ("yes", "")}
     words = [kinds[int(v)][0] if v in kinds else number(v, digits) for v in values[:FEW]]
     return ", ".join(words + ["…"] * (values.size > FEW)) or "none"

@@ -45,6 +45,7 @@ def add_overlay(panel: Panel, main: Result, overlay: Result, number: int) -> boo
         return False
     is_boundary, suits = solved_for(overlay) is not None, False
     draw = _add_boundary if is_boundary else _add_level if panel.y is None else _add_contours
+    draw = _add_policy if overlay.analysis == "optimum" else draw
     free = tuple(name for name in (panel.x, panel.y) if name)
     dashes = DASHES[(number + (panel.y is None or bool(panel.members))) % len(DASHES)]
     if len(panel.members) > 1 and dashes == "--":
@@ -106,6 +107,17 @@ def _add_boundary(panel: Panel, main: Result, overlay: Result, style: dict[str, 
     for place in places:
         (ax.axvline if side == panel.x else ax.axhline)(place, path_effects=_OUTLINE, **style)
     return condition_of(overlay, name) if places.size else ""
+
+
+def _add_policy(panel: Panel, main: Result, overlay: Result, style: dict[str, Any]) -> str | None:
+    """On a map of a parameter that was optimised: a star at each best value."""
+    names = str(panel.x), str(panel.y)
+    if not (any(name in overlay for name in names) and all(name in overlay.ds for name in names)):
+        return None
+    star = {"marker": "*", "markersize": 10, "markerfacecolor": "white", "linestyle": "none"}
+    places = np.broadcast_arrays(*(overlay[name].values for name in names))
+    panel.line(*places, "best policy", **style | star)
+    return ""
 
 
 def _add_level(panel: Panel, main: Result, overlay: Result, style: dict[str, Any]) -> str | None:
