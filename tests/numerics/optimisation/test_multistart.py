@@ -40,6 +40,7 @@ SHAPES = {
         -2,
         True,
     ),
+    "cliff with no slope": (lambda a, b: (3 + b, 1.0 * (b < 0.1 * (a + 2)), 0.0), 3, False),
     "huge range": (lambda a, b: (jnp.exp(30 * a) + jnp.exp(-30 * a) + b**2, *FREE), 2, False),
     "undefined in part": (lambda a, b: ((jnp.log(a) + 1) ** 2 + 1 + b**2, *FREE), 1, False),
 }
