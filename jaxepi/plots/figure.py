@@ -76,8 +76,9 @@ def plot(
         raise InputError(f"ax is a {type(ax).__name__}, but must be one Matplotlib Axes.")
     if not isinstance(title, str | None):
         raise InputError(f"title is {title!r}, but must be text.")
-    chosen = {"variable": variable, "cmap": cmap, "levels": levels, "vmin": vmin, "vmax": vmax}
-    chosen |= {"log": log, "xscale": xscale, "yscale": yscale, "x": x, "y": y, "labels": labels}
+    chosen: dict[str, Any] = {"variable": variable, "x": x, "y": y, "labels": labels, "cmap": cmap}
+    chosen |= {"levels": levels, "vmin": vmin, "vmax": vmax, "log": log}
+    chosen |= {"xscale": xscale, "yscale": yscale}
     chosen = {key: value for key, value in chosen.items() if value is not None}
     if not isinstance(ds, xr.DataArray | xr.Dataset) and hasattr(ds, "to_dataset"):
         ds = ds.to_dataset()  # a fit

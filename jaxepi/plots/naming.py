@@ -31,7 +31,7 @@ def as_dataset(array: xr.DataArray) -> xr.Dataset:
 def chosen_label(ds: xr.Dataset, name: str, usual: str) -> str:
     """An outcome's words also stand for it in the labels of its mean and its indices."""
     labels: Mapping[str, str] = ds.attrs.get(LABELS, {})
-    outcomes = spec_of(ds).get("analysis", {}).get("of", ()) if labels else ()
+    outcomes: Any = spec_of(ds).get("analysis", {}).get("of") if labels else None
     for key in (key for key in labels if isinstance(outcomes, dict) and key in outcomes):
         usual = usual.replace(f"{key}: {' '.join(outcomes[key].split())}", labels[key])
     return labels.get(name, usual)

@@ -103,7 +103,8 @@ class _Multistart:
         count = jnp.where(first, len(points), self._polls)
         trials = lax.fori_loop(0, count, evaluate, _repeated(self._none, len(points)))
         now = now._replace(scales=jnp.where(first, _least(trials.sizes), now.scales))
-        seeds = self._from_sample(trials, now.scales), self._starts, np.ones(points.shape[1], bool)
+        everywhere = jnp.ones(points.shape[1], bool)
+        seeds = self._from_sample(trials, now.scales), jnp.array(self._starts), everywhere
         places, count, free = either(first, seeds, self._from_polls(trials, now))
         after, ends = self._searched(now, points[places], count, free)
         ends = either(first, ends, now.ends)

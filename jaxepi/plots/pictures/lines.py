@@ -108,7 +108,7 @@ def draw_plane(
     """A phase plane. Samples of an attractor, and a list of points, have no path between them."""
     result = result.thinned(MOST_VERTICES, along)
     _add_members(panel, result, along, family)
-    dots = {"linestyle": "none", "marker": ".", "markersize": 3}
+    dots: dict[str, Any] = {"linestyle": "none", "marker": ".", "markersize": 3}
     for member, colour in panel.members:
         across, up = drawable(member[x].values), drawable(member[y].values)
         style: dict[str, Any] = {"color": BLUE if colour is None else colour}

@@ -100,7 +100,7 @@ def _points(panel: Panel, result: Result, flag: str, x: str, y: str, colour: obj
     if rows.size:
         stride = 1 if along == POINT else -(-len(flagged) // _MOST_MARKS)
         rows, columns = rows[::stride], columns[::stride]
-        mark = _MARK | ({"marker": "s", "markersize": 5} if flag == _TIED else {})
+        mark: dict[str, Any] = _MARK | ({"marker": "s", "markersize": 5} if flag == _TIED else {})
         size: dict[str, Any] = {"markersize": 3} if rows.size > 2 * _MOST_MARKS else {}
         if y == panel.y and along == POINT:  # It frames a dot, whose colour is the value.
             size = {"markersize": 4 if size else 11, "markerfacecolor": "none"}

@@ -114,9 +114,9 @@ def _add_policy(panel: Panel, main: Result, overlay: Result, style: dict[str, An
     names = str(panel.x), str(panel.y)
     if not (any(name in overlay for name in names) and all(name in overlay.ds for name in names)):
         return None
-    star = {"marker": "*", "markersize": 10, "markerfacecolor": "white", "linestyle": "none"}
-    places = np.broadcast_arrays(*(overlay[name].values for name in names))
-    panel.line(*places, "best policy", **style | star)
+    style = style | {"marker": "*", "markersize": 10, "markerfacecolor": "white", "linestyle": ""}
+    across, up = np.broadcast_arrays(*(overlay[name].values for name in names))
+    panel.line(across, up, "best policy", **style)
     return ""
 
 

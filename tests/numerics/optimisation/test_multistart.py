@@ -57,8 +57,8 @@ def test_hard_shapes(x64, across_points):
         found = minimum_in_unit_box(functions, 2, np.zeros(2, bool), 8)
         return found.best.values[0], found.feasible, found.tied, found.converged
 
-    results = across_points(solved, np.arange(len(SHAPES)), optimised=False)
-    for name, value, feasible, tied, converged in zip(SHAPES, *results, strict=True):
+    results = across_points(solved, np.arange(16) % len(SHAPES), optimised=False)
+    for name, value, feasible, tied, converged in zip(SHAPES, *results, strict=False):
         _, least, has_ties = SHAPES[name]
         assert converged and feasible == (least is not None), name
         if feasible:
