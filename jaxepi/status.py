@@ -27,6 +27,7 @@ class Status(IntEnum):
     ENDLESS_ACTION = 15
     OUTSIDE_TABLE = 16
     INFEASIBLE = 17
+    TRUNCATED = 18
     PENDING = 100
 
 

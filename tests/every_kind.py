@@ -31,7 +31,7 @@ def in_groups(s, p, t):
 KINDS = {
     "map": (
         jx.Map(step, **SIR),
-        "trajectory attractor equilibrium hysteresis derivatives outcomes optimum",
+        "trajectory attractor equilibrium hysteresis derivatives outcomes optimum branches",
         "b",
     ),
     "delay map": (
@@ -122,6 +122,7 @@ ANALYSES = {
     "equilibrium": lambda x: analyses.Equilibrium(),
     "fixed_points": lambda x: analyses.FixedPoints(),
     "boundary": lambda x: analyses.Boundary(solve_for=x, bracket=[0.1, 0.9]),
+    "branches": lambda x: analyses.Branches(x, [0.1, 0.9], max_branches=2, max_steps=100),
     "contour": lambda x: analyses.Boundary("max(I) = 50", until=9, solve_for=x, bracket=[1, 9]),
     "optimum": lambda x: analyses.Optimum("max(I)", {"I0": [1, 9]}, "final(S) >= 0", until=9),
     "ensemble": lambda x: analyses.Ensemble(100, [1, 9], paths=2),

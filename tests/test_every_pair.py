@@ -39,7 +39,7 @@ OWN_JUMPS = jx.JumpProcess(
     ],
 )
 
-ANY = "trajectory outcomes equilibrium boundary attractor fixed_points optimum"
+ANY = "trajectory outcomes equilibrium boundary attractor fixed_points branches curves optimum"
 CHANCE = "ensemble distribution quasi_stationary"
 OPEN = f"{ANY} {CHANCE}", {"x0": 8}, "cbeta"
 # The analyses that suit each model, small sizes, and the parameter that a boundary solves for.
@@ -63,6 +63,7 @@ MODELS = {
     OWN_CHAIN: (f"{ANY} {CHANCE}", {}, "r"),
     OWN_JUMPS: (f"{ANY} {CHANCE}", {}, "r"),
 }
+BRANCHING = OWN_DELAY, OWN_CHAIN, *list(MODELS)[2:4]
 # Every state without infectives is fixed in a closed SIR, and Reed–Frost ends within n + 1 steps.
 NO_ANSWER = {
     ("general_sir", "fixed_points"): jx.Status.NOT_ISOLATED,
@@ -77,6 +78,7 @@ def quick(kind, model, solve_for):
     options = {
         "outcomes": {"of": {"top": f"max({first})", "end": f"final({first})"}, "until": 3},
         "boundary": {"condition": condition, "solve_for": solve_for, "bracket": [0.001, 0.999]},
+        "branches": {"vary": solve_for, "bracket": [0.001, 0.999]},
         "optimum": {"of": f"final({first})", "over": {solve_for: [0.1, 0.9]}, "until": 3},
         "attractor": {"transient": 50, "steps": 64, "max_period": 4},
         "ensemble": {"replicates": 8, "times": [0, 3]},
@@ -98,6 +100,8 @@ def test_works_or_says_why_not(model, name):
     suited, params, solve_for = MODELS[model]
     if name == "Optimum" and model not in (OWN_DELAY, OWN_CHAIN, *list(MODELS)[:1]):
         pytest.skip("It sees a model only through outcomes, and is slow to compile.")
+    if name == "Curves" or (name == "Branches" and model not in BRANCHING):
+        pytest.skip("It sees a model only through its dynamics, as fixed_points does.")
     analysis = quick(getattr(analyses, name), model, solve_for)
     if analysis.name not in suited.split():
         with pytest.raises(jx.InputError, match=f"{model.name}|{analysis.name}"):

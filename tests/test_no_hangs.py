@@ -89,7 +89,7 @@ DELAY_ODE = jx.DelayODE(
 DETERMINISTIC = "trajectory outcomes equilibrium boundary fixed_points attractor"
 CHANCE = "ensemble distribution quasi_stationary"
 KINDS = {
-    "map": Kind(MAP, f"{DETERMINISTIC} optimum"),
+    "map": Kind(MAP, f"{DETERMINISTIC} optimum branches curves"),
     "delay_map": Kind(DELAY_MAP, DETERMINISTIC),
     "ode": Kind(ODE, DETERMINISTIC),
     "delay_ode": Kind(DELAY_ODE, DETERMINISTIC),
@@ -107,6 +107,8 @@ OPTIONS = {
     "equilibrium": {},
     "boundary": {"bracket": [0.01, 1]},
     "optimum": {"of": "max(I)", "over": {"beta": [0.1, 1]}, "until": 5, "starts": 1},
+    "branches": {"vary": "beta", "bracket": [0.01, 1]},
+    "curves": {"vary": {"beta": [0.01, 1], "I0": [1, 9]}},
     "fixed_points": {"max_roots": 2},
     "attractor": {"transient": 50, "steps": 64, "max_period": 4},
     "ensemble": {"replicates": 8, "times": [0, 3]},

@@ -123,17 +123,22 @@ def fold(g):
 
 
 @spec("I: dies out", "bistable", "fold")
-def bistable_contacts(ds, folds):
+def bistable_contacts(ds, curves):
     expected = ds["g"].copy(data=[fold(g) for g in ds["g"].values])
-    np.testing.assert_allclose(folds["m1"][1:], expected[1:], rtol=1e-6)
+    m1, g = (curves[name][0].dropna("step")[::10] for name in ("fold_m1", "fold_g"))
+    np.testing.assert_allclose(m1, [fold(x) for x in g.values], rtol=1e-6)
     assert ((ds["case"] == 4) == (ds["m1"] > expected)).all()
 
 
 @spec("stable", "unstable")
 def bistable_branches(ds):
-    beyond = ds["m1"] > fold(0.4)
-    assert (ds["y"].count("root") == 1 + 2 * beyond).all()
-    assert (ds["stable"][beyond] == [True, False, True]).all()
+    assert ds["fold_m1"][0] == pytest.approx(fold(0.4))
+    assert (ds["stable"] == ((ds["y"] == 0) | (ds["y"] > ds["fold_y"][0]))).all()
+
+
+@spec("threshold", "fold", "Hopf", "Bogdanov–Takens")
+def hospital_beds(ds):
+    assert abs(ds["threshold_fast"] - 10.4).max() < 1e-9
 
 
 @spec("Lyapunov", num=240)
@@ -163,12 +168,16 @@ def seasonal_periods(ds):
 
 
 @spec("dies out", "steady", "period 2", "quasi-periodic", "chaotic", "threshold", "flip", num=12)
-def regime_map(ds, threshold, flip, neimark_sacker):
-    np.testing.assert_allclose(threshold["beta"], 0.98)
+def regime_map(ds, curves):
+    assert abs(curves["threshold_beta"] - 0.98).max() < 1e-9
     assert ((ds["regime"] == 1) == (ds["beta"] < 0.98)).all()
     beta = ds["beta"].values
-    for row, curve, beyond in ((0, flip, 3), (-1, neimark_sacker, 4)):
-        regime, onset = ds["regime"].isel(late=row).values, curve["beta"][row].item()
+    for row, kind, beyond in ((0, "flip", 3), (-1, "neimark_sacker", 4)):
+        at_edge = abs(curves[f"{kind}_late"] - ds["late"][row]) < 1e-9
+        regime, onset = (
+            ds["regime"][:, row].values,
+            curves[f"{kind}_beta"].where(at_edge).min().item(),
+        )
         assert (regime[(beta > 0.98) & (beta < onset)] == 2).all()
         assert regime[beta > onset][0] == beyond
 
@@ -307,16 +316,19 @@ def measles_regimes(ds):
 
 
 @spec("steady", "periodic", num=6)
-def sirws_hopf(ds, hopf):
-    ends = hopf["nu"].isel(immunity=2)
-    np.testing.assert_allclose(ends, [2.0636238, 13.616930], rtol=1e-6)
+def sirws_hopf(ds, curves):
+    nu, years = (curves[name][0].dropna("step").values for name in ("hopf_nu", "hopf_immunity"))
+    at = np.flatnonzero(np.diff(years > 10))
+    ends = np.sort(nu[at] + np.diff(nu)[at] * (10 - years[at]) / np.diff(years)[at])
+    np.testing.assert_allclose(ends, [2.0636238, 13.616930], rtol=1e-3)
     within = (ds["nu"] > ends[0]) & (ds["nu"] < ends[1])
     assert (ds["regime"].isel(immunity=2) == 2 + within).all()
 
 
 @spec("infectious", num=4, transient=4000)
-def fixed_immunity(ds, hopf):
-    steady = ds["tau"] < hopf["tau"]
+def fixed_immunity(ds, branches):
+    assert branches["hopf_tau"][0] == pytest.approx(39.2, abs=0.05)
+    steady = ds["tau"] < branches["hopf_tau"][0].item()
     assert (ds["regime"] == 3 - steady).all()
     # Half are susceptible, and the ill and the immune share the rest as their durations do.
     assert ds["I"][0, -1] == pytest.approx(5e5 * 5 / (5 + 10))

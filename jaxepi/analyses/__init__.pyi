@@ -7,6 +7,8 @@ from .orbits.attractor import Attractor as Attractor
 from .orbits.trajectory import Trajectory as Trajectory
 from .outcomes.outcomes import Outcomes as Outcomes
 from .steady.boundary import Boundary as Boundary
+from .steady.branches import Branches as Branches
+from .steady.curves import Curves as Curves
 from .steady.equilibrium import Equilibrium as Equilibrium
 from .steady.fixed_points import FixedPoints as FixedPoints
 from .theorems.endemic_bounds import EndemicBounds as EndemicBounds

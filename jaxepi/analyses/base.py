@@ -161,6 +161,10 @@ class Analysis:
         """The analysis with the defaults that depend on `model`, which is what `view` returned."""
         return self
 
+    def as_overlay(self, axes: Mapping[str, Any]) -> Self:
+        """The analysis with the defaults that depend on the `axes` of the grid beneath it."""
+        return self
+
     def plan(self, model: Model, extent: Extent) -> Plan:
         """The plan for `model`, which is what `view` returned."""
         raise NotImplementedError

@@ -1,5 +1,6 @@
 """A result as tidy tables, made a few rows at a time."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -48,6 +49,45 @@ class TidyTable:
                 progress(len(frame))
 
 
+class TableOfKinds(TidyTable):
+    """Of a bifurcation diagram: a row for each point that exists, with its kind. Points of
+    different kinds share a dimension, but are unrelated."""
+
+    def _parts(self) -> dict[str, TidyTable]:
+        kinds: dict[str, dict[str, str]] = {}
+        for name, variable in self.data.data_vars.items():
+            if "kind" in variable.attrs:
+                kinds.setdefault(variable.attrs["kind"], {})[str(name)] = variable.attrs["quantity"]
+        return {
+            kind: TidyTable(kind, self.data[[*names, "status"]].rename(names))
+            for kind, names in kinds.items()
+        }
+
+    @functools.cached_property
+    def rows(self) -> int:
+        return sum(map(len, self.frames()))
+
+    @property
+    def columns(self) -> list[str]:
+        names = [name for part in self._parts().values() for name in part.columns]
+        return [*dict.fromkeys(["kind", *(name for name in names if name != "status"), "status"])]
+
+    def frames(self, progress: Callable[[int], object] = int) -> Iterator[pd.DataFrame]:
+        columns, inner = (
+            self.columns,
+            [x for x in self._widest.dims if x not in self.data["status"].dims],
+        )
+        for number, (kind, part) in enumerate(self._parts().items()):
+            numbers = [name for name, x in part.data.data_vars.items() if x.dtype.kind == "f"]
+            for frame in part.frames():
+                # A failed point keeps one row, for its status.
+                failed = (frame["status"] != 0) & (frame[inner] == 0).all(axis=1) & (number == 0)
+                exists = frame[numbers].notna().any(axis=1) | (not numbers)
+                kept = frame[exists | failed].assign(kind=kind).reindex(columns=columns)
+                yield kept
+                progress(len(kept))
+
+
 def tidy_tables(ds: xr.Dataset, only: Sequence[str] | None = None) -> list[TidyTable]:
     """A table for each layer and each set of dimensions, so that none is a product of two sets.
 
@@ -70,5 +110,6 @@ def tidy_tables(ds: xr.Dataset, only: Sequence[str] | None = None) -> list[TidyT
             chosen = [name for name in groups[dims] + scalars * first if name != "status"]
             label = "_".join(dim for dim in dims if dim not in order[0]) or "_".join(dims)
             name = prefix.rstrip("_") if first else prefix + label
-            tables.append(TidyTable(name, layer[[*chosen, "status"]]))
+            kinds = chosen and all("kind" in layer[x].attrs for x in chosen)
+            tables.append((TableOfKinds if kinds else TidyTable)(name, layer[[*chosen, "status"]]))
     return tables

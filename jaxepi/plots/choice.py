@@ -9,7 +9,7 @@ from jaxepi.plots import outbreaks, quantities
 from jaxepi.plots.charts import Chart, Charts, Draw, essential
 from jaxepi.plots.index_choice import shown_indices
 from jaxepi.plots.panel import Panel
-from jaxepi.plots.pictures import basins, branches, groups, maps, orbits
+from jaxepi.plots.pictures import basins, branches, diagrams, groups, maps, orbits
 from jaxepi.plots.pictures import lines as curves
 from jaxepi.plots.pictures.outcomes import shown_outcomes, with_errors
 from jaxepi.plots.quantities import measure_of
@@ -37,6 +37,8 @@ def charts_for(result: Result, options: PlotOptions, with_boundary: bool) -> lis
 
 def _charts_of(result: Result, variable: str | None, with_boundary: bool) -> list[Chart]:
     choice = _Choice(result, with_boundary)
+    if charts := choice.diagram(variable):
+        return charts
     if indices := shown_indices(result, variable):
         return [chart for name in indices for chart in choice.index(name)]
     if charts := choice.banded_course() if variable is None else choice.banded(variable):
@@ -110,6 +112,16 @@ class _Choice(Charts):
 
     def boundary(self) -> list[Chart]:
         return self.each(str(branches.solved_for(self.result))) if self.swept else self.table()
+
+    def diagram(self, variable: str | None) -> list[Chart]:
+        """A bifurcation diagram for each of a few points, if the result is one."""
+        result, varied = self.result, diagrams.varied(self.result)
+        if len(varied) == 2 and variable is None:
+            return self.chart(diagrams.draw_curves, next(iter(varied.values())), *diagrams.OWN_DIMS)
+        name = variable or result.leading()
+        if len(varied) != 1 or name not in result.states() or not self.has("stable", *varied):
+            return []
+        return self.chart(partial(diagrams.draw_branches, name=name), name, *diagrams.OWN_DIMS)
 
     def trajectory(self) -> list[Chart]:
         states, leading = self.result.states(), str(self.result.leading())

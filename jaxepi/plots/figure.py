@@ -19,6 +19,7 @@ from jaxepi.plots.layout import Layout, layout_of, new_panels, share_heights, sh
 from jaxepi.plots.naming import LABELS, as_dataset
 from jaxepi.plots.panel import Key, Panel
 from jaxepi.plots.pictures.branches import solved_for
+from jaxepi.plots.pictures.diagrams import varied
 from jaxepi.plots.pictures.outcomes import mark_flags
 from jaxepi.plots.pictures.overlays import add_overlay
 from jaxepi.plots.result import Result, status_name
@@ -94,7 +95,7 @@ def plot(
     options = _options(main, chosen)
     for layer in (main, *stored, *given):
         layer.ds.attrs[LABELS] = options.labels or {}
-    charts = charts_for(main, options, any(map(solved_for, stored + given)))
+    charts = charts_for(main, options, any(solved_for(x) or varied(x) for x in stored + given))
     layout = layout_of(charts, alone=ax is not None)
     axes = [ax] if ax else new_panels(layout)
     key = Key(

@@ -72,6 +72,8 @@ class Panel:
     """The part of the result behind each curve of a family, and its colour."""
     value_side: str | None = None
     """The axis, "x" or "y", along which the variable's values run."""
+    marks: list[tuple[str, tuple[float, float]]] = field(default_factory=list)
+    """Special points whose letters are yet to be placed."""
 
     def axis(self, side: str, label: str, log: bool = False, whole: bool = False) -> bool:
         """Name the "x" or "y" axis and set its scale. Returns whether that is logarithmic."""

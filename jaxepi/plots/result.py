@@ -143,7 +143,7 @@ class Result:
         attrs = self[name].attrs
         text = str(attrs.get("long_name", name))
         is_parameter = name in self.ds.coords and name not in COURSES + BUNDLES
-        is_parameter |= "condition" in attrs or (
+        is_parameter |= bool(attrs.keys() & {"condition", "bracket"}) or (
             self.analysis == "optimum" and "formula" not in attrs
         )
         if is_parameter and name[2:] and text.endswith(f" {name}"):

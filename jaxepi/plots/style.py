@@ -7,6 +7,7 @@ from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patheffects import Normal, Stroke
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
@@ -14,6 +15,11 @@ PURPLE, SKY, YELLOW = "#CC79A7", "#56B4E9", "#F0E442"
 PALETTE = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY)
 INK, GREY, PALE = "#1A1A1A", "#8C8C8C", "#E6E6E6"
 DASHES: tuple[Any, ...] = ("-", "--", "-.", ":", (0, (6, 1.5, 1, 1.5, 1, 1.5)))
+OUTLINE = [
+    Stroke(linewidth=3.2, foreground="white", dashes={"dash_offset": 0, "dash_list": None}),
+    Normal(),
+]
+"""An unbroken white line under a boundary, so that its dashes show on the darkest region."""
 DPI = 150
 TEXT, SMALL = 10, 9
 """Font sizes in points: for labels, and for ticks and legends."""

@@ -16,6 +16,8 @@ _QUESTIONS = {
     "optimum": "best policy",
     "attractor": "long-run behaviour",
     "fixed_points": "equilibria and their stability",
+    "branches": "bifurcation diagram",
+    "curves": "bifurcation curves",
     "ensemble": "stochastic simulations",
     "distribution": "exact distribution",
     "quasi_stationary": "quasi-stationary distribution",

@@ -17,6 +17,7 @@ import numpy as np
 import optimum_rows
 import own_models
 import random_rows
+import steady_rows
 import xarray as xr
 from numpy.testing import assert_allclose
 from races import Race, flat, sweep
@@ -215,6 +216,8 @@ ROWS: dict[str, Callable[[], Race]] = {
     "phase": lambda: level_and_case(models.ContactSIS(), 2048),
     "own_phase": lambda: level_and_case(own_models.POISSON_SIS, 1024),
     "own_seirs": seirs,
+    "below_threshold": steady_rows.below_threshold,
+    "diagrams": steady_rows.diagrams,
     "own_map": own_map,
     "seir": continuous_rows.seir,
     "outcomes": continuous_rows.outcomes,

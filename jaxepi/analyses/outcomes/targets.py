@@ -13,8 +13,8 @@ from jaxepi.analyses.outcomes.expressions import Expression
 from jaxepi.analyses.outcomes.grammar import Sentence
 from jaxepi.analyses.outcomes.outcomes import path_plan
 from jaxepi.analyses.outcomes.questions import Questions
-from jaxepi.analyses.steady.disease_free import threshold_number_of
 from jaxepi.analyses.steady.equilibrium import Equilibrium
+from jaxepi.analyses.steady.states.invasion import threshold_number_of
 from jaxepi.errors import listed, suggestion
 from jaxepi.models.base import Model
 from jaxepi.models.parameters import Named, values_of

@@ -29,11 +29,11 @@ from jaxepi.analyses.outcomes.names import free_names
 from jaxepi.analyses.outcomes.outcomes import checked_window
 from jaxepi.analyses.outcomes.targets import equilibrium_target, lower_edge, outcome_target
 from jaxepi.analyses.periodicity import with_cycle_check
-from jaxepi.analyses.steady.bifurcations import Crossings, starts_at_each_node
+from jaxepi.analyses.steady.bifurcations.locating import SEARCHES, lowest_values
 from jaxepi.analyses.steady.cases import Case
-from jaxepi.analyses.steady.disease_free import threshold_number_of
 from jaxepi.analyses.steady.plans import check_has_laps, has_laps, search_plan
 from jaxepi.analyses.steady.sis_equilibria import gain_and_loss, rounding, sis_level
+from jaxepi.analyses.steady.states.invasion import threshold_number_of
 from jaxepi.axes import axis_values, switch, whole_number
 from jaxepi.errors import InputError, check_choice, listed
 from jaxepi.models.base import Model, real
@@ -47,6 +47,9 @@ BIFURCATIONS = (*MULTIPLIERS, "hopf")
 CONDITIONS = ("threshold", "oscillation", *BIFURCATIONS)
 _OF_OUTCOMES = ("until", "since", "stiff", "rtol", "max_step")
 _WIDEST_DEFAULT = 1e6
+_CELLS_IF_FORCED = 8
+"""Each value of a forced flow takes whole cycles. The scan allows for one turn in each cell."""
+_SIDE = Variable("side on which the whole bracket lies", dtype=np.int8)
 
 
 @dataclass(frozen=True)
@@ -63,7 +66,8 @@ class Boundary(Analysis):
 
     `condition` may also be an equation in the results of `equilibrium`, such as "y_star = 0.1", or
     in outcomes, such as "max(I) = 5000". The second kind takes `until`, `since`, `rtol`,
-    `max_step` and `stiff`, as `Outcomes` does.
+    `max_step` and `stiff`, as `Outcomes` does. Where a threshold or an equation has no solution,
+    `side` is the sign of r0 − 1, or of the left side less the right, in the whole bracket.
 
     >>> import jaxepi as jx
     >>> branches = jx.analyses.Boundary("oscillation", solve_for="g", max_roots=2)
@@ -144,6 +148,8 @@ class Boundary(Analysis):
 
     def plan(self, model: Model, extent: Extent) -> Plan:
         (name,) = self.solves(model)
+        if name == "side":
+            raise InputError('"side" would name two things in the result. Rename it in the model.')
         if name in self.derivatives:
             raise InputError(f"derivatives has {name}, which is what the boundary solves for.")
         parameter = model.nameable_with([name]).get(name, Parameter(1.0))
@@ -158,16 +164,20 @@ class Boundary(Analysis):
             plan = dataclasses.replace(plan, coords=coords, key=(low, high, plan.key))
             return with_derivatives(plan, self.derivatives, extent)
         bifurcation, period = self.condition in BIFURCATIONS, self.period or 1
-        nodes = scan_nodes(low, high, 24) if bifurcation else scan_nodes(low, high)
         stable_only = self.condition == "hopf" if self.stable_only is None else self.stable_only
-        distance = None if bifurcation else _distance(model, self.condition)
+        distance, nodes = (
+            None if bifurcation else _distance(model, self.condition),
+            scan_nodes(low, high, _CELLS_IF_FORCED if model.cycle and not model.time_step else 48),
+        )
 
         def compute(p: Named, call: Call) -> Results:
+            roots: Any
             if distance is None:
-                crossings = Crossings(
-                    model.dynamics(p, call.size, period), name, self.condition, nodes, stable_only
+                dynamics, bracket = model.dynamics(p, call.size, period), {name: (low, high)}
+                roots = lowest_values(
+                    dynamics, p, bracket, self.condition, stable_only, self.max_roots
                 )
-                roots = crossings.lowest(p, self.max_roots)
+                found = {}
             else:
 
                 def signed(value: Array) -> Array:
@@ -176,13 +186,14 @@ class Boundary(Analysis):
                     return jnp.where(allowed, distance(moved, call), jnp.nan)
 
                 roots = lowest_roots(signed, real(nodes), self.max_roots)
-            return {
+                found = {"side": roots.side}
+            return found | {
                 name: roots.x if self.max_roots > 1 else roots.x[0],
                 "status": status_from((~roots.converged, Status.NOT_CONVERGED)),
             }
 
         plan = Plan(
-            {name: variable},
+            {name: variable} | ({} if bifurcation else {"side": _SIDE}),
             compute,
             coords,
             cost=1e4,
@@ -193,9 +204,10 @@ class Boundary(Analysis):
         )
         if bifurcation or not isinstance(model, SISMap):
             model.check_repeats(f'condition = "{self.condition}"')
-            starts = starts_at_each_node(model.entries, period) if bifurcation else 1
-            plan = search_plan(plan, model, extent, (starts + 4) * period * nodes.size, name)
-            _check_continuous(name, plan)
+            plan = search_plan(
+                plan, model, extent, (SEARCHES if bifurcation else 5 * nodes.size) * period, name
+            )
+            check_continuous(name, plan)
         return with_derivatives(plan, self.derivatives, extent)
 
     def _target_plan(
@@ -206,8 +218,8 @@ class Boundary(Analysis):
             target = equilibrium_target(equation, model, extent)
         else:
             target = outcome_target(equation, model, extent, self.since or 0, self.until)
-        _check_continuous(name, target.plan)
-        variables = {name: root}
+        check_continuous(name, target.plan)
+        variables = {name: root, "side": _SIDE}
         if target.has_maximum:
             label = "the maximum falls at the end"
             variables["at_end"] = Variable(label, root.dims, np.bool_)
@@ -223,8 +235,11 @@ class Boundary(Analysis):
             roots = lowest_roots(lambda x: gap(x)[0], real(nodes), self.max_roots)
             values, at_end = lax.map(lambda x: lower_edge(gap, real(nodes), x), roots.x)
             found = {name: values, "at_end": at_end}
-            return {key: found[key] if root.dims else found[key][0] for key in variables} | {
-                "status": status_from((~roots.converged, Status.NOT_CONVERGED))
+            return {
+                key: x if root.dims else x[0] for key, x in found.items() if key in variables
+            } | {
+                "side": roots.side,
+                "status": status_from((~roots.converged, Status.NOT_CONVERGED)),
             }
 
         plan = dataclasses.replace(
@@ -239,17 +254,17 @@ class Boundary(Analysis):
         return plan if self.until else with_cycle_check(plan, model, solved=name)
 
 
-def _check_continuous(name: str, plan: Plan) -> None:
+def check_continuous(name: str, plan: Plan) -> None:
     if name in plan.shared:
         raise InputError(f"{name} counts whole steps, so it cannot be solved for. Sweep it.")
 
 
-def checked_bracket(bracket: Any) -> tuple[float, float] | None:
+def checked_bracket(bracket: Any, role: str = "bracket") -> tuple[float, float] | None:
     if bracket is None:
         return None
-    ends = axis_values("bracket", bracket)
+    ends = axis_values(role, bracket)
     if ends.size != 2 or ends[0] >= ends[1]:
-        raise InputError(f"bracket is {bracket!r}, but must be [low, high], with low below high.")
+        raise InputError(f"{role} is {bracket!r}, but must be [low, high], with low below high.")
     return float(ends[0]), float(ends[1])
 
 

@@ -11,12 +11,13 @@ from jax import Array, lax
 from jaxepi.analyses.base import Analysis, Call, Extent, Plan, Results, Variable, status_from
 from jaxepi.analyses.derivatives import checked_derivatives, with_derivatives
 from jaxepi.analyses.periodicity import with_cycle_check
-from jaxepi.analyses.steady.attracting import equilibrium_of
 from jaxepi.analyses.steady.cases import Case
-from jaxepi.analyses.steady.disease_free import WithoutInfection, checked_r0
-from jaxepi.analyses.steady.equations import Equations
 from jaxepi.analyses.steady.plans import search_plan
 from jaxepi.analyses.steady.sis_equilibria import gain_and_loss, sis_level, turning_point
+from jaxepi.analyses.steady.states.disease_free import WithoutInfection
+from jaxepi.analyses.steady.states.equations import Equations
+from jaxepi.analyses.steady.states.invasion import checked_r0
+from jaxepi.analyses.steady.states.long_run import equilibrium_of
 from jaxepi.analyses.theorems.approach_intervals import (
     INTERVAL_ENDS,
     approach_intervals,
@@ -105,7 +106,7 @@ def _general_plan(model: Model, extent: Extent) -> Plan:
         variables["slope"] = Variable("slope at the equilibrium")
     variables["case"] = CASE
     plan = Plan(variables, compute, keeps=(Status.UNBOUNDED,))
-    plan = search_plan(plan, model, extent, 4 if model.infected else 32)
+    plan = search_plan(plan, model, extent, 12 if model.infected else 32)
     if not ("r0" in variables and model.groups):
         return plan
 

@@ -20,11 +20,11 @@ from jaxepi.analyses.base import (
 )
 from jaxepi.analyses.derivatives import checked_derivatives, with_derivatives
 from jaxepi.analyses.orbits.variables import state_variables
-from jaxepi.analyses.steady.disease_free import WithoutInfection
-from jaxepi.analyses.steady.equations import Equations
 from jaxepi.analyses.steady.plans import check_has_laps, search_plan
-from jaxepi.analyses.steady.search import WideSearch
-from jaxepi.analyses.steady.stability import growth_rates, stability_of
+from jaxepi.analyses.steady.states.disease_free import WithoutInfection
+from jaxepi.analyses.steady.states.equations import Equations
+from jaxepi.analyses.steady.states.search import on_scale_of_hosts, steady_states
+from jaxepi.analyses.steady.states.stability import growth_rates, stability_of
 from jaxepi.axes import whole_number
 from jaxepi.compiler.lanes import only_if
 from jaxepi.models.base import Model
@@ -41,7 +41,8 @@ class FixedPoints(Analysis):
 
     They lie along the dimension `root`, one for each point of a cycle, in ascending order of the
     first variable and padded with NaN to `max_roots`. `roots_found` counts them all, even beyond
-    `max_roots`. Newton's method is run from `starts` places: raise that if one may be missing.
+    `max_roots`. Endemic states are found by continuation. Those that no branch leads to, and
+    cycles, are found from so many scattered `starts`: raise that if one may be missing.
     For a differential equation the multipliers are those of one `cycle` if it is forced, and else
     of one unit of time: exp(λ) for each eigenvalue λ.
 
@@ -93,7 +94,12 @@ class FixedPoints(Analysis):
 def _listed(dynamics: Dynamics, p: Named, starts: int, most: int) -> Results:
     values = dict(values_of(p))
     equations = Equations(dynamics, Named(lax.stop_gradient(values)))
-    distinct = WideSearch(equations, starts).roots(min(starts, 8 * most + 256))
+    clear = None
+    if dynamics.infected.any() and dynamics.period == 1:
+        clear = WithoutInfection(equations).state()
+        equations = on_scale_of_hosts(equations, clear)
+    capacity = min(starts, 8 * most + 256)
+    distinct = steady_states(equations, clear, capacity, starts, scatter=True).roots
 
     def described(x: Array) -> tuple[Array, Array, Array]:
         def work() -> tuple[Array, Array, Array]:
@@ -117,8 +123,8 @@ def _listed(dynamics: Dynamics, p: Named, starts: int, most: int) -> Results:
     roots = distinct.lowest(most)
     radius, stable, degenerate = lax.map(described, roots)
     endless = (degenerate.sum() >= min(most, 3)) & (distinct.number >= max(starts // 8, 3))
-    if dynamics.infected.any() and dynamics.period == 1:
-        endless |= ~WithoutInfection(equations).state().isolated
+    if clear:
+        endless |= ~clear.isolated
     roots, radius = with_slopes_of(smooth, (roots, radius), roots, values)
     states = jax.vmap(dynamics.unpacked)(
         jnp.where(equations.counters[: roots.shape[1]], jnp.nan, roots)

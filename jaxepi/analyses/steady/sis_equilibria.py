@@ -105,8 +105,8 @@ def turning_point(model: SISMap, p: Named, at_zero: Array) -> Root:
     slope = derivative(lambda y: model.level_map(y, p))
     if not model.concave:
         nodes = np.concatenate([np.linspace(1, 0.05, 20), np.geomspace(0.03, 1e-12, 14)])
-        root = lowest_roots(lambda minus_y: slope(-minus_y), real(-nodes), 1)
-        return Root(jnp.where(slope(real(1)) < 0, -root.x[0], jnp.nan), root.converged)
+        found = lowest_roots(lambda minus_y: slope(-minus_y), real(-nodes), 1)
+        return Root(jnp.where(slope(real(1)) < 0, -found.x[0], jnp.nan), found.converged)
     at_one = slope(real(1))
     turns = (at_one <= 0) & (at_zero > 0)
     start = jnp.where(turns, 1 / (1 + jnp.sqrt(-at_one * at_zero) / 2), 0.5)

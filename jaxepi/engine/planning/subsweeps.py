@@ -54,6 +54,8 @@ class Subsweep:
     ) -> None:
         self.seed, self.dtype = seed, dtype
         self.prefix = overlay_prefix(number)
+        if main is not None:
+            analysis = analysis.as_overlay({k: x for k, x in given.grid.items() if len(x) > 1})
         model, given = with_named_options(model, analysis, given)
         self.view = analysis.view(model)
         self.analysis = analysis = analysis.with_defaults(self.view)

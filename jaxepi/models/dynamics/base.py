@@ -11,12 +11,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi.compiler.frontend.reading import program_of
+from jaxepi.compiler.program import Program
 from jaxepi.models.parameters import Named, values_of
 from jaxepi.models.state import State, real
+from jaxepi.models.tracing.degrees import is_linear
 from jaxepi.models.tracing.dependence import unseen_by_slopes
-from jaxepi.numerics.integration.relaxation import End
+from jaxepi.numerics.integration.relaxation import End, Watch
 from jaxepi.numerics.linear.eigenvalues import Complex, spectral_radius
-from jaxepi.numerics.linear.matrices import product, solve
+from jaxepi.numerics.linear.matrices import product, solve, times
 from jaxepi.numerics.roots.newton import Box, System
 from jaxepi.status import Status
 
@@ -32,6 +34,7 @@ class Dynamics:
     """1 if the drift is a difference of phases."""
     noise = System._field_defaults["noise"]
     period = 1
+    forced = False
     most_starts = math.inf
     """For a wide search, where a drift is so costly that its orbits must do most of the work."""
     history_is_free = False
@@ -82,12 +85,41 @@ class Dynamics:
     def drift(self, phase: Array, p: Named) -> Array:
         return self._traced_drift(phase, dict(values_of(p)))
 
-    def switching(self, p: Named) -> np.ndarray:
-        """Which entries of the state affect another variable in a way that no slope shows."""
-        trace = program_of(
+    def scaled_drift(self, phase: Array, p: Named, factor: Array, sources: Any = None) -> Array:
+        """The drift with `factor` times the new infections.
+
+        `sources` has a row for each infected entry of the state: the rates at which the others
+        supply it, and so lose the further infections. Without it, or in a forced model, none do.
+        """
+        return self.drift(phase, p) + (factor - 1) * self._infecting(
+            phase, p, self.late(p), sources
+        )
+
+    def _infecting(self, phase: Array, p: Named, t: Array, sources: Any = None) -> Array:
+        """What new infections add to each entry of the phase."""
+        new, ill = self.new_infections(self.unpacked(phase), p, t), self.infected[: self.states]
+        added = times(real(self.entrances[:, ill]), new)
+        if sources is None or ill.all():
+            return added
+        hosts = phase[np.flatnonzero(~ill)]
+        supply = times(sources, hosts)
+        each = jnp.where(supply > 0, new / jnp.where(supply > 0, supply, 1), 0)
+        return added - times(real(self.entrances[:, ~ill]), hosts * times(sources.T, each))
+
+    def _step_program(self, p: Named) -> Program:
+        return program_of(
             lambda parts: self._one_step(dict(zip(self._shapes, parts, strict=True)), p),
             [jnp.zeros(shape) for shape in self._shapes.values()],
         )
+
+    def hosts_are_linear(self, p: Named) -> bool:
+        """Whether the equations are surely linear while there is no infection."""
+        trace, ill = self._step_program(p), [self.infected[x.start] for x in self._places.values()]
+        return is_linear(trace, ill)
+
+    def switching(self, p: Named) -> np.ndarray:
+        """Which entries of the state affect another variable in a way that no slope shows."""
+        trace = self._step_program(p)
         owner = [self.owners[place.start] for place in self._places.values()]
         unseen = zip(owner, unseen_by_slopes(trace), strict=False)
         found = {owner[i] for own, inputs in unseen for i in inputs if owner[i] != own}
@@ -183,7 +215,9 @@ class Dynamics:
         """The eigenvalue of a mode that turns at this rate, and neither grows nor fades."""
         raise NotImplementedError
 
-    def follow(self, system: System, phase: Array, p: Named, watched: Array, effort: Array) -> End:
+    def follow(
+        self, system: System, phase: Array, p: Named, watched: Array, effort: Array, watch: Watch
+    ) -> End:
         """The orbit from `phase`, until its `watched` entries rest. `system` holds the drift of
         the whole phase. An `effort` of 1 is all that is worth trying, and 0 is none."""
         raise NotImplementedError

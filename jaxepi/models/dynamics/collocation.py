@@ -21,7 +21,7 @@ from jaxepi.models.parameters import Named
 from jaxepi.models.runs.initial_value_problem import InitialValueProblem
 from jaxepi.models.state import State, real
 from jaxepi.numerics.integration.problems import Accuracy, Run
-from jaxepi.numerics.integration.relaxation import RUNAWAY, End
+from jaxepi.numerics.integration.relaxation import RUNAWAY, End, Watch
 from jaxepi.numerics.linear.eigenvalues import eigenvalues
 from jaxepi.numerics.linear.matrices import product, solve
 from jaxepi.numerics.roots.newton import System
@@ -105,7 +105,9 @@ class DelayField(VectorField):
     def longest_lag(self, p: Named) -> Array:
         return self.model.delayed.lag_lengths(p).max()
 
-    def follow(self, system: System, phase: Array, p: Named, watched: Array, effort: Array) -> End:
+    def follow(
+        self, system: System, phase: Array, p: Named, watched: Array, effort: Array, watch: Watch
+    ) -> End:
         """By the delay equation itself, from time 0: the nodes would blur the jump at its start."""
         problem = InitialValueProblem(self.model.delayed, p)
         delay = lax.stop_gradient(self.model.delayed.lag_lengths(p).max())
@@ -116,19 +118,22 @@ class DelayField(VectorField):
 
         def go_on(state: tuple[End, Run]) -> tuple[End, Run]:
             end, run = state
-            run, _ = solver.advance(run, 1.05 * lax.stop_gradient(run[0].t) + 2.618 * delay)
+            t = lax.stop_gradient(run[0].t)
+            stretch = jnp.where(watch.coarse, 0.618 * delay, 0.05 * t + 2.618 * delay)
+            run, _ = solver.advance(run, t + stretch)
             x = jnp.where(run[0].status == 0, at(run[0].state), jnp.nan)
             peak = jnp.maximum(end.peak, jnp.abs(lax.stop_gradient(x)))
             moves = jnp.abs(x - end.x) > 1e-9 * jnp.abs(x) + 1e-12 * peak
             escaped = jnp.any(jnp.abs(system.box.clip(x) - x) > 1e-7 * (system.unit + peak.max()))
             rests = ~jnp.any(watched & moves) & jnp.isfinite(x).all() & (run[0].t > late) & ~escaped
             grown = jnp.any(watched & (peak > RUNAWAY * system.unit))
-            return End(x, peak, rests, escaped, grown), run
+            news = {"peak": peak, "settled": rests, "escaped": escaped, "unbounded": grown}
+            return end.moved(x, watch, **news), run
 
         def busy(state: tuple[End, Run]) -> Array:
             return ~state[0].over & (state[1][0].steps < effort * _MOST_STEPS)
 
-        first = End.at(at(problem.start)), solver.begin(0, problem.start)
+        first = End.at(at(problem.start), watch), solver.begin(0, problem.start)
         end = lax.while_loop(busy, go_on, first)[0]
         return end._replace(x=system.box.clip(end.x))
 

@@ -1,9 +1,12 @@
 """The dynamics of a differential equation."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxepi.models.dynamics.base import Dynamics
@@ -12,11 +15,15 @@ from jaxepi.models.runs.initial_value_problem import InitialValueProblem
 from jaxepi.models.state import State, real
 from jaxepi.numerics.integration.methods import pace_of
 from jaxepi.numerics.integration.problems import Accuracy
-from jaxepi.numerics.integration.relaxation import End, relaxed
+from jaxepi.numerics.integration.relaxation import End, Watch, relaxed
+from jaxepi.numerics.integration.switches import Switches
 from jaxepi.numerics.linear.eigenvalues import Complex, spectral_abscissa
 from jaxepi.numerics.roots.newton import System
 
 _MOST_STEPS = 100_000
+_LAYER = 1e-7
+"""The relative half-width of the layer in which the rates pass from one side of a threshold to the
+other. Continuation can step into it, and a sliding state is off by no more."""
 
 
 class VectorField(Dynamics):
@@ -25,7 +32,9 @@ class VectorField(Dynamics):
     subtracts = 0
 
     def __init__(self, model: Any, p: Named) -> None:
-        self._changes = bool(model.actions) or InitialValueProblem(model, p).switches.once.any()
+        switches = InitialValueProblem(model, p).switches
+        self._changes = bool(model.actions) or switches.once.any()
+        self._has_thresholds = bool(np.any(switches.of_state & switches.compares))
         super().__init__(model, model.initial_state(p), 0)
 
     def start(self, p: Named) -> Array:
@@ -44,7 +53,32 @@ class VectorField(Dynamics):
         return [slopes[name] for name in self.model.state]
 
     def _drift(self, phase: Array, p: Named) -> Array:
-        return self._slope(phase, p, self.late(p))
+        return self._regularised(lambda t, phase: self._slope(phase, p, t), phase, p)
+
+    def scaled_drift(self, phase: Array, p: Named, factor: Array, sources: Any = None) -> Array:
+        def slope(t: Array, phase: Array) -> Array:
+            return self._slope(phase, p, t) + (factor - 1) * self._infecting(phase, p, t, sources)
+
+        return self._regularised(slope, phase, p)
+
+    def _regularised(self, slope: Callable[..., Array], phase: Array, p: Named) -> Array:
+        """Within a thin layer around a threshold on the state, a mixture of both sides' slopes.
+
+        A state that slides on the threshold, in Filippov's sense, is then an ordinary equilibrium.
+        """
+        t = self.late(p)
+        if not self._has_thresholds:
+            return slope(t, phase)
+        switches = Switches(slope, t, phase)
+        own, modes, guards = switches.read(None, t, phase)
+        # Uneven, so that a guard such as I / N changes along it too.
+        push = phase * (1 + np.sin(1.0 + np.arange(phase.size)) / 2)
+        sizes = jax.jvp(lambda x: switches.read(None, t, x).guards, (phase,), (push,))[1]
+        width, distance = _LAYER * jnp.abs(lax.stop_gradient(sizes)), guards * (2 * modes - 1)
+        inside = switches.of_state & switches.compares & (distance < width)
+        share = jnp.where(inside, 1 - distance / jnp.where(inside, width, 1), 0).max() / 2
+        other = switches.read(jnp.where(inside, 1 - modes, modes), t, phase).results
+        return own + jnp.where(inside.any(), share * (other - own), 0)
 
     def after_changes(self, phase: Array, p: Named) -> Array:
         if not self._changes:
@@ -69,8 +103,10 @@ class VectorField(Dynamics):
     def critical(self, angle: Array) -> Complex:
         return Complex(jnp.zeros_like(angle), angle)
 
-    def follow(self, system: System, phase: Array, p: Named, watched: Array, effort: Array) -> End:
-        return relaxed(system, phase, True, effort * _MOST_STEPS, watched)
+    def follow(
+        self, system: System, phase: Array, p: Named, watched: Array, effort: Array, watch: Watch
+    ) -> End:
+        return relaxed(system, phase, True, effort * _MOST_STEPS, watched, watch)
 
     def keeps_rules(self, phase: Array, p: Named, unit: Array) -> Array:
         """The rates must have stopped changing."""

@@ -13,9 +13,8 @@ from jaxepi.models.parameters import Named, values_of
 from jaxepi.models.runs.negative_counts import is_overdrawn
 from jaxepi.models.state import State, real
 from jaxepi.models.timing.cycles import cycle_of, steps_in
-from jaxepi.numerics.integration.relaxation import RUNAWAY, End
+from jaxepi.numerics.integration.relaxation import RUNAWAY, End, Watch
 from jaxepi.numerics.linear.eigenvalues import Complex, spectral_radius
-from jaxepi.numerics.linear.matrices import times
 from jaxepi.numerics.roots.bracketing import bracketed_root, implicit
 from jaxepi.numerics.roots.newton import System
 from jaxepi.status import Status
@@ -62,6 +61,18 @@ class Iteration(Dynamics):
             return self.checked_lap(phase, p)[0] - phase
         return self._laps(phase, p, self.period) - phase
 
+    def _shows_infections(self, phase: Array, p: Named) -> bool:
+        return self.model.infections(self.unpacked(phase), p, self.late(p)) is not None
+
+    def scaled_drift(self, phase: Array, p: Named, factor: Array, sources: Any = None) -> Array:
+        """Where the step shows no new infections, all of the infected stand in for them."""
+        if self._shows_infections(phase, p):
+            return self._scaled_marked(phase, p, factor, sources)
+        return (self.drift(phase, p) + phase) * jnp.where(self.infected, factor, 1) - phase
+
+    def _scaled_marked(self, phase: Array, p: Named, factor: Array, sources: Any) -> Array:
+        return super().scaled_drift(phase, p, factor, sources)
+
     def pace(self, jacobian: Array) -> Array:
         return real(1)
 
@@ -83,7 +94,7 @@ class Iteration(Dynamics):
         """Allen and van den Driessche, "The basic reproduction number in some discrete-time
         epidemic models". Where the step shows no new infections, the growth factor stands in for
         it. That has the same threshold, and is not reported."""
-        if self.model.infections(self.unpacked(phase), p, self.late(p)) is not None:
+        if self._shows_infections(phase, p):
             return self._of_marked(phase, p, jacobian, carriers)
         growth = _growth_among(carriers, jacobian + jnp.eye(self.phases))
         return growth ** (1 / self.steps_in_lap(p))
@@ -94,7 +105,9 @@ class Iteration(Dynamics):
     def longest_lag(self, p: Named) -> Array | None:
         return self.model.lags[0](values_of(p), jnp) + 1 if self.model.lags else None
 
-    def follow(self, system: System, phase: Array, p: Named, watched: Array, effort: Array) -> End:
+    def follow(
+        self, system: System, phase: Array, p: Named, watched: Array, effort: Array, watch: Watch
+    ) -> End:
         def lap(state: tuple[End, Array]) -> tuple[End, Array]:
             end, count = state
             x, broken = self.checked_lap(end.x, p)
@@ -102,14 +115,12 @@ class Iteration(Dynamics):
             peak = jnp.maximum(end.peak, jnp.abs(x))
             moves = jnp.abs(x - end.x) > 4 * self.noise * (jnp.abs(x) + 1e-3 * peak)
             grown = jnp.any(watched & (peak > RUNAWAY * system.unit))
-            return End(
-                x, peak, ~jnp.any(watched & moves) & jnp.isfinite(x).all(), broken, grown
-            ), count + 1
+            rests = ~jnp.any(watched & moves) & jnp.isfinite(x).all()
+            news = {"peak": peak, "settled": rests, "escaped": broken, "unbounded": grown}
+            return end.moved(x, watch, **news), count + 1
 
-        most = effort * _MOST_STEPS / self.steps_in_lap(p)
-        return lax.while_loop(lambda s: ~s[0].over & (s[1] < most), lap, (End.at(phase), real(0)))[
-            0
-        ]
+        most, first = effort * _MOST_STEPS / self.steps_in_lap(p), (End.at(phase, watch), real(0))
+        return lax.while_loop(lambda s: ~s[0].over & (s[1] < most), lap, first)[0]
 
     def _is_overdrawn(self, phase: Array, p: Named) -> Array:
         state = self.unpacked(phase)
@@ -139,7 +150,7 @@ class Iteration(Dynamics):
 class ForcedIteration(Iteration):
     """A lap is a whole cycle of the forcing."""
 
-    history_is_free = True
+    history_is_free = forced = True
 
     @functools.cached_property
     def _cycle(self) -> Any:
@@ -167,16 +178,19 @@ class ForcedIteration(Iteration):
 
         return self._through_cycle(p, step, (phase, jnp.array(False)))
 
-    def thinned_lap(self, phase: Array, p: Named, spared: Array) -> Array:
-        """A lap whose slopes lack the share `spared` of the new infections."""
-        entry = real(self.entrances[:, self.infected[: self.states]])
+    def _scaled_marked(self, phase: Array, p: Named, factor: Array, sources: Any) -> Array:
+        return self.scaled_lap(phase, p, factor, slopes_only=False) - phase
+
+    def scaled_lap(self, phase: Array, p: Named, factor: Array, slopes_only: bool = True) -> Array:
+        """A lap with `factor` times the new infections. If that is only in its slopes, the hosts
+        keep their cycle even where cases are imported."""
 
         def step(t: Array, phase: Array) -> Array:
-            new = self.new_infections(self.unpacked(phase), p, t)
-            new -= lax.stop_gradient(new)  # Only slopes are thinned: the hosts keep their cycle.
+            new = self._infecting(phase, p, t)
+            new = new - lax.stop_gradient(new) if slopes_only else new
             after = self.packed(self.model.checked_step(self.unpacked(phase), p, t)[0])
-            thinned = self.unpacked(after - spared * times(entry, new))
-            return self.packed(self.model.acted(thinned, p, t + 1))
+            scaled = self.unpacked(after + (factor - 1) * new)
+            return self.packed(self.model.acted(scaled, p, t + 1))
 
         return self._through_cycle(p, step, phase)
 
@@ -190,12 +204,13 @@ class ForcedIteration(Iteration):
         Bacaër and Guernaoui, "The epidemic threshold of vector-borne diseases with seasonality".
         """
 
-        def log_growth(ratio: Array) -> Array:
-            lap = jax.jacfwd(self.thinned_lap)(phase, p, 1 - 1 / ratio)
+        def log_growth(factor: Array) -> Array:
+            """It is convex in the factor, and nearly straight."""
+            lap = jax.jacfwd(self.scaled_lap)(phase, p, factor)
             return jnp.log(jnp.nan_to_num(_growth_among(carriers, lap), nan=jnp.inf))
 
-        root = bracketed_root(log_growth, 1e-15, 1e15, rising=False, start=real(1))
-        ratio = jnp.where(root.x < 2e-15, 0, implicit(log_growth, root.x))
+        root = bracketed_root(log_growth, 1e-15, 1e15, rising=True, start=real(1))
+        ratio = jnp.where(root.x > 5e14, 0, 1 / implicit(log_growth, root.x))
         return jnp.where(root.converged, ratio, jnp.nan)
 
 

@@ -65,18 +65,16 @@ class StroboscopicMap(ForcedIteration):
     def escape_status(self, end: End, p: Named) -> Array:
         return self.model.watch(None, self.unpacked(end.x), p, self.late(p))[1]
 
-    def thinned_lap(self, phase: Array, p: Named, spared: Array) -> Array:
+    def _shows_infections(self, phase: Array, p: Named) -> bool:
+        return True
+
+    def scaled_lap(self, phase: Array, p: Named, factor: Array, slopes_only: bool = True) -> Array:
         def slopes(state: State, lagged: list[State], p: Named, t: Array) -> State:
             whole = self.model.trial_slopes(state, lagged, p, t)
             new = self.model.infections(state, p, t)
-            return whole | {name: whole[name] - spared * x for name, x in new.items()}
+            return whole | {name: whole[name] + (factor - 1) * x for name, x in new.items()}
 
         return self._lap(phase, p, slopes)
-
-    def reproduction_number(
-        self, phase: Array, p: Named, jacobian: Array, carriers: Array
-    ) -> Array:
-        return self._of_marked(phase, p, jacobian, carriers)
 
     def _lap(self, phase: Array, p: Named, slopes: Any) -> Array:
         """A trace of infection can grow by e^500 in a year, and must not become an epidemic. So it
@@ -85,13 +83,18 @@ class StroboscopicMap(ForcedIteration):
         start, y = self.late(p), problem.packed(self.unpacked(phase))
         problem.keep_steps_stable(start, lax.stop_gradient(y), shortest=cycle / 4096)
         solver = problem.solver(cycle, _ACCURACY)
-        sizes = lax.stop_gradient(jnp.abs(y) / jnp.abs(y).sum())
+
+        def population(y: Array) -> Array:
+            """In a model of the infected alone, a trace is all that there is to compare with."""
+            return jnp.abs(y).sum() + float(self.infected.all())
+
+        sizes = lax.stop_gradient(jnp.abs(y) / population(y))
         ill = sizes[problem.entries_of(self.model.infected)].sum()
         traces = (sizes < _TRACE) & (ill > 0) & (ill < _NO_INFECTION)
         parts = jnp.where(traces.any(), _PARTS_OF_LAP, 1.0)
 
         def level(y: Array) -> Array:
-            return lax.stop_gradient(jnp.where(traces, jnp.abs(y), 0).max() / jnp.abs(y).sum())
+            return lax.stop_gradient(jnp.where(traces, jnp.abs(y), 0).max() / population(y))
 
         def one_part(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             y, removed, done = state

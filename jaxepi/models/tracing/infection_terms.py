@@ -26,7 +26,7 @@ from jaxepi.compiler.program import Operation
 from jaxepi.models.state import State
 
 # Linear in all their real operands together.
-_LINEAR = {
+LINEAR = {
     "add", "sub", "neg", "select", "concatenate", "stack", "unstack", "split", "pad", "slice",
     "reshape", "broadcast", "transpose", "reverse", "tile", "reduce_add", "running_add", "gather",
     "window", "put_window", "scatter", "scatter_add", "same", "convert",
@@ -156,7 +156,7 @@ def _apply(operation: Operation, given: list[_Sum]) -> list[_Sum]:
         return [_Sum(x, {_Kind(True): x}) for x in found]
     if name == "sub" and not given[0].varies and all(k.escape for k in given[1].terms):
         return [_risk(found[0], given[1], added=True)]
-    if name in _LINEAR and not operation.programs:
+    if name in LINEAR and not operation.programs:
         negated = {"neg": 0, "sub": 1}.get(name)
         return _term_by_term(functools.partial(bound, operation), given, found, negated)
     given = list(map(_as_factor, given))

@@ -8,8 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+_WRITTEN_OUT, _LARGE = 7, 100
 
-def times(matrix: Array, vector: Array) -> Array:
+
+def times(matrix: Array | np.ndarray, vector: Array) -> Array:
+    """Written out for a small matrix. XLA would store a large one's terms for each derivative."""
+    if np.ndim(matrix) == 2 and np.ndim(vector) == 1 and matrix.size > _LARGE**2:
+        return product(matrix, vector)
     return (matrix * vector).sum(-1)
 
 
@@ -39,6 +44,28 @@ def solve(a: Array, b: Array) -> Array:
         crossed = jnp.stack([a[1, 1] * b[0] - a[0, 1] * b[1], a[0, 0] * b[1] - a[1, 0] * b[0]])
         return crossed / (a[0, 0] * a[1, 1] - a[0, 1] * a[1, 0])
     return _eliminated(a, b.reshape(len(a), -1)).reshape(b.shape)
+
+
+def solve_quickly(a: Array, b: Array) -> Array:
+    """As `solve` for a matrix b. A small system is written out, which is slower to compile but
+    stays in registers: rows trade places by selection, and not by a gather at the pivot's index."""
+    n = len(a)
+    if not 2 < n <= _WRITTEN_OUT:
+        return solve(a, b)
+    rows = [jnp.append(a[i], b[i]) * (1 / jnp.abs(a[i]).max()) for i in range(n)]
+    pivots = []
+    while rows:
+        pivot, *rows = rows
+        for i, row in enumerate(rows):
+            larger = jnp.abs(row[0]) > jnp.abs(pivot[0])
+            pivot, rows[i] = jnp.where(larger, row, pivot), jnp.where(larger, pivot, row)
+        pivots.append(pivot[1:] * (1 / pivot[0]))
+        rows = [row[1:] - row[0] * pivots[-1] for row in rows]
+    solution: list[Array] = []
+    for pivot in reversed(pivots):
+        known = sum(pivot[i] * x for i, x in enumerate(solution))
+        solution.insert(0, pivot[len(solution) :] - known)
+    return jnp.stack(solution)
 
 
 @jax.custom_jvp

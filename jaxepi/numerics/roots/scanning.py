@@ -20,7 +20,6 @@ from jaxepi.compiler.xla.fusion import once
 from jaxepi.numerics.roots.bracketing import (
     MOST_STEPS,
     Function,
-    Root,
     Search,
     absolute_tolerance,
     implicit,
@@ -39,6 +38,13 @@ def scan_nodes(low: float, high: float, cells: int = 48) -> np.ndarray:
     if low >= 0 and high > 16 * low:
         nodes = np.union1d(nodes, np.geomspace(max(low, 1e-9 * high), high, cells)[:-1])
     return nodes
+
+
+class Scan(NamedTuple):
+    x: Array
+    converged: Array
+    side: Array
+    """Where there is no root, the sign that f has wherever it is defined. 0 if it has both."""
 
 
 class _Sample(NamedTuple):
@@ -60,9 +66,11 @@ class _Walk(NamedTuple):
     roots: Array
     found: Array
     converged: Array
+    signs: Array
+    """Whether f has been above 0, and below."""
 
 
-def lowest_roots(f: Function, nodes: Array, count: int) -> Root:
+def lowest_roots(f: Function, nodes: Array, count: int) -> Scan:
     """The first `count` roots along the ascending `nodes`, padded with NaN, and differentiable.
 
     f may be NaN where it is not defined, and `FAILED` where it could not be computed. A jump
@@ -83,23 +91,34 @@ def lowest_roots(f: Function, nodes: Array, count: int) -> Root:
         value, slope = map(once, value_and_slope(f, x))
         here = _Sample(x, jnp.where(value == FAILED, jnp.nan, value), slope)
         walk = walk._replace(converged=walk.converged & ~(busy(walk) & (value == FAILED)))
+        signs = walk.signs | (busy(walk) & jnp.stack([here.value > 0, here.value < 0]))
+        walk = walk._replace(signs=signs)
         in_cell = either(walk.task == _SOLVE, _solved(walk, here), _probed(walk, here))
         return either(busy(walk), either(scanning, _scanned(walk, here), in_cell), walk), steps + 1
 
-    def search() -> Root:
+    def search() -> Scan:
         nan, zero = jnp.full((), jnp.nan, nodes.dtype), jnp.int32(0)
         nowhere, idle = _Sample(nan, nan, nan), Search(nan, nan, nan, nan, jnp.array(False))
         first = _Walk(
-            zero, zero, nowhere, nowhere, idle, jnp.full(count, nan), zero, jnp.array(True)
+            zero,
+            zero,
+            nowhere,
+            nowhere,
+            idle,
+            jnp.full(count, nan),
+            zero,
+            jnp.array(True),
+            jnp.zeros(2, bool),
         )
         most_steps = 64 * nodes.size + MOST_STEPS * count
         walk, _ = lax.while_loop(
             lambda state: any_lane(busy(state[0])) & (state[1] < most_steps), step, (first, zero)
         )
-        return Root(walk.roots, walk.converged & ~busy(walk))
+        above, below = jnp.where(walk.found == 0, walk.signs, False).astype(jnp.int8)
+        return Scan(walk.roots, walk.converged & ~busy(walk), above - below)
 
     roots = undifferentiated(search)
-    return Root(implicit(f, roots.x), roots.converged)
+    return roots._replace(x=implicit(f, roots.x))
 
 
 def _with_root(walk: _Walk, is_root: Array, x: Array) -> _Walk:

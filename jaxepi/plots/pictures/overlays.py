@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib.patheffects import Normal, Stroke, withStroke
+from matplotlib.patheffects import withStroke
 
 from jaxepi.plots.panel import Panel
+from jaxepi.plots.pictures import diagrams
 from jaxepi.plots.pictures.branches import (
     add_branches,
     boundary_curve,
@@ -16,15 +17,10 @@ from jaxepi.plots.pictures.branches import (
 )
 from jaxepi.plots.result import BUNDLES, FEW, MOST_VERTICES, Result
 from jaxepi.plots.scales import drawable
-from jaxepi.plots.style import DASHES, INK, SMALL
+from jaxepi.plots.style import DASHES, INK, OUTLINE, SMALL
 from jaxepi.results import POINT
 
 _HALO = [withStroke(linewidth=2.8, foreground="white", alpha=0.8)]
-_OUTLINE = [
-    Stroke(linewidth=3.2, foreground="white", dashes={"dash_offset": 0, "dash_list": None}),
-    Normal(),
-]
-"""An unbroken white line under a boundary, so that its dashes show on the darkest region."""
 _LEVELS = {
     "trajectory": ("", "deterministic path"),
     "equilibrium": ("_star", "deterministic equilibrium"),
@@ -43,6 +39,8 @@ def add_overlay(panel: Panel, main: Result, overlay: Result, number: int) -> boo
     """Draw what `overlay` has to say about this panel. Returns whether it belongs there."""
     if panel.x is None:
         return False
+    if diagrams.varied(overlay):
+        return _add_diagram(panel, main, overlay)
     is_boundary, suits = solved_for(overlay) is not None, False
     draw = _add_boundary if is_boundary else _add_level if panel.y is None else _add_contours
     draw = _add_policy if overlay.analysis == "optimum" else draw
@@ -66,6 +64,32 @@ def add_overlay(panel: Panel, main: Result, overlay: Result, number: int) -> boo
     return suits
 
 
+def _add_diagram(panel: Panel, main: Result, overlay: Result) -> bool:
+    varied, part = set(diagrams.varied(overlay)), overlay.beside(main, ())
+    if part is None or part.swept:
+        return False
+    if varied == {panel.x, panel.y}:
+        diagrams.add_curves(panel, part)
+        return True
+    shown = str(panel.variable)
+    state = next(
+        (shown.removesuffix(x) for x in (*_SUFFIXES, "_min", "_max") if shown.endswith(x)), shown
+    )
+    if varied != {panel.x} or panel.y is not None or state not in part:
+        return False
+    scale = _scale(main, shown, part, state) if shown in main else None
+    if scale is None or scale.ndim or scale != 1:
+        return False
+    for dim in part.groups_of(state):
+        if dim not in main.ds.coords or main[dim].ndim:
+            return False
+        part = Result(part.ds.sel({dim: main[dim].item()}))
+    limits = panel.ax.get_xlim()
+    diagrams.add_branches(panel, part, state)
+    panel.ax.set_xlim(limits)
+    return True
+
+
 def _parts(overlay: Result | None, free: tuple[str, ...]) -> list[tuple[Result, str]]:
     """A curve for each of a few values, if the overlay has an axis that the picture lacks."""
     if overlay is None:
@@ -87,7 +111,7 @@ def _add_boundary(panel: Panel, main: Result, overlay: Result, style: dict[str, 
         within = None if axis is None else (axis.min(), axis.max())
         along, roots = boundary_curve(overlay, name, overlay.swept[0], within)
         points = (roots, along) if name == panel.x else (along, roots)
-        style = style | lone_markers(roots) | {"path_effects": _OUTLINE}
+        style = style | lone_markers(roots) | {"path_effects": OUTLINE}
         label, among_curves = condition_of(overlay, name), bool(panel.members)
         ax.plot(*points, scalex=False, scaley=among_curves, label=label, **style)
         return label if roots.size else ""
@@ -105,7 +129,7 @@ def _add_boundary(panel: Panel, main: Result, overlay: Result, style: dict[str, 
     low, high = ax.get_xlim() if side == panel.x else ax.get_ylim()
     places = places[(low <= places) & (places <= high)]
     for place in places:
-        (ax.axvline if side == panel.x else ax.axhline)(place, path_effects=_OUTLINE, **style)
+        (ax.axvline if side == panel.x else ax.axhline)(place, path_effects=OUTLINE, **style)
     return condition_of(overlay, name) if places.size else ""
 
 
@@ -192,7 +216,7 @@ def _add_contours(panel: Panel, main: Result, overlay: Result, style: dict[str, 
         linewidths=1.2,
         linestyles=[style["linestyle"]],
     )
-    contours.set_path_effects(list(_OUTLINE))
+    contours.set_path_effects(list(OUTLINE))
     if is_threshold:
         return "threshold R₀ = 1"
     for text in panel.ax.clabel(contours, fontsize=SMALL):

@@ -204,12 +204,15 @@ class Gallery:
         if faults:
             pytest.fail("\n".join([f"{self.name}: {len(faults)} faults", *faults[:12]]), False)
 
-    def expected(self, model, p, r0, free=None, endemic=None, exists=None, case=None, covers=()):
+    def expected(
+        self, model, p, r0, free=None, endemic=None, exists=None, case=None, covers=(), cycles=()
+    ):
         """The state, where it is known, and the allowed cases.
 
         The `endemic` state `exists` where r0 > 1 unless told, and elsewhere the state is `free`.
         A class that a state omits is 0, and one that is None there is not checked. `case` replaces
-        the verdict of the eigenvalues, and the sets must show each case that `covers` lists.
+        the verdict of the eigenvalues, and the sets must show each case that `covers` lists. In
+        the sets `cycles`, a cycle attracts too.
         """
         if exists is None:
             exists = endemic is not None and (free is None or r0 > 1)
@@ -224,7 +227,7 @@ class Gallery:
         for k in range(SETS):
             if exists[k] and r0 is not None and r0[k] < 1:  # the disease-free state attracts too
                 exists[k], cases[k] = cases[k] != {5}, {4}
-            cases[k] = cases[k] if exists[k] else {1}
+            cases[k] = {4} if k in cycles else cases[k] if exists[k] else {1}
         assert all({n} in cases for n in covers), f"The sets show only the cases {cases}."
         return np.where(exists, x[1], x[0]), np.where(exists, known[1], known[0]), cases
 

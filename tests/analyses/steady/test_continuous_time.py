@@ -275,3 +275,15 @@ TRIGGER = jx.When(lambda s, p, t: s.I > 0.1, lambda s, p, t: {"S": 0})
 def test_a_question_without_meaning_is_refused(model, analysis, message):
     with pytest.raises(jx.InputError, match=message):
         jx.sweep(model, analysis)
+
+
+def test_the_periodic_r0_of_an_infection_that_fades_fast():
+    """With one infected class it is the mean rate of transmission over that of recovery."""
+
+    def rates(s, p, t):
+        contact = p.beta * (1 + 0.3 * jnp.cos(2 * jnp.pi * t / 365))
+        return {"I": contact * (1 - s.I) * s.I - 0.25 * s.I}
+
+    model = jx.ODE(rates, state={"I": 0.01}, params={"beta": 0.1}, infected="I", cycle=365)
+    ds = jx.sweep(model, Equilibrium(), grid={"beta": [0.005, 0.05, 0.1, 0.5, 3]})
+    assert_allclose(ds.r0, 4 * ds.beta, rtol=1e-7)

@@ -147,3 +147,40 @@ def test_observables_have_levels_that_equations_can_use(kind, unoptimised):
     np.testing.assert_allclose(found, [25_000, 62_500, 250_000, np.nan])
     full = jx.analyses.Boundary("beds_star = 10000", "beta", [0.1, 0.9])
     assert jx.sweep(model, full).beta == pytest.approx(0.25)
+
+
+def test_r0_is_taken_along_a_cycle_of_the_hosts():
+    """van den Driessche and Yakubu (2019). Alone, these hosts have a cycle of two steps."""
+
+    def step(s, p, t):
+        hosts, new = s.S + s.I, -s.S * jnp.expm1(-p.beta * s.I)
+        S = 35 * hosts * jnp.exp(-hosts) + 0.34 * (s.S - new + 0.36 * s.I)
+        return {"S": S, "I": 0.34 * (new + 0.64 * s.I)}
+
+    hosts = [2.0]
+    for _ in range(500):
+        hosts.append(35 * hosts[-1] * np.exp(-hosts[-1]) + 0.34 * hosts[-1])
+    a, b = hosts[-2:]
+    edge = np.roots([a * b, 0.64 * (a + b), 0.64**2 - 0.34**-2]).max()
+    model = jx.Map(step, state={"S": 2, "I": 0.01}, params={"beta": 0.5}, infected="I")
+    ds = jx.sweep(model, Equilibrium(), grid={"beta": [0.3, 0.55]})
+    assert ds.r0.values == pytest.approx(ds.beta.values / edge, rel=1e-9)
+
+
+def test_r0_along_a_limit_cycle_of_the_hosts():
+    """On the circle of radius 1 around (2, 2), the mean of S² is 4.5, and not the centre's 4."""
+
+    def rates(s, p, t):
+        x, y = s.S - 2, s.P - 2
+        growth = 1 - x**2 - y**2
+        return {"S": growth * x - y, "P": x + growth * y, "I": (p.beta * s.S**2 - 0.5) * s.I}
+
+    model = jx.ODE(rates, state={"S": 2.5, "P": 2, "I": 0}, params={"beta": 1}, infected="I")
+    assert jx.sweep(model, Equilibrium(), params={"beta": 0.1}).r0 == pytest.approx(0.9, rel=1e-7)
+
+
+def test_a_boundary_without_a_solution_says_on_which_side_the_bracket_lies():
+    for condition in ("threshold", "y_star = 0.1"):
+        search = Boundary(condition, "gamma", [0.3, 0.4])
+        ds = jx.sweep(jx.models.DelaySIS(), search, grid={"sigma": [1, 3, 9]})
+        assert ds.side.values.tolist() == [-1, 0, 1] and not ds.status.any()

@@ -72,7 +72,10 @@ def test_leaky_vaccine(gallery):
 
 
 def test_saturating_treatment(gallery):
-    """Below the threshold, a pair of endemic states that both repel leaves the disease to die."""
+    """Below the threshold, a pair of endemic states that both repel leaves the disease to die.
+
+    In the first set a cycle surrounds the upper one, with I from 0.0040 to 0.0050 by SciPy.
+    """
     events = {"-> S": "mu", "S -> I": "beta * S * I", "I ->": "g * I + c * I / (1 + I / beds)"}
     model = gallery.model("process", events, "I", deaths="mu")
     rates = {"mu": (3e-5, 1e-2), "g": (0.05, 0.1), "c": (0.2, 0.5), "beds": (1e-6, 1e-4)}
@@ -83,7 +86,7 @@ def test_saturating_treatment(gallery):
     i = larger_root(p.beta * slow, linear, p.mu * p.beds * (fast - p.beta))
     level = {"S": p.mu / (p.mu + p.beta * i), "I": i}
     states = {"free": {"S": 1}, "endemic": level, "exists": i > 0, "covers": [1, 4, 5]}
-    gallery.check(model, p, r0=p.r, threshold=fast, **states)
+    gallery.check(model, p, r0=p.r, threshold=fast, cycles=[0], **states)
 
 
 def test_sis_with_saturating_treatment(gallery):
@@ -99,7 +102,10 @@ def test_sis_with_saturating_treatment(gallery):
 
 
 def test_sirws(gallery):
-    """Lavine, King and Bjørnstad: boosting of middling strength sustains cycles."""
+    """Lavine, King and Bjørnstad: boosting of middling strength sustains cycles.
+
+    In set 22 SciPy's run ends on a cycle, with I up to 0.012, though the equilibrium is stable.
+    """
     events = {
         "-> S": "mu",
         "S -> I": "beta * S * I",
@@ -121,5 +127,5 @@ def test_sirws(gallery):
         return {"S": 1 / p.r, "I": i, "R": r, "W": waned * r}
 
     i = gallery.root(lambda i: 1 - sum(level(i).values()))
-    states = {"free": {"S": 1}, "endemic": level(i), "covers": [1, 3, 5]}
-    gallery.check(model, p, r0=p.r, threshold=p.g + p.mu, **states)
+    states = {"free": {"S": 1}, "endemic": level(i), "covers": [1, 4, 5]}
+    gallery.check(model, p, r0=p.r, threshold=p.g + p.mu, cycles=[22], **states)

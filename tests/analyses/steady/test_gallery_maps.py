@@ -48,15 +48,14 @@ def test_closed_sir_chain(gallery):
 
 
 def test_closed_sis_map(gallery):
-    """Only its formulas show that the total is conserved. With no new infections marked, r0 is
-    the growth factor in a step."""
+    """Only its formulas show that the total is conserved."""
     step = {"S": "S - S * risk + g * I", "I": "I + S * risk - g * I"}
     model = gallery.model("map", step, "I", risk=RISK)
     p = gallery.draw(g=(0.05, 0.95))
     p.beta = p.r * p.g
     i = gallery.root(lambda i: (1 - i) * risk(p, i) - p.g * i)
     states = {"free": {"S": 1}, "endemic": {"S": 1 - i, "I": i}, "covers": [1, 2, 3]}
-    gallery.check(model, p, r0=1 - p.g + p.beta, threshold=p.g, **states)
+    gallery.check(model, p, r0=p.r, threshold=p.g, **states)
 
 
 def test_sis_map_with_imports_and_a_case_counter(gallery):

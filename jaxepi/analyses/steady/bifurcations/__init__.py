@@ -1,0 +1,1 @@
+"""How steady states and cycles change with one parameter or two, by continuation."""
