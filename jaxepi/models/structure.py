@@ -32,7 +32,7 @@ from jaxepi.models.state import State, real
 from jaxepi.models.tracing.dependence import unseen_by_slopes
 from jaxepi.models.tracing.gateway import inspecting
 from jaxepi.models.tracing.identity import signature
-from jaxepi.numerics.linear.matrices import dependent_rows, product, times
+from jaxepi.numerics.linear.matrices import dependent_rows, product
 from jaxepi.numerics.roots.newton import value_and_jacobian
 from jaxepi.numerics.roots.starts import spread_evenly
 
@@ -43,15 +43,19 @@ _DEPENDENT, _NO_WEIGHT = 16, 1e3
 _MOST_STATES, _MOST_NUMBERS = 24, 2**21
 """Arbitrary states, so as to meet every branch of the equations, while their Jacobians fit."""
 _PARAMETER_SETS = 3
+_QUICKLY = {"xla_backend_optimization_level": 0}
 _KNOWN: dict[Any, "Invariants"] = {}
 
 
 class _Samples(NamedTuple):
-    """The change of each entry at arbitrary places. The state comes first, then any history."""
+    """The change of each entry at arbitrary places. The state comes first, then any history.
 
-    places: Array
-    changes: Array
-    jacobians: Array
+    They are traced, or else NumPy arrays, for which nothing needs compiling.
+    """
+
+    places: Any
+    changes: Any
+    jacobians: Any
     owners: np.ndarray
     """For each entry of a place, the entry of the state whose value or history it is."""
     subtracts: float
@@ -59,44 +63,48 @@ class _Samples(NamedTuple):
     noise: float
 
 
-def _idle(samples: _Samples, candidates: np.ndarray) -> Array:
+def _idle(samples: _Samples, candidates: np.ndarray) -> Any:
     """The `candidates` that feed no entry but other idle ones, not even themselves."""
     n = candidates.size
     # A step such as N × (C / N + new) keeps C only to within rounding.
     rounding = samples.subtracts * samples.noise * np.eye(n, samples.owners.size)
-    reaches = jnp.any(~(jnp.abs(samples.jacobians[:, :n]) <= rounding), axis=0)
-    by_owner, idle = (np.arange(n)[:, None] == samples.owners).astype(float), jnp.zeros(n, bool)
+    reaches = ~(abs(samples.jacobians[:, :n]) <= rounding).all(0)
+    by_owner, idle = np.arange(n)[:, None] == samples.owners, np.zeros(n, bool)
     for _ in range(_LONGEST_CHAIN):
-        idle = candidates & (times(by_owner, real(jnp.any(reaches & ~idle[:, None], 0))) == 0)
+        idle = ~((reaches & ~idle[:, None]).any(0) & by_owner).any(1) & candidates
     return idle
 
 
-def _totals(samples: _Samples, idle: Array, ill: np.ndarray) -> Array:
+def _totals(samples: _Samples, idle: Any, ill: np.ndarray) -> Any:
     """A total is conserved if the equation of one class follows from those of the others.
 
     That class is its pivot. It is never a rare infection if it can be the susceptibles, whose
     rounding would swamp it, and a class that feeds nothing explains no other.
     """
     n, size = ill.size, samples.changes.shape[1]
+    on_host = isinstance(samples.changes, np.ndarray)
+    xp: Any = np if on_host else jnp
     slopes = samples.jacobians * samples.places[:, None]
-    rows = jnp.concatenate([*slopes, samples.changes.T], axis=1)
-    states = samples.subtracts * jnp.abs(samples.places[:, :size]).sum(0)
-    sizes = lax.stop_gradient(jnp.abs(rows).sum(1) + states)
-    sizes = jnp.where(sizes > 0, sizes, 1)
+    rows = xp.concatenate([slopes.swapaxes(0, 1).reshape(size, -1), samples.changes.T], axis=1)
+    sizes = abs(rows).sum(1) + samples.subtracts * abs(samples.places[:, :size]).sum(0)
+    sizes = xp.where(sizes > 0, sizes if on_host else lax.stop_gradient(sizes), 1)
     first = np.concatenate([np.arange(n, size), np.flatnonzero(ill), np.flatnonzero(~ill)[::-1]])
     # The classes that may be idle come twice, since they must follow all that are not.
     order = np.append(first, np.flatnonzero(~ill))
     again = np.arange(order.size) >= size
-    is_idle = jnp.append(idle, np.zeros(size - n, bool))[order]
+    is_idle = xp.append(idle, np.zeros(size - n, bool))[order]
     relations = dependent_rows(
         (rows / sizes[:, None])[order],
         (is_idle == again) & (order < n),
         ~is_idle & ~again,
         _DEPENDENT * samples.noise,
     )
-    relations = jnp.where(jnp.abs(relations) > _NO_WEIGHT * samples.noise, relations, 0)
-    entries = (order[:, None] == np.arange(size)).astype(float)
-    return product(entries.T[:n], product(relations, entries)) * sizes[:n, None] / sizes
+    relations = xp.where(abs(relations) > _NO_WEIGHT * samples.noise, relations, 0)
+    entries, times = (
+        (order[:, None] == np.arange(size)).astype(float),
+        np.matmul if on_host else product,
+    )
+    return times(entries.T[:n], times(relations, entries)) * sizes[:n, None] / sizes
 
 
 class Structure(NamedTuple):
@@ -185,7 +193,8 @@ class Invariants:
         if self.constants is not None:
             return np.reshape(self.constants, (-1, model.entries))
         idle = jnp.asarray(np.isin(np.arange(model.entries), self.counters))
-        samples = _Moves(model).sampled(p, 4)[0]
+        moves = _Moves(model)
+        samples = moves.samples(*moves.sampled(p, 4))
         last = entries_of(model, (*model.infected, *model.with_cohorts))
         return _totals(samples, idle, last)[np.array(self.pivots)]
 
@@ -224,10 +233,10 @@ class _Moves:
         jumps = [jax.tree.map(jnp.subtract, new, now) for new in after]
         return [model.change(now, states[1:], p, steps), *jumps]
 
-    def sampled(self, p: Named, count: int) -> tuple[_Samples, Array]:
-        """At states and times far apart, and the derivative of each change by the time.
+    def sampled(self, p: Named, count: int) -> tuple[Array, ...]:
+        """At states and times far apart: the places, the changes, and their derivatives.
 
-        Samples that are not finite are 0.
+        The last derivative is by the time. Samples that are not finite are 0.
         """
         model, n, draw = self.model, self.model.entries, np.random.default_rng(0)
         start = jnp.tile(jnp.abs(self._packed(model.initial_state(p))), self.copies)
@@ -248,17 +257,18 @@ class _Moves:
             )
 
         moments = np.geomspace(0.37, 1e5, count)[:, None]
-        values, slopes = lax.map(sample, jnp.hstack([places, moments]))
-        slopes = slopes.reshape(-1, n, start.size + 1)
-        samples = _Samples(
-            jnp.repeat(places, values.shape[1], axis=0),
-            values.reshape(-1, n),
-            slopes[..., :-1],
+        return places, *jax.vmap(sample)(jnp.hstack([places, moments]))
+
+    def samples(self, places: Any, changes: Any, slopes: Any) -> _Samples:
+        model, n = self.model, self.model.entries
+        return _Samples(
+            places.repeat(changes.shape[1], axis=0),
+            changes.reshape(-1, n),
+            slopes.reshape(-1, n, slopes.shape[-1])[..., :-1],
             np.tile(np.arange(n), self.copies),
             float(model.time_step is not None or bool(model.actions)),
-            4 * float(jnp.finfo(start.dtype).eps),
+            4 * float(np.finfo(places.dtype).eps),
         )
-        return samples, slopes[..., -1]
 
     def compared(self) -> np.ndarray:
         """The entries that affect another variable, or an action, in a way that no slope shows."""
@@ -285,10 +295,13 @@ def _read(model: Model) -> Invariants:
     count = int(np.clip(_MOST_NUMBERS // (each * moves.copies * n * n), 3, _MOST_STATES))
     by_action, own = np.arange(count * each) % each > 0, np.eye(n, n * moves.copies, dtype=bool)
 
-    def read(values: dict[str, Array]) -> tuple[Array, ...]:
-        samples, by_time = moves.sampled(Named(values), count)
+    sampled = jax.jit(lambda v: moves.sampled(Named(v), count), compiler_options=_QUICKLY)
+
+    def read(values: dict[str, np.ndarray]) -> tuple[Any, ...]:
+        found = [*map(np.asarray, sampled(values))]
+        samples, timed = moves.samples(*found), found[2][..., -1].any((0, 1))
         # An action may reset a counter or a flag.
-        others = jnp.where(by_action[:, None, None] & own, 0, samples.jacobians)
+        others = np.where(by_action[:, None, None] & own, 0, samples.jacobians)
         idle = _idle(samples._replace(jacobians=others), candidates)
         moved = samples.changes != 0
         only_set = ~others.any((0, 2)) & ~moved[~by_action].any(0) & moved.any(0)
@@ -298,13 +311,12 @@ def _read(model: Model) -> Invariants:
             places, changes = samples.places[:, :n], 0 * samples.changes
             still = samples._replace(places=places, changes=changes, jacobians=slopes)
             at_rest = _totals(still, idle | only_set, ill)
-        delayed = jnp.sum(at_rest.any(1) & ~idle & ~only_set) - jnp.sum(totals.any(1) & ~idle)
-        return idle, only_set, by_time.any(0), totals, delayed
+        delayed = np.sum(at_rest.any(1) & ~idle & ~only_set) - np.sum(totals.any(1) & ~idle)
+        return idle, only_set, timed, totals, delayed
 
-    def read_each(sets: dict[str, Array]) -> tuple[Array, ...]:
-        return lax.scan(lambda _, x: (None, read(x)), None, sets, _PARAMETER_SETS)[1]
-
-    *masks, totals, delayed = map(np.asarray, jax.jit(read_each)(_generic_parameters(model)))
+    sets = _generic_parameters(model)
+    found = [read({k: x[i] for k, x in sets.items()}) for i in range(_PARAMETER_SETS)]
+    *masks, totals, delayed = map(np.array, zip(*found, strict=True))
     idle, only_set, timed = masks[0].all(0), masks[1].all(0) & ~ill, masks[2].any(0)
     pivots = totals.any(2).all(0) & ~idle & ~summed
     if (idle | only_set | pivots).all():

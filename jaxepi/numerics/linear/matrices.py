@@ -3,6 +3,8 @@
 LAPACK would take the points one at a time, and can deadlock XLA's threads when it is given many.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -110,6 +112,8 @@ def dependent_rows(rows: Array, may_depend: Array, may_explain: Array, noise: fl
     Its own weight is 1, and other rows get no weights. The entries are good to `noise`.
     """
     count, width = rows.shape
+    if isinstance(rows, np.ndarray):
+        return _dependent_on_host(rows, may_depend, may_explain, noise)
     tracked = jnp.concatenate([rows, jnp.eye(count, dtype=rows.dtype)], axis=1)
 
     def take(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -129,3 +133,19 @@ def dependent_rows(rows: Array, may_depend: Array, may_explain: Array, noise: fl
 
     blank = jnp.zeros_like(tracked)
     return lax.fori_loop(0, count, take, (blank, blank[:, width:]))[1]
+
+
+def _dependent_on_host(rows: np.ndarray, may_depend: Any, may_explain: Any, noise: float) -> Any:
+    """The same in NumPy, which compiles nothing. Gram–Schmidt goes twice, in matrix products."""
+    rows = np.linalg.qr(rows.T, mode="r").T  # The same lengths and angles, in fewer columns.
+    count, width = rows.shape
+    basis, relations, rank = np.zeros((count, width + count)), np.zeros((count, count)), 0
+    for i, row in enumerate(np.hstack([rows, np.eye(count)])):
+        for _ in range(2):
+            row -= (basis[:rank, :width] @ row[:width]) @ basis[:rank]
+        length, weights = np.linalg.norm(row[:width]), row[width:]
+        if length <= noise * np.abs(weights).sum():
+            relations[i] = weights * may_depend[i]
+        elif may_explain[i] and np.isfinite(length):
+            basis[rank], rank = row / length, rank + 1
+    return relations
