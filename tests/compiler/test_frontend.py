@@ -101,8 +101,9 @@ def solved(x):
     return jnp.linalg.solve(jnp.array([[2.0, x], [0.0, 1.0]]), jnp.ones(2))[0]
 
 
-def test_a_long_sweep_that_falls_back_says_so_once_with_the_line(tmp_path):
-    grid, path = {"a": np.linspace(0, 1, 1024)}, jx.analyses.Trajectory([5000])
+def test_a_long_sweep_that_falls_back_says_so_once_with_the_line(tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxepi.engine.output.sinks._LONG_PLAN_NANOSECONDS", 1e4)
+    grid, path = {"a": np.linspace(0, 1, 1024)}, jx.analyses.Trajectory([20])
     with pytest.warns(jx.SweepWarning) as said:
         ds = jx.sweep(through(solved), path, grid=grid, chunk_size=256, out=tmp_path / "x.zarr")
     (message,) = [str(x.message) for x in said]

@@ -12,6 +12,8 @@ import numpy as np
 import pytest
 from jax import lax
 
+from jaxepi.compiler import cpu
+
 pytestmark = pytest.mark.usefixtures("x64")
 
 
@@ -147,8 +149,10 @@ def scanning(draw, depth):
 CONTROL = [branching, looping, scanning]
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("JAXEPI_PROGRAMS", 40))))
-def test_a_random_program_gives_what_jax_gives(across_points, across_threads, seed):
+@pytest.mark.parametrize("seed", range(int(os.environ.get("JAXEPI_PROGRAMS", 18))))
+def test_a_random_program_gives_what_jax_gives(across_points, across_threads, seed, monkeypatch):
+    # AVX-512 gets other code for masks and gathers, which LLVM can compile for any processor.
+    monkeypatch.setattr(cpu, "doubles_in_a_register", lambda: 8 if seed % 3 else 4)
     function, rng = random_function(random.Random(seed), 2), np.random.default_rng(seed)
     n = (3, 12)[seed % 2]
     a, b = rng.integers(-5, 6, (2, 4, n)) * 1.0

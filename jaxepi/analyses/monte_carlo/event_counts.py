@@ -26,13 +26,15 @@ _WORTH_SOLVING = 10**6
 
 
 def checks_of_events(process: JumpProcess, until: float, max_events: int) -> tuple[Check, ...]:
-    """The rate equations are solved only where a crowd in every class could reach the limit."""
+    """The rate equations are solved only where a growing crowd in each class could need so many."""
     limit = max(_CLEARLY * max_events, _WORTH_SOLVING)
 
     def at_most(p: Named) -> Array:
         everyone = process.total(process.initial_state(p), process.state)
         crowds = {name: jnp.full(process.shape_of(name), everyone) for name in process.state}
-        return until * sum(jnp.abs(rate).sum() for rate in process.rates(crowds, p, real(0)))
+        rates = process.rates(crowds, p, real(0))
+        growth = process.total(process.net_change(rates), process.state) / (everyone + 1)
+        return until * sum(jnp.abs(x).sum() for x in rates) * jnp.exp(jnp.fmax(growth * until, 0))
 
     def judge(point: Mapping[str, Any], expected: np.ndarray) -> None:
         if expected > limit:
