@@ -89,14 +89,12 @@ def any_sir(model: JumpProcess, roles: Roles, p: Named, size: int) -> Pmf:
         state |= {roles.removed: start[roles.removed] + removals} if roles.removed else {}
         state = {name: jnp.where(outside, start[name], count) for name, count in state.items()}
         down = across = real(0)
-        invalid = overdrawn = jnp.array(False)
+        invalid = jnp.array(False)
         for rate, is_infection in zip(model.rates(state, Named(v), real(0)), infects, strict=True):
-            nobody = (x if is_infection else y) == 0
-            rate = jnp.where(outside | (nobody & jnp.isnan(rate)), 0, rate)
+            rate = jnp.where(outside, 0, rate)
             invalid |= ~((rate >= 0) & (rate < np.inf))
-            overdrawn |= nobody & (rate > 0)
             down, across = (down + rate, across) if is_infection else (down, across + rate)
-        fault = status_from((invalid, Status.INVALID_RATE), (overdrawn, Status.NEGATIVE_COUNT))
+        fault = status_from((invalid, Status.INVALID_RATE))
         return Moves(down, across, (down + across == 0) | (fault > 0), fault)
 
     return ending_rows(Walk(values_of(p), limits, moves), size)

@@ -171,11 +171,11 @@ def test_faulty_rates_spoil_only_their_own_point():
         ],
     )
     points = {"a": [1, -1, 0, 1, 1], "b": [0, 0, 0, -1.5, 1]}
-    with pytest.warns(SweepWarning, match="3 invalid_rate and 1 negative_count"):
+    with pytest.warns(SweepWarning, match="3 invalid_rate"):
         ds = jx.sweep(process, Distribution(times=[1]), points=points)
-    assert ds["status"].values.tolist() == [0, *[Status.INVALID_RATE] * 3, Status.NEGATIVE_COUNT]
+    assert ds["status"].values.tolist() == [0, *[Status.INVALID_RATE] * 3, 0]
     assert ds["y_mean"][0].item() == pytest.approx(3 / np.e)
-    assert ds["y_mean"][1:].isnull().all()
+    assert ds["y_mean"][1:4].isnull().all()
 
 
 def test_lost_mass_is_the_true_loss_and_follows_the_tolerance():

@@ -211,14 +211,13 @@ def test_a_users_own_process_and_a_derivative():
         "most": [9, 9, 2, 9],
         "leak": [0, 0, 0, 1],
     }
-    with pytest.warns(jx.SweepWarning, match="negative_count"):
-        ds = jx.sweep(sir, FinalSize(derivatives="b"), points=points)
+    ds = jx.sweep(sir, FinalSize(derivatives="b"), points=points)
+    assert ds.pmf[3, 0] == pytest.approx(2 / 12) and ds.pmf[3].sum() == pytest.approx(1)
     assert_allclose(ds.pmf[0, :2], [1 / 3, 2 / 3])
     assert ds.d_final_size_mean_d_b[0] == pytest.approx(1 / 9)
     # Infection from outside reaches everyone in the end, and with two ill nothing can happen.
     assert_allclose(ds.pmf[1], [0, 0, 0, 0, 0, 1])
     assert_allclose(ds.pmf[2], [1 / 11, 10 / 11, 0, 0, 0, 0])
-    assert ds.status.values.tolist() == [0, 0, 0, Status.NEGATIVE_COUNT]
 
 
 def test_reed_frost_in_the_hundreds_and_with_infection_from_outside():

@@ -34,7 +34,7 @@ def test_what_does_not_fit_on_the_device_is_halved(monkeypatch):
 
 
 def test_halving_ends_at_a_single_point(monkeypatch):
-    with pytest.raises(MemoryError, match="single point"):
+    with pytest.raises(jx.InputError, match="single point"):
         on_a_device_that_holds(0, monkeypatch)
 
 
