@@ -157,7 +157,7 @@ def hysteresis(ds):
     assert ds["beta"][endemic.sel(direction="down")].min() < 0.3
 
 
-@spec("steady", "period 2", "chaotic", "Lyapunov", num=23)
+@spec("in step with the forcing", "period 2", "chaotic", "Lyapunov", num=23)
 def seasonal_periods(ds):
     measles = ds.sel(beta=17, method="nearest")
     epsilon = ds["epsilon"].values
@@ -309,7 +309,7 @@ def measles_orbits(ds):
     assert ds["regime"][-1] == 5
 
 
-@spec("steady", "period 2", "chaotic", num=3, overlays=False)
+@spec("in step with the forcing", "period 2", "chaotic", num=3, overlays=False)
 def measles_regimes(ds):
     period = ds["period"].sel(direction="up")
     assert (period[:, 0] == 1).all() and period[:2, 1].values.tolist() == [1, 2]

@@ -137,7 +137,7 @@ def dependent_rows(rows: Array, may_depend: Array, may_explain: Array, noise: fl
 
 def _dependent_on_host(rows: np.ndarray, may_depend: Any, may_explain: Any, noise: float) -> Any:
     """The same in NumPy, which compiles nothing. Gram–Schmidt goes twice, in matrix products."""
-    rows = np.linalg.qr(rows.T, mode="r").T  # The same lengths and angles, in fewer columns.
+    rows = np.transpose(np.linalg.qr(rows.T, mode="r"))  # The same angles, in fewer columns.
     count, width = rows.shape
     basis, relations, rank = np.zeros((count, width + count)), np.zeros((count, count)), 0
     for i, row in enumerate(np.hstack([rows, np.eye(count)])):

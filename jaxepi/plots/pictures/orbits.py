@@ -172,6 +172,9 @@ def _draw_orbit(panel: Panel, result: Result, names: list[str], peaks: list[np.n
         corners = [0, 1, 1, 0, 0], [0, 0, 1, 1, 0]
         path, style = [np.take(x, i) for x, i in zip(ends, corners, strict=False)], ":"
         panel.remark("range of the orbit: sweep this point alone for its path")
+    if all(np.ptp(x) <= 1e-6 * np.abs(x).max() for x in path):
+        # At an equilibrium, the axes would zoom in on rounding errors.
+        path = peaks = [np.full(2, x[-1]) for x in path]
     if len(names) == 1:
         panel.line(np.linspace(0, 1, path[0].size), path[0], color=INK, linestyle=style)
         panel.axis("x", "share of the time shown", False)

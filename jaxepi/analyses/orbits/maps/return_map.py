@@ -92,10 +92,10 @@ class IteratedMap(ReturnMap):
             x, low, high = lax.fori_loop(0, most, widen, (x, x, x))
             return x, jnp.stack([low, high])
 
-        last, (early, late) = lax.scan(window, orbit.packed(self._end.phase), jnp.arange(2) * most)
+        last, ranges = lax.scan(window, orbit.packed(self._end.phase), jnp.arange(2) * most)
         # Slower than this, a variable could not have become small in the time that it has had.
         fall = jnp.minimum(1e-3, real(most) / jnp.maximum(real(age), 1))
-        seen = Envelope.of(early, late, self.directions, self._unit, fall, True)
+        seen = Envelope.of(ranges[0], ranges[1], self.directions, self._unit, fall, True)
         same = jnp.abs(seen.height - seen.before) <= self.tolerance * seen.height
         wanted = repeats = jnp.all(same | ~seen.moving)
         if self._marks:
