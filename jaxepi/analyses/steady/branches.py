@@ -117,7 +117,7 @@ class Branches(Analysis):
             results = self._diagram(model, Family(model.dynamics(p, call.size), p, brackets))
             return {key: results[key] for key in (*table.variables, "status")}
 
-        searches = SEARCHES * (20 if self.cycles else 2)
+        searches = SEARCHES * (150 if self.cycles else 2)
         return diagram_plan(
             Plan(table.variables, compute, coords), model, extent, brackets, searches
         )

@@ -121,7 +121,9 @@ def _seeds(line: Line, nodes: int) -> tuple[Seeds, Array]:
         if endemic:
             clear = WithoutInfection(equations).state()
             equations = on_scale_of_hosts(equations, clear)
-        roots = steady_states(equations, clear, room, starts, scatter=True).roots
+        roots = steady_states(
+            equations, clear, room, starts, scatter=dynamics.most_starts == np.inf
+        ).roots
         usable = family.allows(line.values(value)) & (clear.isolated if clear else True)
 
         def add(row: Array, seeds: Seeds) -> Seeds:

@@ -99,7 +99,9 @@ class _Finder:
     def outlook(self) -> tuple[Outlook, _Route]:
         dynamics, equations, invasion = self.dynamics, self.equations, self.invasion
         clear, counters = invasion.clear if invasion else None, equations.structure.counters
-        found = steady_states(equations, clear, MOST_CROSSINGS, _STARTS, scatter=False)
+        found = steady_states(
+            equations, clear, MOST_CROSSINGS, _STARTS, scatter=False, with_clear=False
+        )
         ranking = ranked(equations, invasion, found.roots)
         best, (x, is_clear, rivals, undecided) = ranking.best, self._verdict(ranking)
         doubtful = found.folds | (found.unstable & best.exists) | ~jnp.isnan(ranking.repeller[0])

@@ -81,10 +81,16 @@ def on_scale_of_hosts(equations: Equations, clear: DiseaseFree) -> Equations:
 
 
 def steady_states(
-    equations: Equations, clear: DiseaseFree | None, capacity: int, starts: int, scatter: bool
+    equations: Equations,
+    clear: DiseaseFree | None,
+    capacity: int,
+    starts: int,
+    scatter: bool,
+    with_clear: bool = True,
 ) -> Found:
     """`clear` is None for a model without infection. The scattered `starts` are used where there
-    is no whole branch, and with `scatter` everywhere."""
+    is no whole branch, and with `scatter` everywhere. Without `with_clear`, the disease-free state
+    may be left out."""
     dynamics, yes = equations.dynamics, jnp.array(True)
     ill, seeds = dynamics.infected[: dynamics.states], _Starts(equations, starts)
     none = Roots.none(capacity, dynamics.unknowns)
@@ -98,7 +104,9 @@ def steady_states(
         first = jnp.all(seeded == ill)
         given = Roots(branch.rows.at[-1].set(clear.x), branch.number)
         lost = first & ~branch.complete & clear.isolated
-        roots = seeds.roots(found.roots, lost | (first & scatter), given, with_last=first & scatter)
+        roots = seeds.roots(
+            found.roots, lost | (first & scatter), given, with_last=first & with_clear
+        )
         present = jnp.any(roots.rows[:, : ill.size] > RAREST * equations.structure.scale, axis=0)
         absent = seeded & ~present
         found = Found(roots, found.folds | branch.folds | lost, found.unstable | branch.unstable)
