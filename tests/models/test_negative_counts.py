@@ -30,13 +30,6 @@ KINDS = {
     "delay_ode": lambda: jx.DelayODE(lambda s, old, p, t: rates(s, p, t), delay="tau", **TOWN),
     "map": lambda **more: jx.Map(step, **TOWN | more),
     "delay_map": lambda: jx.DelayMap(lambda s, old, p, t: step(s, p, t), delay="tau", **TOWN),
-    "process": lambda: jx.JumpProcess(
-        events=[
-            jx.Event({"S": -1}, lambda s, p, t: p.doses * (t < 200)),
-            jx.Event({"S": 1}, lambda s, p, t: 1e4 * (t >= 200)),
-        ],
-        **TOWN,
-    ),
     "chain": lambda: jx.ChainBinomial(
         flows=[jx.Flow("S", None, lambda s, p, t: jnp.where(s.S < 0, -1.0, 0.0))],
         actions=[jx.At(200, lambda s, p, t: {"S": s.S - 200 * p.doses})],

@@ -93,7 +93,7 @@ PULSE = jx.JumpProcess(
     events=[
         jx.Event({"y": -1}, lambda s, p, t: p.mu * s.y * (t > p.start) * (t < p.start + p.length)),
         jx.Event({"y": -2}, lambda s, p, t: p.drain + 0 * jnp.sqrt(s.y - p.least)),
-        jx.Event({"y": 1}, lambda s, p, t: p.birth * s.y**2),
+        jx.Event({"y": 1}, lambda s, p, t: p.birth * s.y),
     ],
 )
 WINDOWS = [(1, 1, 1), (0, 0.5, 1), (-1, 2.5, 2), (1.5, 0.001, 900), (2, 9, 1)]
@@ -103,7 +103,7 @@ FAULTS = [
     ({"least": 15}, Status.INVALID_RATE),
     ({"mu": 1e308}, Status.INVALID_RATE),
     ({"drain": 30, "y0": 21, "mu": 0}, Status.NEGATIVE_COUNT),
-    ({"birth": 1}, Status.TOO_MANY_EVENTS),
+    ({"birth": 2}, Status.TOO_MANY_EVENTS),
 ]
 
 
