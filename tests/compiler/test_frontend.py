@@ -103,7 +103,7 @@ def solved(x):
 
 def test_a_long_sweep_that_falls_back_says_so_once_with_the_line(tmp_path, monkeypatch):
     monkeypatch.setattr("jaxepi.engine.output.sinks._LONG_PLAN_NANOSECONDS", 1e4)
-    grid, path = {"a": np.linspace(0, 1, 1024)}, jx.analyses.Trajectory([20])
+    grid, path = {"a": np.linspace(0, 1, 1024)}, jx.analyses.Trajectory([40])
     with pytest.warns(jx.SweepWarning) as said:
         ds = jx.sweep(through(solved), path, grid=grid, chunk_size=256, out=tmp_path / "x.zarr")
     (message,) = [str(x.message) for x in said]
