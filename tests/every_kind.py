@@ -31,7 +31,7 @@ def in_groups(s, p, t):
 KINDS = {
     "map": (
         jx.Map(step, **SIR),
-        "trajectory attractor equilibrium hysteresis derivatives outcomes optimum branches",
+        "trajectory attractor equilibrium hysteresis derivatives outcomes optimum branches curves",
         "b",
     ),
     "delay map": (
@@ -123,6 +123,7 @@ ANALYSES = {
     "fixed_points": lambda x: analyses.FixedPoints(),
     "boundary": lambda x: analyses.Boundary(solve_for=x, bracket=[0.1, 0.9]),
     "branches": lambda x: analyses.Branches(x, [0.1, 0.9], max_branches=2, max_steps=100),
+    "curves": lambda x: analyses.Curves({x: [0.1, 0.9], "I0": [1, 9]}, max_curves=1, max_steps=150),
     "contour": lambda x: analyses.Boundary("max(I) = 50", until=9, solve_for=x, bracket=[1, 9]),
     "optimum": lambda x: analyses.Optimum("max(I)", {"I0": [1, 9]}, "final(S) >= 0", until=9),
     "ensemble": lambda x: analyses.Ensemble(100, [1, 9], paths=2),

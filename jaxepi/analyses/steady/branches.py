@@ -183,7 +183,9 @@ class Branches(Analysis):
             births = special["flip" if has_laps(model) else "hopf"]
             orbits, lost, cut = self._cycles(model, family, sizes, *births)
             results, stalled, truncated = results | orbits, stalled | lost, truncated | cut
-        return results | {"status": diagram_status(stalled, truncated)}
+        return results | {
+            "status": diagram_status(family, found._replace(stalled=stalled, truncated=truncated))
+        }
 
     def _cycles(
         self, model: Model, family: Family, sizes: Sizes, births: Record, born: Array

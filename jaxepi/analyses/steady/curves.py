@@ -125,7 +125,7 @@ class Curves(Analysis):
             points, there = lowest(found, found.records.test == test, self.max_roots + 1)
             add(kind, points._make(x[:-1] for x in points), there[:-1])
             truncated |= there[-1]
-        return results | {"status": diagram_status(found.stalled, truncated)}
+        return results | {"status": diagram_status(family, found._replace(truncated=truncated))}
 
 
 def _checked_vary(vary: Any) -> Any:

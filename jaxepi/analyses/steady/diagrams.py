@@ -4,17 +4,19 @@ import dataclasses
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxepi.analyses.base import Coordinate, Extent, Plan, Variable, status_from
-from jaxepi.analyses.steady.bifurcations.family import Brackets
+from jaxepi.analyses.steady.bifurcations.family import Brackets, Family
 from jaxepi.analyses.steady.bifurcations.spectrum import Kind
 from jaxepi.analyses.steady.boundary import check_continuous, search_range
 from jaxepi.analyses.steady.plans import has_laps, search_plan
 from jaxepi.errors import InputError, listed
 from jaxepi.models.base import Model
 from jaxepi.models.parameters import Parameter
+from jaxepi.numerics.continuation.components import Components
 from jaxepi.status import Status
 
 KINDS = ("threshold", "fold", "hopf", "flip", "neimark_sacker")
@@ -79,8 +81,14 @@ def counted(**lengths: int) -> dict[str, Coordinate]:
     return {dim: Coordinate(np.arange(n), dim.replace("_", " ")) for dim, n in lengths.items()}
 
 
-def diagram_status(stalled: Array, truncated: Array) -> Array:
-    return status_from((truncated, Status.TRUNCATED), (stalled, Status.NOT_CONVERGED))
+def diagram_status(family: Family, found: Components) -> Array:
+    """Equations that are defined, yet give nothing to start from, have a continuum of states."""
+    nothing = found.stalled & (found.total == 0) & jnp.isfinite(family.structure.coupling).all()
+    return status_from(
+        (nothing, Status.NOT_ISOLATED),
+        (found.truncated, Status.TRUNCATED),
+        (found.stalled, Status.NOT_CONVERGED),
+    )
 
 
 def diagram_plan(

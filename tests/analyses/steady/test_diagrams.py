@@ -111,6 +111,15 @@ def test_too_few_steps_have_a_status_and_keep_what_fits():
     assert ds.status == jx.Status.TRUNCATED and ds.r.notnull().any()
 
 
+def test_a_closed_sir_has_no_branches_but_a_continuum():
+    def rates(s, p, t):
+        return {"S": -p.beta * s.S * s.I, "I": (p.beta * s.S - 1) * s.I}
+
+    model = jx.ODE(rates, state={"S": 0.99, "I": 0.01}, params={"beta": 1}, infected="I")
+    with pytest.warns(jx.SweepWarning, match="not_isolated"):
+        jx.sweep(model, Branches("beta", [0.5, 3]))
+
+
 def test_the_two_cycle_of_a_map_and_its_flip():
     ds = jx.sweep(Logistic(), Branches("r", [0.5, 3.6], cycles=True))
     assert ds.status == 0

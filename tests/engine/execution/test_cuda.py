@@ -94,7 +94,9 @@ def test_each_kind_in_each_analysis_agrees_with_the_cpu_and_assembles(
     (model, _, swept), texts, lanes = KINDS[kind], [], []
     values = np.linspace(0.2, 0.9, 5) + (1.4 if swept == "b" and kind != "vertical_sis" else 0)
     starts = {f"{model.state[0]}0": [900, 990]}
-    grid = {"boundary": starts, "contour": starts}.get(name, {swept: values})
+    grid = dict.fromkeys(["boundary", "contour", "branches", "curves"], starts).get(
+        name, {swept: values}
+    )
     make, source_of, traced = ANALYSES[name], kernel.source_of, cache.Lane.traced
     monkeypatch.setattr(kernel, "_FIRST_FUEL", 0)
     monkeypatch.setattr(kernel, "source_of", lambda *x: texts.append(source_of(*x)) or texts[-1])

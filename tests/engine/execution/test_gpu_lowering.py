@@ -69,12 +69,15 @@ def test_wide_and_without_library_calls(kind, name):
         "replicates": {},
         "boundary": {other: many},
         "contour": {other: many},
+        "branches": {other: many},
+        "curves": {other: many},
         "hysteresis": {other: many, swept: [1, 2, 3]},
     }.get(name, {swept: many})
     params = {"n": 20} if name == "final_size" else None
     kernel = first_kernel(model, ANALYSES[name](swept), grid, params)
     # A delay equation keeps 0.7 MB of its past in each lane, so no more of them fit.
-    assert width(*kernel) >= (2048 if kind == "delay ode" else 65_536)
+    # So too with a whole diagram of curves.
+    assert width(*kernel) >= (2048 if kind == "delay ode" or name == "curves" else 65_536)
     assert not library_calls(*kernel)
 
 

@@ -109,7 +109,7 @@ def branches_along(line: Line, effort: Effort) -> tuple[Components, Sizes]:
 
 
 def _seeds(line: Line, nodes: int) -> tuple[Seeds, Array]:
-    """Also whether the model's equations are defined at any node."""
+    """Also whether there is any node at which the equations are defined, and have no continuum."""
     family, dynamics = line.family, line.family.dynamics
     endemic, room = bool(dynamics.infected.any()) and dynamics.period == 1, 12 * dynamics.period
     starts = starts_at_each_node(dynamics.states, dynamics.period, endemic)
@@ -124,14 +124,15 @@ def _seeds(line: Line, nodes: int) -> tuple[Seeds, Array]:
         roots = steady_states(
             equations, clear, room, starts, scatter=dynamics.most_starts == np.inf
         ).roots
-        usable = family.allows(line.values(value)) & (clear.isolated if clear else True)
+        isolated = clear.isolated if clear else True
+        usable = family.allows(line.values(value)) & isolated
 
         def add(row: Array, seeds: Seeds) -> Seeds:
             seed = Seed(jnp.append(row_of(roots.rows, row), value), along, jnp.zeros(()))
             return seeds.extended(seed, usable & (row < roots.number))
 
         defined = jnp.isfinite(equations.structure.coupling).all() | (roots.number > 0)
-        return lax.fori_loop(0, roots.filled, add, state[0]), state[1] | defined
+        return lax.fori_loop(0, roots.filled, add, state[0]), state[1] | (defined & isolated)
 
     none = Seeds.none(nodes * room + 32, dynamics.unknowns + 1)
     return lax.fori_loop(0, nodes, at_node, (none, jnp.array(False)))
