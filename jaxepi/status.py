@@ -28,6 +28,7 @@ class Status(IntEnum):
     OUTSIDE_TABLE = 16
     INFEASIBLE = 17
     TRUNCATED = 18
+    FILTER_COLLAPSED = 19
     PENDING = 100
 
 

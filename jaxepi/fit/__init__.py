@@ -8,6 +8,7 @@ from jaxepi.fit.prevalence.estimation import endemic
 from jaxepi.fit.result import Fit
 from jaxepi.fit.time_series.by_group import GroupFits
 from jaxepi.fit.time_series.estimation import series
+from jaxepi.fit.time_series.surface import likelihood
 
 __all__ = [
     "Estimate",
@@ -16,6 +17,7 @@ __all__ = [
     "GroupFits",
     "endemic",
     "endemic_curve",
+    "likelihood",
     "outbreaks",
     "series",
 ]

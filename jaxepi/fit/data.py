@@ -9,13 +9,16 @@ import numpy as np
 import pandas as pd
 
 from jaxepi.axes import number
-from jaxepi.errors import InputError, check_names
+from jaxepi.errors import InputError, check_choice, check_names
 from jaxepi.io.tables import Table, read_table
 from jaxepi.io.tables.selection import Where, conditions, select
 from jaxepi.models.base import Model
+from jaxepi.models.individuals.counts import Counts
+from jaxepi.options import option
 
 Data: TypeAlias = pd.DataFrame | Mapping[str, Any] | Table | str | os.PathLike[str]
 
+METHODS = ("deterministic", "particle_filter")
 _FILE_OPTIONS = ("delimiter", "encoding", "sheet", "header_row")
 _CELL_OPTIONS = ("decimal", "date_order", "time_format", "weeks", "missing")
 
@@ -76,6 +79,13 @@ def checked_model(model: Any) -> Model:
     if not isinstance(model, Model):
         raise InputError(f"The model is {model!r}, but must be one like jx.models.DelaySIS().")
     return model
+
+
+def fitted_view(model: Model, method: str | None) -> tuple[Model, bool]:
+    """The view that is fitted, and whether it is stochastic. By default it is the model's own."""
+    usual = METHODS[isinstance(model, Counts)]
+    stochastic = check_choice(option("method"), method or usual, METHODS) == METHODS[1]
+    return model.stochastic() if stochastic else model.deterministic(), stochastic
 
 
 def checked_confidence(confidence: Any) -> float:

@@ -1,5 +1,6 @@
-"""The result of a fit by maximum likelihood."""
+"""The result of a fit, by maximum likelihood or with priors."""
 
+import functools
 import json
 import math
 from collections.abc import Collection, Mapping
@@ -10,19 +11,22 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxepi.analyses.orbits.trajectory import Trajectory
 from jaxepi.axes import whole_number
 from jaxepi.engine.sweep import sweep
-from jaxepi.errors import InputError, listed
-from jaxepi.fit.data import warn
+from jaxepi.errors import InputError, check_names, listed
+from jaxepi.fit.data import METHODS, warn
 from jaxepi.fit.optimiser import uncertainty
-from jaxepi.fit.optimiser.estimates import Estimate, Maximum
+from jaxepi.fit.optimiser.estimates import Estimate, Inference, profile_of
 from jaxepi.fit.optimiser.likelihood import Objective
+from jaxepi.fit.states import state_quantiles
+from jaxepi.models.individuals.counts import Counts
 from jaxepi.numerics.formulas import Formula
 
 
 @dataclass(frozen=True)
 class Fit:
-    """The result of a fit by maximum likelihood. Print it for a summary, or give it to `jx.plot`.
+    """The result of a fit. Print it for a summary, or give it to `jx.plot`.
 
     `estimates` has each fitted parameter with its interval, and `held` the parameters that were not
     fitted. `scatter` has the dispersion of each column whose noise was left to the default.
@@ -39,7 +43,69 @@ class Fit:
     table: pd.DataFrame = field(repr=False)
     _picture: xr.Dataset = field(repr=False)
     _objective: Objective = field(repr=False)
-    _maximum: Maximum = field(repr=False)
+    _maximum: Inference = field(repr=False)
+    _times: np.ndarray | None = field(repr=False, default=None)
+
+    @property
+    def method(self) -> str:
+        """How the likelihood was computed: "particle_filter", or else "deterministic"."""
+        return METHODS[self._objective.likelihood.random]
+
+    @property
+    def log_likelihood_se(self) -> float:
+        """The Monte Carlo error of a filter's maximum log-likelihood."""
+        return self._maximum.log_likelihood_se
+
+    @property
+    def log_evidence(self) -> float | None:
+        """With priors: the log marginal likelihood. Its differences are log Bayes factors."""
+        return self._maximum.log_evidence
+
+    @property
+    def posterior(self) -> xr.Dataset | None:
+        """With priors: the sample over `chain` and `draw`, with `r_hat` and `ess` as attributes."""
+        return self._maximum.posterior
+
+    @functools.cached_property
+    def states(self) -> xr.Dataset:
+        """Each class v over `quantile` and `time`, with `v_mean`.
+
+        A filter's are given the data up to each time. Otherwise they come from 256 draws.
+        """
+        if self._maximum.states is not None:
+            return self._maximum.states
+        if self._times is None:
+            raise InputError("A fit of final sizes has no states over time.")
+        view, times = (
+            self._objective.likelihood.subject,
+            np.unique(self._times, return_inverse=True),
+        )
+        draws = self.draws(256)
+        draws = draws if draws.size else None
+        paths = sweep(
+            self._objective.model,
+            Trajectory(times[0]),
+            points=draws,
+            params=self.params,
+            progress=False,
+        )
+        paths = paths if draws is not None else paths.expand_dims("point")
+        samples = {
+            x: paths[x].transpose("point", "time", ...).values[:, times[1]] for x in view.state
+        }
+        return state_quantiles(view, samples, self._picture, self.confidence)
+
+    def profile(self, name: str) -> xr.Dataset:
+        """The profile `log_likelihood` over a fitted parameter, with the best values of the others.
+
+        A filter's has the `smoothed` curve too. The interval is where that lies above `cutoff`.
+        """
+        check_names([name], self.estimates, "profile", "This fit")
+        if self.posterior is not None:
+            raise InputError("A fit with priors has no profiles. Its marginals are in posterior.")
+        if name in self._maximum.profiles:
+            return self._maximum.profiles[name]
+        return profile_of(self._objective, self._maximum, name)
 
     @property
     def aic(self) -> float:
@@ -48,7 +114,7 @@ class Fit:
 
     @property
     def covariance(self) -> pd.DataFrame:
-        """The estimates' covariance by Fisher's information, `inf` where one is undetermined."""
+        """The covariance of the estimates or the posterior, `inf` where one is undetermined."""
         names, shown = list(self._objective.names), list(self.estimates)
         matrix = uncertainty.covariance(self._objective, self._maximum)
         return pd.DataFrame(matrix, names, names).loc[shown, shown]
@@ -85,19 +151,29 @@ class Fit:
 
     def __str__(self) -> str:
         width = max(map(len, self.estimates))
-        lines = [f"{self._objective.model.name}, with {100 * self.confidence:g}% intervals:"]
+        lines = [self._picture.attrs["heading"]]
         lines += [
             f"  {name:{width}} = {value:<12.6g} ({low:.5g} to {high:.5g})"
             for name, (value, low, high) in self.estimates.items()
         ]
-        for name, (value, _, high) in self.scatter.items():
-            poisson = high >= self._objective.parameters[name].high
-            verdict = "no clear sign of overdispersion" if poisson else "overdispersed"
-            lines.append(f"Noise: negative binomial, with {name} = {value:.3g} ({verdict}).")
+        for name, (value, low, _) in self.scatter.items():
+            lines.append(
+                f"Noise: negative binomial, with {name} = {value:.3g} (at least {low:.3g})."
+            )
         if self.held:
             lines.append("Held: " + ", ".join(f"{k} = {_brief(x)}" for k, x in self.held.items()))
         verdict = "" if self.converged else ". NOT CONVERGED"
-        lines.append(f"Log-likelihood {self.log_likelihood:.3f}, AIC {self.aic:.3f}{verdict}.")
+        if self.posterior is None:
+            error = f" ± {self.log_likelihood_se:.2g}" * bool(self.log_likelihood_se)
+            lines.append(
+                f"Log-likelihood {self.log_likelihood:.3f}{error}, AIC {self.aic:.3f}{verdict}."
+            )
+        else:
+            r_hat, size = ([x.attrs[k] for x in self.posterior.values()] for k in ("r_hat", "ess"))
+            lines.append(
+                f"Log evidence {self.log_evidence:.2f}. R-hat is at most {max(r_hat):.3f}, and the "
+                f"effective sample size at least {min(size):,.0f}{verdict}."
+            )
         return "\n".join(lines)
 
     def to_dict(self) -> dict[str, Any]:
@@ -109,6 +185,9 @@ class Fit:
             },
             "scatter": {name: estimate.value for name, estimate in self.scatter.items()},
             "log_likelihood": self.log_likelihood,
+            "log_likelihood_se": self.log_likelihood_se,
+            "log_evidence": self.log_evidence,
+            "method": self.method,
             "aic": self.aic,
             "covariance": {
                 name: {k: x if math.isfinite(x) else None for k, x in column.items()}
@@ -127,7 +206,14 @@ class Fit:
         return {"forecast": json.loads(rows.to_json(orient="records", date_format="iso"))}
 
     def to_dataset(self) -> xr.Dataset:
-        """What `jx.plot` draws: the data, the fit, and the surface if two parameters are fitted."""
+        """What `jx.plot` draws: the data and the fit, beside marginals, profiles or the surface."""
+        if self._maximum.sample is not None:
+            parts = (
+                [self.posterior[[x]] for x in self.estimates]
+                if self.posterior
+                else self._maximum.profiles.values()
+            )
+            return self._picture.assign_attrs(parts=list(parts))
         if len(self._pair()) != 2:
             return self._picture
         surface = self.surface()["log_likelihood"]
@@ -139,14 +225,16 @@ class Fit:
         picture = self._picture.assign(log_likelihood=surface.reset_coords(drop=True))
         return picture.assign_attrs(best, maximum=self.log_likelihood)
 
-    def surface(self, points: int = 61) -> xr.Dataset:
+    def surface(self, points: int | None = None) -> xr.Dataset:
         """A sweep of log L over the two fitted parameters, with the scatter held at its best."""
         objective, pair = self._objective, self._pair()
         if len(pair) != 2:
             raise InputError(
                 f"A surface needs two fitted parameters, but this fit has {len(pair)}."
             )
-        points = whole_number("points", points, 2, 2**16)
+        points = whole_number(
+            "points", points or (16 if objective.likelihood.random else 61), 2, 2**16
+        )
         grid = {name: self._axis(name, points) for name in pair}
         values = objective.given | {name: x.value for name, x in self._maximum.estimates.items()}
         params = {name: value for name, value in values.items() if name not in grid}
@@ -178,7 +266,7 @@ def _brief(value: Any) -> str:
 
 
 def attributes(
-    objective: Objective, maximum: Maximum, kind: str, implied: Collection[str] = ()
+    objective: Objective, maximum: Inference, kind: str, implied: Collection[str] = ()
 ) -> dict[str, Any]:
     """What a picture of the fit needs to know."""
     symbols = {name: objective.parameters[name].symbol or name for name in objective.names}
@@ -189,12 +277,19 @@ def attributes(
     values += " (not converged)" * (not maximum.converged)
     name = objective.model.name
     words = {"fit": kind, "title": f"{name}: {values}", "model": name, "values": values}
-    return {**words, "confidence": maximum.confidence}
+    how = ""
+    if objective.likelihood.random:
+        how = f", by a filter of {objective.likelihood.predict.particles:,} particles"
+    elif kind == "series" and isinstance(objective.model, Counts):
+        how = f", through its deterministic {'map' if objective.model.time_step else 'ODE'}"
+    intervals = "intervals" if maximum.posterior is None else "credible intervals"
+    heading = f"{name}{how}, with {100 * maximum.confidence:g}% {intervals}:"
+    return {**words, "heading": heading, "confidence": maximum.confidence}
 
 
 def finished(
     objective: Objective,
-    maximum: Maximum,
+    maximum: Inference,
     notes: list[str],
     table: pd.DataFrame,
     picture: xr.Dataset,

@@ -20,6 +20,7 @@ from jaxepi.plots.naming import LABELS, as_dataset
 from jaxepi.plots.panel import Key, Panel
 from jaxepi.plots.pictures.branches import solved_for
 from jaxepi.plots.pictures.diagrams import varied
+from jaxepi.plots.pictures.inference import as_surface
 from jaxepi.plots.pictures.outcomes import mark_flags
 from jaxepi.plots.pictures.overlays import add_overlay
 from jaxepi.plots.result import Result, status_name
@@ -83,6 +84,8 @@ def plot(
     chosen = {key: value for key, value in chosen.items() if value is not None}
     if not isinstance(ds, xr.DataArray | xr.Dataset) and hasattr(ds, "to_dataset"):
         ds = ds.to_dataset()  # a fit
+    if isinstance(ds, xr.Dataset) and not (chosen or overlays):
+        ds = as_surface(ds)
     if isinstance(ds, xr.Dataset) and "fit" in ds.attrs:
         from jaxepi.plots.pictures.fits import plot_fit
 

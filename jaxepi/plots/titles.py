@@ -21,6 +21,7 @@ _QUESTIONS = {
     "ensemble": "stochastic simulations",
     "distribution": "exact distribution",
     "quasi_stationary": "quasi-stationary distribution",
+    "log_likelihood": "likelihood of the data",
     "final_size": "final size of the outbreak",
     "extinction_bounds": "bounds on the probability of extinction",
 }

@@ -5,6 +5,7 @@ import importlib
 import threading
 import time
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -33,17 +34,21 @@ def add_parser(commands: Any) -> None:
         help="change a parameter (g=0.5), or anything by its path (grid.g.num=100); repeatable",
     )
     add("--no-plot", action="store_true", help="draw no picture")
-    add("--overwrite", action="store_true", help="replace a jaxepi store, and start afresh")
-    add("--workers", type=int, metavar="N", help="compute on a local Dask cluster of N processes")
-    add("--scheduler", metavar="ADDRESS", help="compute on an existing Dask cluster")
-    add("--part", metavar="I/N", help="compute share I of N, counting from 1, as in a job array")
+    add_store_flags(parser)
     add("--ptx", metavar="DIR", help="compute nothing, and write the kernels that a GPU would run")
     parser.set_defaults(handler=run)
 
 
+def add_store_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--overwrite", action="store_true", help="replace a jaxepi store, and start afresh")
+    add("--workers", type=int, metavar="N", help="compute on a local Dask cluster of N processes")
+    add("--scheduler", metavar="ADDRESS", help="compute on an existing Dask cluster")
+    add("--part", metavar="I/N", help="compute share I of N, counting from 1, as in a job array")
+
+
 def run(arguments: argparse.Namespace) -> None:
     from jaxepi.cli.settings import with_settings
-    from jaxepi.io.own_files import check_replaceable
     from jaxepi.io.spec import read_spec
 
     started = time.perf_counter()
@@ -51,7 +56,16 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.ptx is not None:
         _write_kernels(spec, Path(arguments.ptx))
         return
-    store = f"results/{Path(spec.source).stem}.zarr" if arguments.out is None else arguments.out
+    into_store(arguments, Path(spec.source).stem, spec.run, started)
+
+
+def into_store(
+    arguments: argparse.Namespace, stem: str, compute: Callable[..., Any], started: float
+) -> None:
+    """Compute a sweep as the flags say, and summarise and draw it."""
+    from jaxepi.io.own_files import check_replaceable
+
+    store = f"results/{stem}.zarr" if arguments.out is None else arguments.out
     if Path(store).suffix.lower() in _OTHER_FORMATS:
         raise InputError(
             f'-o is {store}, but names the store, a folder such as "{Path(store).stem}.zarr". '
@@ -63,7 +77,7 @@ def run(arguments: argparse.Namespace) -> None:
         _import_matplotlib_meanwhile()
     keys = ("overwrite", "workers", "scheduler", "part")
     options = {key: value for key in keys if (value := getattr(arguments, key)) is not None}
-    ds = spec.run(out=store, **options)
+    ds = compute(out=store, **options)
 
     from jaxepi.cli.summary import Summary
 

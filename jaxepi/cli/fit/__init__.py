@@ -1,1 +1,1 @@
-"""`jaxepi fit` and its three methods."""
+"""`jaxepi fit` and its kinds of data."""

@@ -1,9 +1,11 @@
-"""`jaxepi fit`: the flags of its three commands. Their work is imported only when one runs."""
+"""`jaxepi fit`: the flags of its commands. Their work is imported only when one runs."""
 
 import argparse
 import importlib
 from collections.abc import Callable
 from typing import Any
+
+from jaxepi.cli.commands.run import add_store_flags
 
 _ENDEMIC = """For each row of a survey, find the transmission parameter gamma (not a recovery rate)
 at which the model settles at the observed prevalence, with its interval, R0, and the case
@@ -12,10 +14,14 @@ at which the model settles at the observed prevalence, with its interval, R0, an
 time steps: 10 weeks in steps of 2 weeks is sigma=5, and gamma is then per 2 weeks. The interval is
 the Clopper-Pearson interval of the prevalence, carried through the model. A row with no answer
 stays in the output, with a note."""
-_SERIES = """Fit a map or a differential equation to a time course, by maximum likelihood with
-profile-likelihood intervals. Initial values such as y0, and the fraction "reporting", can be
+_SERIES = """Fit a model to a time course, by maximum likelihood with profile-likelihood intervals,
+or with priors for a posterior. A stochastic model goes through a particle filter.
+Initial values such as y0, and the fraction "reporting", can be
 fitted like any parameter. In a model with groups, I[old] is one group, sum(I) is the total, and a
 bare I is fitted in each group that a column of the table names."""
+_SURFACE = """Compute the log-likelihood of a time course at every point of a grid, into a store
+with a picture beside it. A stochastic model goes through a particle filter. The same command again
+computes only what is missing."""
 _OUTBREAKS = """Fit the exact distribution of the final size to outbreaks in households or other
 small groups, by maximum likelihood with profile-likelihood intervals. The columns are
 initial_infectives, initial_susceptibles, further_cases and households. Without the last, each row
@@ -31,6 +37,8 @@ def add_parser(commands: Any) -> None:
     kinds = parser.add_subparsers(title="kinds of data", metavar="KIND", required=True)
     _endemic(kinds.add_parser("endemic", help="endemic levels at sites", description=_ENDEMIC))
     _series(kinds.add_parser("series", help="a time course", description=_SERIES))
+    words = "the likelihood of a time course, over a grid"
+    _surface(kinds.add_parser("likelihood", help=words, description=_SURFACE))
     _outbreaks(kinds.add_parser("outbreaks", help="final sizes", description=_OUTBREAKS))
 
 
@@ -64,6 +72,28 @@ def _endemic(parser: argparse.ArgumentParser) -> None:
 
 
 def _series(parser: argparse.ArgumentParser) -> None:
+    _course(parser, "as many as it needs")
+    add = parser.add_argument
+    add("--by", metavar="COL", help="fit each group of rows that agree in this column", **_REPEATED)
+    add("--forecast", metavar="T", help="go on for this much of the model's time, or to this date")
+    _likelihood(parser, "the parameters to estimate")
+    parser.set_defaults(handler=_handler("likelihood", "series"))
+
+
+def _surface(parser: argparse.ArgumentParser) -> None:
+    _course(parser, "2048")
+    add = parser.add_argument
+    add("--grid", metavar="NAME=LOW:HIGH:N", help="an axis, or a list of its values", **_REPEATED)
+    add("--points", metavar="FILE", help="a table with a column for each parameter")
+    add("--seed", type=int, default=0, help="of the filter (default: 0)")
+    add("-o", "--out", metavar="OUT.zarr", help="the store (default: results/FILE_likelihood.zarr)")
+    add("--no-plot", action="store_true", help="draw no picture")
+    add_store_flags(parser)
+    _table(parser)
+    parser.set_defaults(handler=_handler("likelihood", "surface"))
+
+
+def _course(parser: argparse.ArgumentParser, particles: str) -> None:
     add = parser.add_argument
     add("file", metavar="FILE", help="a table with a row for each time")
     _model(parser, None, "a held value, or the first guess for a fitted one")
@@ -78,21 +108,19 @@ def _series(parser: argparse.ArgumentParser) -> None:
     change = "a variable whose change since the row before is observed, such as new cases"
     change += "; x=1 if each row is one case"
     add("--change", metavar="x=COL", help=change, **_REPEATED)
-    noises = "negative_binomial (default), poisson, binomial or normal; or COL=KIND for each column"
+    noises = "negative_binomial, poisson, binomial, normal or exact; COL=KIND for one column"
     add("--noise", metavar="KIND", help=noises, **_REPEATED)
     add("--examined", metavar="COL|N", help="the size of the sample behind each count")
     add("--percent", action="store_true", help="the observations are in percent")
     add("--start-time", metavar="T", help="when the model starts (default: the first row)")
     unit = "one unit of the model's time: day, week, month, year, or a number of the column's units"
     add("--time-unit", metavar="T", help=f"{unit}; days for dates, and needed for weeks or months")
-    add("--by", metavar="COL", help="fit each group of rows that agree in this column", **_REPEATED)
     add("--sum", action="store_true", help="add up the rows that have the same time")
     add("--cumulative", action="store_true", help="the columns of --change are running totals")
     add("--corrections", metavar="HOW", help="negative counts: earlier, missing or zero")
     add("--gaps", metavar="HOW", help="rows that are absent: missing, zero or span")
-    add("--forecast", metavar="T", help="go on for this much of the model's time, or to this date")
-    _likelihood(parser, "the parameters to estimate")
-    parser.set_defaults(handler=_handler("likelihood", "series"))
+    add("--method", metavar="HOW", help="particle_filter (for a stochastic model) or deterministic")
+    add("--particles", type=int, metavar="N", help=f"of the filter (default: {particles})")
 
 
 def _outbreaks(parser: argparse.ArgumentParser) -> None:
@@ -120,6 +148,9 @@ def _model(parser: argparse.ArgumentParser, default: str | None, values: str) ->
 def _likelihood(parser: argparse.ArgumentParser, fitted: str) -> None:
     add = parser.add_argument
     add("--fit", metavar="A,B", help=fitted, **_REPEATED)
+    prior = "a distribution of scipy.stats, as in 'g=gamma(25, scale=0.01)', for a posterior"
+    add("--priors", "--prior", metavar="NAME=PRIOR", help=prior, **_REPEATED)
+    add("--samples", type=int, metavar="N", help="of a posterior (default: 4096; 512 by a filter)")
     add("--starts", type=int, default=16, metavar="N", help="searches to make (default: 16)")
     add("--seed", type=int, default=0, help="of the starts and the draws (default: 0)")
     add("--draws", type=int, metavar="N", help="write N sets of parameters, for [points]")

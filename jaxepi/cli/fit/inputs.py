@@ -36,6 +36,7 @@ class Outputs(NamedTuple):
     picture: Path | None
     fitted: Path | None = None
     draws: Path | None = None
+    corner: Path | None = None
 
 
 def model_and_params(arguments: argparse.Namespace) -> tuple[Model, dict[str, Any]]:

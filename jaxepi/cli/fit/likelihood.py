@@ -1,9 +1,11 @@
-"""`jaxepi fit series` and `jaxepi fit outbreaks`: the fits by maximum likelihood."""
+"""`jaxepi fit series`, `likelihood` and `outbreaks`: all that rests on a likelihood."""
 
 import argparse
+import functools
 import json
 import re
 import sys
+import time
 from pathlib import Path
 from typing import Any
 
@@ -13,21 +15,30 @@ from jaxepi import fit
 from jaxepi.axes import whole_number
 from jaxepi.cli.columns import aligned
 from jaxepi.cli.commands.plot import draw
+from jaxepi.cli.commands.run import into_store
 from jaxepi.cli.fit.inputs import (
     Outputs,
     checked_outputs,
     comma_list,
+    distribution,
     input_files,
     model_and_params,
     number_or_text,
     table_of,
     written,
 )
+from jaxepi.cli.settings import parse_setting
 from jaxepi.errors import InputError
 from jaxepi.io.own_files import check_replaceable, write_own_csv
-from jaxepi.io.tables import Table, write_csv
+from jaxepi.io.tables import Table, read_table, write_csv
 
 _MOST_ROWS = 60
+_OF_COLUMNS = "VARIABLE=COLUMN, as in y=ill"
+_PAIRS = {
+    "--noise": "COLUMN=KIND for each column, as in deaths=poisson",
+    "--grid": "NAME=LOW:HIGH:N, as in beta=0.5:2:16",
+    "--priors": 'NAME=PRIOR, as in "g=gamma(25, scale=0.01)"',
+}
 _ADVICE = "Move it, or give another -o."
 
 
@@ -35,26 +46,44 @@ def series(arguments: argparse.Namespace) -> None:
     outputs = _outputs(arguments)
     if arguments.by and outputs.table:
         outputs = outputs._replace(fitted=_beside(outputs.table, "fitted", arguments))
-    observe, change = _pairs("--observe", arguments.observe), _pairs("--change", arguments.change)
-    table = table_of(arguments)
-    fitted = fit.series(
-        table,
-        time=arguments.time,
-        observe=observe,
-        change=change,
-        noise=_noise(comma_list(arguments.noise)),
-        examined=_column_or_number(table, arguments.examined),
-        percent=arguments.percent,
-        start_time=arguments.start_time,
-        time_unit=number_or_text(arguments.time_unit),
-        forecast=_forecast(arguments.forecast),
-        **{
-            key: getattr(arguments, key)
-            for key in ("by", "sum", "cumulative", "corrections", "gaps")
-        },
-        **_shared(arguments),
-    )
+    table, forecast = table_of(arguments), _forecast(arguments.forecast)
+    options = _described(arguments, table) | _shared(arguments)
+    fitted = fit.series(table, by=arguments.by, forecast=forecast, **options)
     _report(fitted, arguments, outputs, _forecasts(fitted.table))
+
+
+def surface(arguments: argparse.Namespace) -> None:
+    started, table = time.perf_counter(), table_of(arguments)
+    model, params = model_and_params(arguments)
+    options = _described(arguments, table) | {"where": arguments.where, "seed": arguments.seed}
+    options["grid"] = {name: _axis(text) for name, text in _pairs("--grid", arguments.grid).items()}
+    if arguments.points:
+        points = read_table(arguments.points)
+        options["points"] = {points.name(x): points.numbers(x) for x in points.headers}
+    compute = functools.partial(fit.likelihood, table, model, params=params, **options)
+    into_store(arguments, f"{Path(arguments.file).stem}_likelihood", compute, started)
+
+
+def _described(arguments: argparse.Namespace, table: Table) -> dict[str, Any]:
+    """The keywords that say what a time course observed, and how its likelihood is computed."""
+    plain = ("time", "percent", "start_time", "sum", "cumulative", "corrections", "gaps")
+    options = {key: getattr(arguments, key) for key in (*plain, "method", "particles")} | {
+        "observe": _pairs("--observe", arguments.observe),
+        "change": _pairs("--change", arguments.change),
+        "noise": _noise(comma_list(arguments.noise)),
+        "examined": _column_or_number(table, arguments.examined),
+        "time_unit": number_or_text(arguments.time_unit),
+    }
+    return {key: value for key, value in options.items() if value is not None}
+
+
+def _axis(text: str) -> Any:
+    """LOW:HIGH:N, or anything that --set takes."""
+    if text.count(":") != 2:
+        values = parse_setting(f"axis={text}")[1]
+        return values if isinstance(values, list | dict) else [values]
+    ends = (parse_setting(f"axis={part or '?'}")[1] for part in text.split(":"))
+    return dict(zip(("start", "stop", "num"), ends, strict=True))
 
 
 def outbreaks(arguments: argparse.Namespace) -> None:
@@ -68,6 +97,10 @@ def outbreaks(arguments: argparse.Namespace) -> None:
 def _outputs(arguments: argparse.Namespace) -> Outputs:
     usual = Path("results", f"{Path(arguments.file).stem}_fit.png")
     outputs = checked_outputs(arguments, None if arguments.json else usual)
+    if outputs.picture and arguments.priors and not getattr(arguments, "by", None):
+        corner = outputs.picture.with_stem(f"{outputs.picture.stem}_posterior")
+        check_replaceable(corner, _ADVICE, input_files(arguments))
+        outputs = outputs._replace(corner=corner)
     if arguments.draws is None:
         return outputs
     whole_number("--draws", arguments.draws, 1, 10**7)
@@ -82,7 +115,11 @@ def _beside(path: Path, suffix: str, arguments: argparse.Namespace) -> Path:
 
 def _shared(arguments: argparse.Namespace) -> dict[str, Any]:
     model, params = model_and_params(arguments)
-    search = {key: getattr(arguments, key) for key in ("confidence", "starts", "seed", "where")}
+    search = {
+        key: getattr(arguments, key) for key in ("confidence", "starts", "samples", "seed", "where")
+    }
+    priors = _pairs("--priors", arguments.priors)
+    search["priors"] = {name: distribution("--priors", text) for name, text in priors.items()}
     return {"model": model, "params": params, "fit": comma_list(arguments.fit), **search}
 
 
@@ -91,9 +128,9 @@ def _pairs(flag: str, texts: list[str]) -> dict[str, str]:
     for text in texts:
         variable, _, column = (part.strip() for part in text.partition("="))
         if not variable or not column:
-            raise InputError(f'{flag} has "{text}", but takes VARIABLE=COLUMN, as in y=ill.')
+            raise InputError(f'{flag} has "{text}", but takes {_PAIRS.get(flag, _OF_COLUMNS)}.')
         if variable in pairs:
-            raise InputError(f"{flag} has {variable} twice. Put its repeats in rows of one column.")
+            raise InputError(f"{flag} has {variable} twice. Keep one.")
         pairs[variable] = column
     return pairs
 
@@ -154,6 +191,8 @@ def _report(
         write_own_csv(fitted.table, outputs.fitted, _ADVICE)
     if outputs.picture:
         draw(fitted.to_dataset(), outputs.picture)
+    if outputs.corner and isinstance(fitted, fit.Fit) and fitted.posterior is not None:
+        draw(fitted.posterior, outputs.corner)
     if outputs.draws:
         write_own_csv(fitted.draws(arguments.draws, arguments.seed), outputs.draws, _ADVICE)
     if any(outputs):

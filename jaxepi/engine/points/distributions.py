@@ -29,6 +29,8 @@ class Distribution(NamedTuple):
     quantile: Callable[[np.ndarray], Any]
     parameter: Parameter
     shares: tuple[float, float] = (0.0, 1.0)
+    log_density: Callable[[np.ndarray], Any] | None = None
+    """None for a discrete distribution."""
 
     def at(self, shares: np.ndarray) -> np.ndarray:
         low, high = self.shares
@@ -65,7 +67,10 @@ def distribution_of(where: str, given: Any, parameter: Parameter) -> Distributio
     quantile = given.ppf if hasattr(given, "ppf") else given.icdf
     if np.ndim(quantile(0.5)):
         raise InputError(f"{where} is an array of distributions, but must be a single one.")
-    return Distribution(where, quantile, parameter)
+    continuous = hasattr(given, "logpdf") and not hasattr(getattr(given, "dist", None), "pmf")
+    return Distribution(
+        where, quantile, parameter, log_density=given.logpdf if continuous else None
+    )
 
 
 def as_written(given: Any) -> Any:
@@ -102,7 +107,16 @@ def _from_table(where: str, table: Mapping[str, Any], parameter: Parameter) -> D
     shares = float(frozen.cdf(low if continuous else np.ceil(low) - 1)), float(frozen.cdf(high))
     if shares[1] - shares[0] < 1e-9:
         raise InputError(f"{where} has next to no probability between {low:g} and {high:g}.")
-    return Distribution(where, lambda q: np.clip(frozen.ppf(q), low, high), parameter, shares)
+
+    def log_density(x: np.ndarray) -> np.ndarray:
+        return np.where(
+            (low <= x) & (x <= high), frozen.logpdf(x) - np.log(np.ptp(shares)), -np.inf
+        )
+
+    def quantile(share: np.ndarray) -> np.ndarray:
+        return np.clip(frozen.ppf(share), low, high)
+
+    return Distribution(where, quantile, parameter, shares, log_density if continuous else None)
 
 
 def _shapes(family: Any) -> list[str]:

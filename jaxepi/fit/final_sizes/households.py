@@ -19,15 +19,18 @@ from jaxepi.errors import InputError, check_names
 from jaxepi.fit.data import (
     Data,
     as_table,
+    checked_confidence,
     checked_model,
     name_list,
     refuse_cells,
     single_params,
     warn,
 )
-from jaxepi.fit.optimiser.estimates import Maximum, maximise, misfit
+from jaxepi.fit.optimiser.estimates import Inference, maximise, misfit
 from jaxepi.fit.optimiser.evaluation import Prediction
 from jaxepi.fit.optimiser.likelihood import Likelihood, Objective
+from jaxepi.fit.posterior.priors import checked_priors, with_defaults
+from jaxepi.fit.posterior.sampling import sample_posterior
 from jaxepi.fit.result import Fit, attributes, finished, reported
 from jaxepi.io.tables import Table
 from jaxepi.io.tables.selection import Where
@@ -66,6 +69,8 @@ def outbreaks(
     susceptibles: str | None = None,
     cases: str | None = None,
     households: str | None = None,
+    priors: Mapping[str, Any] | None = None,
+    samples: int | None = None,
     confidence: float = 0.95,
     starts: int = 16,
     seed: int = 0,
@@ -79,8 +84,8 @@ def outbreaks(
 
     The columns are initial_infectives, initial_susceptibles, further_cases and households, unless
     the keywords name others. Without the last, each row is one outbreak. A start that all share
-    may be given in `params` instead, as `a` or `n`. `where` chooses rows. Other keywords, such as
-    `missing`, are those of `read_table`.
+    may be given in `params` instead, as `a` or `n`. `where` chooses rows. `priors` and `samples`
+    are as for `series`. Other keywords, such as `missing`, are those of `read_table`.
 
     >>> pairs = {"further_cases": [0, 1], "households": [70, 30]}
     >>> found = outbreaks(pairs, params={"n": 1, "a": 1})
@@ -92,7 +97,8 @@ def outbreaks(
     params = {
         model.aliases[k] if model.aliases.get(k) in sizes else k: x for k, x in params.items()
     }
-    names = name_list(fit) or name_list(model.transmission or ())
+    priors = checked_priors(priors)
+    names = name_list(fit) or list(priors) or name_list(model.transmission or ())
     for name in {model.spelt_out(name) for name in names} & set(sizes):
         raise InputError(f"{name} is part of the data, so it cannot be fitted.")
     given = (infectives, susceptibles, cases, households)
@@ -116,8 +122,16 @@ def outbreaks(
     likelihood = Likelihood(
         subsweep.view, _predictor(subsweep, starting, tally), design, tally.counts
     )
-    objective = Objective(model, likelihood, names, params, in_data=sizes)
-    maximum = maximise(objective, confidence, starts, seed)
+    objective = Objective(
+        model, likelihood, names, params, in_data=sizes, differentiable=not priors
+    )
+    if priors:
+        priors, confidence = with_defaults(priors, names, ()), checked_confidence(confidence)
+        maximum = sample_posterior(
+            objective, priors, confidence, samples, whole_number("seed", seed)
+        )
+    else:
+        maximum = maximise(objective, confidence, starts, seed)
     return reported(_result(objective, maximum, tally, notes))
 
 
@@ -221,7 +235,7 @@ def _predictor(
     return predict
 
 
-def _result(objective: Objective, maximum: Maximum, tally: Tally, notes: list[str]) -> Fit:
+def _result(objective: Objective, maximum: Inference, tally: Tally, notes: list[str]) -> Fit:
     pmfs, (group, size) = objective.prediction(maximum.point).extras, tally.cells
     expected = pmfs * tally.counts.sum(axis=1, keepdims=True)
     for row, cases in np.argwhere((pmfs <= _SMALLEST_CHANCE) & (tally.counts > 0)):

@@ -1,9 +1,11 @@
 """The maximum of a likelihood, its intervals, and the checks that they go through."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 from scipy.special import chdtrc
 
 from jaxepi.axes import whole_number
@@ -11,8 +13,8 @@ from jaxepi.errors import listed
 from jaxepi.fit.data import checked_confidence
 from jaxepi.fit.optimiser.likelihood import Objective
 from jaxepi.fit.optimiser.multistart import Maxima, fisher_scoring, search
-from jaxepi.fit.optimiser.profiles import Profile, profile
-from jaxepi.fit.optimiser.small_samples import Scatter, scatter_at
+from jaxepi.fit.optimiser.profiles import Profile, best_others, bounded_inverse, profile
+from jaxepi.fit.optimiser.small_samples import scatter_at
 from jaxepi.models.parameters import Parameter
 from jaxepi.options import option
 
@@ -20,25 +22,36 @@ _MOST_RESTARTS = 4
 
 
 class Estimate(NamedTuple):
-    """The best value, and the ends of its profile-likelihood interval."""
+    """The best value and its profile-likelihood interval, or the median and credible interval."""
 
     value: float
     low: float
     high: float
 
 
-class Maximum(NamedTuple):
+class Inference(NamedTuple):
+    """What any method of fitting finds. `point` is the likeliest, in the objective's coordinates.
+
+    Its uncertainty is Fisher's `information` with the `scatter`, or else a `sample` of coordinates.
+    """
+
     point: np.ndarray
     estimates: dict[str, Estimate]
     log_likelihood: float
     converged: bool
     notes: list[str]
-    information: np.ndarray
-    scatter: Scatter
     confidence: float
+    information: Any = None
+    scatter: Any = None
+    sample: np.ndarray | None = None
+    profiles: Mapping[str, xr.Dataset] = {}
+    states: xr.Dataset | None = None
+    posterior: xr.Dataset | None = None
+    log_evidence: float | None = None
+    log_likelihood_se: float = 0.0
 
 
-def maximise(objective: Objective, confidence: float, starts: int, seed: int) -> Maximum:
+def maximise(objective: Objective, confidence: float, starts: int, seed: int) -> Inference:
     """The maximum of the likelihood, an interval for each parameter, and what is amiss."""
     starts, seed = whole_number("starts", starts, 1, 4096), whole_number("seed", seed)
     confidence = checked_confidence(confidence)
@@ -67,15 +80,56 @@ def maximise(objective: Objective, confidence: float, starts: int, seed: int) ->
         notes += _identifiability_notes(objective, top, profiled) + _other_mode(
             objective, maxima, top, profiled, drops.min()
         )
-    return Maximum(
+    return Inference(
         top.points[0],
         estimates,
         float(top.values[0]),
         converged,
         notes,
+        confidence,
         top.information[0],
         scatter,
-        confidence,
+    )
+
+
+def profile_of(objective: Objective, found: Inference, name: str) -> xr.Dataset:
+    """A profile by Fisher scoring, half as far again as the interval on each side."""
+    at = objective.names.index(name)
+    ends = objective.scales[at].coordinate(np.array(found.estimates[name][1:])) - found.point[at]
+    below, above = 1.5 * np.where(np.isfinite(ends), ends, [-4, 4])
+    offsets = np.append(np.linspace(below, 0, 20, endpoint=False), np.linspace(0, above, 21))
+    covariance = bounded_inverse(found.information)
+    guess = found.point + np.outer(offsets, (covariance[at] / covariance[at, at]).clip(-3, 3))
+    cautious, which = np.tile(found.point, (offsets.size, 1)), np.full(offsets.size, at)
+    points, values = best_others(objective, guess, cautious, which, guess[:, at])
+    drop = found.scatter.drops(found.confidence)[at]
+    return profile_dataset(
+        objective, found.estimates[name], name, points, values, drop, found.confidence
+    )
+
+
+def profile_dataset(
+    objective: Objective,
+    estimate: Estimate,
+    name: str,
+    points: np.ndarray,
+    values: np.ndarray,
+    drop: float,
+    confidence: float,
+    curve: tuple[np.ndarray, np.ndarray] | None = None,
+) -> xr.Dataset:
+    """Over `name`: log L, the other parameters, and any smooth `curve` through noisy values."""
+    at = objective.names.index(name)
+    order = np.unique(points[:, at], return_index=True)[1]
+    columns = objective.columns(points[order]) | {"log_likelihood": values[order]}
+    if curve:
+        columns["smoothed"] = np.interp(points[order, at], *curve, left=np.nan, right=np.nan)
+    label = {"long_name": objective.parameters[name].label(name)}
+    coords = {name: (name, columns.pop(name), label)}
+    attrs = {"fit": "profile", "title": f"{objective.model.name}: profile likelihood"}
+    numbers = {"confidence": confidence, "cutoff": (curve[1] if curve else values).max() - drop}
+    return xr.Dataset(
+        {k: (name, x) for k, x in columns.items()}, coords, attrs | numbers | estimate._asdict()
     )
 
 
@@ -136,6 +190,18 @@ def _identifiability_notes(objective: Objective, top: Maxima, profiled: Profile)
                 f"for by the rest. Hold one at a known value with {option('params', ...)}, and "
                 "fit the others."
             )
+    notes += bound_notes(objective, endless, explained)
+    if (cut := ~profiled.crossed.all(axis=1)).any():
+        notes.append(
+            f"The interval of {listed(names[cut])} ends where the model fails or the likelihood "
+            "jumps, so it may be too narrow."
+        )
+    return notes
+
+
+def bound_notes(objective: Objective, endless: np.ndarray, explained: np.ndarray) -> list[str]:
+    """On the intervals that are `endless` below or above, unless they are `explained` already."""
+    names, notes = objective.names, []
     for index in np.flatnonzero(~explained):
         scale, (below, above) = objective.scales[index], endless[index]
         if below and above:
@@ -143,11 +209,6 @@ def _identifiability_notes(objective: Objective, top: Maxima, profiled: Profile)
         elif (below and math.isinf(scale.low)) or (above and math.isinf(scale.high)):
             side = "an upper" if below else "a lower"
             notes.append(f"The data give only {side} bound on {names[index]}.")
-    if (cut := ~profiled.crossed.all(axis=1)).any():
-        notes.append(
-            f"The interval of {listed(names[cut])} ends where the model fails or the likelihood "
-            "jumps, so it may be too narrow."
-        )
     return notes
 
 

@@ -1,6 +1,8 @@
 """The compiled part of a fit: a prediction and its derivatives, at several parameter sets."""
 
+import threading
 from collections.abc import Callable, Hashable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -12,6 +14,7 @@ from jax import Array
 
 from jaxepi.compiler.function import over_rows
 from jaxepi.fit.optimiser.transforms import Scale
+from jaxepi.machine import usable_cores
 from jaxepi.models.base import Model
 from jaxepi.models.parameters import Named, replaced, values_of
 from jaxepi.models.tracing.mistakes import blamed_on_user
@@ -20,6 +23,9 @@ from jaxepi.status import Status
 
 LANES = 16
 """Parameter sets are always evaluated so many at a time, so that a fit compiles once."""
+_VALUES, _FILTERS = 256, 8
+"""The same for log L alone, and for a particle filter."""
+_COMPILING = threading.Lock()
 
 
 class Prediction(NamedTuple):
@@ -43,6 +49,7 @@ class Program:
     scales: tuple[Scale, ...]
     spreads: tuple[str, ...]
     size: int
+    random: bool
     view: Model = field(compare=False)
     predict: Callable[..., Prediction] = field(compare=False)
     formulas: Mapping[str, Formula] = field(compare=False)
@@ -56,6 +63,12 @@ class Program:
         possible = (prediction.status == Status.OK) & self.view.allows(values_of(p), jnp)
         value = jnp.where(possible, prediction.log_likelihood, -jnp.inf)
         return prediction._replace(log_likelihood=value)
+
+    def value(self, row: tuple[Array, Array], fixed: Any) -> Prediction:
+        """log L alone. A likelihood that is estimated at random takes a stream of its own."""
+        (point, stream), (held, data) = row, fixed
+        found = self.at(point, (held, (data, stream) if self.random else data))
+        return found._replace(mean=(), variance=(), extras=found.extras if self.random else ())
 
     def along(self, row: tuple[Array, Array], fixed: Any) -> tuple[Prediction, tuple[Array, ...]]:
         """The prediction at a point, and how log L, the means and the log variances change in a
@@ -73,6 +86,31 @@ def predicted(program: Program, points: np.ndarray, fixed: Any) -> Prediction:
     """At up to `LANES` points."""
     found = _run(program, Program.at, np.resize(points, (LANES, points.shape[1])), fixed)
     return jax.tree.map(lambda x: x[: len(points)], found)
+
+
+def valued(
+    program: Program,
+    points: np.ndarray,
+    streams: np.ndarray,
+    fixed: Any,
+    report: Callable[[int], Any],
+) -> Prediction:
+    """At any number of points, on all cores. It `report`s how many have been done."""
+    batch = _FILTERS if program.random else _VALUES
+
+    def one(at: int) -> Prediction:
+        own = points[at : at + batch]
+        rows = np.resize(own, (batch, points.shape[1])), np.resize(streams[at : at + batch], batch)
+        found = jax.tree.map(lambda x: x[: len(own)], _run(program, Program.value, rows, fixed))
+        report(len(own))
+        return found
+
+    pool = ThreadPoolExecutor(usable_cores())
+    try:
+        parts = list(pool.map(one, range(0, len(points), batch)))
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 
 
 def differentiated(
@@ -98,8 +136,9 @@ def _run(program: Program, method: Callable[..., Any], rows: Any, fixed: Any) ->
     kept = _kept(program, method, structure, tuple(map(np.shape, leaves)))
     try:
         with jax.enable_x64(True):
-            if not kept:
-                kept.append(over_rows(lambda *given: method(program, *given), rows, fixed))
+            with _COMPILING:
+                if not kept:
+                    kept.append(over_rows(lambda *given: method(program, *given), rows, fixed))
             return kept[0](rows, fixed)
     except jax.errors.JAXTypeError as error:
         raise blamed_on_user(error) from error

@@ -1,9 +1,10 @@
 """The likelihood of data under a model, with its gradient, for many parameter sets at once."""
 
 import dataclasses
+import hashlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,14 +15,21 @@ from jaxepi.analyses.base import Analysis, Call, Extent, Plan, Results, Variable
 from jaxepi.engine.planning.subsweeps import Subsweep
 from jaxepi.engine.points.given import Points
 from jaxepi.errors import InputError, check_names, listed
-from jaxepi.fit.optimiser.evaluation import LANES, Prediction, Program, differentiated, predicted
+from jaxepi.fit.optimiser.evaluation import (
+    LANES,
+    Prediction,
+    Program,
+    differentiated,
+    predicted,
+    valued,
+)
 from jaxepi.fit.optimiser.transforms import Scale
+from jaxepi.fit.progress import FitProgress
 from jaxepi.models.base import Model
 from jaxepi.models.groups.formulas import formula_in
 from jaxepi.models.parameters import Named, Parameter, replaced, values_of
 from jaxepi.numerics.formulas import downstream
 from jaxepi.options import option, without_spec_tables
-from jaxepi.status import Status
 
 
 @dataclass(frozen=True)
@@ -33,6 +41,7 @@ class Likelihood(Analysis):
     """
 
     name = "log_likelihood"
+    random: ClassVar[bool] = False
     subject: Any = None
     predict: Any = None
     design: Any = None
@@ -46,13 +55,20 @@ class Likelihood(Analysis):
         return self.subject
 
     def options(self) -> dict[str, Any]:
-        return {"name": self.name}
+        return {"name": self.name, "data": self.digest}
+
+    @property
+    def digest(self) -> str:
+        """Of the data and how they are observed, so that a store is not resumed with others."""
+        digest = hashlib.sha256(repr(self.design).encode())
+        for array in jax.tree.leaves(self.data):
+            digest.update(np.asarray(array).tobytes())
+        return digest.hexdigest()[:32]
 
     def plan(self, model: Model, extent: Extent) -> Plan:
         def compute(p: Named, call: Call) -> Results:
             prediction = self.predict(p, call.size, self.data)
-            value = jnp.where(prediction.status == Status.OK, prediction.log_likelihood, jnp.nan)
-            return {self.name: value, "status": jnp.int8(Status.OK)}
+            return {self.name: prediction.log_likelihood, "status": jnp.int8(prediction.status)}
 
         return Plan(
             {self.name: Variable("log-likelihood")},
@@ -61,7 +77,7 @@ class Likelihood(Analysis):
             working_set=512,
             shared=model.delays,
             size=history_size(model),
-            key=(self.design, *(np.asarray(x).tobytes() for x in jax.tree.leaves(self.data))),
+            key=self.digest,
             needs_float64=True,
         )
 
@@ -82,6 +98,8 @@ class Objective:
     that the data give values to. One that only makes predictions compiles sooner if it is not
     `differentiable`.
     """
+
+    progress = FitProgress()
 
     def __init__(
         self,
@@ -134,6 +152,7 @@ class Objective:
             int(subsweep.plan.size({k: np.asarray(x) for k, x in self.held.items()}))
             if subsweep.plan.size
             else 0,
+            likelihood.random,
             view,
             likelihood.predict,
             formulas,
@@ -155,9 +174,28 @@ class Objective:
         gradient[~usable], information[~usable] = 0, 0
         return Evaluation(np.where(usable, value, -np.inf), gradient, information)
 
+    def estimated(self, points: np.ndarray, rng: np.random.Generator | None = None) -> Prediction:
+        """log L at many points, with no derivatives. It is −inf where it is impossible."""
+        count, usable = len(points), np.isfinite(points).all(axis=1)
+        streams = (rng or np.random.default_rng(0)).integers(
+            2**64, size=count or 1, dtype=np.uint64
+        )
+        rows = np.where(usable[:, None], points, self.centre) if count else self.centre[None]
+        found = valued(self._program, rows, streams, self._fixed(), self.progress.add)
+        found = jax.tree.map(lambda x: x[:count], found)
+        usable &= np.isfinite(found.log_likelihood)
+        return found._replace(log_likelihood=np.where(usable, found.log_likelihood, -np.inf))
+
+    def noisy(self, points: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """A filter's estimates of log L, and their variances."""
+        found = self.estimated(points, rng)
+        return found.log_likelihood, found.extras.variance
+
+    def predicted(self, points: np.ndarray) -> Prediction:
+        return Prediction(*self.predictions(points, *Prediction._fields))
+
     def prediction(self, point: np.ndarray) -> Prediction:
-        fields = self.predictions(point[None], *Prediction._fields)
-        return jax.tree.map(lambda x: x[0], Prediction(*fields))
+        return jax.tree.map(lambda x: x[0], self.predicted(point[None]))
 
     def predictions(self, points: np.ndarray, *fields: str) -> Any:
         """These fields of the `Prediction` at each point."""
@@ -195,9 +233,12 @@ class Objective:
         return np.array([scale.reach(centre, distance) for scale, centre in pairs]).T
 
     def _batches(self, evaluate: Callable[..., Any], points: np.ndarray) -> Iterator[Any]:
-        held = {name: np.asarray(value, float) for name, value in self.held.items()}
+        fixed = self._fixed()
         for at in range(0, len(points), LANES):
-            yield evaluate(self._program, points[at : at + LANES], (held, self.likelihood.data))
+            yield evaluate(self._program, points[at : at + LANES], fixed)
+
+    def _fixed(self) -> tuple[dict[str, np.ndarray], Any]:
+        return {k: np.asarray(x, float) for k, x in self.held.items()}, self.likelihood.data
 
 
 def _check_fitted(view: Model, names: Sequence[str], parameters: Mapping[str, Parameter]) -> None:

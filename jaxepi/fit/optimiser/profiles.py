@@ -38,7 +38,7 @@ def profile(objective: Objective, top: Maxima, drops: np.ndarray) -> Profile:
     )
     most = np.abs(limits - best[which])
 
-    covariance = _covariance(top.information[0])
+    covariance = bounded_inverse(top.information[0])
     deviation = np.sqrt(np.diag(covariance))[which]
     # How the others move as one does, by the quadratic model at first and by experience later.
     direction = np.clip(covariance[which] / deviation[:, None] ** 2, -3, 3) * sign[:, None]
@@ -54,7 +54,7 @@ def profile(objective: Objective, top: Maxima, drops: np.ndarray) -> Profile:
         guess = anchor[now] + direction[now] * (distance - inside)[now, None]
         place = (best[which] + sign * distance)[now]
         cautious = np.clip(anchor[now], *ordinary)
-        points, values = _best_others(objective, guess, cautious, which[now], place)
+        points, values = best_others(objective, guess, cautious, which[now], place)
         if values.max() > height + 1e-3:
             return Profile(
                 np.zeros((best.size, 2)), crossed.reshape(-1, 2), points[values.argmax()]
@@ -80,13 +80,13 @@ def profile(objective: Objective, top: Maxima, drops: np.ndarray) -> Profile:
     return Profile((best[which] + sign * distance).reshape(-1, 2), crossed.reshape(-1, 2), None)
 
 
-def _covariance(information: np.ndarray) -> np.ndarray:
+def bounded_inverse(information: np.ndarray) -> np.ndarray:
     """The inverse, kept finite where the data say nothing."""
     floor = 1e-4 + 1e-12 * np.diag(information)
     return np.linalg.inv(information + np.diag(floor))
 
 
-def _best_others(
+def best_others(
     objective: Objective,
     guess: np.ndarray,
     cautious: np.ndarray,

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from jaxepi.errors import InputError
-from jaxepi.fit.optimiser.estimates import Maximum
+from jaxepi.fit.optimiser.estimates import Inference
 from jaxepi.fit.optimiser.evaluation import Prediction
 from jaxepi.fit.optimiser.likelihood import Objective
 from jaxepi.fit.optimiser.proposals import differential, independent
@@ -26,8 +26,10 @@ class Curvature(NamedTuple):
     undetermined: np.ndarray
 
 
-def curvature(objective: Objective, maximum: Maximum) -> Curvature:
+def curvature(objective: Objective, maximum: Inference) -> Curvature:
     """The inverse of Fisher's information, on the directions in which there is any."""
+    if maximum.sample is not None:
+        return Curvature(np.zeros(0), np.zeros(len(objective.names), bool))
     diagonal = np.diag(maximum.information)
     scale = np.where(diagonal > 0, diagonal, 1) ** -0.5
     sizes, directions = np.linalg.eigh(maximum.information * np.outer(scale, scale))
@@ -37,8 +39,10 @@ def curvature(objective: Objective, maximum: Maximum) -> Curvature:
     return Curvature(root, undetermined & ~objective.is_spread)
 
 
-def covariance(objective: Objective, maximum: Maximum) -> np.ndarray:
+def covariance(objective: Objective, maximum: Inference) -> np.ndarray:
     """In the parameters' own units. An undetermined one has an infinite variance."""
+    if maximum.sample is not None:
+        return np.atleast_2d(np.cov(list(objective.columns(maximum.sample).values())))
     root, undetermined = curvature(objective, maximum)
     root = _slopes(objective, maximum)[:, None] * root
     root *= np.sqrt(maximum.scatter.inflation)[:, None]
@@ -48,15 +52,19 @@ def covariance(objective: Objective, maximum: Maximum) -> np.ndarray:
     return matrix
 
 
-def draw(objective: Objective, maximum: Maximum, count: int, seed: int) -> np.ndarray:
+def draw(objective: Objective, maximum: Inference, count: int, seed: int) -> np.ndarray:
     """Coordinates of `count` parameter sets, each within every range and constraint.
 
-    They are normal about the estimate, or follow Student's t if the scatter was fitted too. If
-    the model is not nearly linear over them, they are moved onto any curved ridge, and Metropolis
-    steps then take them towards the likelihood itself.
+    Without a sample to take them from, they are normal about the estimate, or follow Student's t if
+    the scatter was fitted too. If the model is not nearly linear over them, they are moved onto any
+    curved ridge, and Metropolis steps then take them towards the likelihood itself.
     """
     from scipy.stats import qmc
 
+    if maximum.sample is not None:
+        return np.random.default_rng(seed).choice(
+            maximum.sample, count, count > len(maximum.sample)
+        )
     wanted, count = count, max(count, _POPULATION)
     root, scatter = curvature(objective, maximum).root, maximum.scatter
     size, spreads = root.shape[1], len(objective.spreads)
@@ -92,7 +100,7 @@ def draw(objective: Objective, maximum: Maximum, count: int, seed: int) -> np.nd
 
 
 def _metropolis(
-    objective: Objective, maximum: Maximum, points: np.ndarray, rng: np.random.Generator
+    objective: Objective, maximum: Inference, points: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """The prior is flat in the scale of the steps, and Jeffreys' for each parameter of scatter."""
     own = np.flatnonzero(_in_own_units(objective, maximum))
@@ -114,11 +122,11 @@ def _metropolis(
     return points
 
 
-def _slopes(objective: Objective, maximum: Maximum) -> np.ndarray:
+def _slopes(objective: Objective, maximum: Inference) -> np.ndarray:
     return np.exp([s.log_slope(u) for s, u in zip(objective.scales, maximum.point, strict=True)])
 
 
-def _in_own_units(objective: Objective, maximum: Maximum) -> np.ndarray:
+def _in_own_units(objective: Objective, maximum: Inference) -> np.ndarray:
     """Steps are taken in a parameter's own units if its profile interval is more even in those."""
     chosen = []
     for name, scale, u in zip(objective.names, objective.scales, maximum.point, strict=True):
@@ -130,7 +138,7 @@ def _in_own_units(objective: Objective, maximum: Maximum) -> np.ndarray:
     return np.array(chosen) & ~objective.is_spread
 
 
-def _stepped(objective: Objective, maximum: Maximum, steps: np.ndarray) -> np.ndarray:
+def _stepped(objective: Objective, maximum: Inference, steps: np.ndarray) -> np.ndarray:
     points = maximum.point + steps
     for at in np.flatnonzero(_in_own_units(objective, maximum)):
         scale, u = objective.scales[at], maximum.point[at]
@@ -157,7 +165,11 @@ def _gauss_newton(
 
 
 def _along_the_ridge(
-    objective: Objective, best: Prediction, points: np.ndarray, steps: np.ndarray, maximum: Maximum
+    objective: Objective,
+    best: Prediction,
+    points: np.ndarray,
+    steps: np.ndarray,
+    maximum: Inference,
 ) -> np.ndarray:
     """Where parameters trade off along a curve, a straight step leaves the values that fit.
 
@@ -181,7 +193,7 @@ def _along_the_ridge(
 
 
 def _spread(
-    objective: Objective, maximum: Maximum, at: int, widening: np.ndarray, chances: np.ndarray
+    objective: Objective, maximum: Inference, at: int, widening: np.ndarray, chances: np.ndarray
 ) -> np.ndarray:
     """A standard deviation has its exact distribution. For a dispersion k, 1/k follows the two
     sides of its profile interval, which stays right where the counts are nearly Poisson."""

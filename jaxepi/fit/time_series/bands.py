@@ -10,7 +10,7 @@ import xarray as xr
 from jaxepi.errors import InputError, listed
 from jaxepi.fit.observation.noise import NOISES
 from jaxepi.fit.observation.streams import ObservationModel
-from jaxepi.fit.optimiser.estimates import Maximum
+from jaxepi.fit.optimiser.estimates import Inference
 from jaxepi.fit.optimiser.likelihood import Objective
 from jaxepi.fit.optimiser.uncertainty import curvature, draw
 from jaxepi.fit.time_series.observations import Observations
@@ -22,7 +22,7 @@ _DRAWS, _MOST_SAMPLES = 256, 2**22
 
 
 def fitted_course(
-    objective: Objective, outlook: Objective, maximum: Maximum, course: Observations, seed: int
+    objective: Objective, outlook: Objective, maximum: Inference, course: Observations, seed: int
 ) -> tuple[xr.Dataset, list[str]]:
     """`outlook` is the `objective` over the times of `course`, which may run past the data."""
     predictor: Predictor = outlook.likelihood.predict
@@ -95,7 +95,7 @@ def course_dataset(
 
 
 def _drawn_curves(
-    objective: Objective, outlook: Objective, maximum: Maximum, seed: int
+    objective: Objective, outlook: Objective, maximum: Inference, seed: int
 ) -> tuple[np.ndarray, tuple[np.ndarray, ...], list[str]]:
     """The draws at which the model can be computed, and its means, trials and curves there."""
     nothing = np.zeros(0)

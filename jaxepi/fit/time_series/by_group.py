@@ -53,6 +53,7 @@ class GroupFits(Mapping[Any, Fit]):
                     for end, x in zip(("", "_low", "_high"), estimate, strict=True)
                 }
                 row |= {"log_likelihood": found.log_likelihood, "aic": found.aic}
+                row |= {} if found.posterior is None else {"log_evidence": found.log_evidence}
                 row |= {"converged": found.converged, "note": " ".join(found.notes)}
             rows.append(self._labels(group, row) | row)
         fullest = max(rows, key=len)
@@ -92,7 +93,7 @@ class GroupFits(Mapping[Any, Fit]):
     def __repr__(self) -> str:
         first = next(iter(self.values()))
         table = self.estimates.drop(columns=["aic", "note"])
-        heading = f"{first._picture.attrs['model']}, with {100 * first.confidence:g}% intervals:"
+        heading = first._picture.attrs["heading"]
         return f"{heading}\n{table.to_string(index=False, float_format='{:.6g}'.format)}"
 
     def _labels(self, group: Any, taken: Any) -> dict[str, str]:

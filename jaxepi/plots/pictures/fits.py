@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jaxepi.errors import check_choice
+from jaxepi.plots.pictures import inference
 from jaxepi.plots.scales import plain_log_ticks
 from jaxepi.plots.style import (
     BLUE,
@@ -44,11 +45,11 @@ _DEEPEST = 12
 
 def plot_fit(ds: xr.Dataset, ax: Axes | None = None) -> Figure:
     """The picture of a fit. With `ax`, only its first panel."""
-    kind = check_choice("fit", ds.attrs["fit"], ("endemic", "series", "outbreaks"))
-    panels, note = {"endemic": _endemic, "series": _series, "outbreaks": _outbreaks}[kind](ds)
-    if "log_likelihood" in ds:
-        panels.append(lambda each: _surface(each, ds))
-    axes = [ax] if ax else _new_panels(len(panels))
+    panels, note = _panels(ds)
+    if ds.attrs["fit"] == "posterior" and not ax:
+        axes, panels = inference.corner(ds)
+    else:
+        axes = [ax] if ax else _new_panels(len(panels))
     for each, draw in zip(axes, panels, strict=False):
         draw(each)
     figure = axes[0].get_figure(root=True)
@@ -79,6 +80,22 @@ def plot_fit(ds: xr.Dataset, ax: Axes | None = None) -> Figure:
 
 Panels = tuple[list[Callable[[Axes], None]], str]
 """What draws each panel, and a line for the title."""
+
+
+def _panels(ds: xr.Dataset) -> Panels:
+    kinds: dict[str, Callable[[xr.Dataset], Panels]] = {
+        "endemic": _endemic,
+        "series": _series,
+        "outbreaks": _outbreaks,
+        "surface": lambda ds: ([], ""),
+        "profile": lambda ds: (_each(inference.profile, [ds]), ""),
+        "posterior": lambda ds: (_each(inference.marginal, (ds[[x]] for x in ds)), ""),
+        "states": lambda ds: (_each(_state, inference.each_state(ds)), ""),
+    }
+    panels, note = kinds[check_choice("fit", ds.attrs["fit"], kinds)](ds)
+    if "surface_x" in ds.dims:
+        panels.append(lambda each: _surface(each, ds))
+    return panels + [x for part in ds.attrs.get("parts", ()) for x in _panels(part)[0]], note
 
 
 def _new_panels(count: int) -> list[Axes]:
@@ -171,7 +188,7 @@ def _group_course(ax: Axes, ds: xr.Dataset) -> None:
 
 
 def _course(ax: Axes, ds: xr.Dataset) -> None:
-    time, future = ds["time"].values, ds["forecast"].values.astype(bool)
+    time = ds["time"].values
     ends = ("predicted_low", "predicted_high") if ds["fit_low"].notnull().any() else ("low", "high")
     label = f"{_percent(ds)} of observations ({ds.attrs['noise']} noise)"
     low, high = (ds[end] for end in ends)
@@ -187,6 +204,25 @@ def _course(ax: Axes, ds: xr.Dataset) -> None:
         )
     ax.plot(x, y, color=BLUE, linewidth=1.4, label="fit")
     ax.plot(time, ds["observed"], "o", color=INK, ms=4 if time.size < 50 else 2, label="observed")
+    _time_axis(ax, ds)
+    ax.set_ylabel(literal(ds["series"].item()), fontsize=TEXT)
+
+
+def _state(ax: Axes, ds: xr.Dataset) -> None:
+    (state,) = ds.values()
+    time, levels = ds["time"].values, ds["quantile"].values
+    for place, alpha in ((0, 0.2), (1, 0.35)):
+        label = f"central {100 * (levels[-1 - place] - levels[place]):g}%"
+        ax.fill_between(
+            time, state[place], state[-1 - place], color=BLUE, alpha=alpha, lw=0, label=label
+        )
+    ax.plot(time, state.sel(quantile=0.5), color=BLUE, linewidth=1.4, label="median")
+    _time_axis(ax, ds)
+    ax.set_ylabel(literal(state.attrs["long_name"]), fontsize=TEXT)
+
+
+def _time_axis(ax: Axes, ds: xr.Dataset) -> None:
+    time, future = ds["time"].values, ds["forecast"].values.astype(bool)
     if future.any():
         ax.axvline(time[~future][-1], color=GREY, ls="--", linewidth=1, label="forecast begins")
     if time.dtype.kind == "M":
@@ -196,7 +232,6 @@ def _course(ax: Axes, ds: xr.Dataset) -> None:
     elif not np.any(time % 1):
         ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     ax.set_xlabel(literal(ds["time"].attrs["long_name"]), fontsize=TEXT)
-    ax.set_ylabel(literal(ds["series"].item()), fontsize=TEXT)
 
 
 def _outbreaks(ds: xr.Dataset) -> Panels:
@@ -224,6 +259,7 @@ def _sizes(ax: Axes, ds: xr.Dataset) -> None:
 def _surface(ax: Axes, ds: xr.Dataset) -> None:
     x, y = ds["surface_x"], ds["surface_y"]
     fall = ds["log_likelihood"].transpose("surface_y", "surface_x").values - ds.attrs["maximum"]
+    fall = np.nan_to_num(fall, nan=-np.inf) if ds.attrs["fit"] == "surface" else fall
     shades = np.linspace(-_DEEPEST, 0, 13)
     filled = ax.contourf(x, y, fall.clip(-10 * _DEEPEST, 0), shades, cmap="viridis", extend="min")
     bar = ax.figure.colorbar(filled, ax=ax, pad=0.02, aspect=28)
@@ -235,7 +271,7 @@ def _surface(ax: Axes, ds: xr.Dataset) -> None:
         ax.contour(x, y, fall, [limit], colors=VERMILION, linestyles="-", linewidths=1.4)
         ax.plot([], [], color=VERMILION, linewidth=1.4, label=f"{_percent(ds)} joint region")
     best = ds.attrs["best_x"], ds.attrs["best_y"]
-    ax.plot(*best, "+", color=INK, markersize=10, clip_on=False, label="estimate")
+    ax.plot(*best, "+", color=INK, markersize=10, clip_on=False, label="maximum")
     ax.xaxis.set_major_locator(MaxNLocator(4))
     ax.set_xlabel(literal(x.attrs.get("long_name", "")), fontsize=TEXT)
     ax.set_ylabel(textwrap.fill(literal(y.attrs.get("long_name", "")), 32), fontsize=TEXT)
