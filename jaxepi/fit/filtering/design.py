@@ -11,8 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 from scipy.interpolate import RBFInterpolator
+from scipy.spatial import KDTree
 from scipy.special import logsumexp, softmax
 
+from jaxepi.fit.optimiser.proposals import differential, independent
 from jaxepi.fit.posterior.tempering import effective_size, tempering_step
 
 _TEMPERATURE = 3
@@ -20,9 +22,13 @@ _TEMPERATURE = 3
 _WIDEST = 3.0
 """In coordinates: the standard deviation that holds the search where the likelihood is flat."""
 _MOST_ROUNDS, _TAILS = 16, 8
-_DEEPEST, _CURVATURE = 30, 0.1
-"""Falls of log L beyond the first count alike. The second is the smoother's prior variance of the
-departure from a quadratic, at one standard deviation of the points."""
+_DEEPEST = 30
+"""A filter that collapsed counts as so far below the maximum."""
+_LENGTH = 2.0
+"""The smoother's length scale, in standard deviations of the points for each root dimension."""
+_ROUGHNESS = (10, 1e3, 1e5, 1e7)
+"""The smoother's choice of prior variances for the departure from a quadratic."""
+_MOST_POINTS, _MOST_REFINEMENTS, _MISFIT, _NEWTON_STEPS = 1200, 6, 0.7, 8
 
 Noisy = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 """From points to estimates of log L and their variances."""
@@ -44,6 +50,11 @@ class Design(NamedTuple):
         floor = np.diag(1e-6 * np.diag(covariance) + 1e-16)
         return self.weights @ self.points, covariance + floor
 
+    def joined(self, points: np.ndarray, values: np.ndarray, variances: np.ndarray) -> "Design":
+        """With more points, which have no weight."""
+        new = points, values, variances, np.zeros(len(points))
+        return Design(*map(np.concatenate, zip(self, new, strict=False)), *self[4:])  # type: ignore[call-arg, arg-type]
+
     def log_prior(self, points: np.ndarray) -> np.ndarray:
         return -(((points - self.anchor) / _WIDEST) ** 2).sum(axis=1) / 2
 
@@ -64,8 +75,7 @@ def explore(
     for turn in range(_MOST_ROUNDS):
         new = [stats.multivariate_t(*x, df=_TAILS, allow_singular=True) for x in starts]
         points = np.vstack([x.rvs(batch, rng).reshape(batch, size) for x in new])
-        joined = zip(design, (points, *noisy(points)), strict=False)
-        design = Design(*(np.concatenate(pair) for pair in joined), design.weights, anchor)  # type: ignore[call-arg]
+        design = design.joined(points, *noisy(points))
         proposals += new
         if np.isfinite(design.values).sum() <= 2 * size + 2:
             if turn >= 2:
@@ -83,56 +93,114 @@ def explore(
             and (power == 1 or turn > 5)
         ):
             break
-        if power == 1 and effective_size(log_weights) > 1.5 * batch:
+        if power == 1 and effective_size(log_weights) > batch / 2:
             return design._replace(settled=True)
         starts = [design.moments]
     return design
 
 
 class Smoothed:
-    """A quadratic plus a cubic smoothing spline, through the log-likelihoods of a design."""
+    """A quadratic plus a Gaussian process, through the log-likelihoods of a design."""
 
     def __init__(self, design: Design) -> None:
         self.design, (self.centre, self.covariance) = design, design.moments
         self._root = np.linalg.cholesky(self.covariance)
-        falls = np.minimum(design.values.max() - design.values, _DEEPEST)
+        falls = np.nan_to_num(design.values.max() - design.values, posinf=_DEEPEST)
         # Far from the top the estimates are poor, and need only be followed roughly.
-        noise = np.where(falls < _DEEPEST, design.variances, 0) + 0.01 + (falls / 6) ** 4
-        whitened = self._whitened(design.points)
-        near = np.argsort((whitened**2).sum(axis=1))[:1200]
-        self._spline = RBFInterpolator(
-            whitened[near],
-            -falls[near],
-            smoothing=noise[near] / _CURVATURE,
-            kernel="cubic",
-            degree=2,
-        )
+        noise = np.where(falls < _DEEPEST, design.variances, 0) + 0.01 + (falls / 6) ** 2
+        whitened, self.top = self._whitened(design.points), design.values.max()
+        near = np.argsort((whitened**2).sum(axis=1))[:_MOST_POINTS]
+
+        self._tried = KDTree(whitened[falls < _DEEPEST / 2])
+        gaps = self._tried.query(self._tried.data, [2])[0]
+        self._reach = np.quantile(gaps.clip(max=2), 0.9)
+
+        def spline(rows: np.ndarray, roughness: float) -> RBFInterpolator:
+            smoothing = noise[rows] / roughness
+            return RBFInterpolator(
+                whitened[rows],
+                -falls[rows],
+                None,
+                smoothing,
+                "gaussian",
+                1 / _LENGTH / self.centre.size**0.5,
+                2,
+            )
+
+        def error(roughness: float) -> float:
+            """Of predictions for a quarter of the points from the rest."""
+            held, rest = near[::4], np.delete(near, np.s_[::4])
+            guess = spline(rest, roughness)(whitened[held])
+            return _misfit(guess, -falls[held], design.variances[held])
+
+        self._spline = spline(near, min(_ROUGHNESS, key=error))
 
     def _whitened(self, points: np.ndarray) -> np.ndarray:
         return np.linalg.solve(self._root, (points - self.centre).T).T
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        flat = points.reshape(-1, points.shape[-1])
-        return self._spline(self._whitened(flat)).reshape(points.shape[:-1])
+        return self._spline(self._whitened(points))
 
-    def highest(self, rng: Any, held: int | None = None, places: Any = (0,)) -> np.ndarray:
-        """The maximum, or with the coordinate `held` at each of `places`, by shrinking clouds."""
-        centres, covariance = np.tile(self.centre, (len(places), 1)), self.covariance
+    def highest(self, starts: np.ndarray, held: int | None = None) -> np.ndarray:
+        """From each of `starts` to the maximum, with any coordinate `held`, by Newton's method."""
+        covariance = self.covariance
         if held is not None:
-            slopes = covariance[held] / covariance[held, held]
-            centres += np.outer(places - self.centre[held], slopes)
-            covariance = covariance - np.outer(slopes, covariance[held])
+            covariance = covariance - np.outer(*[covariance[held]] * 2) / covariance[held, held]
         sizes, axes = np.linalg.eigh(covariance)
-        for width in (1, 0.4, 0.15):
-            normals = rng.normal(size=(64 if held is not None else 512, len(sizes))).clip(-2.5, 2.5)
-            steps = width * (normals * np.sqrt(sizes.clip(0))) @ axes.T
-            cloud = centres[:, None] + np.vstack([steps, -steps])
-            centres = np.einsum("pc,pci->pi", softmax(3 * self(cloud) / width**2, axis=1), cloud)
-        return centres
+        basis = (axes * np.sqrt(sizes.clip(0))).T[held is not None :]
+        if not (size := len(basis)):
+            return starts
+        # A quadratic through these offsets has the slope and the curvature.
+        offsets = np.random.default_rng(0).normal(size=((size + 1) * (size + 2), size)) * 0.02
+        pairs = (offsets[:, :, None] * offsets[:, None, :]).reshape(len(offsets), -1) / 2
+        fitting = np.linalg.pinv(np.column_stack([np.ones(len(offsets)), offsets, pairs]))
+        for _ in range(_NEWTON_STEPS):
+            terms = self._log_density(starts[:, None] + offsets @ basis, 1, 0.1) @ fitting.T
+            bends, ways = np.linalg.eigh(terms[:, size + 1 :].reshape(-1, size, size))
+            along = np.einsum("pi,pij->pj", terms[:, 1 : size + 1], ways) / (np.abs(bends) + 0.3)
+            moves = np.einsum("pij,pj->pi", ways, along.clip(-1, 1)) @ basis
+            trials = starts[:, None] + np.array([[0], [0.1], [0.4], [1]]) * moves[:, None]
+            starts = trials[np.arange(len(starts)), self._log_density(trials, 1, 0.1).argmax(1)]
+        return starts
 
-    def sample(self, rng: Any, count: int) -> np.ndarray:
-        """From the smoothed likelihood, by importance resampling."""
-        normals = rng.normal(size=(2 * count, self.centre.size))
-        points = self.centre + normals @ self._root.T
-        log_weights = self(points) + self.design.log_prior(points) + (normals**2).sum(axis=1) / 2
-        return points[rng.choice(len(points), count, p=softmax(log_weights))]
+    def _log_density(self, points: np.ndarray, temperature: float, prior: float = 1) -> np.ndarray:
+        """It falls away beyond the points that were tried, where the smoother knows nothing."""
+        flat = points.reshape(-1, points.shape[-1])
+        beyond = (self._tried.query(self._whitened(flat))[0] / self._reach - 1).clip(0)
+        # Nothing is far above the highest estimate, so a peak there is the smoother's own error.
+        heights = 1 - np.abs(self(flat) - 1)
+        heights = heights / temperature + prior * self.design.log_prior(flat) - 4 * beyond**2
+        return heights.reshape(points.shape[:-1])
+
+    def sample(self, rng: Any, count: int, temperature: float = 1) -> np.ndarray:
+        """From the smoothed likelihood or a root of it: from the design's points, by Metropolis."""
+        known = self.design.points
+        points = known[
+            rng.choice(len(known), count, p=softmax(self._log_density(known, temperature)))
+        ]
+        here = self._log_density(points, temperature)
+        for propose in (independent, differential) * 6:
+            trial, log_ratio = propose(rng, points)
+            there = self._log_density(trial, temperature)
+            accepted = np.log(rng.random(count)) + here < there + log_ratio
+            points[accepted], here[accepted] = trial[accepted], there[accepted]
+        return points
+
+
+def refined(surface: Smoothed, noisy: Noisy, rng: Any, widely: bool) -> Smoothed:
+    """Run more filters where the smoothed likelihood is high, until it foretells their results."""
+    batch = (32 if widely else 16) * (surface.centre.size + 1)
+    for turn in range(_MOST_REFINEMENTS):
+        points = surface.sample(rng, batch, _TEMPERATURE if widely else 1)
+        values, variances = noisy(points)
+        misfit = _misfit(surface(points), np.maximum(values - surface.top, -_DEEPEST), variances)
+        if turn >= widely and misfit < _MISFIT:
+            break
+        surface = Smoothed(surface.design.joined(points, values, variances))
+    return surface
+
+
+def _misfit(guess: np.ndarray, found: np.ndarray, variances: np.ndarray) -> float:
+    """The mean squared error near the top, in units of the filter's own and of what matters."""
+    allowed = 2 * np.nan_to_num(variances).clip(max=4) + 0.2 + (np.maximum(guess, found) / 5) ** 2
+    return float(np.mean(((guess - found) ** 2 / allowed).clip(max=10)))

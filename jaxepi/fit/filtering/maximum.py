@@ -6,17 +6,17 @@ import numpy as np
 from scipy.special import logsumexp
 
 from jaxepi.errors import InputError
-from jaxepi.fit.filtering.design import Design, Smoothed, explore
-from jaxepi.fit.filtering.profiles import monte_carlo_profile
+from jaxepi.fit.filtering.design import Design, Smoothed, explore, refined
+from jaxepi.fit.filtering.profiles import monte_carlo_profiles
 from jaxepi.fit.optimiser.estimates import Estimate, Inference, bound_notes, profile_dataset
 from jaxepi.fit.optimiser.likelihood import Objective
 from jaxepi.options import option
 
-TOLERATED = 1.0
+TOLERATED = 0.7
 """The variance of log L above which more particles pay better than more points."""
 _HOPELESS = 4.0
 """With this variance, the mean of the estimates lies too far below log L to stand for it."""
-_DRAWS, _REPEATS = 4096, 16
+_DRAWS, _REPEATS = 1024, 16
 
 
 def likeliest_region(
@@ -34,7 +34,7 @@ def likeliest_region(
         design = explore(lambda x, o=objective: o.noisy(x, rng), starts, anchor, rng, tolerated)  # type: ignore[misc]
         if design.settled or not np.isfinite(design.values).any():
             break
-        starts = [design.moments] if design.weights.size else starts
+        starts = [design.moments] if design.weights.any() else starts
     return objective, design
 
 
@@ -46,20 +46,24 @@ def smoothed_maximum(
     rng: np.random.Generator,
 ) -> Inference:
     """The `implied` parameters need no profile."""
-    surface, profiles = Smoothed(design), {}
-    for at, name in enumerate(objective.names):
-        if name not in implied:
-            objective.progress.stage(f"profile of {name}")
-            profiles[name] = monte_carlo_profile(
-                lambda x: objective.noisy(x, rng), surface, at, confidence, rng
-            )
-    sample = surface.sample(rng, _DRAWS)
+
+    def noisy(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return objective.noisy(points, rng)
+
+    surface, names = (
+        refined(Smoothed(design), noisy, rng, widely=True),
+        [x for x in objective.names if x not in implied],
+    )
+    objective.progress.stage("profiles")
+    found, surface = monte_carlo_profiles(
+        noisy, surface, [*map(objective.names.index, names)], confidence, rng
+    )
+    profiles = dict(zip(names, found, strict=True))
+    sample = refined(surface, noisy, rng, widely=False).sample(rng, _DRAWS)
     sample = sample[objective.allows(sample)]
     if not sample.size:
         raise InputError("The likeliest values lie outside the constraints of the model.")
-    more = [np.concatenate([design[k], *(x[k] for x in profiles.values())]) for k in range(3)]
-    weights = np.pad(design.weights, (0, len(more[0]) - len(design.points)))
-    point = Smoothed(Design(*more, weights, design.anchor)).highest(rng)[0]  # type: ignore[call-arg]
+    point = np.mean([profile.top for profile in found], axis=0)
     ends = np.quantile(sample, np.array([1 - confidence, 1 + confidence]) / 2, axis=0).T
     for name, profile in profiles.items():
         ends[objective.names.index(name)] = profile.ends

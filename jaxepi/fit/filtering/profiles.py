@@ -4,16 +4,21 @@ Fresh filters run along the path on which the other parameters are at their best
 regression smooths them, and the cut-off grows with the Monte Carlo error of the maximum.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtri
 
 from jaxepi.fit.filtering.design import Noisy, Smoothed
 
-_POINTS, _KNOTS, _SPAN, _GRID = 64, 12, 0.6, 401
-_TAIL = 0.03
-"""This share of the design lies beyond each end of a profile, where log L has fallen by about 5."""
+_POINTS, _GRID, _SAMPLE = 32, 201, 1024
+_MOST_PASSES, _MOST_WIDENINGS = 6, 2
+_RELEVANT = 5
+"""A fall in log L beyond this is far outside any interval."""
+_NEIGHBOURS = (16, 28, 48)
+"""How many points each local regression takes. Cross-validation chooses."""
+_TAIL = 0.015
+"""This share of the sample lies beyond each end of a profile, where log L has fallen by about 5."""
 
 
 class MonteCarloProfile(NamedTuple):
@@ -21,33 +26,75 @@ class MonteCarloProfile(NamedTuple):
 
     points: np.ndarray
     values: np.ndarray
-    variances: np.ndarray
     grid: np.ndarray
     curve: np.ndarray
     drop: float
     ends: np.ndarray
+    top: np.ndarray
+    """The point of the path at which the curve is highest."""
 
 
-def monte_carlo_profile(
-    noisy: Noisy, surface: Smoothed, which: int, confidence: float, rng: Any
-) -> MonteCarloProfile:
-    design = surface.design
-    low, high = np.quantile(
-        design.points[:, which], [_TAIL, 1 - _TAIL], weights=design.weights, method="inverted_cdf"
-    )
-    spans, parts = [(low, high, _POINTS)], []
-    for _ in range(3):
-        for first, last, count in spans:
-            knots, places = np.linspace(first, last, _KNOTS), np.linspace(first, last, count)
-            path = surface.highest(rng, which, knots)
-            points = np.column_stack([np.interp(places, knots, column) for column in path.T])
-            parts.append((points, *noisy(points)))
-        points, values, variances = map(np.concatenate, zip(*parts, strict=True))
-        grid, curve, drop, ends = adjusted(points[:, which], values, confidence)
-        more, (below, above) = (high - low) / 2, np.isinf(ends)
-        spans = [(low - more, low, 24)] * bool(below) + [(high, high + more, 24)] * bool(above)
-        low, high = low - more * below, high + more * above
-    return MonteCarloProfile(points, values, variances, grid, curve, drop, ends)
+def monte_carlo_profiles(
+    noisy: Noisy, surface: Smoothed, chosen: list[int], confidence: float, rng: np.random.Generator
+) -> tuple[list[MonteCarloProfile], Smoothed]:
+    """Of each `chosen` coordinate, and the surface with all that was learnt on the way.
+
+    Where the filters belie the smoothed surface, it is mended and the paths are found again.
+    """
+    around = surface.sample(rng, _SAMPLE, 2)
+    spans = np.quantile(around[:, chosen], [_TAIL, 1 - _TAIL], axis=0).T
+    kept = [[around[:0], np.zeros(0), np.zeros(0)]] * len(chosen)
+    found: dict[int, MonteCarloProfile] = {}
+    unfinished, widenings = list(range(len(chosen))), np.zeros(len(chosen))
+    for turn in range(_MOST_PASSES):
+        design, again = surface.design, []
+        for at in unfinished:
+            places = (
+                np.linspace(*spans[at], _POINTS + 1)[1:]
+                - np.ptp(spans[at]) / _POINTS * (turn % 3 + 0.5) / 3
+            )
+            points = _path(surface, around, chosen[at], places)
+            values, variances = noisy(points)
+            design = design.joined(points, values, variances)
+            slack = 1 + 3 * np.sqrt(np.nan_to_num(variances))
+            belied = (surface(points) > -_RELEVANT) & (
+                values < surface.top + surface(points) - slack
+            )
+            mended = 0.05 < belied.mean() < 1 and turn < _MOST_PASSES - 1
+            new = (x[~(belied & mended)] for x in (points, values, variances))
+            kept[at] = [np.concatenate(pair) for pair in zip(kept[at], new, strict=True)]
+            found[at] = _profile(kept[at], chosen[at], confidence)
+            widen = np.isinf(found[at].ends) & (widenings[at] < _MOST_WIDENINGS)
+            spans[at] += np.ptp(spans[at]) / 2 * widen * [-1, 1]
+            widenings[at] += widen.any()
+            again += [at] * bool(not turn or belied.mean() > 0.05 or widen.any())
+        surface, unfinished = Smoothed(design), again
+        if not again:
+            break
+    return [found[at] for at in range(len(chosen))], surface
+
+
+def _path(surface: Smoothed, around: np.ndarray, which: int, places: np.ndarray) -> np.ndarray:
+    """The best points with a coordinate at these `places`, each from a good one `around` it."""
+    nearest = np.argsort(np.abs(around[:, which] - places[:, None]), axis=1)[:, :8]
+    starts = around[nearest[np.arange(places.size), surface(around)[nearest].argmax(axis=1)]]
+    slopes = surface.covariance[which] / surface.covariance[which, which]
+    return surface.highest(starts + np.outer(places - starts[:, which], slopes), which)
+
+
+def _profile(filters: list[np.ndarray], which: int, confidence: float) -> MonteCarloProfile:
+    """A point that missed the path lies far below its neighbours on both sides, and is left out."""
+    points, values, variances = (x[np.argsort(filters[0][:, which])] for x in filters)
+    windows = np.lib.stride_tricks.sliding_window_view(np.pad(values, 4, "edge"), 4)
+    sides = np.minimum(windows[:-5].max(axis=1), windows[5:].max(axis=1))
+    usual = np.sqrt(np.median(variances[values >= values.max() - _RELEVANT]))
+    on_path = values >= sides - 0.5 - 4 * usual
+    points, values = points[on_path], values[on_path]
+    grid, curve, drop, ends = adjusted(points[:, which], values, confidence)
+    distances = points[:, which] - grid[curve.argmax()]
+    near = np.argsort(np.abs(distances))[:6]
+    top = np.linalg.lstsq(np.vander(distances[near], 2), points[near])[0][1]
+    return MonteCarloProfile(points, values, grid, curve, drop, ends, top)
 
 
 def adjusted(
@@ -55,13 +102,22 @@ def adjusted(
 ) -> tuple[np.ndarray, np.ndarray, float, np.ndarray]:
     """A grid, the smoothed profile on it, the cut-off, and where the profile passes that."""
     # Estimates so far down say nothing of the top, and would only bend the curve.
-    fine = values > values.max() - 25
+    fine = values > values.max() - 12
     x, y, limit = places[fine], values[fine], float(chdtri(1, 1 - confidence))
-    if x.size < 8:
+    if np.unique(x).size < 8:
         return x, y, limit / 2, np.full(2, np.nan)
     grid = np.linspace(x.min(), x.max(), _GRID)
-    curve = np.array([_local_quadratic(x, y, at)[0][0] for at in grid])
-    (_, slope, half), covariance = _local_quadratic(x, y, grid[curve.argmax()])
+
+    def error(count: int) -> float:
+        guess = [
+            _local_quadratic(np.delete(x, i), np.delete(y, i), x[i], count)[0][0]
+            for i in range(x.size)
+        ]
+        return float(np.abs(guess - y).mean())
+
+    count = min(_NEIGHBOURS, key=error)
+    curve = np.array([_local_quadratic(x, y, at, count)[0][0] for at in grid])
+    (_, slope, half), covariance = _local_quadratic(x, y, grid[curve.argmax()], _NEIGHBOURS[-1])
     gradient = np.array([0, 1, -slope / half])
     # The Monte Carlo variance of the maximum, as a share of its statistical variance.
     share = min(gradient @ covariance @ gradient / (-2 * half), 1) if half < 0 else 0
@@ -77,12 +133,14 @@ def adjusted(
     return grid, curve, drop, ends
 
 
-def _local_quadratic(x: np.ndarray, y: np.ndarray, at: float) -> tuple[np.ndarray, np.ndarray]:
+def _local_quadratic(
+    x: np.ndarray, y: np.ndarray, at: float, count: int
+) -> tuple[np.ndarray, np.ndarray]:
     """The coefficients about `at`, with tricube weights, and their covariance."""
     distances = np.abs(x - at)
-    radius = np.sort(distances)[max(min(round(_SPAN * x.size), round(_SPAN * _POINTS)), 6)]
+    radius = np.sort(distances)[min(count, x.size - 1)] * 1.001
     weights = (1 - (distances / radius).clip(max=1) ** 3) ** 3
     powers = np.vander((x - at) / radius, 3, increasing=True)
-    hat = np.linalg.solve(powers.T @ (weights[:, None] * powers), powers.T * weights)
+    hat = np.linalg.pinv(powers.T @ (weights[:, None] * powers)) @ (powers.T * weights)
     variance = weights @ (y - powers @ (hat @ y)) ** 2 / max(weights.sum() - 3, 1)
     return hat @ y, variance * hat @ hat.T

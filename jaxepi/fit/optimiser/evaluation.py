@@ -132,13 +132,16 @@ def differentiated(
 
 
 def _run(program: Program, method: Callable[..., Any], rows: Any, fixed: Any) -> Any:
+    registers = 2 if method is Program.value else 1
     leaves, structure = jax.tree.flatten(fixed)
     kept = _kept(program, method, structure, tuple(map(np.shape, leaves)))
     try:
         with jax.enable_x64(True):
             with _COMPILING:
                 if not kept:
-                    kept.append(over_rows(lambda *given: method(program, *given), rows, fixed))
+                    kept.append(
+                        over_rows(lambda *given: method(program, *given), rows, fixed, registers)
+                    )
             return kept[0](rows, fixed)
     except jax.errors.JAXTypeError as error:
         raise blamed_on_user(error) from error

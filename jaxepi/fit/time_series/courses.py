@@ -29,6 +29,8 @@ from jaxepi.models.individuals.counts import Counts
 from jaxepi.models.parameters import Parameter, probability
 from jaxepi.options import option
 
+_REPORTING = probability(1.0, "", "(]")
+
 
 @dataclass(frozen=True)
 class Series:
@@ -137,9 +139,7 @@ class Courses:
         self, observing: ObservationModel, one: Series, all_series: Sequence[Series]
     ) -> dict[str, Parameter]:
         """Those of the observation. Their ranges are the same for all series."""
-        found = {
-            x.reporting: probability(1.0, "fraction reported", "(]") for x in observing.streams
-        }
+        found = {x.reporting: _REPORTING for x in observing.streams}
         for name in dict.fromkeys(x.spread for x in observing.streams if x.spread):
             pairs = zip(self.observables, observing.streams, strict=True)
             columns = [x.column or "cases" for x, stream in pairs if stream.spread == name]

@@ -70,7 +70,7 @@ class StochasticFits(DeterministicFits):
             objective, design = likeliest_region(
                 functools.partial(filter_of, view), ladder, starts, rng
             )
-            if not design.weights.size:
+            if not design.weights.any():
                 raise InputError(
                     f"{self.model.name} cannot produce these data at any of the values tried. "
                     f"{_impossibility(objective, one, design.points[:_PILOT])}Check that row, the "

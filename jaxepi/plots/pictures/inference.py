@@ -22,7 +22,7 @@ from jaxepi.plots.style import (
     tidy,
 )
 
-_MOST_DOTS, _MOST_STATES, _DEEPEST = 2000, 12, 10
+_MOST_DOTS, _MOST_STATES, _DEEPEST = 2000, 12, 5
 
 
 def _label(values: xr.DataArray) -> str:
@@ -31,7 +31,9 @@ def _label(values: xr.DataArray) -> str:
 
 def profile(ax: Axes, ds: xr.Dataset) -> None:
     values, cutoff = ds["log_likelihood"], ds.attrs["cutoff"]
-    x = ds[values.dims[0]]
+    shown = np.flatnonzero(values.values > cutoff - _DEEPEST)
+    ds = ds.isel({values.dims[0]: slice(max(shown[0] - 1, 0), shown[-1] + 2)})
+    values, x = ds["log_likelihood"], ds[values.dims[0]]
     if "smoothed" in ds:
         ax.plot(x, values, "o", color=GREY, markersize=3, label="particle filter")
     curve = ds.get("smoothed", values)
