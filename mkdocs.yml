@@ -21,6 +21,7 @@ nav:
       - exact.md
       - uncertainty.md
       - fitting.md
+      - inference.md
   - Files and machines:
       - specs.md
       - tables.md

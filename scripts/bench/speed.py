@@ -13,6 +13,7 @@ from typing import Any
 
 import baselines
 import continuous_rows
+import fit_rows
 import numpy as np
 import optimum_rows
 import own_models
@@ -226,6 +227,8 @@ ROWS: dict[str, Callable[[], Race]] = {
     "blowflies": continuous_rows.blowflies,
     "stiff": continuous_rows.stiff,
     "optimum": optimum_rows.lockdown,
+    "filter": fit_rows.sir_filter,
+    "posterior": fit_rows.posterior,
     "orbits": orbits,
     "henon": henon,
     "seasonal": seasonal,

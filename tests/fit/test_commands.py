@@ -89,6 +89,18 @@ def test_series_with_a_users_model(fit):
     assert Path("results/in_fit.png").exists()
 
 
+def test_a_likelihood_is_stored_and_a_posterior_is_drawn(fit):
+    Path("in.csv").write_text("t,x\n1,30\n2,41\n")
+    flags = "--model ricker --set x0=20 --time t --start-time 0 --observe x=x --noise x=normal"
+    flags += " --set noise_sd=40"
+    fit("likelihood", "in.csv", f"{flags} --grid r=1:3:3 -o l.zarr")
+    assert jx.open("l.zarr")["r"].values.tolist() == [1, 2, 3] and Path("l.png").exists()
+    text = fit("series", "in.csv", f"{flags} --priors 'r=uniform(1, 2)' --samples 512 --plot p.png")
+    assert "credible" in text and Path("p_posterior.png").exists()
+    Path("in.csv").write_text("t,x\n1,30\n2,42\n")
+    assert "data" in fit("likelihood", "in.csv", f"{flags} --grid r=1:3:3 -o l.zarr", status=2)
+
+
 @pytest.mark.parametrize(
     ("kind", "flags", "message"),
     [
@@ -136,7 +148,7 @@ def test_providence_measles(fit, field_data):
 
 def test_boarding_school(fit, field_data, examples):
     flags = f"--model '{examples}/sir.py:model' --set N=763 --set y0=3 --time t"
-    flags += " --observe y=infected --fit beta,mu --noise normal --json"
+    flags += " --observe y=infected --fit beta,mu --noise normal --method deterministic --json"
     found = json.loads(fit("series", field_data / "boarding_school_maier.txt", flags))["estimates"]
     assert found["beta"]["low"] < 1.66 < found["beta"]["high"]
     assert 1 / found["mu"]["value"] == pytest.approx(2.2, abs=0.05)

@@ -31,7 +31,6 @@ def test_means_spreads_and_evidence(tilt):
     logs = stats.norm.logpdf(SEEN[:, None, None], a**2 + tilt * b, 0.1).sum(axis=0)
     logs += PRIORS["a"].logpdf(a) + PRIORS["b"].logpdf(b)
     weights, found = np.exp(logs - logsumexp(logs)), fit(tilt=tilt)
-    print(found)
     assert found.converged and dict(found.posterior.sizes) == {"chain": 4, "draw": 1024}
     assert found.log_evidence == pytest.approx(logsumexp(logs) + np.log(0.004 * 0.008), abs=0.1)
     for name, x in (("a", a), ("b", b)):

@@ -142,6 +142,7 @@ def test_ode_matches_least_squares(examples):
         fit=["beta", "mu"],
         noise="normal",
         params={"N": 800, "y0": 2},
+        method="deterministic",
     )
     best = least_squares(lambda rates: ill(rates) - seen.clip(0), [1.7, 0.45], diff_step=1e-6)
     assert_allclose(values(found), [*best.x, np.sqrt(np.mean(best.fun**2))], rtol=1e-5)

@@ -103,7 +103,9 @@ def test_a_sample_is_from_its_own_group():
     data = {"t": [1, 2, 1, 2], "age": ["young"] * 2 + ["old"] * 2, "n": tested}
     data["ill"] = tested * np.array([0.8, 0.64, 0.1, 0.08])
     options = {"time": "t", "start_time": 0, "examined": "n", "fit": "g", "noise": "binomial"}
-    found = jx.fit.series(data, waning, observe={"I": "ill"}, starts=1, **options)
+    found = jx.fit.series(
+        data, waning, observe={"I": "ill"}, starts=1, method="deterministic", **options
+    )
     assert_allclose(found.table["expected"], data["ill"], rtol=1e-6)
 
 
