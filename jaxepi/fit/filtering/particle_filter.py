@@ -226,7 +226,7 @@ class ParticleFilter:
         if not exact.any():
             numbers = jnp.arange(count, dtype=jnp.int32)
             pairs = numbers, now.ancestors
-            particles = lax.map(lambda x: child(*x, x[0], now.status != 0), pairs)
+            particles = lax.map(lambda x: child(x[0], x[1], x[0], now.status != 0), pairs)
             return particles, count, real(count), particles.run.status.max()
 
         enough = max(round(_MATCHES * count), 2)

@@ -84,6 +84,7 @@ class Priors:
         total = np.zeros(points.shape[:-1])
         with np.errstate(all="ignore"):
             for at, (prior, scale) in enumerate(zip(self.distributions, self._scales, strict=True)):
+                assert prior.log_density
                 total += prior.log_density(scale.value(points[..., at]))
                 total += scale.log_slope(points[..., at])
         return np.where(np.isfinite(total), total, -np.inf)

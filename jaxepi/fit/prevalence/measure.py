@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxepi.errors import InputError, check_names, listed
@@ -64,7 +65,7 @@ def evident_measure(view: Model, sample: Callable[[], list[dict[str, Any]]]) -> 
 def _conserved_classes(view: Model, point: Mapping[str, Any]) -> tuple[str, ...]:
     """All the classes but those that only count, if their total stays as it starts."""
     p, rng = Named({name: real(x) for name, x in point.items()}), np.random.default_rng(0)
-    start, t = view.initial_state(p), real(0) if view.time_step is None else np.int64(0)
+    start, t = view.initial_state(p), real(0) if view.time_step is None else jnp.zeros((), int)
 
     def change(state: Mapping[str, Any]) -> dict[str, Any]:
         return jax.tree.map(

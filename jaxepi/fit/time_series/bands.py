@@ -64,10 +64,10 @@ def fitted_course(
     within = predictor.grid <= course.times[-1]
     curve_band[..., predictor.grid > course.times[~beyond][-1]] = np.nan
     smooth = zip(("curve", "curve_low", "curve_high"), (best.extras[2], *curve_band), strict=True)
-    curves = {
+    drawn = {
         k: (("series", "curve_time"), np.where(changes, np.nan, x)[:, within]) for k, x in smooth
     }
-    fitted = fitted.drop_dims("curve_time").assign(curves)
+    fitted = fitted.drop_dims("curve_time").assign(drawn)
     return fitted.assign_coords(curve_time=course.clock.labels(predictor.grid[within])), notes
 
 

@@ -114,7 +114,7 @@ def series(
         whole_number("seed", seed),
         FitProgress(switch("progress", progress)),
     )
-    described = {"time": time, "observe": observe, "change": change, "noise": noise}
+    described: dict[str, Any] = {"time": time, "observe": observe, "change": change, "noise": noise}
     described |= {"examined": examined, "percent": percent, "start_time": start_time}
     described |= {"time_unit": time_unit, "where": where, "sum": sum, "cumulative": cumulative}
     described |= {"corrections": corrections, "gaps": gaps}

@@ -112,7 +112,7 @@ class StochasticFits(DeterministicFits):
     def _starts(self, one: Series, target: Objective) -> list[tuple[np.ndarray, np.ndarray]]:
         """Means and covariances: around a fit in which overdispersion stands for the model's own
         chance, and around the user's guess."""
-        streams, more = list(self.observing.streams), {}
+        streams, more = list(self.observing.streams), dict[str, None]()
         for at, (each, stream) in enumerate(zip(self.observing.observables, streams, strict=True)):
             if not stream.spread:
                 more[name := f"dispersion[{each.column}, at the start]"] = None

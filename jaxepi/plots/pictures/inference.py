@@ -63,7 +63,8 @@ def marginal(ax: Axes, ds: xr.Dataset) -> None:
     log, flat = _is_skewed(values), values.values.ravel()
     scaled = np.log if log else np.asarray
     bins = int(np.clip(flat.size**0.5 / 1.5, 12, 40))
-    edges = (np.geomspace if log else np.linspace)(*_limits(values), bins + 1)
+    low, high = _limits(values)
+    edges = (np.geomspace if log else np.linspace)(low, high, bins + 1)
     heights = np.histogram(flat, edges)[0] / flat.size / np.diff(scaled(edges))
     ax.stairs(heights, edges, fill=True, color=SKY, label="posterior")
     if (prior := values.attrs.get("prior_quantiles")) is not None:
@@ -109,7 +110,7 @@ def corner(ds: xr.Dataset) -> tuple[list[Axes], list[Callable[[Axes], None]]]:
             _pair(ax, ds[names[column]], ds[names[row]])
         ax.label_outer()
 
-    for row, column in zip(*np.tril_indices(len(names)), strict=True):
+    for row, column in np.transpose(np.tril_indices(len(names))).tolist():
         axes.append(tidy(figure.add_subplot(len(names), len(names), row * len(names) + column + 1)))
         panels.append(partial(draw, row=row, column=column))
     return axes, list(panels)

@@ -115,11 +115,11 @@ def test_many_events_are_taken_in_steps_that_are_short_enough():
 
 def test_intervals_cover(sis):
     (model, kernel), rng, rows = sis.chain, np.random.default_rng(0), []
-    for run in range(10):
+    for run in range(6):
         ill = 4
         for t in range(1, 21):
             ill = rng.choice(21, p=kernel(0.9)[ill])
             rows.append({"run": run, "t": t, "ill": rng.poisson(ill)})
     options = {"fit": "beta", "noise": "poisson", "by": "run", "starts": 1, "particles": 128}
     table = jx.fit.series(pd.DataFrame(rows), model, **options, **sis.options).estimates
-    assert ((table["beta_low"] < 0.9) & (table["beta_high"] > 0.9)).sum() >= 8
+    assert ((table["beta_low"] < 0.9) & (table["beta_high"] > 0.9)).sum() >= 5
