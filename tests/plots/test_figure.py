@@ -25,7 +25,9 @@ SHAPES = {
     "design and grid": {"columns": 2, "a": SHORT},
 }
 ANALYSES = [
-    "".join(f"_{c.lower()}" if c.isupper() else c for c in name)[1:] for name in jx.analyses.__all__
+    "".join(f"_{c.lower()}" if c.isupper() else c for c in name)[1:]
+    for name in jx.analyses.__all__
+    if name not in ("Branches", "Curves")  # Their pictures are tested on real diagrams.
 ]
 
 
