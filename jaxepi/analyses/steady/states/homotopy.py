@@ -31,6 +31,8 @@ _EXHAUSTED = 30
 _HIGHEST_FACTOR, _HIGHEST_LEVEL = 1e40, 1e5
 _RELEVANT = 4
 """Stability along the branch counts up to this many times the model's own transmission."""
+_STRAIGHT = 1.2
+"""A straight step's slopes agree to this factor. Wider limits can hide a corner and a fold."""
 _FLAT = 3e-6
 """A slope of the factor that the corrector's error could have given."""
 
@@ -136,7 +138,7 @@ def _crosses_plainly(floor: Array, before: Point, after: Point, length: Array) -
     keeps_away = (a * b > 0) & (a * c > 0) & (a * d > 0)
     rises, blur = jnp.stack([b - a, c - b, d - c]) * jnp.sign(d - a), _FLAT * length
     # The cubic is trusted only while it is nearly straight, or else far from 1.
-    straight = rises.max() < 3 * rises.min() + blur
+    straight = rises.max() < _STRAIGHT * rises.min() + blur
     far = jnp.minimum(jnp.abs(a), jnp.abs(d)) > rises.max() - rises.min()
     return straight | (keeps_away & far)
 
