@@ -117,6 +117,10 @@ class Dynamics:
         trace, ill = self._step_program(p), [self.infected[x.start] for x in self._places.values()]
         return is_linear(trace, ill)
 
+    def has_corners(self, p: Named) -> bool:
+        """Whether the equations compare the state with anything, as min(I, capacity) does."""
+        return any(unseen_by_slopes(self._step_program(p)))
+
     def switching(self, p: Named) -> np.ndarray:
         """Which entries of the state affect another variable in a way that no slope shows."""
         trace = self._step_program(p)

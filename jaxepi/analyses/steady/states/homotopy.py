@@ -33,6 +33,8 @@ _RELEVANT = 4
 """Stability along the branch counts up to this many times the model's own transmission."""
 _STRAIGHT = 1.2
 """A straight step's slopes agree to this factor. Wider limits can hide a corner and a fold."""
+_AMONG_CORNERS = 0.03
+"""The longest step near a factor of 1 where the equations are piecewise, and no cubic fits."""
 _FLAT = 3e-6
 """A slope of the factor that the corrector's error could have given."""
 
@@ -108,7 +110,7 @@ def endemic_crossings(
         examined,
         floor,
         longest,
-        functools.partial(_crosses_plainly, floor),
+        functools.partial(_crosses_plainly, floor, dynamics.has_corners(equations.p)),
         turn=0.5,
         tolerance=1e-6,
         acceptable=3e-3,
@@ -132,7 +134,9 @@ def _control_points(before: Point, after: Point, length: Array, floor: Array) ->
     return bezier((before.z, after.z), (next(slopes), next(slopes)), length)
 
 
-def _crosses_plainly(floor: Array, before: Point, after: Point, length: Array) -> Array:
+def _crosses_plainly(
+    floor: Array, corners: bool, before: Point, after: Point, length: Array
+) -> Array:
     """Whether the factor keeps to one side of 1 within a step, or else passes it just once."""
     a, b, c, d = (x[-1] - 1 for x in _control_points(before, after, length, floor))
     keeps_away = (a * b > 0) & (a * c > 0) & (a * d > 0)
@@ -140,6 +144,9 @@ def _crosses_plainly(floor: Array, before: Point, after: Point, length: Array) -
     # The cubic is trusted only while it is nearly straight, or else far from 1.
     straight = rises.max() < _STRAIGHT * rises.min() + blur
     far = jnp.minimum(jnp.abs(a), jnp.abs(d)) > rises.max() - rises.min()
+    if corners:
+        straight &= length <= _AMONG_CORNERS
+        far &= jnp.minimum(jnp.abs(a), jnp.abs(d)) > jnp.abs(rises).sum()
     return straight | (keeps_away & far)
 
 
