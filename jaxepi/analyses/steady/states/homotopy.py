@@ -33,8 +33,8 @@ _RELEVANT = 4
 """Stability along the branch counts up to this many times the model's own transmission."""
 _STRAIGHT = 1.2
 """A straight step's slopes agree to this factor. Wider limits can hide a corner and a fold."""
-_AMONG_CORNERS = 0.03
-"""The longest step near a factor of 1 where the equations are piecewise, and no cubic fits."""
+_LONGEST_PIECEWISE, _AMONG_CORNERS = 0.2, 0.03
+"""The longest steps where equations are piecewise, and no cubic fits: at all, and near 1."""
 _FLAT = 3e-6
 """A slope of the factor that the corrector's error could have given."""
 
@@ -64,7 +64,7 @@ def endemic_crossings(
     """From the disease-free state `clear`, with imports into the `seeded` entries of the state."""
     dynamics, scale = equations.dynamics, equations.structure.scale
     ill, imports = dynamics.infected[: clear.size], jnp.where(seeded, _IMPORTS * scale, 0)
-    sources = equations.sources()
+    sources, corners = equations.sources(), dynamics.has_corners(equations.p)
     testable = clear.size == dynamics.phases <= hurwitz.LARGEST and not dynamics.forced
     floor = jnp.append(1e-3 * (jnp.abs(clear) + _IMPORTS * scale), 0.1)
 
@@ -80,7 +80,8 @@ def endemic_crossings(
 
     def longest(point: Point) -> Array:
         level = jnp.where(ill, point.z[:-1], 0).sum() / scale
-        return jnp.where((level > _ORDINARY) & (level < 1), _LONGEST_STEP, 2 * _LONGEST_STEP)
+        ordinary = _LONGEST_PIECEWISE if corners else _LONGEST_STEP
+        return jnp.where((level > _ORDINARY) & (level < 1), ordinary, 2 * _LONGEST_STEP)
 
     def visit(memory: _Memory, seen: Visit) -> tuple[_Memory, Array]:
         (found, base, lowest), (z, tangent, _, stable) = memory, seen.point
@@ -110,7 +111,7 @@ def endemic_crossings(
         examined,
         floor,
         longest,
-        functools.partial(_crosses_plainly, floor, dynamics.has_corners(equations.p)),
+        functools.partial(_crosses_plainly, floor, corners),
         turn=0.5,
         tolerance=1e-6,
         acceptable=3e-3,
