@@ -30,7 +30,7 @@ class FitProgress:
                 delay=_QUIET_SECONDS if live else _SECONDS_BETWEEN_LOG_LINES,
                 mininterval=0.2 if live else _SECONDS_BETWEEN_LOG_LINES,
                 maxinterval=float("inf"),
-                leave=False,
+                leave=not live,
             )
         if self._bar is not None:
             self._bar.set_description_str(text.capitalize()[:1] + text[1:], refresh=False)

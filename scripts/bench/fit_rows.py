@@ -1,4 +1,4 @@
-"""The particle filter and the posterior, against Numba, and NumPyro where it is installed."""
+"""The particle filter and the posterior, against Numba, and pypomp and NumPyro where installed."""
 
 import functools
 import importlib.util
@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numba import njit, prange
 from races import Race, flat
@@ -55,6 +56,36 @@ def _numba_filter(betas: np.ndarray, gs: np.ndarray, cases: np.ndarray, count: i
     return totals
 
 
+def _pypomp_filter(grid: dict[str, np.ndarray], cases: np.ndarray, particles: int) -> Any:
+    """In its own float32, with its own approximate binomial draws."""
+    import pypomp
+    from pypomp.random.binom import fast_binomial
+
+    def rinit(theta_: Any, key: Any, covars: Any, t0: Any) -> dict[str, Any]:
+        return {"S": float(PEOPLE - FIRST), "I": float(FIRST), "C": 0.0}
+
+    def rproc(X_: Any, theta_: Any, key: Any, covars: Any, t: Any, dt: Any) -> dict[str, Any]:
+        chances = -jnp.expm1(-dt * jnp.array([theta_["beta"] * X_["I"] / PEOPLE, theta_["g"]]))
+        new, gone = fast_binomial(key, jnp.array([X_["S"], X_["I"]]), chances)
+        return {"S": X_["S"] - new, "I": X_["I"] + new - gone, "C": X_["C"] + new}
+
+    def dmeas(Y_: Any, X_: Any, theta_: Any, covars: Any, t: Any) -> Any:
+        return jax.scipy.stats.poisson.logpmf(Y_["cases"], REPORTING * X_["C"] + 1e-20)
+
+    points = pd.DataFrame(dict(zip(grid, flat(grid), strict=True))).to_dict("records")
+    data = pd.DataFrame({"cases": cases}, 1.0 + np.arange(DAYS))
+    theta, names = pypomp.PompParameters(points), ["S", "I", "C"]
+    model = pypomp.Pomp(
+        data, theta, names, 0.0, rinit, rproc, dmeas=dmeas, nstep=PARTS, accumvars=["C"]
+    )
+
+    def run() -> np.ndarray:
+        model.pfilter(particles, key=jax.random.key(0))
+        return model.results()["logLik"].to_numpy()
+
+    return run
+
+
 def sir_filter(particles: int = 2048) -> Race:
     sir = jx.ChainBinomial(
         state={"S": PEOPLE - FIRST, "I": FIRST},
@@ -84,6 +115,8 @@ def sir_filter(particles: int = 2048) -> Race:
         assert abs(best["log_likelihood"] - found.max()) < 6 * best["log_likelihood_se"]
 
     rivals = {"Numba": lambda: _numba_filter(*flat(grid), cases, particles)}
+    if importlib.util.find_spec("pypomp"):
+        rivals["pypomp"] = _pypomp_filter(grid, cases, particles)
     return Race(16 * particles * DAYS * PARTS, ours, rivals, check)
 
 
@@ -124,13 +157,13 @@ def _nuts(cases: np.ndarray, draws: int) -> dict[str, np.ndarray]:
 
     with jax.enable_x64(True):
         sampler = numpyro.infer.MCMC(
-            numpyro.infer.NUTS(model), num_warmup=500, num_samples=draws, progress_bar=False
+            numpyro.infer.NUTS(model), num_warmup=draws, num_samples=draws, progress_bar=False
         )
         sampler.run(jax.random.key(0))
         return {name: np.asarray(x) for name, x in sampler.get_samples(True).items()}
 
 
-def posterior(samples: int = 4096) -> Race:
+def posterior(samples: int = 4096, steps: int = 500) -> Race:
     """The two sides make different numbers of effective draws, which the check prints."""
     seir = jx.ODE(
         lambda s, p, t: dict(zip("SEI", _seir(s.S, s.E, s.I, p.beta, p.a, p.g), strict=True)),
@@ -158,4 +191,4 @@ def posterior(samples: int = 4096) -> Race:
         assert all(abs(found[k].mean() - ds[k].mean()) < 0.5 * ds[k].std() for k in PRIORS)
 
     installed = all(map(importlib.util.find_spec, ("numpyro", "diffrax")))
-    return Race(samples, ours, {"NumPyro": lambda: _nuts(cases, 500)} if installed else {}, check)
+    return Race(samples, ours, {"NumPyro": lambda: _nuts(cases, steps)} if installed else {}, check)

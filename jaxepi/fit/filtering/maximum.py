@@ -50,6 +50,7 @@ def smoothed_maximum(
     def noisy(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return objective.noisy(points, rng)
 
+    objective.progress.stage("smoothing")
     surface, names = (
         refined(Smoothed(design), noisy, rng, widely=True),
         [x for x in objective.names if x not in implied],

@@ -10,6 +10,7 @@ import xarray as xr
 
 from jaxepi.axes import whole_number
 from jaxepi.engine.planning.subsweeps import Subsweep
+from jaxepi.engine.points.given import Points
 from jaxepi.engine.sweep import checked_seed, points_for, sweep
 from jaxepi.errors import InputError
 from jaxepi.fit.data import Data, checked_model, checked_params, fitted_view, warn
@@ -82,10 +83,12 @@ def likelihood(
         schedule = Schedule.of(cells, grid, view.time_step, max_events)
         return FilterLikelihood(view, predict, predict.design, schedule, extra)
 
+    predictor = Predictor(observing, grid)
+    analysis = Likelihood(view, predictor, predictor.design, cells, extra)
+    sweeps = _sweeps(model, analysis, one.params, swept)
     if stochastic:
         analysis = filter_of(view, particles)
-        if view.time_step is None:
-            pilot = _pilot(model, analysis, one.params, swept)
+        if view.time_step is None and (pilot := _pilot(model, analysis, sweeps)):
 
             def evaluate(view: Model, numbers: np.ndarray, max_events: float) -> Prediction:
                 count = particles if view.time_step else _PILOT_PARTICLES
@@ -93,22 +96,25 @@ def likelihood(
 
             view, more = simulated_view(view, one.course.times, len(pilot), evaluate)
             analysis, notes = filter_of(view, particles), notes + more
-    else:
-        predictor = Predictor(observing, grid)
-        analysis = Likelihood(view, predictor, predictor.design, cells, extra)
     for note in notes:
         warn(note)
     return sweep(model, analysis, params=one.params, **swept)
 
 
-def _pilot(model: Model, analysis: Likelihood, params: Any, swept: Any) -> list[dict[str, Any]]:
-    """All the parameters at some points of the sweep, which depend on nothing but the sweep."""
+def _sweeps(model: Model, analysis: Likelihood, params: Any, swept: Any) -> list[Points]:
+    """The points of each scenario, or else of the one sweep."""
     tables = {key: swept.get(key) for key in ("grid", "points", "derived")} | {"params": params}
     seed = checked_seed(swept.get("seed", 0))
     given, scenarios = points_for(model, analysis, tables, swept.get("scenarios"), seed)
-    givens = [x.given for x in scenarios.values()] or [given]
-    spaces = (Subsweep(model, analysis, x, seed, np.dtype(float)).space for x in givens)
-    return [point for space in spaces for point in space.sample(max(_PILOT // len(givens), 1))]
+    for name in (name for name, x in scenarios.items() if x.model is not model):
+        raise InputError(f'The scenario "{name}" changes the model. Give each model its own call.')
+    return [x.given for x in scenarios.values()] or [given]
+
+
+def _pilot(model: Model, analysis: Likelihood, sweeps: list[Points]) -> list[dict[str, Any]]:
+    """All the parameters at some points of the sweep, which depend on nothing but the sweep."""
+    spaces = (Subsweep(model, analysis, x, 0, np.dtype(float)).space for x in sweeps)
+    return [point for space in spaces for point in space.sample(max(_PILOT // len(sweeps), 1))]
 
 
 def _at(model: Model, analysis: Likelihood, points: list[dict[str, Any]]) -> Prediction:

@@ -41,6 +41,8 @@ def test_poisson_fit_and_profile_match_scipy():
     assert_allclose(found.estimates["k"], [k, *ends], rtol=1e-6)
     assert found.log_likelihood == pytest.approx(profile(k), abs=1e-8)
 
+    curve = found.profile("k")
+    assert_allclose(curve["log_likelihood"], [profile(x) for x in curve["k"].values], atol=1e-7)
     surface = found.surface(5)
     means = np.multiply.outer(surface["k"].values[:, None] ** DAYS, surface["x0"].values)
     assert_allclose(surface["log_likelihood"], stats.poisson.logpmf(seen[:, None], means).sum(1))
@@ -236,3 +238,16 @@ def test_new_cases_keep_their_digits_in_the_tail(kind):
     found = jx.fit.series(data, model, time="t", fit="b", **options)
     shares = -np.diff(0.5 ** np.append(0, days))
     assert_allclose(found.table["expected"], 201 * shares, rtol=2e-3)
+
+
+def test_the_likelihood_is_a_sweep_over_the_model_and_the_observation():
+    seen, options = MEANS.round(), {"time": "day", "observe": {"x": "seen"}, "params": {"x0": 200}}
+    data, grid = {"day": DAYS, "seen": seen}, {"k": [0.7, 0.8], "dispersion[seen]": [2, 50]}
+    ds = jx.fit.likelihood(data, DECAY, grid=grid, **options)
+    means, size = 200 * ds["k"].values[:, None, None] ** DAYS, np.array([[2], [50]])
+    exact = stats.nbinom.logpmf(seen, size, size / (size + means)).sum(axis=-1)
+    assert_allclose(ds["log_likelihood"], exact)
+    with pytest.raises(jx.InputError, match="depends on noise_sd"):
+        jx.fit.likelihood(data, DECAY, noise="normal", **options)
+    with pytest.raises(jx.InputError, match="changes the model"):
+        jx.fit.likelihood(data, DECAY, scenarios={"a": {"model": jx.models.Ricker()}}, **options)
