@@ -49,10 +49,9 @@ def monte_carlo_profiles(
     for turn in range(_MOST_PASSES):
         design, again = surface.design, []
         for at in unfinished:
-            places = (
-                np.linspace(*spans[at], _POINTS + 1)[1:]
-                - np.ptp(spans[at]) / _POINTS * (turn % 3 + 0.5) / 3
-            )
+            # Each pass falls between the places of the last.
+            shares = (np.arange(_POINTS) + (turn % 3 + 0.5) / 3) / _POINTS
+            places = np.interp(1 - shares[::-1], [0, 1], spans[at])
             points = _path(surface, around, chosen[at], places)
             values, variances = noisy(points)
             design = design.joined(points, values, variances)

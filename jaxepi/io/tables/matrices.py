@@ -124,8 +124,8 @@ def _from_pairs(
         raise InputError(
             f"{start} {len(numeric)} columns of numbers. Keep one, or pivot it into a matrix."
         )
-    header, column = (names[numeric[0]],), cells[top:, numeric]
-    table = Table(grid.source, header, column, lines[top:], decimal, None, grid.delimiter)
+    header, numbers = (names[numeric[0]],), cells[top:, numeric]
+    table = Table(grid.source, header, numbers, lines[top:], decimal, None, grid.delimiter)
     places = np.argsort(entries).reshape(len(groups), -1)
     own = _own_labels(groups)
     return Matrix(table.numbers(header[0])[places], own, own, table, places)
