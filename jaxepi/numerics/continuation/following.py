@@ -27,6 +27,7 @@ _SHORTEST_LOOK = 1e-4
 _NO_SIGN = 1e-9
 """A test function that stays below this is 0 but for rounding. They are at most about 1."""
 _MOST_TRIES = 50
+_MOST_GROWTH, _RECOVERY = 3.0, 1.4
 
 
 class Ending(IntEnum):
@@ -83,6 +84,8 @@ class _Walk(NamedTuple):
     bracket: _Bracket
     length: Array
     """Of the next step."""
+    growth: Array
+    """The most by which the one after it may be longer. It recovers slowly from a failure."""
     corner: Array
     """1 to step over a corner, 2 to go on behind it, 3 to try the other way there, and else 0."""
     turns: Array
@@ -128,7 +131,9 @@ def follow(
         accepted = jnp.where(first, converged, smooth) & ~locating
         step = walk._replace(there=point, span=length, landed=lands.any())
         step = step._replace(
-            length=_next_length(here, point, length, bend, first), corner=0 * walk.corner
+            length=_next_length(here, point, length, jnp.clip(0.6 / bend, 0.5, walk.growth), first),
+            growth=jnp.minimum(walk.growth * _RECOVERY, _MOST_GROWTH),
+            corner=0 * walk.corner,
         )
         after = either(accepted, step, _failed(walk, length, point._replace(z=z), trial.defined))
 
@@ -160,7 +165,9 @@ def follow(
         _Bracket(none, zero, zero, zero, zero, zero),
     )
     ending = jnp.where(wanted, none, Ending.STOPPED.value)
-    walk = _Walk(seed, seed, zero, no, tests > 0, bracket, zero, none, none, ending)
+    walk = _Walk(
+        seed, seed, zero, no, tests > 0, bracket, zero, zero + _MOST_GROWTH, none, none, ending
+    )
     walk, memory = lax.while_loop(lambda s: s[0].ending == Ending.NONE.value, turn, (walk, memory))
     return memory, walk.ending, walk.here
 
@@ -199,10 +206,10 @@ def _normalised(point: Point) -> Point:
     return point._replace(tangent=point.tangent * (1 / jnp.abs(point.tangent).max()))
 
 
-def _next_length(before: Point, after: Point, length: Array, bend: Array, first: Array) -> Array:
-    """Aim at half the turn allowed. Go only a little beyond where a falling test function would
-    reach 0, so as not to pass a pair of zeros."""
-    longer = length * jnp.clip(0.6 / bend, 0.5, 3)
+def _next_length(before: Point, after: Point, length: Array, growth: Array, first: Array) -> Array:
+    """Go only a little beyond where a falling test function would reach 0, so as not to pass a
+    pair of zeros."""
+    longer = length * growth
     if after.tests.size:
         ahead = length * after.tests / (before.tests - after.tests)
         falls = (ahead > 0) & (jnp.abs(after.tests) > _NO_SIGN)
@@ -222,7 +229,8 @@ def _failed(walk: _Walk, length: Array, predicted: Point, defined: Array) -> _Wa
     ending = jnp.where(corner == 3, Ending.STALLED.value, walk.ending)
     return walk._replace(
         here=here,
-        length=jnp.where(corner > 0, _PAST_CORNER, jnp.where(cornered, 2 * length, 0.3 * length)),
+        length=jnp.where(corner > 0, _PAST_CORNER, jnp.where(cornered, 2 * length, 0.4 * length)),
+        growth=jnp.ones_like(walk.growth),
         corner=corner + jnp.where((corner > 0) | cornered, 1, 0),
         ending=jnp.where(cornered & ~defined, Ending.STOPPED.value, ending),
     )

@@ -15,7 +15,14 @@ from jax import Array, lax
 from jaxepi.analyses.steady.states.equations import Equations
 from jaxepi.compiler.lanes import any_lane
 from jaxepi.numerics.continuation.following import Ending, Visit, follow
-from jaxepi.numerics.continuation.steps import Curve, Point, bezier, on_bezier, unit_lengths
+from jaxepi.numerics.continuation.steps import (
+    Curve,
+    Point,
+    bezier,
+    coordinates,
+    on_bezier,
+    unit_lengths,
+)
 from jaxepi.numerics.linear import hurwitz
 from jaxepi.numerics.linear.matrices import with_row
 from jaxepi.numerics.roots.newton import value_and_jacobian
@@ -139,7 +146,9 @@ def _crosses_plainly(
     floor: Array, corners: bool, before: Point, after: Point, length: Array
 ) -> Array:
     """Whether the factor keeps to one side of 1 within a step, or else passes it just once."""
-    a, b, c, d = (x[-1] - 1 for x in _control_points(before, after, length, floor))
+    one, *ends = (coordinates(x, floor[-1]) for x in (1.0, before.z[-1], after.z[-1]))
+    slopes = before.tangent[-1], after.tangent[-1]
+    a, b, c, d = bezier((ends[0] - one, ends[1] - one), slopes, length)
     keeps_away = (a * b > 0) & (a * c > 0) & (a * d > 0)
     rises, blur = jnp.stack([b - a, c - b, d - c]) * jnp.sign(d - a), _FLAT * length
     # The cubic is trusted only while it is nearly straight, or else far from 1.
