@@ -57,7 +57,7 @@ def _expected(process: JumpProcess, p: Named, until: float) -> Array:
     def rate(state: State, p: Named, t: Any, *_: Any) -> Array:
         shares = {k: jnp.square(x.sum() / (jnp.abs(x.sum()) + _MANY)) for k, x in state.items()}
         rates = zip(process.events, process.written_rates(state, p, t), strict=True)
-        return sum(x.sum() * jnp.prod(real([shares[k] for k in e.change])) for e, x in rates)
+        return real(sum(x.sum() * real([shares[k] for k in e.change]).prod() for e, x in rates))
 
     monitor = Agenda(equations, [Track(Total, rate, rate)], 0, until).monitor()
     return equations.path(p, 0, np.array([until]), monitor).monitor.kept[0].value

@@ -99,7 +99,7 @@ def _verdict_of_child(number: int) -> str:
 def _trial(rate: Array, weights: Array) -> tuple[Array, ...]:
     """A loop that needs several slices, scratch, a table, a branch and the library's functions."""
 
-    def turn(state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def turn(state: tuple[Any, Array]) -> tuple[Any, Array]:
         k, counts = state
         return k + 1, counts.at[k % 16].add(1)
 

@@ -243,7 +243,9 @@ def _while(operation: Operation, given: list[_Value], watched: bool) -> _Pairs:
             _run(operation.programs[1], fixed + _values(state), watched), going.flags.any()
         )
         leaves, structure = jax.tree.flatten(state)
-        return structure.unflatten(where_going(going.value, jax.tree.leaves(after), leaves))
+        return jax.tree.unflatten(
+            structure, where_going(going.value, jax.tree.leaves(after), leaves)
+        )
 
     last = lax.while_loop(lambda state: jnp.any(test(state).value), body, _pairs(first))
     return _pairs(_values(last), test(last).flags.any())

@@ -1,5 +1,7 @@
 """Whether a small matrix is stable, by the Routh–Hurwitz test. It is cheaper than eigenvalues."""
 
+from typing import Any
+
 import numpy as np
 from jax import Array
 from numpy.polynomial import polynomial
@@ -28,10 +30,11 @@ def is_stable(a: Array, in_steps: bool) -> Array:
     return stable
 
 
-def _characteristic(a: Array) -> list[Array]:
+def _characteristic(a: Array) -> list[Any]:
     """The coefficients from the highest power down, by Faddeev and LeVerrier's recurrence."""
     n, eye = len(a), np.eye(len(a))
-    terms, power = [a[0, 0] * 0 + 1], a
+    terms: list[Any] = [a[0, 0] * 0 + 1]
+    power = a
     for k in range(1, n + 1):
         terms.append(-sum(power[i, i] for i in range(n)) / k)
         power = product(a, power + terms[-1] * eye)

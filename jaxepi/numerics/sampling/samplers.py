@@ -69,7 +69,8 @@ def _inverted(wanted: Array, stream: Array, log_first: Array, a: Array, b: Any) 
         return k, term, left, count
 
     # A count that has fallen behind k is final, so the lanes that are done need no mask.
-    first = jnp.zeros(()), jnp.exp(log_first), uniform(stream, 0), jnp.where(wanted, 0.0, -jnp.inf)
+    count = jnp.where(wanted, 0.0, -jnp.inf)
+    first: tuple[Array, ...] = jnp.zeros(()), jnp.exp(log_first), uniform(stream, 0), count
     return lax.while_loop(
         lambda sums: any_lane(sums[3] == sums[0]) & (sums[0] < _MOST_TERMS), add_terms, first
     )[3]

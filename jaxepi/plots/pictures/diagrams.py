@@ -62,7 +62,8 @@ def _mark(panel: Panel, kind: str, x: Any, y: Any) -> None:
     (words, letters, marker, colour), ax = _POINTS[kind], panel.ax
     x, y = np.atleast_1d(x), np.atleast_1d(y)
     shown = np.isfinite(x) & np.isfinite(y)
-    style = {"linestyle": "none", "marker": marker, "markersize": 9 if marker == "*" else 5.5}
+    size = 9 if marker == "*" else 5.5
+    style: dict[str, Any] = {"linestyle": "none", "marker": marker, "markersize": size}
     style |= {"markerfacecolor": colour, "markeredgecolor": INK, "markeredgewidth": 0.8}
     if shown.any():
         ax.plot(x[shown], y[shown], scalex=False, zorder=5, label=words, clip_on=False, **style)

@@ -97,7 +97,7 @@ class Events(Method):
             time = run.clock.now - jnp.log(uniform(run.stream, 0)) / found.ceiling
             height = uniform(run.stream, 1) * found.ceiling
             for holds, held in zip(found.conditions, window.held, strict=True):
-                time, height = either(holds != held, (run.clock.now, _ACTS), (time, height))
+                time, height = either(holds != held, (run.clock.now, real(_ACTS)), (time, height))
             sure = (time < window.end) & (time <= last) & (height < sums[-1])
             run = self._moved(run, sure, time, sums, height)
             return number + 1, run, _Candidate(time, jnp.where(sure, _TAKEN, height - sums[-1]))
@@ -144,7 +144,7 @@ class Events(Method):
         """On to `time`, with the event in whose share of the running `sums` the `height` lies."""
         process, height = self._process, jnp.where(moves, height, jnp.inf)
         if isinstance(sums, list):
-            below = [0, *(real(height < reach) for reach in sums)]
+            below = [real(0), *(real(height < reach) for reach in sums)]
             happened = [after - before for before, after in itertools.pairwise(below)]
         else:
             shapes = [process.groups.lengths(route.dims) for route in process.routes]

@@ -146,7 +146,7 @@ def _crosses_plainly(
     floor: Array, corners: bool, before: Point, after: Point, length: Array
 ) -> Array:
     """Whether the factor keeps to one side of 1 within a step, or else passes it just once."""
-    one, *ends = (coordinates(x, floor[-1]) for x in (1.0, before.z[-1], after.z[-1]))
+    one, *ends = (coordinates(x, floor[-1]) for x in (jnp.ones(()), before.z[-1], after.z[-1]))
     slopes = before.tangent[-1], after.tangent[-1]
     a, b, c, d = bezier((ends[0] - one, ends[1] - one), slopes, length)
     keeps_away = (a * b > 0) & (a * c > 0) & (a * d > 0)

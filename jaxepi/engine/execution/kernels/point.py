@@ -33,11 +33,13 @@ class Lane(NamedTuple):
         def one(x: Any, axes: int) -> jax.ShapeDtypeStruct:
             return jax.ShapeDtypeStruct(np.shape(x)[axes:], x.dtype)
 
-        given = (batch.varying, 2), (batch.shared, 1), (batch.fixed, 0), (batch.block, None)
-        shapes = [
-            jax.tree.map(functools.partial(one, axes=np.ndim(x) if n is None else n), x)
-            for x, n in given
-        ]
+        given = (
+            (batch.varying, 2),
+            (batch.shared, 1),
+            (batch.fixed, 0),
+            (batch.block, batch.block.ndim),
+        )
+        shapes = [jax.tree.map(functools.partial(one, axes=n), x) for x, n in given]
         program, results = traced(functools.partial(one_lane, subsweep, size), *shapes)
         kinds = [Kind.LANE] * len(batch.varying) + [Kind.TILE] * len(batch.shared)
         kinds += [Kind.FIXED] * (len(batch.fixed) + 1)
