@@ -111,7 +111,7 @@ OPTIONS = {
     "curves": {"vary": {"beta": [0.01, 1], "I0": [1, 9]}},
     "fixed_points": {"max_roots": 2},
     "attractor": {"transient": 50, "steps": 64, "max_period": 4},
-    "ensemble": {"replicates": 8, "times": [0, 3]},
+    "ensemble": {"replicates": 8, "times": [0, 3], "common_random_numbers": True},
     "distribution": {"times": [0, 3]},
     "quasi_stationary": {},
     "endemic_bounds": {},

@@ -70,7 +70,7 @@ def report(tmp_path_factory, stop_optimising):
 
 def test_every_item_has_a_picture_a_table_and_a_section(report):
     files = {f"{stem}.{kind}" for stem in STEMS for kind in ("png", "csv")}
-    assert {path.name for path in report.folder.iterdir()} == {"index.html", *files}
+    assert {path.name for path in report.folder.glob("[!.]*")} == {"index.html", *files}
     assert re.findall('<h3 id="(.*?)"', report.page) == STEMS
     assert re.findall('src="(.{15})', report.page) == ["data:image/png;"] * len(STEMS)
     assert set(re.findall('href="(.*?)"', report.page)) == files | {f"#{stem}" for stem in STEMS}
