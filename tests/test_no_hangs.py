@@ -217,6 +217,7 @@ def child(tmp_path_factory):
     child.stop()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", SWEEPS)
 def test_it_ends_with_the_right_numbers(name, child):
     if fault := child.fault_in(name):

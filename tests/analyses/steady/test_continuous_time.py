@@ -11,6 +11,8 @@ from scipy.special import lambertw
 import jaxepi as jx
 from jaxepi.analyses import Boundary, Equilibrium, FixedPoints, Trajectory
 
+pytestmark = pytest.mark.thorough
+
 TIGHT = {"method": "DOP853", "rtol": 1e-12, "atol": 1e-30}
 
 

@@ -1,6 +1,9 @@
 """One infection in a population with births and deaths. Rates are per day."""
 
 import numpy as np
+import pytest
+
+pytestmark = pytest.mark.thorough
 
 HUMAN = {"mu": (3e-5, 1e-3), "g": (0.02, 0.5)}
 SIR = {"-> S": "mu", "S -> I": "beta * S * I", "I -> R": "g * I"}

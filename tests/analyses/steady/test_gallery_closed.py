@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 
+pytestmark = pytest.mark.thorough
+
 SIR = {"S -> I": "beta * S * I", "I -> R": "g * I"}
 
 

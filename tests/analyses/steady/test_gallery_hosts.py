@@ -5,6 +5,8 @@ import pytest
 
 import jaxepi as jx
 
+pytestmark = pytest.mark.thorough
+
 SIR = {"S -> I": "beta * S * I", "I -> R": "g * I"}
 
 

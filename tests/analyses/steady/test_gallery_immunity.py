@@ -1,6 +1,9 @@
 """Strains, vaccines, treatment and boosting: several equilibria, or none that attracts."""
 
 import numpy as np
+import pytest
+
+pytestmark = pytest.mark.thorough
 
 
 def larger_root(a, b, c):

@@ -1,6 +1,9 @@
 """Maps, delay maps and the mean fields of chain binomials."""
 
 import numpy as np
+import pytest
+
+pytestmark = pytest.mark.thorough
 
 DAILY = {"mu": (3e-5, 1e-3), "g": (0.05, 0.4)}
 RISK = "-expm1(-beta * I)"

@@ -87,6 +87,7 @@ LEFT_OUT = ("replicates", "final_size")
 CASES = [(k, name) for k, row in KINDS.items() for name in row[1].split() if name not in LEFT_OUT]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("kind", "name"), CASES)
 def test_each_kind_in_each_analysis_agrees_with_the_cpu_and_assembles(
     kind, name, card, on_card, on_cpu, ptxas, tmp_path, monkeypatch, unoptimised

@@ -58,6 +58,7 @@ def test_no_analysis_is_left_out():
     assert covered == {getattr(analyses, name) for name in analyses.__all__}
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("kind", "name"), [(kind, name) for kind, row in KINDS.items() for name in row[1].split()]
 )
