@@ -64,10 +64,6 @@ class Equilibrium(Analysis):
             intervals=switch("intervals", self.intervals),
         )
 
-    def options(self) -> dict[str, Any]:
-        """Stores know a sweep without intervals by the other options alone."""
-        return {k: x for k, x in super().options().items() if k != "intervals" or x}
-
     def plan(self, model: Model, extent: Extent) -> Plan:
         if self.intervals:
             check_has_intervals(model)

@@ -1,6 +1,5 @@
 """Epidemics with arrivals and deaths, after Jacquez and O'Neill."""
 
-from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
@@ -54,16 +53,16 @@ class OpenPopulation(JumpProcess):
         self.labels |= {name: _LABELS[name] for name in classes} | {"xi_y": "x y/(total − 1)"}
 
     def _infection(self, s: Named, p: Named, t: Array) -> Array:
-        return self._per_other(s, lambda: p.cbeta * s.x * s.y)
+        return self._per_other(s, p.cbeta * s.x * s.y)
 
     def _xi_y(self, s: Named, p: Named, t: Array) -> Array:
         """The numerator of equation 29."""
-        return self._per_other(s, lambda: s.x * s.y)
+        return self._per_other(s, s.x * s.y)
 
-    def _per_other(self, s: Named, amount: Callable[[], Array]) -> Array:
-        """`amount` over total − 1. Stores know the rate by this order of operations."""
+    def _per_other(self, s: Named, amount: Array) -> Array:
+        """`amount` over total − 1."""
         others = sum(s[name] for name in self.state) - 1
-        return jnp.where(others > 0, amount() / jnp.where(others > 0, others, 1), 0)
+        return jnp.where(others > 0, amount / jnp.where(others > 0, others, 1), 0)
 
 
 class OpenSI(OpenPopulation):
