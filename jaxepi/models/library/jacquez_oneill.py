@@ -1,6 +1,5 @@
 """Epidemics with arrivals and deaths, after Jacquez and O'Neill."""
 
-
 import jax.numpy as jnp
 from jax import Array
 
