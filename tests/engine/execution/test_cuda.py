@@ -133,6 +133,25 @@ def test_the_library_assembles_into_a_kernel(on_card, ptxas, architecture, tmp_p
     assert registers <= 128 and not spills
 
 
+@pytest.mark.thorough
+@pytest.mark.parametrize("kind", ["chain", "jumps"])
+def test_a_particle_filter_agrees_with_the_cpu_and_assembles(
+    kind, on_card, ptxas, tmp_path, monkeypatch
+):
+    def surface():
+        data = {"day": [1, 2, 3], "ill": [22, 55, 120]}
+        options = {"time": "day", "start_time": 0, "observe": {"I": "ill"}, "particles": 64}
+        return jx.fit.likelihood(data, KINDS[kind][0], grid={"b": [1.8, 2.0]}, **options)
+
+    card, right = HostCard(), surface()
+    # The fixture calls jx.sweep under a GPU's settings.
+    monkeypatch.setattr(jx, "sweep", surface)
+    found = on_card(card)
+    assert found.attrs["compiler"] == "cuda" and not found["status"].any()
+    xr.testing.assert_allclose(found, right, rtol=1e-9)
+    assembled(ptxas, card.texts[-1], 90, tmp_path)
+
+
 def test_the_command_writes_kernels_and_computes_nothing(tmp_path, monkeypatch, capsys, ptxas):
     monkeypatch.chdir(tmp_path)
     assert not main(["run", "extinction_map", "--ptx", "kernels"])
