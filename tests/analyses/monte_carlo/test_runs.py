@@ -93,6 +93,14 @@ def test_gamma_noise_makes_poisson_arrivals_negative_binomial():
         process.stepped(0.25, noise={"xi": "sigmas"})
 
 
+def test_noise_reaches_a_parameter_that_is_derived_from_it():
+    births = [jx.Birth(None, "x", lambda s, p, t: p.rate)]
+    params = {"rate": 1, "sigma": 0.5}
+    chain = jx.ChainBinomial(state={"x": 0}, params=params, births=births, noise={"xi": "sigma"})
+    ds = jx.sweep(chain, Ensemble(40_000, [1]), derived={"rate": "50 * xi"})
+    np.testing.assert_allclose(ds.x_var, 50 + 25**2, rtol=0.05)
+
+
 def test_a_run_that_needs_too_many_events_is_refused_and_one_that_dies_out_is_not():
     sis = jx.JumpProcess(
         state={"S": "N - 10", "I": 10},

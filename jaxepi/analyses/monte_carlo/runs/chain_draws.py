@@ -15,7 +15,7 @@ from jaxepi.models.chains import ChainBinomial
 from jaxepi.models.individuals.counts import LARGEST_COUNT
 from jaxepi.models.individuals.draws import Draws, Split
 from jaxepi.models.individuals.whole_effects import whole_effect
-from jaxepi.models.parameters import Named, formulas_of, values_of
+from jaxepi.models.parameters import Named, replaced
 from jaxepi.models.timing.actions import At, When
 from jaxepi.models.timing.firing import after_step, endless_by, marks_of, without_marks
 from jaxepi.models.views.mean_field import invalid_chances, invalid_mean
@@ -97,7 +97,7 @@ class ChainDraws(Method):
             name: draws.noise(p[sigma] ** 2 / chain.time_step, chain.groups.shape(name))
             for name, sigma in chain.noise.items()
         }
-        return Named({**values_of(p), **drawn}, formulas_of(p)) if drawn else p
+        return replaced(p, drawn) if drawn else p
 
     def _settled(self, run: Run, draws: _RandomDraws, step: Array) -> Run:
         """Once the step's draws are checked, its actions have acted, and the monitor has looked."""

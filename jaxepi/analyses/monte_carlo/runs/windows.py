@@ -74,8 +74,8 @@ class RateBounds:
         lows = [x.low if x.is_exact else jnp.where(x.low > 0, x.low, 0) for x in rates]
         flags = [ceiling < jnp.inf]
         for rate in rates:
-            span = 0 if rate.is_exact else end - opened
-            flags.append(jnp.all(rate.low >= 0 if rate.is_exact else rate.low * span >= -_UNSEEN))
+            sound = rate.low >= 0 if rate.is_exact else rate.low * (end - opened) >= -_UNSEEN
+            flags.append(jnp.all(sound))
         # Only an event that takes several at once can overdraw a class.
         taken = {name for x in process.events for name, n in x.losses.items() if n > 1}
         flags += [jnp.all(counts[name] >= 0) for name in process.state if name in taken]
